@@ -1,0 +1,46 @@
+"""The three-state clock of Eq. 5–9, in nanoseconds and seconds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estimator.arrays import Floats
+
+
+class Densities(NamedTuple):
+    s0: float  # white frequency noise, ns²/s
+    s2: float  # random-walk frequency noise, ns²/s³
+    s4: float = 0.0  # random-walk drift, ns²/s⁵
+
+
+def densities_from_adev(
+    white_adev_1s: float, flicker_adev: float, random_walk_adev_1000s: float
+) -> Densities:
+    """AVAR = S0/τ + S2·τ/3. Flicker has no finite state, so it is shared out between the two.
+
+    The stand-in touches the flicker floor at 1,000 s, and stays within a factor of 1.6 of it in ADEV
+    from 200 s to 5,000 s, the times over which these filters average.
+    """
+    half_floor = (flicker_adev * 1e9) ** 2 / 2.0
+    return Densities(
+        s0=(white_adev_1s * 1e9) ** 2 + half_floor * 1000.0,
+        s2=3.0 * ((random_walk_adev_1000s * 1e9) ** 2 + half_floor) / 1000.0,
+    )
+
+
+def transition(dt_s: float) -> Floats:
+    """Eq. 6."""
+    return np.array([[1.0, dt_s, dt_s**2 / 2.0], [0.0, 1.0, dt_s], [0.0, 0.0, 1.0]])
+
+
+def process_noise(densities: Densities, dt_s: float) -> Floats:
+    """Eq. 9."""
+    s0, s2, s4 = densities
+    t = dt_s
+    return np.array(
+        [
+            [s0 * t + s2 * t**3 / 3 + s4 * t**5 / 20, s2 * t**2 / 2 + s4 * t**4 / 8, s4 * t**3 / 6],
+            [s2 * t**2 / 2 + s4 * t**4 / 8, s2 * t + s4 * t**3 / 3, s4 * t**2 / 2],
+            [s4 * t**3 / 6, s4 * t**2 / 2, s4 * t],
+        ]
+    )

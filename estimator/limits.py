@@ -1,0 +1,25 @@
+"""Sizes beyond which input is refused before anything is allocated. docs/formats.md lists them."""
+
+DURATION_DAYS = 60
+SATELLITES = 2_000
+STATIONS = 200
+SATELLITE_EPOCHS = 50_000_000
+LINK_EPOCHS = 150_000_000
+DOWNLINK_SAMPLES = 100_000_000
+FILTER_STATES = 12_000
+SMOOTHER_BYTES = 8 * 2**30
+TRIALS = 1_000_000
+CASES = 1_000
+
+SCENARIO_BYTES = 256 * 2**10
+FILTER_SOURCE_BYTES = 4 * 2**20
+ELEMENTS_BYTES = 128 * 2**20
+RECORD_BYTES = 256 * 2**20
+TABLE_BYTES = 2**30
+
+YAML_DEPTH = 20
+YAML_ALIASES = 200
+YAML_VALUES = 50_000
+
+# A clock further than a second from system time is a wrong unit, and beyond the filters' precision.
+MEASUREMENT_NS = 1e9

@@ -1,0 +1,29 @@
+"""Reduced measurements: geometry and the station clock are already removed."""
+
+from dataclasses import dataclass
+
+from estimator.arrays import Flags, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Crosslinks:
+    """Two-way offsets X_AB / 2 (Eq. 4): clock a minus clock b, plus errors."""
+
+    satellite_a: Ints  # (link,) index into Observations.satellites
+    satellite_b: Ints  # (link,)
+    cross_plane: Flags  # (link,)
+    offset_ns: Floats  # (epoch, link), NaN where there is none
+    uwp_ns: Floats | None = None  # (epoch, link), with an unknown constant for each arc
+    arc: Ints | None = None  # (epoch, link); a change starts a new arc
+
+
+@dataclass(frozen=True)
+class Downlinks:
+    """Residuals δD (Eq. 2): station bias *minus* signal time. Sorted by station, satellite and time."""
+
+    time_s: Floats  # (sample,) from the first epoch
+    station: Ints  # (sample,) index into Observations.stations
+    satellite: Ints  # (sample,)
+    residual_ns: Floats  # (sample,)
+    phase_ns: Floats | None = None  # (sample,) with an unknown constant for each pass; NaN if missing
+    holdover_ns: Floats | None = None  # (sample,) 1σ that the station clock has gained without GPS

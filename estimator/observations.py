@@ -1,0 +1,59 @@
+"""Everything that a filter is given."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from estimator.arrays import Floats
+from estimator.assumptions import Assumptions
+from estimator.measurements import Crosslinks, Downlinks
+from estimator.passes import Passes, find_passes
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Reduced measurements on a grid of epochs. Arrays are read-only, as filters share them."""
+
+    start_gps_s: float  # the first epoch, in seconds of GPS time from 1980-01-06
+    step_s: float
+    satellites: tuple[str, ...]
+    stations: tuple[str, ...]
+    calibrated: tuple[str, ...]  # stations whose hardware bias has been measured and removed
+    crosslinks: Crosslinks
+    downlinks: Downlinks
+    assumptions: Assumptions = field(default_factory=Assumptions)
+    passes: Passes = field(init=False)
+
+    def __post_init__(self) -> None:
+        _lock(self.crosslinks)
+        _lock(self.downlinks)
+        object.__setattr__(self, "passes", find_passes(self.downlinks, self.assumptions, self.step_s))
+        _lock(self.passes)
+
+    @property
+    def time_s(self) -> Floats:
+        """(epoch,) seconds from the first epoch."""
+        return np.arange(len(self.crosslinks.offset_ns)) * self.step_s
+
+    def until(self, epoch: int) -> "Observations":
+        """What had been measured by `epoch`. A real-time filter gives the same estimates from it."""
+        links = {name: getattr(self.crosslinks, name) for name in ("offset_ns", "uwp_ns", "arc")}
+        samples = {column.name: getattr(self.downlinks, column.name) for column in fields(self.downlinks)}
+        past = self.downlinks.time_s <= epoch * self.step_s
+        return replace(
+            self,
+            crosslinks=replace(self.crosslinks, **_select(links, slice(epoch + 1))),
+            downlinks=Downlinks(**_select(samples, past)),
+        )
+
+
+def _select(arrays: dict[str, Any], rows: Any) -> dict[str, Any]:
+    return {name: array[rows] for name, array in arrays.items() if array is not None}
+
+
+def _lock(record: Any) -> None:
+    for column in fields(record):
+        array = getattr(record, column.name)
+        if array is not None:
+            array.flags.writeable = False

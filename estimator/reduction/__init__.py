@@ -1,0 +1,1 @@
+"""From raw ranges to observations that hold only clocks, biases and noise."""
