@@ -1,0 +1,190 @@
+"""A Kalman filter with many states and sparse measurements.
+
+The covariance is held as P − WᵀW. An update only appends rows to W, and one symmetric rank-k BLAS call
+folds them into P when enough have gathered.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from estimator.arrays import Floats, Ints
+from estimator.compiled import kernel
+
+_FOLD_ROWS = 64
+
+
+class Rows(NamedTuple):
+    """A measurement matrix: row m holds value[m, k] in column index[m, k]."""
+
+    index: Ints
+    value: Floats
+
+
+class Motion(NamedTuple):
+    """The first states are each clock's bias, then each rate, then each drift. The rest only decay."""
+
+    dt_s: float
+    clock_noise: Floats  # (clock, 3, 3)
+    decaying: slice
+    decay: float
+    other_noise: Floats  # (state,)
+
+
+class Innovation(NamedTuple):
+    rows: Rows
+    residual: Floats
+    covariance: Floats
+    cross: Floats  # H·P
+
+
+class Kalman:
+    def __init__(self, variances: Floats) -> None:
+        self.x = np.zeros(len(variances))
+        self._p = np.diag(variances)
+        self._w = np.empty((2 * _FOLD_ROWS, len(variances)))
+        self._pending = 0
+
+    def predict(self, motion: Motion) -> None:
+        clocks, dt_s = len(motion.clock_noise), motion.dt_s
+        for matrix in (self.x[None], self._w[: self._pending], self._p):
+            _advance_columns(matrix, clocks, dt_s)
+            matrix[:, motion.decaying] *= motion.decay
+        self._p[motion.decaying] *= motion.decay
+        _advance_rows(self._p, dt_s, motion.clock_noise, motion.other_noise)
+
+    def jump(self, states: Ints, shift: float, variance: float) -> None:
+        """These states may all have moved together, by about `shift`."""
+        self.x[states] += shift
+        self._p[states[:, None], states] += variance
+
+    def innovation(self, rows: Rows, measured: Floats, variances: Floats) -> Innovation:
+        w = self._w[: self._pending]
+        return Innovation(rows, *_innovation(self.x, self._p, w, rows.index, rows.value, measured, variances))
+
+    def accept(self, innovation: Innovation) -> tuple[Floats, Floats]:
+        """Returns L⁻¹ and L⁻¹·H·P, where L·Lᵀ is the innovation covariance."""
+        count = len(innovation.residual)
+        whitener = whiten(innovation.covariance)
+        if self._pending + count > len(self._w):
+            self._w = np.concatenate([self._w[: self._pending], np.empty((count + _FOLD_ROWS, len(self.x)))])
+        gain = np.matmul(whitener, innovation.cross, out=self._w[self._pending : self._pending + count])
+        self.x += (whitener @ innovation.residual) @ gain
+        self._pending += count
+        if self._pending >= _FOLD_ROWS:
+            blas.dsyrk(-1.0, self._w[: self._pending].T, beta=1.0, c=self._p.T, overwrite_c=True)
+            _mirror(self._p)
+            self._pending = 0
+        return whitener, gain
+
+    def variances(self, rows: Rows) -> Floats:
+        """The diagonal of H·P·Hᵀ."""
+        return _variances(self._p, self._w[: self._pending], rows.index, rows.value)
+
+    def clock_covariances(self, clocks: int) -> Floats:
+        """(clock, 3, 3)."""
+        return _clock_covariances(self._p, self._w[: self._pending], clocks)
+
+    def covariance(self, rows: slice, columns: slice) -> Floats:
+        w = self._w[: self._pending]
+        return self._p[rows, columns] - w[:, rows].T @ w[:, columns]
+
+
+def whiten(covariance: Floats) -> Floats:
+    """The inverse of the lower Cholesky factor."""
+    if len(covariance) == 1:
+        return 1.0 / np.sqrt(covariance)
+    factor, failed = lapack.dpotrf(covariance, lower=True, clean=True)
+    if failed:
+        raise np.linalg.LinAlgError("an innovation covariance is not positive definite")
+    return lapack.dtrtri(factor, lower=True)[0]
+
+
+@kernel
+def _advance_columns(matrix: Floats, n: int, dt: float) -> None:
+    for row in matrix:
+        bias, rate, drift = row[:n], row[n : 2 * n], row[2 * n : 3 * n]
+        for i in range(n):
+            bias[i] += dt * (rate[i] + 0.5 * dt * drift[i])
+            rate[i] += dt * drift[i]
+
+
+@kernel
+def _advance_rows(p: Floats, dt: float, clock_noise: Floats, other_noise: Floats) -> None:
+    n = len(clock_noise)
+    for i in range(n):
+        bias, rate, drift = p[i], p[n + i], p[2 * n + i]
+        for s in range(len(p)):
+            bias[s] += dt * (rate[s] + 0.5 * dt * drift[s])
+            rate[s] += dt * drift[s]
+        for j in range(3):
+            for k in range(3):
+                p[j * n + i, k * n + i] += clock_noise[i, j, k]
+    for s in range(len(p)):
+        p[s, s] += other_noise[s]
+
+
+@kernel
+def _mirror(p: Floats) -> None:
+    """Copy the lower triangle to the upper, in strips that stay in the cache."""
+    for strip in range(0, len(p), 16):
+        for j in range(min(strip + 16, len(p))):
+            for i in range(max(strip, j + 1), min(strip + 16, len(p))):
+                p[j, i] = p[i, j]
+
+
+@kernel
+def _dot(vector: Floats, index: Ints, value: Floats) -> float:
+    total = 0.0
+    for k in range(len(index)):
+        total += value[k] * vector[index[k]]
+    return total
+
+
+@kernel
+def _innovation(
+    x: Floats, p: Floats, w: Floats, index: Ints, value: Floats, z: Floats, r: Floats
+) -> tuple[Floats, Floats, Floats]:
+    count = len(z)
+    residual, covariance, cross = np.empty(count), np.empty((count, count)), np.zeros((count, len(x)))
+    for m in range(count):
+        row, columns, weights = cross[m], index[m], value[m]
+        for k in range(len(columns) + len(w)):
+            source = p[columns[k]] if k < len(columns) else w[k - len(columns)]
+            weight = weights[k] if k < len(columns) else -_dot(source, columns, weights)
+            for s in range(len(row)):
+                row[s] += weight * source[s]
+        residual[m] = z[m] - _dot(x, columns, weights)
+        for other in range(m + 1):
+            total = 0.0
+            for k in range(len(columns)):
+                total += value[other, k] * row[index[other, k]]
+            covariance[m, other] = covariance[other, m] = total
+        covariance[m, m] += r[m]
+    return residual, covariance, cross
+
+
+@kernel
+def _variances(p: Floats, w: Floats, index: Ints, value: Floats) -> Floats:
+    variances = np.zeros(len(index))
+    for m in range(len(index)):
+        columns, weights = index[m], value[m]
+        for k in range(len(columns)):
+            variances[m] += weights[k] * _dot(p[columns[k]], columns, weights)
+        for row in w:
+            variances[m] -= _dot(row, columns, weights) ** 2
+    return variances
+
+
+@kernel
+def _clock_covariances(p: Floats, w: Floats, n: int) -> Floats:
+    blocks = np.empty((n, 3, 3))
+    for i in range(n):
+        for j in range(3):
+            for k in range(j + 1):
+                total = p[j * n + i, k * n + i]
+                for m in range(len(w)):
+                    total -= w[m, j * n + i] * w[m, k * n + i]
+                blocks[i, j, k] = blocks[i, k, j] = total
+    return blocks

@@ -1,0 +1,116 @@
+"""The slow stage: every state, updated by the mean of each channel over a block of epochs."""
+
+import numpy as np
+
+from estimator.arrays import Flags, Floats, Ints
+from estimator.filters.calibrating.kalman import Innovation, Kalman, whiten
+from estimator.filters.calibrating.model import Model
+
+_CLOCK_SIGMAS, _CHANNEL_SIGMAS = 5.0, 6.0
+_MOST_REPAIRS = 12
+_FRESH_CONSTANT_NS2 = 1e6
+_LEARNING_RATE = 0.15
+_HIGHEST_LOG_LEVEL = 25.0
+
+
+class Slow:
+    def __init__(self, model: Model, kalman: Kalman) -> None:
+        self.model, self.kalman = model, kalman
+        self.time_s = 0.0
+        self.white_ns2 = model.white_ns2.copy()
+        self._log_level = np.zeros(model.clocks)
+        self.noise_level = np.ones(model.clocks)  # each clock's process noise, over the one assumed
+
+    def advance(self, time_s: float) -> None:
+        if time_s > self.time_s:
+            self.kalman.predict(self.model.motion(time_s - self.time_s, self.noise_level))
+            self.time_s = time_s
+
+    def unsettle(
+        self, satellite: int, shift_ns: float, bias_ns: float, rate_ns_per_s: float, drift: float
+    ) -> None:
+        """Make room for a change of about these sizes in one clock."""
+        for part, sigma in enumerate((bias_ns, rate_ns_per_s, drift)):
+            state = np.array([part * self.model.clocks + satellite])
+            self.kalman.jump(state, 0.0 if part else shift_ns, sigma**2)
+
+    def raise_noise(self, log_change: Floats) -> None:
+        self._log_level = np.clip(self._log_level + log_change, 0.0, _HIGHEST_LOG_LEVEL)
+        self.noise_level = np.exp(np.maximum(self._log_level - 1.0, 0.0))  # chance alone stays below 1
+
+    def measure_white_noise(self, epoch: int) -> None:
+        """Second differences show when links are much noisier than assumed."""
+        model = self.model
+        bends_ns = np.abs(np.diff(model.measured_ns[max(epoch - 20, 0) : epoch + 1], 2, axis=0))
+        for kind in range(3):
+            sample = bends_ns[:, model.kind == kind]
+            sample = np.sort(sample[sample >= 0.0])
+            if len(sample) >= 30:
+                found_ns2 = (sample[len(sample) // 2] / 0.6745) ** 2 / 6.0
+                assumed_ns2 = model.white_ns2[model.kind == kind]
+                self.white_ns2[model.kind == kind] = np.where(
+                    found_ns2 > 1.7 * assumed_ns2, found_ns2, assumed_ns2
+                )
+
+    def update(self, first: int, used: Flags, fresh: Flags, learn: bool) -> None:
+        """Take in the samples marked in `used` (epoch − first, channel). `fresh` channels have a new constant."""
+        model, counts = self.model, used.sum(axis=0)
+        channels = np.flatnonzero(counts)
+        if not len(channels):
+            return
+        epochs, counts, since_s = slice(first, first + len(used)), counts[channels], self.time_s
+        weights = used[:, channels] / counts
+        time_s = np.arange(epochs.start, epochs.stop) * model.step_s
+        self.advance(float(np.mean(time_s @ weights)))
+        ahead_s = time_s - self.time_s
+        mean_ahead_s = ahead_s @ weights
+        rows = model.channel_rows(
+            channels, mean_ahead_s, ahead_s**2 @ weights, weights.T @ model.harmonics[epochs]
+        )
+        mean_ns = np.where(used, model.measured_ns[epochs], 0.0).sum(axis=0)[channels] / counts
+        # Clocks wander inside a block, which matters most to a channel that saw only part of it.
+        wander_ns2 = model.clock_noise_ns2(mean_ahead_s) + 0.02 * model.clock_noise_ns2(
+            time_s[-1] - time_s[0]
+        )
+        level = self.noise_level[model.a[channels]] + self.noise_level[model.b[channels]]
+        variances = self.white_ns2[channels] / counts + model.unmodelled_ns2[channels] + level * wander_ns2
+        for m in np.flatnonzero(fresh[channels]):
+            shift_ns = mean_ns[m] - rows.value[m] @ self.kalman.x[rows.index[m]]
+            self.kalman.jump(rows.index[m, 8:9], shift_ns, _FRESH_CONSTANT_NS2)
+        fresh[channels] = False
+        innovation = self.kalman.innovation(rows, mean_ns, variances)
+        for attempt in range(_MOST_REPAIRS):
+            if not self._repair(innovation, channels, self.time_s - since_s, learn and attempt == 0):
+                break
+            innovation = self.kalman.innovation(rows, mean_ns, variances)
+        self.kalman.accept(innovation)
+
+    def _repair(self, innovation: Innovation, channels: Ints, elapsed_s: float, learn: bool) -> bool:
+        """Baarda's w-test of each clock and each channel. Makes room for the worst that fails, if any."""
+        model, whitener = self.model, whiten(innovation.covariance)
+        incidence = np.zeros((len(channels), model.clocks))
+        incidence[np.arange(len(channels)), model.a[channels]] = 1.0
+        incidence[np.arange(len(channels)), model.b[channels]] = -1.0
+        directions = np.hstack([whitener @ incidence, whitener])
+        strength = np.sqrt(np.einsum("ij,ij->j", directions, directions)) + 1e-30
+        score = (whitener @ innovation.residual) @ directions / strength
+        if learn:
+            surprise = np.minimum(score[: model.clocks] ** 2, 20.0) - np.where(
+                self._log_level > 1.0, 1.0, 1.5
+            )
+            self.raise_noise(_LEARNING_RATE * surprise * incidence.any(axis=0))
+        excess = np.abs(score)
+        excess[: model.clocks] /= _CLOCK_SIGMAS
+        excess[model.clocks :] /= _CHANNEL_SIGMAS
+        worst = int(np.argmax(excess))
+        if excess[worst] <= 1.0:
+            return False
+        size_ns = float(score[worst] / strength[worst])
+        room_ns = min(abs(size_ns), 1e3)
+        if worst < model.clocks:
+            elapsed_s = max(elapsed_s, 300.0)
+            self.unsettle(worst, size_ns, room_ns, room_ns / elapsed_s, room_ns / elapsed_s**2)
+        else:
+            constant = np.array([model.constant.start + channels[worst - model.clocks]])
+            self.kalman.jump(constant, size_ns, 4.0 * room_ns**2)
+        return True

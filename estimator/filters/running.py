@@ -1,0 +1,76 @@
+"""Running any filter: timed, on one BLAS thread, with its answer checked."""
+
+import time
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (so that its BLAS is loaded before threads are counted)
+from numba.core import event
+from threadpoolctl import ThreadpoolController
+
+from estimator.errors import InputError
+from estimator.estimates import Estimates, Filter, Step
+from estimator.observations import Observations
+
+
+@cache
+def _controller() -> Any:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """More threads would change the last digits of results, and gain little at these sizes."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def run_filter(label: str, estimator: Filter, observations: Observations) -> tuple[Estimates, float]:
+    """The estimates, and the seconds taken apart from compiling."""
+    compiling_s: list[float] = []
+    with one_blas_thread(), event.install_timer("numba:compiler_lock", compiling_s.append):
+        started_s = time.perf_counter()
+        estimates = estimator.estimate(observations)
+        elapsed_s = time.perf_counter() - started_s
+    try:
+        return _checked(estimates, observations), elapsed_s - sum(compiling_s)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"filter {label}: {error}") from None
+
+
+def _checked(estimates: Estimates, observations: Observations) -> Estimates:
+    if not isinstance(estimates, Estimates):
+        raise TypeError(f"estimate() must return estimator.Estimates, not {type(estimates).__name__}.")
+    epochs, satellites, stations = (
+        len(observations.time_s),
+        len(observations.satellites),
+        len(observations.stations),
+    )
+    shapes: dict[str, tuple[int, ...]] = {
+        **dict.fromkeys(["bias_ns", "sigma_ns", "rate_ns_per_s"], (epochs, satellites)),
+        **dict.fromkeys(["station_bias_ns", "station_sigma_ns"], (stations,)),
+        **dict.fromkeys(["satellite_offset_ns", "clock_noise_factor"], (satellites,)),
+        "nis": (epochs,),
+    }
+    arrays: dict[str, Any] = {}
+    for name, shape in shapes.items():
+        if getattr(estimates, name) is None and name not in ("bias_ns", "sigma_ns"):
+            continue
+        array = arrays[name] = np.asarray(getattr(estimates, name), dtype=float)
+        if array.shape != shape:
+            raise ValueError(f"{name} must have the shape {shape}, not {array.shape}.")
+        bad = np.isinf(array) if name == "nis" else ~np.isfinite(array)
+        if bad.any():
+            raise ValueError(f"{name} is not finite at index {np.argwhere(bad)[0].tolist()}.")
+    if arrays["sigma_ns"].min() <= 0.0:
+        raise ValueError("sigma_ns must be above zero everywhere.")
+    if ("station_bias_ns" in arrays) != ("station_sigma_ns" in arrays):
+        raise ValueError("give both station_bias_ns and station_sigma_ns, or neither.")
+    steps = sorted(
+        Step(int(epoch), int(satellite), float(size)) for epoch, satellite, size in estimates.steps
+    )
+    for step in steps:
+        if not (0 <= step.epoch < epochs and 0 <= step.satellite < satellites and np.isfinite(step.size_ns)):
+            raise ValueError(f"{step} is outside the run, or not finite.")
+    return replace(estimates, steps=steps, **arrays)
