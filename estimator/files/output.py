@@ -1,0 +1,134 @@
+"""The one way out: folders in which each file appears whole, and nothing of anyone else's is lost.
+
+A journal lists the hash of each file before it is put in place. A file is ours only while its content is
+listed there, so one that a user has edited is theirs.
+"""
+
+import hashlib
+import os
+import re
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from estimator.errors import InputError, warn
+
+_PARTIAL = re.compile(r"\.igps-[0-9a-f]{32}\.partial")
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """Yields a scratch path, which takes the place of `path` once it is complete and on the disk."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".igps-{uuid.uuid4().hex}.partial")
+    try:
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def remove_partials(folder: Path) -> None:
+    """What a killed process left half written."""
+    for path in folder.glob(".igps-*.partial"):
+        if _PARTIAL.fullmatch(path.name):
+            path.unlink()
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class OutputFolder:
+    """Use `open_output` to get one."""
+
+    def __init__(self, path: Path, kind: str, overwrite: bool) -> None:
+        self.path, self._overwrite = path, overwrite
+        self._journal = path / f".igps-{kind}"
+        self._known: dict[str, set[str]] = {}
+        self._written: dict[str, str] = {}
+        if self._journal.exists():
+            for line in self._journal.read_text("utf-8", "replace").splitlines():
+                digest, _, name = line.partition(" ")
+                if name and (path / name).resolve().is_relative_to(path.resolve()):
+                    self._known.setdefault(name, set()).add(digest)
+        for folder in {path, *((path / name).parent for name in self._known)}:
+            remove_partials(folder)
+
+    def _is_foreign(self, name: str) -> bool:
+        path = self.path / name
+        return os.path.lexists(path) and not (path.is_file() and _digest(path) in self._known.get(name, ()))
+
+    def reserve(self, names: Iterable[str]) -> None:
+        """Refuse now, before any work, if one of these cannot be written."""
+        for name in names:
+            parent = (self.path / name).parent
+            if parent.exists() and not (parent.is_dir() and os.access(parent, os.W_OK)):
+                raise InputError(
+                    f"{parent}: results must go in here, and it is not a writable folder. Choose another --out."
+                )
+            if not self._overwrite and self._is_foreign(name):
+                raise InputError(
+                    f"{self.path / name}: already there, and not as this kind of run wrote it. Choose another "
+                    "--out, or give --overwrite, which keeps the file under a new name."
+                )
+
+    @contextmanager
+    def create(self, name: str) -> Iterator[Path]:
+        """Yields the path to write the file's content to."""
+        path = self.path / name
+        with atomically(path) as partial:
+            yield partial
+            digest = _digest(partial)
+            if self._is_foreign(name) and not (path.is_file() and _digest(path) == digest):
+                copies = (path.with_name(f"{path.stem}.kept-{n}{path.suffix}") for n in range(1, 10**6))
+                kept = path.rename(next(copy for copy in copies if not os.path.lexists(copy)))
+                warn(f"{path} was not written by this kind of run, and is kept as {kept.name}.")
+            with self._journal.open("a", encoding="utf-8") as journal:
+                journal.write(f"\n{digest} {name}\n")
+            self._known.setdefault(name, set()).add(digest)
+            self._written[name] = digest
+
+    def write(self, name: str, content: str | bytes) -> None:
+        with self.create(name) as path:
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+
+    def remove_stale(self) -> None:
+        """Remove our files of an earlier run that this one has not replaced, lest they pass for its results."""
+        for name in self._known.keys() - self._written.keys():
+            if not self._is_foreign(name):
+                (self.path / name).unlink(missing_ok=True)
+                if "/" in name:
+                    with suppress(OSError):
+                        (self.path / name).parent.rmdir()
+        with atomically(self._journal) as partial:
+            partial.write_text(
+                "".join(f"{digest} {name}\n" for name, digest in self._written.items()), "utf-8"
+            )
+
+
+@contextmanager
+def open_output(path: Path, kind: str, overwrite: bool = False) -> Iterator[OutputFolder]:
+    """Create and lock a folder for results of one `kind`, and prove that it can be written."""
+    lock = FileLock(path / ".igps-lock", timeout=0)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+        with atomically(path / ".igps-probe") as probe:
+            probe.write_bytes(b"probe")
+        (path / ".igps-probe").unlink()
+    except Timeout:
+        raise InputError(f"{path}: in use by another run. Wait for it, or choose another --out.") from None
+    except OSError as error:
+        lock.release()
+        raise InputError(f"{path}: cannot write there: {error.strerror}. Choose another --out.") from None
+    try:
+        yield OutputFolder(path, kind, overwrite)
+    finally:
+        lock.release()

@@ -1,0 +1,209 @@
+"""Delimited tables as people and spreadsheets save them. Every fault names its line."""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from estimator.arrays import Flags, Floats, Ints
+from estimator.errors import quote, suggest
+from estimator.files.text import Source
+from estimator.files.times import parse_time
+
+SEPARATORS = (",", ";", "\t", "|", " ")
+_HEADER_WITHIN_LINES = 200
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
+_FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
+
+
+def as_cell(text: str) -> str:
+    """Text that a spreadsheet will not run as a formula. `Table.labels` undoes it."""
+    risky = text.lstrip("'").startswith(_FORMULA_START) and not _NUMBER.fullmatch(text)
+    return "'" + text if risky else text
+
+
+def column_key(heading: str) -> str:
+    """'Offset (ns)' and 'OFFSET_NS' are the same column."""
+    return re.sub(r"[^0-9a-z]+", "_", heading.lower()).strip("_")
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    try:
+        return next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+class Table:
+    """Cells as text, in the columns asked for. Rows with nothing in them are gone."""
+
+    def __init__(
+        self, source: Source, body: str, first_line: int, separator: str, columns: Sequence[str],
+        repetitive: Collection[str] = (),
+    ) -> None:  # fmt: skip
+        self.source, self._separator = source, separator
+        width = len(columns)
+        kinds = {
+            i: "category" if i == width or columns[i] in repetitive else object for i in range(width + 1)
+        }
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", pd.errors.ParserWarning)
+                frame = pd.read_csv(
+                    io.BytesIO(b"\n" + body.encode()), sep=r"\s+" if separator == " " else separator, header=None,
+                    names=range(width + 1), index_col=False, dtype=kinds, na_filter=False, low_memory=False,
+                    skip_blank_lines=False, skipinitialspace=True,
+                )  # fmt: skip
+        except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+            place = re.search(r"(line|row) (\d+)", str(error))
+            line = first_line + int(place[2]) - (2 if place[1] == "line" else 1) if place else first_line
+            raise source.error(
+                "a quote is never closed." if "EOF" in str(error) else self._too_wide(width), line
+            ) from None
+        filled = np.zeros(len(frame), bool)
+        for index in frame:
+            filled |= np.asarray(frame[index] != "")
+        self.lines: Ints = first_line - 1 + np.flatnonzero(filled)
+        frame = frame[filled]
+        self.refuse(np.asarray(frame[width] != ""), self._too_wide(width))
+        self._cells = {name: frame[index] for index, name in enumerate(columns)}
+
+    def _too_wide(self, width: int) -> str:
+        hint = " With decimal commas, separate the columns by semicolons." if self._separator == "," else ""
+        return f"more cells than the table's {width} columns.{hint}"
+
+    def __contains__(self, column: str) -> bool:
+        return column in self._cells
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def keep(self, rows: Flags) -> None:
+        self.lines, self._cells = self.lines[rows], {name: cells[rows] for name, cells in self._cells.items()}
+
+    def refuse(self, rows: Flags, cause: str) -> None:
+        if rows.any():
+            raise self.source.error(cause, int(self.lines[np.argmax(rows)]))
+
+    def labels(self, column: str, required: bool = True) -> tuple[Ints, list[str]]:
+        """For each row, an index into the list of texts, which may repeat."""
+        codes, texts = pd.factorize(self._cells[column])
+        texts = [text.strip() for text in texts]
+        if required:
+            self.refuse(
+                np.array([not text for text in texts], bool)[codes], f"the cell of '{column}' is empty."
+            )
+        self.refuse(
+            np.array(["\n" in text for text in texts], bool)[codes], "a quote is not closed on its line."
+        )
+        return codes, [
+            text[1:] if text.startswith("'") and as_cell(text[1:]) == text else text for text in texts
+        ]
+
+    def times(self, column: str) -> Floats:
+        """GPS seconds."""
+        codes, texts = self.labels(column)
+        seconds = np.empty(len(texts))
+        for index, text in enumerate(texts):
+            try:
+                seconds[index] = parse_time(text)
+            except ValueError as error:
+                self.refuse(codes == index, f"{error}.")
+        return seconds[codes]
+
+    def numbers(self, column: str, limit: float) -> Floats:
+        """NaN where a cell is empty."""
+        cells = self._cells[column].to_numpy(dtype=object)
+        try:
+            values = np.where(cells == "", "nan", cells).astype(float)
+        except ValueError:
+            values = self._untidy_numbers(column, [cell.strip().replace("−", "-") for cell in cells])
+        self.refuse(np.abs(values) > limit, f"'{column}' is beyond ±{limit:g}. Check its unit.")
+        return values
+
+    def _untidy_numbers(self, column: str, cells: list[str]) -> Floats:
+        commas = [row for row, cell in enumerate(cells) if "," in cell]
+        if commas:
+            cell, line = quote(cells[commas[0]]), int(self.lines[commas[0]])
+            if any("." in cell for cell in cells):
+                cause = f"'{column}' has both commas and points, as in {cell}. Save it with no thousands separator."
+                raise self.source.error(cause, line)
+            if self._separator != ";" and all(_THOUSANDS.fullmatch(cells[row]) for row in commas):
+                raise self.source.error(
+                    f"the comma in {cell} may mark decimals or thousands. Use a point.", line
+                )
+        values = np.full(len(cells), np.nan)
+        for row, cell in enumerate(cells):
+            if _NUMBER.fullmatch(tidy := cell.replace(",", ".").replace("D", "E")):
+                values[row] = float(tidy)
+            elif cell.lower() not in _MISSING:
+                raise self.source.error(
+                    f"'{column}' is {quote(cell)}, which is not a number.", int(self.lines[row])
+                )
+        return values
+
+
+def read_table(source: Source, required: Sequence[str], repetitive: Collection[str] = ()) -> Table:
+    """The table under the first line that names every required column. `repetitive` ones are stored compactly."""
+    lines = source.text().split("\n", _HEADER_WITHIN_LINES)
+    nearest: tuple[int, int, list[str]] = (0, 0, [])
+    for number, line in enumerate(lines[:_HEADER_WITHIN_LINES], start=1):
+        for separator in SEPARATORS:
+            columns = [column_key(cell) for cell in split_line(line[:10_000].lstrip("# "), separator)]
+            found = sum(name in columns for name in required)
+            # A comment may describe the columns; it is the header only if no plain one follows.
+            if found == len(required) and not (
+                line.startswith("#") and _header_follows(lines[number:], required)
+            ):
+                return _table_under(source, lines, number, separator, columns, repetitive)
+            nearest = max(nearest, (found, -number, columns))
+    found, number, columns = nearest
+    if not found:
+        raise source.error(f"found no header. The first line should be: {','.join(required)}")
+    missing = next(name for name in required if name not in columns)
+    others = [name for name in columns if name not in required]
+    hint = suggest(missing, others).replace("Did you mean", "Is it").replace("Choose from", "Other columns")
+    raise source.error(f"the header has no column '{missing}'. {hint if others else ''}".strip(), -number)
+
+
+def _header_follows(lines: list[str], required: Sequence[str]) -> bool:
+    return any(all(name in column_key(line[:10_000]) for name in required) for line in lines[:-1])
+
+
+def _table_under(
+    source: Source,
+    lines: list[str],
+    number: int,
+    separator: str,
+    columns: list[str],
+    repetitive: Collection[str],
+) -> Table:
+    for name in columns:
+        if name and columns.count(name) > 1:
+            raise source.error(f"the header has the column '{name}' twice.", number)
+    body = "\n".join(lines[number:])
+    if lines[number - 1] in body:  # files joined end to end
+        body = re.sub(rf"(?m)^{re.escape(lines[number - 1])}$", "", body)
+    if "#" in body:
+        # A label may itself start with #. Such a row is told from a comment by having every column.
+        labelled = columns[0] in repetitive and columns[0] != "time"
+
+        def blank(line: re.Match[str]) -> str:
+            is_row = (
+                labelled
+                and not line[0].startswith("# ")
+                and len(split_line(line[0], separator)) == len(columns)
+            )
+            return line[0] if is_row else ""
+
+        body = re.sub(r'(?m)^ *"?#.*$', blank, body)
+        body = re.sub(r'(?m)(?<=\d)[ \t]+# [^"\n,;]*$', "", body)
+    if " \n" in body or "\t\n" in body or body.endswith((" ", "\t")):
+        body = re.sub(r"(?m)[ \t]+$", "", body)
+    return Table(source, body, number + 1, separator, columns, repetitive)

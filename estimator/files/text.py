@@ -1,0 +1,101 @@
+"""The one way in for every input file: bytes as users save them, to clean text."""
+
+import codecs
+import gzip
+import io
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+from estimator.errors import InputError, warn
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+]  # fmt: skip
+_REPLACEMENTS = [
+    ("\r\r\n", "\n"),
+    ("\r\n", "\n"),
+    ("\r", "\n"),
+    ("\ufeff", ""),
+    ("\u200b", ""),
+    ("\xa0", " "),
+]
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file's name and its uncompressed bytes. It can travel to a machine that lacks the file."""
+
+    name: str
+    data: bytes
+
+    def error(self, cause: str, line: int | None = None) -> InputError:
+        return InputError(f"{self.name}{f', line {line}' if line else ''}: {cause}")
+
+    def text(self) -> str:
+        """Lines end in a line feed, and keep their numbers."""
+        text = self._decode()
+        for old, new in _REPLACEMENTS:
+            text = text.replace(old, new)
+        if "\0" in text:
+            raise self.error(
+                "this is not text: it holds a zero byte.", text.count("\n", 0, text.index("\0")) + 1
+            )
+        return text.rstrip("\x1a")
+
+    def _decode(self) -> str:
+        if self.data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            raise self.error(
+                "this is a zip archive or a workbook. Unpack it, or save it as plain text or CSV."
+            )
+        encoding = next((name for mark, name in _MARKS if self.data.startswith(mark)), None)
+        head = self.data[:400]
+        if not encoding and head.count(0) > len(head) // 4:
+            encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+        try:
+            return self.data.decode(encoding or "utf-8")
+        except UnicodeDecodeError as error:
+            line = self.data.count(b"\n", 0, error.start) + 1
+            if encoding:
+                raise self.error(f"damaged {encoding} text. Save the file again as UTF-8.", line) from None
+        warn(f"{self.name}, line {line}: not UTF-8, so read as Windows-1252. Check names with accents.")
+        return self.data.decode("cp1252", errors="replace")
+
+
+def read_source(path: Path, limit_bytes: int) -> Source:
+    too_large = InputError(
+        f"{path}: larger than the limit of {limit_bytes / 2**20:g} MiB for this kind of file."
+    )
+    try:
+        if path.stat().st_size > limit_bytes:
+            raise too_large
+        with path.open("rb") as file:
+            data = _read_at_most(file, limit_bytes)
+        if data is not None and data.startswith(b"\x1f\x8b"):
+            # The trailer gives the size, so most oversized archives are refused without unpacking.
+            stated = int.from_bytes(data[-4:], "little")
+            if limit_bytes < stated <= 1100 * len(data):
+                raise InputError(f"{too_large} If it is not that large unpacked, it is cut short.")
+            data = _read_at_most(gzip.GzipFile(fileobj=io.BytesIO(data)), limit_bytes)
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file. Check the path.") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{path}: damaged gzip file ({error}).") from None
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', None) or error}.") from None
+    if data is None:
+        raise too_large
+    return Source(str(path), data)
+
+
+def _read_at_most(file: io.BufferedIOBase, limit_bytes: int) -> bytes | None:
+    pieces, size = [], 0
+    while piece := file.read(2**22):
+        size += len(piece)
+        if size > limit_bytes:
+            return None
+        pieces.append(piece)
+    return b"".join(pieces)
