@@ -1,0 +1,112 @@
+"""What the schema alone cannot check. It all happens before anything large is allocated or compiled."""
+
+import math
+
+import numpy as np
+
+from estimator import limits
+from estimator.errors import InputError, quote, suggest, warn
+from estimator.filters.loading import load_filter
+from igps_sim.clocks.oscillators import behaviour
+from igps_sim.clocks.record import MeasuredClock
+from igps_sim.geometry import fleet_of
+from igps_sim.orbits.fleet import Fleet
+from igps_sim.scenario.clocks import UNSTABLE_SV
+from igps_sim.scenario.inputs import Inputs
+from igps_sim.scenario.schema import EARTH_RADIUS_M, Scenario
+
+_DATA_SHEET_MISFIT = 0.25
+
+
+def check_scenario(scenario: Scenario, inputs: Inputs) -> Fleet:
+    """Also reads every file that the scenario names into `inputs`."""
+    if scenario.first_scored_epoch >= scenario.epochs - 1:
+        raise InputError("settling_hours: leaves nothing to score. Make it shorter than duration_hours.")
+    fleet = fleet_of(scenario, inputs)
+    _check_size(scenario, fleet)
+    _check_faults(scenario, fleet)
+    _check_clocks(scenario, fleet, inputs)
+    for choice in scenario.filters:
+        try:
+            load_filter(choice.name, choice.options, inputs.read)
+        except InputError as error:
+            raise InputError(f"filters: {error}") from error
+    return fleet
+
+
+def _check_size(scenario: Scenario, fleet: Fleet) -> None:
+    satellites, orbit = len(fleet.orbits), next(iter(fleet.orbits.values()))
+    mask_rad = math.radians(scenario.downlinks.elevation_mask_deg)
+    reach_rad = (
+        math.acos(min(EARTH_RADIUS_M / (orbit.a * orbit.radiusearthkm * 1e3), 1.0) * math.cos(mask_rad))
+        - mask_rad
+    )
+    in_view = satellites * (1.0 - math.cos(reach_rad)) / 2.0
+    for count, limit, what in (
+        (satellites * scenario.epochs, limits.SATELLITE_EPOCHS, "satellite epochs"),
+        (
+            in_view * len(scenario.stations) * scenario.duration_hours * 3600.0,
+            limits.DOWNLINK_SAMPLES,
+            "downlink samples",
+        ),
+    ):
+        if count > limit:
+            raise InputError(
+                f"duration_hours: this run has about {count:,.0f} {what}, and the limit is {limit:,}. "
+                "Shorten it, or use fewer satellites or stations."
+            )
+
+
+def _check_faults(scenario: Scenario, fleet: Fleet) -> None:
+    faults, stations = scenario.faults, [station.name for station in scenario.stations]
+    for kind, windows in faults:
+        for index, window in enumerate(windows if isinstance(windows, list) else []):
+            key = f"faults.{kind}.{index}"
+            for field, known in (
+                ("station", stations),
+                ("sv", fleet.orbits),
+                ("sv_a", fleet.orbits),
+                ("sv_b", fleet.orbits),
+            ):
+                name = getattr(window, field, None)
+                if name is not None and name not in known:
+                    raise InputError(
+                        f"{key}.{field}: there is no {quote(name)} in this scenario. {suggest(name, known)}"
+                    )
+            if getattr(window, "after_plane", 0) >= len(fleet.planes):
+                raise InputError(
+                    f"{key}.after_plane: must be below the number of planes, {len(fleet.planes)}."
+                )
+            if window.start_hours >= scenario.duration_hours:
+                warn(f"{key}: starts after the run ends, so it has no effect.")
+
+
+def _check_clocks(scenario: Scenario, fleet: Fleet, inputs: Inputs) -> None:
+    clocks = scenario.clocks
+    for sv in clocks.overrides.keys() - fleet.orbits.keys() - UNSTABLE_SV.keys():
+        warn(f"clocks.overrides.{sv}: no such satellite is in service, so it has no effect.")
+    for key, oscillator in {
+        "clocks": clocks,
+        **{f"clocks.overrides.{sv}": clocks.of(sv) for sv in clocks.overrides},
+    }.items():
+        found = behaviour(oscillator, scenario.step_s, inputs)
+        if key != "clocks" and (oscillator.record, oscillator.adev_points) == (
+            clocks.record,
+            clocks.adev_points,
+        ):
+            continue
+        if isinstance(found, MeasuredClock):
+            if found.span_s < scenario.duration_hours * 3600.0:
+                warn(
+                    f"{key}.record: covers {found.span_s / 3600.0:.1f} h, so it is replayed back and forth. "
+                    "It shows no instability beyond that span."
+                )
+        elif oscillator.adev_points:
+            tau_s, adev = np.array(oscillator.adev_points).T
+            ratio = np.where(tau_s >= scenario.step_s, found.adev(tau_s) / adev, 1.0)
+            worst = int(np.argmax(np.abs(np.log(ratio))))
+            if abs(ratio[worst] - 1.0) > _DATA_SHEET_MISFIT:
+                warn(
+                    f"{key}.adev_points: frequency noise cannot follow this curve. At {tau_s[worst]:g} s the "
+                    f"simulated ADEV is {ratio[worst] * adev[worst]:.2g}, not {adev[worst]:.2g}."
+                )

@@ -1,0 +1,1 @@
+"""Satellite and station clocks, given by Allan deviation."""

@@ -1,0 +1,125 @@
+"""True satellite clocks: noise, offset, drift, relativity and commanded adjustments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator.arrays import Floats, Ints
+from estimator.compiled import kernel
+from estimator.timescale import DAY_S
+from igps_sim.clocks.oscillators import behaviour
+from igps_sim.clocks.record import MeasuredClock
+from igps_sim.geometry import Geometry
+from igps_sim.scenario.inputs import Inputs
+from igps_sim.scenario.schema import Scenario
+from igps_sim.streams import Streams
+
+_FREQUENCY_SPAN_S = 300.0  # the frequency that an adjustment removes is the mean over this span
+
+
+@dataclass(frozen=True)
+class Adjustments:
+    """All shapes are (adjustment,), sorted by satellite and time."""
+
+    satellite: Ints
+    epoch: Ints  # the first epoch after it
+    time_s: Floats
+    size_ns: Floats
+
+
+@dataclass(frozen=True)
+class SatelliteClocks:
+    step_s: float
+    bias_ns: Floats  # (satellite, epoch)
+    adjustments: Adjustments
+
+    def at(self, time_s: Floats, satellite: Ints) -> Floats:
+        """Between epochs, with each step at its own instant."""
+        steps = self.adjustments
+        which = np.full(self.bias_ns.shape, -1, np.int32)
+        which[steps.satellite, steps.epoch] = np.arange(len(steps.epoch))
+        return _interpolate(self.bias_ns, self.step_s, which, steps.time_s, steps.size_ns, time_s, satellite)
+
+
+def simulate_clocks(
+    scenario: Scenario, geometry: Geometry, inputs: Inputs, streams: Streams
+) -> SatelliteClocks:
+    time_s, step_s, steering = geometry.time_s, float(scenario.step_s), scenario.clocks.adjustments
+    bias_ns, found = np.empty((len(geometry.satellites), len(time_s))), [np.zeros((4, 0))]
+    for index, sv in enumerate(geometry.satellites):
+        own, generator = scenario.clocks.of(sv), streams.of("clock", sv)
+        start, offset, drift = generator.standard_normal(3)
+        source = behaviour(own, step_s, inputs)
+        if isinstance(source, MeasuredClock):
+            # A record for the whole fleet is entered at a different place by each satellite.
+            shared = own.record is scenario.clocks.record
+            phase_ns, drift_per_day = (
+                source.replay_ns(time_s + shared * generator.uniform(0, 2 * source.span_s)),
+                0.0,
+            )
+        else:
+            phase_ns = source.draw_ns(len(time_s), step_s, generator)
+            drift_per_day = own.mean_drift_per_day + own.drift_per_day * drift
+        rate_ns_per_s = 1e9 * own.frequency_offset * offset + time_s * (0.5e9 * drift_per_day / DAY_S)
+        bias_ns[index] = phase_ns + own.initial_bias_ns * start + time_s * rate_ns_per_s
+        if scenario.clocks.relativity:
+            bias_ns[index] += geometry.relativity_ns[index]
+        if steering.enabled:
+            steps = _steer(
+                bias_ns[index], step_s, steering.interval_hours * 3600.0, steering.threshold_ns,
+                steering.residual_bias_ns, steering.residual_frequency * 1e9, streams.of("adjustments", sv),
+            )  # fmt: skip
+            found.append(np.vstack([np.full(steps.shape[1], index), steps]))
+    satellite, epoch, instant_s, size_ns = np.hstack(found)
+    return SatelliteClocks(
+        step_s, bias_ns, Adjustments(satellite.astype(int), epoch.astype(int), instant_s, size_ns)
+    )
+
+
+@kernel
+def _steer(
+    bias_ns: Floats, step_s: float, interval_s: float, threshold_ns: float,
+    residual_ns: float, residual_ns_per_s: float, generator: np.random.Generator,
+) -> Floats:  # fmt: skip
+    """Adjusts `bias_ns` in place. Rows of the result: epoch, instant, size."""
+    free_ns, steps, count = bias_ns.copy(), np.empty((3, len(bias_ns))), 0
+    due_s, since_s, offset_ns, rate = (1.0 - generator.random()) * interval_s, 0.0, 0.0, 0.0
+    for k in range(1, len(bias_ns)):
+        instant_s = due_s
+        if due_s <= k * step_s:
+            due_s += interval_s
+        elif abs(bias_ns[k - 1]) > threshold_ns:
+            instant_s = (k - generator.random()) * step_s
+        if instant_s <= k * step_s:
+            offset_ns += rate * (instant_s - since_s)
+            then_ns = free_ns[k] + (free_ns[k] - free_ns[k - 1]) * (instant_s / step_s - k) + offset_ns
+            size_ns = residual_ns * generator.standard_normal() - then_ns
+            back = min(k, int(_FREQUENCY_SPAN_S / step_s))
+            rate = residual_ns_per_s * generator.standard_normal() - (free_ns[k] - free_ns[k - back]) / (
+                back * step_s
+            )
+            offset_ns, since_s = offset_ns + size_ns, instant_s
+            steps[0, count], steps[1, count], steps[2, count], count = k, instant_s, size_ns, count + 1
+        bias_ns[k] += offset_ns + rate * (k * step_s - since_s)
+    return steps[:, :count].copy()
+
+
+@kernel
+def _interpolate(
+    bias_ns: Floats,
+    step_s: float,
+    which: Ints,
+    instant_s: Floats,
+    size_ns: Floats,
+    time_s: Floats,
+    satellite: Ints,
+) -> Floats:
+    values = np.empty(len(time_s))
+    for sample in range(len(time_s)):
+        i, position = satellite[sample], time_s[sample] / step_s
+        k = min(int(position), bias_ns.shape[1] - 2)
+        values[sample] = bias_ns[i, k] + (position - k) * (bias_ns[i, k + 1] - bias_ns[i, k])
+        step = which[i, k + 1]
+        if step >= 0:
+            values[sample] += size_ns[step] * ((time_s[sample] >= instant_s[step]) - (position - k))
+    return values

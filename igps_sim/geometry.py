@@ -1,0 +1,157 @@
+"""Everything about a scenario that holds no randomness. Trials share it."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from skyfield.api import wgs84
+
+from estimator import limits
+from estimator.arrays import Flags, Floats, Ints
+from estimator.files.text import Source
+from estimator.files.times import parse_time
+from estimator.reduction.ranging import LIGHT_M_PER_NS, MARGIN, Ephemeris
+from igps_sim.links.topology import Topology, find_links
+from igps_sim.links.visibility import Sightings, find_sightings
+from igps_sim.orbits.fleet import Fleet, build_fleet
+from igps_sim.orbits.propagation import earth_angle_rad, propagate
+from igps_sim.orbits.slots import find_fleet
+from igps_sim.scenario.inputs import Inputs
+from igps_sim.scenario.schema import EARTH_RADIUS_M, PAPER_START, Constellation, Scenario
+
+_USER_PLACES = 200
+_USER_TIMES = 240
+
+
+class UserViews(NamedTuple):
+    """What users spread evenly over the globe see, at a sample of epochs."""
+
+    epoch: Ints  # (time,)
+    visible: Flags  # (time, place, satellite)
+    highest: Ints  # (time, place)
+
+
+class _Layout(NamedTuple):
+    """The part of a scenario that geometry depends on."""
+
+    design: Constellation
+    elements: Source | None
+    start: str | None
+    epochs: int
+    step_s: float
+    sites: tuple[tuple[float, float, float], ...]
+    station_mask_deg: float
+    user_mask_deg: float
+    first_scored_epoch: int
+    cutoff_deg: float | None
+
+
+@dataclass(frozen=True)
+class Geometry:
+    fleet: Fleet
+    satellites: tuple[str, ...]
+    time_s: Floats  # (epoch,)
+    ephemeris: Ephemeris  # the true one
+    velocity_teme_m_per_s: Floats  # rows as in the ephemeris
+    relativity_ns: Floats  # (satellite, epoch)
+    latitude_deg: Floats  # (satellite, epoch) geocentric
+    topology: Topology
+    light_times_ns: tuple[Floats, Floats]  # (link, epoch) to a and to b; NaN while the link is off
+    site_ecef_m: Floats  # (station, xyz)
+    zenith_ecef: Floats
+    sightings: Sightings
+    users: UserViews
+
+    @cached_property
+    def latitude_growth(self) -> Floats:
+        """(link, epoch) the square of a link's mean latitude, scaled to an rms of 1 while it is on."""
+        links = self.topology
+        growth = ((self.latitude_deg[links.satellite_a] + self.latitude_deg[links.satellite_b]) / 2.0) ** 2
+        for kind in (links.cross_plane, ~links.cross_plane):
+            if kind.any():
+                growth[kind] /= np.sqrt(np.mean(growth[kind][links.live[kind]] ** 2)) + 1e-9
+        return growth
+
+    def position_ecef_m(self, epochs: slice) -> Floats:
+        return _earth_fixed(self.ephemeris, epochs)
+
+
+def fleet_of(scenario: Scenario, inputs: Inputs) -> Fleet:
+    """Quick: nothing is propagated over the run, and nothing compiled."""
+    return _fleet(scenario.constellation, _elements(scenario, inputs), scenario.start)
+
+
+def geometry_of(scenario: Scenario, inputs: Inputs) -> Geometry:
+    links = scenario.crosslinks
+    return _geometry(
+        _Layout(
+            scenario.constellation, _elements(scenario, inputs), scenario.start, scenario.epochs, float(scenario.step_s),
+            tuple((site.latitude_deg, site.longitude_deg, site.height_m) for site in scenario.stations),
+            scenario.downlinks.elevation_mask_deg, scenario.users.elevation_mask_deg, scenario.first_scored_epoch,
+            links.cutoff_latitude_deg if links.cross_plane else None,
+        )
+    )  # fmt: skip
+
+
+def _elements(scenario: Scenario, inputs: Inputs) -> Source | None:
+    path = scenario.constellation.elements
+    return inputs.read(path, limits.ELEMENTS_BYTES) if path else None
+
+
+@lru_cache(maxsize=8)
+def _fleet(design: Constellation, elements: Source | None, start: str | None) -> Fleet:
+    if elements:
+        return find_fleet(elements, design, parse_time(start) if start else None)
+    return build_fleet(design, parse_time(start or PAPER_START))
+
+
+@lru_cache(maxsize=1)
+def _geometry(layout: _Layout) -> Geometry:
+    fleet = _fleet(layout.design, layout.elements, layout.start)
+    satellites, inner = fleet.satellites, slice(MARGIN, -MARGIN)
+    row_s = np.arange(-MARGIN, layout.epochs + MARGIN) * layout.step_s
+    names = [f"{fleet.origin} (SV {sv})" for sv in satellites]
+    position_m, velocity = propagate([fleet.orbits[sv] for sv in satellites], names, fleet.start_gps_s, row_s)
+    ephemeris = Ephemeris(layout.step_s, position_m, earth_angle_rad(fleet.start_gps_s + row_s))
+    r, v = position_m[:, inner], velocity[:, inner]
+    latitude_deg = np.degrees(np.arctan2(r[..., 2], np.hypot(r[..., 0], r[..., 1])))
+    topology = find_links(fleet, r, v, latitude_deg, layout.cutoff_deg)
+    light_times_ns = ephemeris.crosslink_light_times_ns(topology.satellite_a, topology.satellite_b)
+    for one_way_ns in light_times_ns:
+        one_way_ns[~topology.live] = np.nan
+    site_m = np.array([wgs84.latlon(*site).itrs_xyz.m for site in layout.sites]).reshape(-1, 3)
+    zenith = _directions(*np.radians(np.array(layout.sites).reshape(-1, 3).T[:2]))
+    position_ecef_m = _earth_fixed(ephemeris, slice(None))
+    return Geometry(
+        fleet, satellites, row_s[inner], ephemeris, velocity,
+        relativity_ns=-2e-9 * np.einsum("ijk,ijk->ij", r, v) / LIGHT_M_PER_NS**2,
+        latitude_deg=latitude_deg, topology=topology, light_times_ns=light_times_ns, site_ecef_m=site_m, zenith_ecef=zenith,
+        sightings=find_sightings(ephemeris, position_ecef_m, site_m, zenith, layout.station_mask_deg),
+        users=_user_views(position_ecef_m, layout.first_scored_epoch, layout.user_mask_deg),
+    )  # fmt: skip
+
+
+def _earth_fixed(ephemeris: Ephemeris, epochs: slice) -> Floats:
+    x, y, z = np.moveaxis(ephemeris.position_teme_m[:, MARGIN:-MARGIN][:, epochs], -1, 0)
+    angle = ephemeris.earth_angle_rad[MARGIN:-MARGIN][epochs]
+    cos, sin = np.cos(angle), np.sin(angle)
+    return np.stack([cos * x + sin * y, cos * y - sin * x, z], axis=-1)
+
+
+def _directions(latitude_rad: Floats, longitude_rad: Floats) -> Floats:
+    across = np.cos(latitude_rad)
+    return np.column_stack(
+        [across * np.cos(longitude_rad), across * np.sin(longitude_rad), np.sin(latitude_rad)]
+    )
+
+
+def _user_views(position_ecef_m: Floats, first_epoch: int, mask_deg: float) -> UserViews:
+    epoch = np.unique(np.linspace(first_epoch, position_ecef_m.shape[1] - 1, _USER_TIMES).astype(int))
+    order = np.arange(_USER_PLACES) + 0.5  # a Fibonacci lattice: each place stands for an equal area
+    up = _directions(np.arcsin(1.0 - 2.0 * order / _USER_PLACES), np.pi * (1.0 + np.sqrt(5.0)) * order)
+    position_m = position_ecef_m[:, epoch].transpose(1, 2, 0)
+    height_m = up @ position_m - EARTH_RADIUS_M
+    radius2_m2 = (position_m**2).sum(axis=1, keepdims=True)
+    sine = height_m / np.sqrt(radius2_m2 - EARTH_RADIUS_M**2 - 2.0 * EARTH_RADIUS_M * height_m)
+    return UserViews(epoch, sine >= np.sin(np.radians(mask_deg)), sine.argmax(axis=2))

@@ -1,0 +1,1 @@
+"""Which links exist, and the raw measurements made over them."""

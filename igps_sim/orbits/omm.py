@@ -1,0 +1,146 @@
+"""CCSDS orbit mean-elements messages, as JSON, XML, KVN or CSV."""
+
+import json
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from defusedxml import ElementTree
+
+from estimator.errors import quote
+from estimator.files.tables import read_table
+from estimator.files.text import Source
+from estimator.files.times import parse_time
+from estimator.timescale import DAY_S, gps_minus_utc_s
+from igps_sim.orbits.element_set import ElementSet, make_orbit
+
+Message = tuple[int | None, dict[str, Any]]  # its line, and its fields
+_RANGES = {
+    "MEAN_MOTION": (1e-3, 20), "ECCENTRICITY": (0, 0.9999999), "INCLINATION": (0, 180), "RA_OF_ASC_NODE": (-360, 360),
+    "ARG_OF_PERICENTER": (-360, 360), "MEAN_ANOMALY": (-360, 360), "BSTAR": (-1e3, 1e3),
+}  # fmt: skip
+_EXPECTED = {
+    "REF_FRAME": {"TEME"},
+    "TIME_SYSTEM": {"UTC"},
+    "MEAN_ELEMENT_THEORY": {"SGP4", "SGP/SGP4", "TLE"},
+}
+
+
+def read_omm(source: Source, text: str) -> list[ElementSet] | None:
+    """None if the text is not an OMM at all."""
+    head = text.lstrip()[:20_000]
+    if re.match(r'\[\s*[{\]]|\{\s*"', head):
+        messages = _json(source, text)
+    elif re.match(r"<[?!a-zA-Z]", head):
+        messages = _xml(source, text)
+    elif re.search(r"(?mi)^\s*MEAN_MOTION\s*=", head):
+        messages = _kvn(source, text)
+    elif re.search(r"(?i)mean[_ ]motion", head) and re.search(r"(?i)ra[_ ]of[_ ]asc", head):
+        messages = _csv(source)
+    else:
+        return None
+    return [_element_set(source, index, *message) for index, message in enumerate(messages, start=1)]
+
+
+def _json(source: Source, text: str) -> Iterator[Message]:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        fields = {key.upper(): value for key, value in pairs}
+        if len(fields) < len(pairs):
+            raise ValueError("an object gives one key twice")
+        return fields
+
+    try:
+        data = json.loads(text, object_pairs_hook=unique)
+    except (ValueError, RecursionError) as error:
+        raise source.error(
+            f"not valid JSON: {getattr(error, 'msg', error)}.", getattr(error, "lineno", None)
+        ) from None
+    for item in data if isinstance(data, list) else [data]:
+        yield None, item if isinstance(item, dict) else {}
+
+
+def _xml(source: Source, text: str) -> Iterator[Message]:
+    try:
+        # The text is already decoded, whatever its declaration says.
+        root = ElementTree.fromstring(re.sub(r"<\?xml[^>]*\?>", "", text, count=1))
+    except (ElementTree.ParseError, ValueError) as error:
+        raise source.error(f"not valid XML: {error}.") from None
+    for segment in root.iterfind(".//{*}segment"):
+        yield (
+            None,
+            {node.tag.rpartition("}")[2].upper(): (node.text or "").strip() for node in segment.iter()},
+        )
+
+
+def _kvn(source: Source, text: str) -> Iterator[Message]:
+    first: int | None = None
+    fields: dict[str, str] = {}
+    for number, line in enumerate(map(str.strip, text.split("\n")), start=1):
+        key, equals, value = (part.strip() for part in line.partition("="))
+        if not line or line.upper().startswith(("COMMENT", "#")) or not (equals or fields):
+            continue
+        if not equals:
+            raise source.error(f"expected KEY = value, not {quote(line)}.", number)
+        if key.upper() in fields:
+            yield first, fields
+            first, fields = None, {}
+        first = first or number
+        fields[key.upper()] = re.sub(r"\s*\[[^\]]*\]$", "", value)  # a unit
+    yield first, fields
+
+
+def _csv(source: Source) -> Iterator[Message]:
+    table = read_table(source, ["epoch", *(key.lower() for key in _RANGES if key != "BSTAR")])
+    columns: dict[str, Any] = {
+        key: table.numbers(key.lower(), 1e9) for key in _RANGES if key.lower() in table
+    }
+    for key in ("OBJECT_NAME", "NORAD_CAT_ID", "EPOCH", *_EXPECTED):
+        if key.lower() in table:
+            codes, texts = table.labels(key.lower(), required=False)
+            columns[key] = [texts[code] for code in codes]
+    for row, line in enumerate(table.lines.tolist()):
+        yield line, {key: column[row] for key, column in columns.items()}
+
+
+def _element_set(source: Source, index: int, line: int | None, fields: dict[str, Any]) -> ElementSet:
+    name = str(fields.get("OBJECT_NAME") or "").strip()
+    try:
+        for key, allowed in _EXPECTED.items():
+            if fields.get(key) and str(fields[key]).upper() not in allowed:
+                raise ValueError(f"{key} is {quote(str(fields[key]))}, and sgp4 needs {min(allowed)}")
+        numbers = [_number({"BSTAR": 0.0} | fields, key, *bounds) for key, bounds in _RANGES.items()]
+        if not fields.get("EPOCH"):
+            raise ValueError("EPOCH is missing")
+        gps_s = np.array([parse_time(str(fields["EPOCH"]))])
+        if not fields.get("NORAD_CAT_ID"):
+            raise ValueError("NORAD_CAT_ID is missing")
+        catalogue_number = _catalogue_number(str(fields["NORAD_CAT_ID"]).strip())
+    except ValueError as error:
+        raise source.error(f"object {index}{f' ({quote(name)})' if name else ''}: {error}.", line) from None
+    utc_days = float((gps_s - gps_minus_utc_s(gps_s))[0]) / DAY_S
+    return ElementSet(name, catalogue_number, line, make_orbit(utc_days, *numbers))
+
+
+def _catalogue_number(text: str) -> int:
+    letters = "ABCDEFGHJKLMNPQRSTUVWXYZ"
+    if re.fullmatch(f"[{letters}][0-9]{{4}}", text):
+        return (10 + letters.index(text[0])) * 10_000 + int(text[1:])
+    if not re.fullmatch(r"[0-9]{1,9}(\.0*)?", text):
+        raise ValueError(f"NORAD_CAT_ID is {quote(text)}, which is no catalogue number")
+    return int(float(text))
+
+
+def _number(fields: dict[str, Any], key: str, lowest: float, highest: float) -> float:
+    if fields.get(key) in (None, ""):
+        raise ValueError(f"{key} is missing")
+    try:
+        value = float(str(fields[key]))
+    except ValueError:
+        value = math.nan
+    if not lowest <= value <= highest:
+        raise ValueError(
+            f"{key} must be a number from {lowest:g} to {highest:g}, not {quote(str(fields[key]))}"
+        )
+    return value

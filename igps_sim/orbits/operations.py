@@ -1,0 +1,46 @@
+"""The imperfect ephemeris that the operations centre works from."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from estimator.arrays import Floats
+from estimator.compiled import kernel
+from estimator.reduction.ranging import Ephemeris
+from igps_sim.streams import Streams
+
+_AXIS_SHARES = np.array([0.0225, 0.915, 0.0625])  # of variance: radial, along-track, cross-track
+_CYCLES_PER_ORBIT = np.array([1.0, 0.93, 0.11, 0.04])
+
+
+def operations_ephemeris(
+    true: Ephemeris,
+    velocity_teme: Floats,
+    satellites: Sequence[str],
+    error_m: float,
+    period_s: float,
+    streams: Streams,
+) -> Ephemeris:
+    angle = np.outer(
+        _CYCLES_PER_ORBIT, np.arange(len(true.earth_angle_rad)) * (2.0 * np.pi * true.step_s / period_s)
+    )
+    waves = np.vstack([np.cos(angle), np.sin(angle)])
+    sizes_m = error_m * np.sqrt(_AXIS_SHARES / len(_CYCLES_PER_ORBIT))[:, None]
+    position_m = np.empty_like(true.position_teme_m)
+    for index, sv in enumerate(satellites):
+        errors_m = (sizes_m * streams.of("ephemeris", sv).standard_normal((3, len(waves)))) @ waves
+        _displace(true.position_teme_m[index], velocity_teme[index], errors_m, position_m[index])
+    return replace(true, position_teme_m=position_m)
+
+
+@kernel
+def _displace(r: Floats, v: Floats, errors_m: Floats, out: Floats) -> None:
+    """Orbits are so nearly circular that r, v and r × v serve as the three axes."""
+    per_r, per_v = 1.0 / np.sqrt((r[0] ** 2).sum()), 1.0 / np.sqrt((v[0] ** 2).sum())
+    for k in range(len(r)):
+        radial, along, across = errors_m[0, k] * per_r, errors_m[1, k] * per_v, errors_m[2, k] * per_r * per_v
+        x, y, z, vx, vy, vz = r[k, 0], r[k, 1], r[k, 2], v[k, 0], v[k, 1], v[k, 2]
+        out[k, 0] = x + radial * x + along * vx + across * (y * vz - z * vy)
+        out[k, 1] = y + radial * y + along * vy + across * (z * vx - x * vz)
+        out[k, 2] = z + radial * z + along * vz + across * (x * vy - y * vx)

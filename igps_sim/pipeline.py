@@ -1,0 +1,116 @@
+"""One run, end to end: simulate, reduce, filter, score."""
+
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from estimator.errors import InputError, warn
+from estimator.estimates import Estimates
+from estimator.filters.loading import load_filter
+from estimator.filters.running import one_blas_thread, run_filter
+from estimator.observations import Observations
+from estimator.reduction.reduce import reduce_measurements
+from estimator.timescale import utc_text
+from igps_sim.checks import check_scenario
+from igps_sim.design import design_assumptions
+from igps_sim.geometry import Geometry, geometry_of
+from igps_sim.scenario.inputs import Inputs
+from igps_sim.scenario.schema import Scenario
+from igps_sim.scoring.metrics import Metrics, score
+from igps_sim.simulation import Truth, simulate
+
+SUMMARY_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Run:
+    """The outcome of one scenario. Dictionaries are keyed by filter label."""
+
+    scenario: Scenario
+    observations: Observations
+    truth: Truth
+    estimates: dict[str, Estimates]
+    metrics: dict[str, Metrics]
+    filter_seconds: dict[str, float]
+    _geometry: Geometry = field(repr=False)
+    _inputs: Inputs = field(repr=False)
+    _seconds: float = field(repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        fleet = self._geometry.fleet
+        return {
+            "format_version": SUMMARY_VERSION,
+            "start": utc_text(fleet.start_gps_s),
+            "planes": [[int(sv) for sv in plane if sv] for plane in fleet.planes],
+            "empty_slots": [plane.count(None) for plane in fleet.planes],
+            "left_out": [each._asdict() for each in fleet.left_out],
+            "adjustments": len(self.truth.adjustments.epoch),
+            "passes": len(self.observations.passes),
+            "requirement_ns": self.scenario.requirement_ns,
+            "filters": {label: asdict(metrics) for label, metrics in self.metrics.items()},
+        }
+
+
+def run(scenario: Scenario) -> Run:
+    """Simulate a scenario, run its filters, and score them. Nothing is written."""
+    if scenario.study:
+        raise InputError("this scenario has a `study` section. Use run_study, or override `study` with None.")
+    inputs = Inputs()
+    check_scenario(scenario, inputs)
+    return run_checked(scenario, inputs)
+
+
+def run_checked(
+    scenario: Scenario, inputs: Inputs, on_stage: Callable[[str], None] = lambda stage: None
+) -> Run:
+    started_s = time.perf_counter()
+    estimates, seconds = {}, {}
+    on_stage("Simulating")
+    geometry, observations, truth = observe(scenario, inputs)
+    for choice in scenario.filters:
+        on_stage(f"Filtering: {choice.title}")
+        estimator = load_filter(choice.name, choice.options, inputs.read)
+        estimates[choice.title], seconds[choice.title] = run_filter(choice.title, estimator, observations)
+    metrics = {
+        label: score(scenario, geometry.users, observations, truth, each) for label, each in estimates.items()
+    }
+    return Run(
+        scenario,
+        observations,
+        truth,
+        estimates,
+        metrics,
+        seconds,
+        geometry,
+        inputs,
+        time.perf_counter() - started_s,
+    )
+
+
+def observe(scenario: Scenario, inputs: Inputs) -> tuple[Geometry, Observations, Truth]:
+    with one_blas_thread():
+        geometry = geometry_of(scenario, inputs)
+        _check_links(scenario, geometry)
+        truth, raw, ephemeris = simulate(scenario, geometry, inputs)
+        observations = reduce_measurements(
+            raw, ephemeris, design_assumptions(scenario, geometry.fleet, inputs)
+        )
+    return geometry, observations, truth
+
+
+def _check_links(scenario: Scenario, geometry: Geometry) -> None:
+    names, links = geometry.satellites, geometry.topology
+    pairs = [{names[a], names[b]} for a, b in zip(links.satellite_a, links.satellite_b, strict=True)]
+    for index, failure in enumerate(scenario.faults.link_failures):
+        if {failure.sv_a, failure.sv_b} not in pairs:
+            partners = ", ".join(sv for pair in pairs if failure.sv_a in pair for sv in pair - {failure.sv_a})
+            warn(
+                f"faults.link_failures.{index}: SV {failure.sv_a} is never linked to SV {failure.sv_b}, so this "
+                f"has no effect. Its partners are: {partners or 'none'}."
+            )
+    if len(names) > 1 and links.cross_plane.all():
+        warn(
+            "constellation: there are no in-plane links. A plane has one satellite, or the Earth is between neighbours."
+        )

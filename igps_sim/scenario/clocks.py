@@ -1,0 +1,105 @@
+"""The scenario's `clocks` section."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from estimator.settings import Settings
+from igps_sim.scenario.fields import Sv, size
+
+_NOISE_TERMS = ("white_adev_1s", "flicker_adev", "random_walk_adev_1000s")
+AdevPoint = tuple[Annotated[float, Field(ge=1e-3, le=1e8)], Annotated[float, Field(ge=1e-19, le=1e-7)]]
+
+
+class Record(Settings):
+    path: str = Field(description="A column of values, or a time and a value.")
+    kind: Literal["frequency_hz", "fractional_frequency", "phase_s", "phase_ns"] | None = Field(
+        None, description="Needed unless the header or values in hertz show it."
+    )
+    interval_s: float = Field(1.0, ge=1e-3, le=1e5, description="Between values, if there is no time column.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _path_alone(cls, data: Any) -> Any:
+        return {"path": data} if isinstance(data, str) else data
+
+
+class _Measured(Settings):
+    adev_points: list[AdevPoint] | None = Field(
+        None, min_length=1, max_length=200,
+        description="Data sheet as [[τ in s, ADEV], ...], in place of the three noise terms.",
+    )  # fmt: skip
+    record: Record | None = Field(
+        None, description="A measured clock to replay, in place of noise and drift."
+    )
+
+    @field_validator("adev_points", mode="before")
+    @classmethod
+    def _pairs_from_mapping(cls, value: Any) -> Any:
+        return list(value.items()) if isinstance(value, dict) else value
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.adev_points and self.record:
+            raise ValueError("give adev_points or record, not both")
+        return self
+
+
+class Oscillator(_Measured):
+    white_adev_1s: float = size(1e-12, "White frequency noise, as ADEV at 1 s. (A)", 1e-7)
+    flicker_adev: float = size(2e-12, "Flicker floor. (A)", 1e-8)
+    random_walk_adev_1000s: float = size(2e-12, "Random-walk frequency noise, as ADEV at 1,000 s. (A)", 1e-8)
+    initial_bias_ns: float = size(1000.0, "Bias at the start. (A)", 1e7)
+    frequency_offset: float = size(3e-11, "Fractional frequency at the start. (A)", 1e-7)
+    drift_per_day: float = size(1e-11, "Scatter of fractional frequency drift. (A)", 1e-7)
+    mean_drift_per_day: float = Field(0.0, ge=-1e-7, le=1e-7, description="Drift that is not drawn. (A)")
+
+    @model_validator(mode="after")
+    def _nothing_is_ignored(self) -> Self:
+        for term in _NOISE_TERMS:
+            if (self.adev_points or self.record) and getattr(self, term) != type(self).model_fields[
+                term
+            ].default:
+                raise ValueError(f"{term} has no effect beside adev_points or record. Remove one of them")
+        return self
+
+
+class Override(_Measured):
+    """Keys left out follow the fleet."""
+
+    white_adev_1s: float | None = size(None, "As for the fleet.", 1e-7)
+    flicker_adev: float | None = size(None, "As for the fleet.", 1e-8)
+    random_walk_adev_1000s: float | None = size(None, "As for the fleet.", 1e-8)
+    initial_bias_ns: float | None = size(None, "As for the fleet.", 1e7)
+    frequency_offset: float | None = size(None, "As for the fleet.", 1e-7)
+    drift_per_day: float | None = size(None, "As for the fleet.", 1e-7)
+    mean_drift_per_day: float | None = Field(None, ge=-1e-7, le=1e-7, description="As for the fleet.")
+
+
+class Adjustments(Settings):
+    enabled: bool = Field(True, description="Whether clocks are steered at all.")
+    interval_hours: float = Field(12.0, ge=0.05, le=1e5, description="Schedule, at a random phase. (P)")
+    threshold_ns: float = Field(5000.0, ge=1, le=1e8, description="A larger bias is adjusted at once. (A)")
+    residual_bias_ns: float = size(100.0, "Bias left after one. (A)")
+    residual_frequency: float = size(2e-11, "Fractional frequency left after one. (A)", 1e-7)
+
+
+UNSTABLE_SV = {"80": Override(flicker_adev=8e-12, random_walk_adev_1000s=8e-12, mean_drift_per_day=2e-9)}
+
+
+class Clocks(Oscillator):
+    relativity: bool = Field(True, description="The periodic term, −2 r·v / c².")
+    adjustments: Adjustments = Field(default_factory=Adjustments)
+    overrides: dict[Sv, Override] = Field(
+        default_factory=UNSTABLE_SV.copy,
+        description="By SV number. The default makes SV 80, if there is one, the unstable clock. (P, A)",
+    )
+
+    def of(self, sv: str) -> Oscillator:
+        """The fleet's oscillator with this satellite's overrides."""
+        if sv not in self.overrides:
+            return self
+        own = {key: value for key, value in self.overrides[sv] if value is not None}
+        if own.keys() & {*_NOISE_TERMS, "adev_points", "record"}:
+            own = {"adev_points": None, "record": None} | own
+        return self.model_copy(update=own)

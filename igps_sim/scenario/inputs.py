@@ -1,0 +1,57 @@
+"""The files that a scenario names: finding their paths in it, and carrying their content along."""
+
+import hashlib
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from estimator.files.text import Source, read_source
+from estimator.filters.loading import IN_FILE
+
+# Under `study` the same keys appear with a list index or a choice after them.
+_PATH_KEY = re.compile(r"(constellation(\.\d+)?\.elements|\.record(\.\d+)?(\.path)?)(\.choice)?(\.\d+)?$")
+_FILTER_KEY = re.compile(r"(^|\.)filters($|\.)(?!.*\b(options|label)\b)")
+
+
+def map_paths(value: Any, change: Callable[[str], str], key: str = "") -> Any:
+    """Scenario data, or the value of one dotted `key`, with every file path in it changed."""
+    if isinstance(value, dict):
+        return {name: map_paths(inner, change, f"{key}.{name}") for name, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [map_paths(inner, change, f"{key}.{index}") for index, inner in enumerate(value)]
+    if isinstance(value, Path) or (isinstance(value, str) and _PATH_KEY.search(key)):
+        return change(str(value))
+    if isinstance(value, str) and _FILTER_KEY.search(key) and (match := IN_FILE.fullmatch(value.strip())):
+        return f"{change(match['path'])}:{match['name']}"
+    return value
+
+
+def anchored_at(folder: Path) -> Callable[[str], str]:
+    def anchor(path: str) -> str:
+        path = str(Path.home()) + path[1:] if path.startswith("~/") else path
+        return str((folder / path.replace("\\", "/")).absolute())
+
+    return anchor
+
+
+class Inputs:
+    """Each file is read once. A run cannot see it change, and a worker gets it without a shared disk."""
+
+    def __init__(self) -> None:
+        self._sources: dict[Path, Source] = {}
+
+    def read(self, path: Path | str, limit_bytes: int) -> Source:
+        if Path(path) not in self._sources:
+            self._sources[Path(path)] = read_source(Path(path), limit_bytes)
+        return self._sources[Path(path)]
+
+    def stored_name(self, path: str) -> str:
+        """Where a results folder keeps its copy. The name depends on the content alone."""
+        if Path(path) not in self._sources:
+            return path  # named, but never used
+        suffix = re.sub(r"[^.a-z0-9]", "", Path(path.removesuffix(".gz")).suffix.lower())[:8]
+        return f"inputs/{hashlib.sha256(self._sources[Path(path)].data).hexdigest()[:16]}{suffix}"
+
+    def stored_files(self) -> dict[str, bytes]:
+        return {self.stored_name(str(path)): source.data for path, source in self._sources.items()}

@@ -1,0 +1,70 @@
+"""Dotted keys, as in `--set` and in sweeps, and validation that says where a fault is."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
+from estimator.errors import InputError, quote, suggest
+from estimator.settings import KeyPath, explain
+from igps_sim.scenario.schema import Scenario
+
+_MOST_FAULTS_SHOWN = 10
+
+
+def validate(data: Any, place_of: Callable[[KeyPath], str]) -> Scenario:
+    try:
+        return Scenario.model_validate(data)
+    except ValidationError as error:
+        faults = explain(error, Scenario)[:_MOST_FAULTS_SHOWN]
+        lines = [f"{place_of(key)}: {'.'.join(key) or 'the scenario'}: {cause}" for key, cause in faults]
+        raise InputError("\n".join(lines)) from None
+
+
+def with_values(scenario: Scenario, values: Mapping[str, Any], place: str) -> Scenario:
+    """A copy with these dotted keys changed. `place` says where they came from, for messages."""
+    data = scenario.model_dump(mode="json")
+    for key, value in values.items():
+        try:
+            data = _assign(data, key.strip().split("."), value, ())
+        except LookupError as error:
+            raise InputError(f"{place}: {key}: {error.args[0]}") from None
+        if key in ("stations", "filters"):  # spell shorthand out, so that later keys can reach inside
+            data[key] = validate({key: value}, lambda _: place).model_dump(mode="json")[key]
+    return validate(data, lambda _: place)
+
+
+def _assign(node: Any, parts: list[str], value: Any, path: KeyPath) -> Any:
+    if not parts:
+        # Keys that a section leaves out keep their values. An empty mapping clears it.
+        if value and isinstance(value, Mapping) and isinstance(node, dict) and path[-1] != "adev_points":
+            for key, inner in value.items():
+                node = _assign(node, str(key).split("."), inner, path)
+            return node
+        return value
+    if path in (("study", "sweep"), ("study", "draw")) or (path[:2] == ("study", "cases") and len(path) == 3):
+        return (node or {}) | {".".join(parts): value}  # here the rest is itself a dotted key
+    head, rest = parts[0], parts[1:]
+    if isinstance(node, list):
+        index = _find(node, head)
+        return [*node[:index], _assign(node[index], rest, value, (*path, head)), *node[index + 1 :]]
+    if isinstance(node, str) and path[-1] == "record":
+        node = {"path": node}
+    if node is not None and not isinstance(node, dict):
+        raise LookupError(f"{'.'.join(path)} is a single value, with no key '{head}' under it.")
+    return (node or {}) | {head: _assign((node or {}).get(head), rest, value, (*path, head))}
+
+
+def _find(items: list[Any], word: str) -> int:
+    """An item by its name or label, or else by its position from 0."""
+    names = [
+        str(item.get("label") or item.get("name", "")).rpartition(".py:")[2] if isinstance(item, dict) else ""
+        for item in items
+    ]
+    for index, name in enumerate(names):
+        if name and name.casefold() == word.casefold():
+            return index
+    if word in map(str, range(len(items))):
+        return int(word)
+    hint = suggest(word, names) if any(names) else f"It has {len(items)}, counted from 0."
+    raise LookupError(f"the list has no item {quote(word)}. {hint}")

@@ -1,0 +1,279 @@
+"""Every scenario key. Sizes are 1σ. Sources: (P) the paper, (M) measured from element sets, (A) assumed."""
+
+import math
+from datetime import date
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from estimator import limits
+from estimator.assumptions import Assumptions
+from estimator.errors import quote, suggest
+from estimator.files.times import parse_time
+from estimator.settings import Settings
+from estimator.timescale import utc_text
+from igps_sim.scenario.clocks import Clocks
+from igps_sim.scenario.faults import Faults
+from igps_sim.scenario.fields import Label, as_list, size
+from igps_sim.scenario.sites import DEFAULT_COUNT, SITES
+from igps_sim.scenario.study import Study
+
+FORMAT_VERSION = 1
+PAPER_START = "2011-12-16T20:49:19Z"
+EARTH_RADIUS_M = 6378137.0
+_GM_M3_PER_S2 = 3.986004418e14
+ClockKind = Literal["rubidium", "caesium", "cesium", "maser", "ideal"]
+
+
+class Constellation(Settings):
+    elements: str | None = Field(
+        None, description="A TLE or OMM file. Without it, the pattern below is built."
+    )
+    pattern: Literal["iridium", "star", "delta"] = Field(
+        "iridium", description="Iridium's layout, or a Walker star or delta."
+    )
+    planes: int = Field(6, ge=1, le=limits.SATELLITES, description="Found by itself in an element file. (P)")
+    slots: int = Field(11, ge=1, le=limits.SATELLITES, description="In each plane. (P)")
+    phasing: int = Field(1, ge=0, le=limits.SATELLITES, description="Walker's F, for a star or delta.")
+    inclination_deg: float = Field(
+        86.4, ge=1, le=179, description="In a file, others are out of service. (M)"
+    )
+    mean_motion_rev_per_day: float = Field(14.34217, ge=0.9, le=16, description="The TLE field. (M)")
+    altitude_km: float | None = Field(None, ge=300, le=37000, description="In place of the mean motion.")
+    mean_motion_tolerance: float = size(
+        0.0005, "In rev/day. In a file, objects further off are out of service. (M)", 1
+    )
+    eccentricity: float = size(0.0002, "Of the built pattern. (M)", 0.02)
+    argument_of_perigee_deg: float = Field(90.0, ge=-360, le=360, description="Of the built pattern. (M)")
+    first_node_deg: float = Field(0.0, ge=-360, le=360, description="Right ascension of plane 1. (A)")
+    node_spacing_deg: float | None = Field(
+        None, gt=0, le=180, description="From the pattern: 31.6 for Iridium. (M)"
+    )
+    lead_deg: float | None = Field(
+        None, ge=-360, le=360, description="Over the plane to the west: 15.06 for Iridium. (M)"
+    )
+
+    @model_validator(mode="after")
+    def _is_possible(self) -> Self:
+        if self.planes * self.slots > limits.SATELLITES:
+            raise ValueError(
+                f"{self.planes * self.slots:,} satellites is beyond the limit of {limits.SATELLITES:,}"
+            )
+        if (self.node_spacing_deg or 0.0) * (self.planes - 1) >= 360.0:
+            raise ValueError("with this node_spacing_deg the planes go more than once round the Earth")
+        if (
+            self.altitude_km
+            and self.mean_motion_rev_per_day != type(self).model_fields["mean_motion_rev_per_day"].default
+        ):
+            raise ValueError("give altitude_km or mean_motion_rev_per_day, not both")
+        return self
+
+    @property
+    def revolutions_per_day(self) -> float:
+        if self.altitude_km is None:
+            return self.mean_motion_rev_per_day
+        return math.sqrt(_GM_M3_PER_S2 / (EARTH_RADIUS_M + 1e3 * self.altitude_km) ** 3) * 86400.0 / math.tau
+
+
+class Station(Settings):
+    name: Label = Field(description="Alone, the name of a built-in site.")
+    latitude_deg: float = Field(ge=-90, le=90, description="Geodetic.")
+    longitude_deg: float = Field(ge=-180, le=360, description="East.")
+    height_m: float = Field(0.0, ge=-500, le=10000, description="Above the ellipsoid.")
+    calibrated: bool = Field(False, description="Whether its hardware bias has been measured.")
+    clock: ClockKind | None = Field(None, description="Without it, ground.clock.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_built_in_site(cls, data: Any) -> Any:
+        data = {"name": data} if isinstance(data, str) else data
+        if (
+            not isinstance(data, dict)
+            or "name" not in data
+            or any(key not in ("name", "calibrated", "clock") for key in data)
+        ):
+            return data
+        for index, (name, latitude, longitude, height) in enumerate(SITES):
+            if name.casefold() == str(data["name"]).casefold():
+                site = {"latitude_deg": latitude, "longitude_deg": longitude, "height_m": height}
+                return {"calibrated": index == 0} | site | data | {"name": name}
+        hint = suggest(str(data["name"]), [site[0] for site in SITES])
+        raise ValueError(
+            f"{quote(str(data['name']))} is no built-in site, so it needs latitude_deg and longitude_deg. {hint}"
+        )
+
+
+class Ground(Settings):
+    clock: ClockKind = Field("rubidium", description="Each station's standard. (P)")
+    bias_ns: float = size(70.0, "Receiver hardware bias. (A)")
+    calibration_ns: float = size(3.0, "Error of a calibration. (A)")
+    gps_noise_ns: float = size(30.0, "White error of a GPS point solution. (A)")
+    gps_wander_ns: float = size(15.0, "Its slow error. (A)")
+    gps_wander_time_s: float = Field(3600.0, ge=1, le=1e6, description="Correlation time of that. (A)")
+
+
+class Ephemeris(Settings):
+    error_m: float = size(20.0, "Rms in three dimensions, mostly along-track. (P, A)", 1e4)
+
+
+class Crosslinks(Settings):
+    cross_plane: bool = Field(True, description="Whether adjacent planes are linked.")
+    cutoff_latitude_deg: float = size(60.0, "Cross-plane links are off when either end is beyond it. (A)", 90)
+    hardware_bias_ns: float = size(64.0, "Of each satellite's receiver, and of its transmitter. (A)")
+    in_plane_noise_ns: float = size(2.0, "White, in the two-way VRO. (P)")
+    cross_plane_noise_ns: float = size(5.0, "White, in the two-way VRO. (P)")
+    in_plane_systematic_ns: float = size(10.0, "Constant, once an orbit, and growing with latitude. (P, A)")
+    cross_plane_systematic_ns: float = size(20.0, "The same. (P, A)")
+    uwp: bool = Field(False, description="Whether unique word phase is measured.")
+    uwp_noise_ns: float = size(0.1, "White, two-way. (A)")
+    uwp_slips_per_day: float = size(0.2, "On each link, unflagged. (A)", 1000)
+    uwp_slip_ns: float = size(40.0, "Size of a slip. (A)")
+
+
+class Downlinks(Settings):
+    noise_ns: float = size(600.0, "White, at 1 Hz. (P)")
+    elevation_mask_deg: float = Field(8.2, ge=1, le=89, description="For stations. (A)")
+    shortest_pass_s: float = Field(180.0, ge=3, le=890, description="Shorter passes are dropped. (P)")
+    transmitter_bias_ns: float = size(45.0, "Of each satellite's L-band chain. (A)")
+    multipath_ns: float = size(24.0, "The part that a pass does not average away. (A)")
+    ionosphere_ns: float = size(7.0, "Vertical delay left uncorrected, drawn for each pass. (A)")
+    ionosphere_mean_ns: float = Field(0.0, ge=-1e4, le=1e4, description="Its mean. (A)")
+    troposphere_zenith_ns: float = size(8.0, "At sea level. (A)", 100)
+    troposphere_removed: float = size(0.75, "Share that the correction removes. (P)", 1)
+    phase: bool = Field(False, description="Whether carrier phase is measured.")
+    phase_noise_ns: float = size(0.1, "White. (A)")
+
+
+class IridiumEstimates(Settings):
+    longest_interval_hours: float = Field(2.0, ge=0.1, le=1e3, description="For comparison only. (P)")
+    known_offset_ns: float = Field(3580.0, ge=-1e6, le=1e6, description="Removed before comparing. (P)")
+    extra_offset_ns: float = Field(200.0, ge=-1e6, le=1e6, description="Beyond the known one. (P)")
+    noise_ns: float = size(100.0, "White. (A)")
+
+
+class Users(Settings):
+    correction_age_s: float = size(60.0, "Age of the clock correction that a user applies. (A)", 86400)
+    elevation_mask_deg: float = size(8.2, "For users. (A)", 89)
+
+
+class FilterChoice(Settings):
+    name: str = Field(description="paper, calibrating, smoothed, file.py:Class or package.module:Class.")
+    label: Label | None = Field(None, description="Its name in results. Without it, the name or the class.")
+    options: dict[str, Any] = Field(default_factory=dict, description="Keyword arguments of its constructor.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_alone(cls, data: Any) -> Any:
+        return {"name": data} if isinstance(data, str) else data
+
+    @field_validator("name")
+    @classmethod
+    def _fold_built_in(cls, name: str) -> str:
+        return name.strip() if ":" in name else name.strip().lower()
+
+    @property
+    def title(self) -> str:
+        return self.label or self.name.rpartition(":")[2]
+
+
+class Scenario(Settings):
+    """A whole scenario. `load_scenario` makes one from a file."""
+
+    format_version: int = Field(FORMAT_VERSION, ge=1, description="Of this file.")
+    start: str | None = Field(None, description=f"{PAPER_START} (P), or an element file's median epoch.")
+    duration_hours: float = Field(25.5, ge=0.05, le=24 * limits.DURATION_DAYS, description="(P)")
+    step_s: int = Field(10, ge=1, le=60, description="Between crosslink measurements and estimates. (P)")
+    settling_hours: float | None = size(None, "Not scored. Without it, 6, or a quarter of a shorter run.")
+    requirement_ns: float = Field(500.0, gt=0, le=1e9, description="On the largest signal error. (P)")
+    seed: int = Field(1, ge=0, lt=2**63, description="Of every random draw.")
+    trial: int = Field(0, ge=0, lt=limits.TRIALS, description="Which trial of this seed a single run is.")
+    constellation: Constellation = Field(default_factory=Constellation)
+    ephemeris: Ephemeris = Field(default_factory=Ephemeris)
+    clocks: Clocks = Field(default_factory=Clocks)
+    stations: list[Station] = Field(
+        default_factory=lambda: [Station.model_validate(site[0]) for site in SITES[:DEFAULT_COUNT]],
+        max_length=limits.STATIONS,
+        description="A list, or a count of built-in sites. Of those, Boulder alone is calibrated. (A)",
+    )
+    ground: Ground = Field(default_factory=Ground)
+    crosslinks: Crosslinks = Field(default_factory=Crosslinks)
+    downlinks: Downlinks = Field(default_factory=Downlinks)
+    iridium_estimates: IridiumEstimates = Field(default_factory=IridiumEstimates)
+    faults: Faults = Field(default_factory=Faults)
+    users: Users = Field(default_factory=Users)
+    filters: list[FilterChoice] = Field(
+        default_factory=lambda: [FilterChoice(name="paper"), FilterChoice(name="calibrating")],
+        min_length=1, max_length=20, description="Run side by side on the same measurements.",
+    )  # fmt: skip
+    assumptions: dict[str, float] = Field(
+        default_factory=dict,
+        description="What filters are told, where it should differ from the design figures.",
+    )
+    study: Study | None = Field(None, description="Its presence makes the run a Monte Carlo study.")
+
+    @field_validator("format_version")
+    @classmethod
+    def _is_known(cls, version: int) -> int:
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"this release reads format {FORMAT_VERSION}. Upgrade igps-sim to read format {version}"
+            )
+        return version
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _as_utc(cls, start: Any) -> str | None:
+        return (
+            None
+            if start is None
+            else utc_text(parse_time(start.isoformat() if isinstance(start, date) else str(start)))
+        )
+
+    @field_validator("stations", mode="before")
+    @classmethod
+    def _from_count(cls, stations: Any) -> Any:
+        if isinstance(stations, bool) or not isinstance(stations, int | float):
+            return as_list(stations)
+        if stations not in range(len(SITES) + 1):
+            raise ValueError(
+                f"a count of built-in sites is a whole number from 0 to {len(SITES)}. List any more"
+            )
+        return [site[0] for site in SITES[: int(stations)]]
+
+    @field_validator("filters", mode="before")
+    @classmethod
+    def _from_one(cls, filters: Any) -> Any:
+        return (
+            [name.strip() for name in filters.split(",")]
+            if isinstance(filters, str) and ":" not in filters
+            else as_list(filters)
+        )
+
+    @field_validator("stations", "filters")
+    @classmethod
+    def _names_differ(cls, items: list[Any]) -> list[Any]:
+        names = [getattr(item, "title", item.name).casefold() for item in items]
+        for item, name in zip(items, names, strict=True):
+            if names.count(name) > 1:
+                remedy = (
+                    "Give each its own label" if isinstance(item, FilterChoice) else "Give each its own name"
+                )
+                raise ValueError(f"{quote(getattr(item, 'title', item.name))} appears twice. {remedy}")
+        return items
+
+    @field_validator("assumptions")
+    @classmethod
+    def _are_assumptions(cls, given: dict[str, float]) -> dict[str, float]:
+        for key in given.keys() - Assumptions.model_fields.keys():
+            raise ValueError(f"unknown key '{key}'. {suggest(key, Assumptions.model_fields)}")
+        Assumptions(**given)
+        return given
+
+    @property
+    def epochs(self) -> int:
+        return int(self.duration_hours * 3600.0 / self.step_s + 1e-6) + 1
+
+    @property
+    def first_scored_epoch(self) -> int:
+        hours = min(6.0, self.duration_hours / 4.0) if self.settling_hours is None else self.settling_hours
+        return math.ceil(hours * 3600.0 / self.step_s - 1e-6)

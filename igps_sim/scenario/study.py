@@ -1,0 +1,52 @@
+"""The scenario's `study` section."""
+
+import math
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from estimator import limits
+from estimator.settings import Settings
+from igps_sim.scenario.fields import Label
+
+
+class Distribution(Settings):
+    uniform: tuple[float, float] | None = Field(None, description="[lowest, highest]")
+    log_uniform: tuple[float, float] | None = Field(None, description="[lowest, highest], both above zero")
+    normal: tuple[float, float] | None = Field(None, description="[mean, σ]")
+    choice: list[Any] | None = Field(None, min_length=1, description="Values, equally likely.")
+
+    @model_validator(mode="after")
+    def _is_one(self) -> Self:
+        if sum(value is not None for _, value in self) != 1:
+            raise ValueError("give exactly one of uniform, log_uniform, normal and choice")
+        low, high = self.uniform or self.log_uniform or (0.0, 0.0)
+        if low > high or (self.log_uniform and low <= 0.0):
+            raise ValueError("give [lowest, highest], and for log_uniform both above zero")
+        if self.normal and self.normal[1] < 0.0:
+            raise ValueError("σ cannot be negative")
+        return self
+
+
+class Study(Settings):
+    trials: int = Field(100, ge=1, le=limits.TRIALS, description="In each case.")
+    sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(
+        default_factory=dict, description="Dotted key: list of values. Cases are the product of the lists."
+    )
+    cases: dict[Label, dict[str, Any] | None] = Field(
+        default_factory=dict, description="Name: {dotted key: value}. Each is crossed with the sweep."
+    )
+    draw: dict[str, Distribution] = Field(
+        default_factory=dict, description="Dotted key: its distribution over trials."
+    )
+
+    @model_validator(mode="after")
+    def _is_within_limits(self) -> Self:
+        cases = max(len(self.cases), 1) * math.prod(map(len, self.sweep.values()))
+        if cases > limits.CASES:
+            raise ValueError(f"this makes {cases:,} cases, and the limit is {limits.CASES:,}")
+        if cases * self.trials > limits.TRIALS:
+            raise ValueError(
+                f"this makes {cases * self.trials:,} trials in all, and the limit is {limits.TRIALS:,}"
+            )
+        return self

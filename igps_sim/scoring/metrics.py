@@ -1,0 +1,105 @@
+"""The figures of merit. docs/results.md defines them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator.arrays import Floats, Ints
+from estimator.estimates import Estimates
+from estimator.observations import Observations
+from igps_sim.geometry import UserViews
+from igps_sim.scenario.schema import Scenario
+from igps_sim.scoring.steps import match_steps, step_errors_ns
+from igps_sim.scoring.users import broadcast_error_ns, coverage
+from igps_sim.simulation import Truth
+
+_FEWEST_CONSISTENCY_SAMPLES = 1000
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """One filter in one run. None where there was nothing to measure."""
+
+    signal_error_2sigma_ns: float
+    clock_error_2sigma_ns: float
+    max_signal_error_ns: float
+    step_error_2sigma_ns: float | None
+    downlink_residual_2sigma_ns: float | None
+    mean_nees: float
+    adjustments_detected: int
+    false_resets: int
+    meets_requirement: bool
+    mean_nis: float | None
+    detected_share_above_100ns: float | None
+    detected_share_above_200ns: float | None
+    broadcast_error_2sigma_ns: float
+    user_coverage: float
+    user_coverage_highest: float
+
+
+def two_sigma(errors: Floats) -> float:
+    """Twice the rms, mean included."""
+    flat = errors.ravel()
+    return float(2.0 * np.sqrt(np.einsum("i,i", flat, flat) / flat.size))
+
+
+def consistency(mean: float | None, samples: int) -> str:
+    """A verdict on a mean NEES or NIS.
+
+    Errors here are correlated over hours and across the fleet, so a χ² bound on the mean would condemn
+    every filter. The band allows σ to be wrong by a factor of √2.
+    """
+    if mean is None or samples < _FEWEST_CONSISTENCY_SAMPLES:
+        return "too few samples"
+    return "overconfident" if mean > 2.0 else "underconfident" if mean < 0.5 else "consistent"
+
+
+def downlink_residuals_ns(
+    observations: Observations, truth: Truth, estimates: Estimates, first_epoch: int
+) -> tuple[Ints, Floats]:
+    """Passes after settling with no adjustment inside, and what the estimates leave of each."""
+    passes, steps = observations.passes, truth.adjustments
+    span_s = observations.time_s[-1] + 10.0 * observations.step_s
+    instants = steps.satellite * span_s + steps.time_s  # sorted, so one search serves every satellite
+    ends_s = observations.downlinks.time_s[passes.stop - 1]
+    before, after = (
+        np.searchsorted(instants, passes.satellite * span_s + time_s) for time_s in (passes.start_s, ends_s)
+    )
+    epoch = np.round(passes.middle_s / observations.step_s).astype(int)
+    scored = np.flatnonzero((before == after) & (epoch >= first_epoch))
+    residuals_ns = passes.residual_ns[scored] + estimates.bias_ns[epoch[scored], passes.satellite[scored]]
+    if estimates.station_bias_ns is not None:
+        residuals_ns -= estimates.station_bias_ns[passes.station[scored]]
+    return scored, residuals_ns
+
+
+def score(
+    scenario: Scenario, users: UserViews, observations: Observations, truth: Truth, estimates: Estimates
+) -> Metrics:
+    first = scenario.first_scored_epoch
+    error_ns = estimates.bias_ns[first:] - truth.signal_ns[first:]
+    largest_ns = float(max(error_ns.max(), -error_ns.min()))
+    steps_ns = step_errors_ns(estimates.bias_ns, truth.adjustments, first)
+    _, residuals_ns = downlink_residuals_ns(observations, truth, estimates, first)
+    detected, false_resets = match_steps(estimates.steps, truth.adjustments)
+    large = [detected[np.abs(truth.adjustments.size_ns) > size_ns] for size_ns in (100.0, 200.0)]
+    nis = np.zeros(0) if estimates.nis is None else estimates.nis[first:][np.isfinite(estimates.nis[first:])]
+    aged = (estimates, truth.signal_ns, scenario.step_s, scenario.users.correction_age_s)
+    from_any, from_highest = coverage(broadcast_error_ns(*aged, users.epoch), users, scenario.requirement_ns)
+    return Metrics(
+        signal_error_2sigma_ns=two_sigma(error_ns),
+        clock_error_2sigma_ns=two_sigma(estimates.bias_ns[first:] - truth.clock_ns[first:]),
+        max_signal_error_ns=largest_ns,
+        step_error_2sigma_ns=two_sigma(steps_ns) if len(steps_ns) else None,
+        downlink_residual_2sigma_ns=two_sigma(residuals_ns) if len(residuals_ns) else None,
+        mean_nees=(two_sigma(error_ns / estimates.sigma_ns[first:]) / 2.0) ** 2,
+        adjustments_detected=int(detected.sum()),
+        false_resets=false_resets,
+        meets_requirement=largest_ns <= scenario.requirement_ns,
+        mean_nis=float(nis.mean()) if len(nis) else None,
+        detected_share_above_100ns=float(large[0].mean()) if len(large[0]) else None,
+        detected_share_above_200ns=float(large[1].mean()) if len(large[1]) else None,
+        broadcast_error_2sigma_ns=two_sigma(broadcast_error_ns(*aged, np.arange(first, scenario.epochs))),
+        user_coverage=from_any,
+        user_coverage_highest=from_highest,
+    )

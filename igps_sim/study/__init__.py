@@ -1,0 +1,1 @@
+"""Monte Carlo trade studies: the same pipeline, mapped over cases and trials."""
