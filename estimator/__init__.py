@@ -1,0 +1,35 @@
+"""The operations centre: measurements in, clock estimates out. It never sees truth.
+
+Only the names in `__all__` are public. docs/api.md describes them.
+"""
+
+from typing import TYPE_CHECKING
+
+from estimator.errors import InputError, InputWarning
+from estimator.exports import lazily
+from estimator.version import __version__
+
+if TYPE_CHECKING:
+    from estimator.assumptions import Assumptions
+    from estimator.estimates import Estimates, Filter, Step
+    from estimator.files.observations_in import read_observations
+    from estimator.filters.running import estimate
+    from estimator.measurements import Crosslinks, Downlinks
+    from estimator.observations import Observations
+
+__all__ = [
+    "Assumptions", "Crosslinks", "Downlinks", "Estimates", "Filter", "InputError", "InputWarning",
+    "Observations", "Step", "__version__", "estimate", "read_observations",
+]  # fmt: skip
+
+__getattr__ = lazily(
+    __name__,
+    {
+        "Assumptions": "estimator.assumptions",
+        **dict.fromkeys(["Estimates", "Filter", "Step"], "estimator.estimates"),
+        **dict.fromkeys(["Crosslinks", "Downlinks"], "estimator.measurements"),
+        "Observations": "estimator.observations",
+        "estimate": "estimator.filters.running",
+        "read_observations": "estimator.files.observations_in",
+    },
+)

@@ -27,6 +27,7 @@ class Assumptions(Settings):
     station_wander_ns: float = Field(13.0, ge=0, le=1e6, description="Error of a station's clock filter.")
     station_wander_time_s: float = Field(3600.0, ge=1, le=1e7, description="Its correlation time.")
     pass_error_ns: float = Field(32.0, ge=0, le=1e6, description="Other error that a pass keeps.")
-    pass_rate_error_ns_per_s: float = Field(0.23, ge=0, le=1e5, description="Of a pass's phase slope.")
+    zenith_residual_ns: float = Field(2.0, ge=0, le=1e5, description="Delay that corrections leave overhead.")
+    pass_rate_error_ns_per_s: float = Field(0.2, ge=0, le=1e5, description="Of a pass's phase slope.")
     shortest_pass_s: float = Field(180.0, ge=3, le=900, description="Shorter passes are dropped.")
     pass_gap_s: float = Field(30.0, ge=1, le=600, description="A longer silence ends a pass.")

@@ -27,3 +27,4 @@ class Downlinks:
     residual_ns: Floats  # (sample,)
     phase_ns: Floats | None = None  # (sample,) with an unknown constant for each pass; NaN if missing
     holdover_ns: Floats | None = None  # (sample,) 1σ that the station clock has gained without GPS
+    obliquity: Floats | None = None  # (sample,) 1 / sin(elevation)

@@ -12,7 +12,7 @@ from igps_sim.scenario.schema import Scenario
 # Measured on the default geometry: what one unit of each error leaves in a pass's mean, and in its slope.
 _PASS_NS_PER_EPHEMERIS_M = 0.62
 _PASS_NS_PER_VERTICAL_NS = 2.3
-_SLOPE_PER_EPHEMERIS_M = 0.0115
+_SLOPE_PER_EPHEMERIS_M = 0.01
 _KEPT_BY_STATION_FILTER = 0.87  # of the slow GPS error
 
 
@@ -62,6 +62,9 @@ def design_assumptions(scenario: Scenario, fleet: Fleet, inputs: Inputs) -> Assu
             _KEPT_BY_STATION_FILTER * ground.gps_wander_ns, 0.05 * ground.gps_noise_ns
         ),
         "pass_error_ns": np.linalg.norm(pass_parts_ns),
+        "zenith_residual_ns": np.hypot(
+            down.troposphere_zenith_ns * (1.0 - down.troposphere_removed), down.ionosphere_mean_ns / 2.0
+        ),
         "pass_rate_error_ns_per_s": _SLOPE_PER_EPHEMERIS_M * ephemeris_m,
     }
     exact = {

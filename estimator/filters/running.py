@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 from estimator.errors import InputError
 from estimator.estimates import Estimates, Filter, Step
+from estimator.filters.loading import load_filter
 from estimator.observations import Observations
 
 
@@ -24,6 +25,15 @@ def _controller() -> Any:
 def one_blas_thread() -> AbstractContextManager[Any]:
     """More threads would change the last digits of results, and gain little at these sizes."""
     return _controller().limit(limits=1, user_api="blas")
+
+
+def estimate(observations: Observations, filter: str | Filter = "calibrating", **options: Any) -> Estimates:
+    """Run a filter, given by name with its options, or as an object."""
+    if isinstance(filter, str):
+        return run_filter(filter, load_filter(filter, options), observations)[0]
+    if options:
+        raise InputError("options go with a filter's name. A filter object already has its own.")
+    return run_filter(type(filter).__name__, filter, observations)[0]
 
 
 def run_filter(label: str, estimator: Filter, observations: Observations) -> tuple[Estimates, float]:

@@ -62,10 +62,11 @@ def subtract_tile(typing_context: Any, p: Any, w: Any, count: Any, row: Any, col
         (p, w), (count, row, column) = code.arrays, arguments[2:]
         rows = [builder.add(row, row.type(offset)) for offset in range(LANES)]
         sums = [cgutils.alloca_once_value(builder, code.load(code.at(p, i, column))) for i in rows]
-        with cgutils.for_range(builder, count) as loop:
-            right = code.load(code.at(w, loop.index, column))
-            for i, total in zip(rows, sums, strict=True):
-                code.deduct(total, code.times(builder.load(code.at(w, loop.index, i)), right))
+        for half in (slice(0, 4), slice(4, 8)):  # a whole tile would overflow the registers of AVX2
+            with cgutils.for_range(builder, count) as loop:
+                right = code.load(code.at(w, loop.index, column))
+                for i, total in zip(rows[half], sums[half], strict=True):
+                    code.deduct(total, code.times(builder.load(code.at(w, loop.index, i)), right))
         tile = [builder.load(total) for total in sums]
         for offset, (straight, mirrored) in enumerate(zip(tile, code.transpose(tile), strict=True)):
             code.store(straight, code.at(p, rows[offset], column))

@@ -60,6 +60,7 @@ def _downlink_residuals(
         np.array([station.site_ecef_m for station in raw.stations]).reshape(-1, 3),
         np.array([station.zenith_ecef for station in raw.stations]).reshape(-1, 3),
     )
+    obliquity = np.reciprocal(sine_elevation, out=sine_elevation)
     holdover_ns = np.empty(len(modelled_ns))
     edges = np.searchsorted(samples.station, np.arange(len(clocks) + 1))
     for index, (station, clock) in enumerate(zip(raw.stations, clocks, strict=True)):
@@ -68,7 +69,7 @@ def _downlink_residuals(
         epoch = (samples.time_s[own] / ephemeris.step_s).astype(np.int64)
         since_s = samples.time_s[own] - epoch * ephemeris.step_s
         modelled_ns[own] += clock.bias_ns[epoch] + clock.rate_ns_per_s[epoch] * since_s
-        modelled_ns[own] += station.zenith_delay_ns / sine_elevation[own] + (station.calibration_ns or 0.0)
+        modelled_ns[own] += station.zenith_delay_ns * obliquity[own] + (station.calibration_ns or 0.0)
         holdover_ns[own] = clock.holdover_ns[epoch]
     return Downlinks(
         time_s=samples.time_s,
@@ -77,4 +78,5 @@ def _downlink_residuals(
         residual_ns=samples.range_ns - modelled_ns,
         phase_ns=None if samples.phase_ns is None else samples.phase_ns - modelled_ns,
         holdover_ns=holdover_ns if holdover_ns.any() else None,
+        obliquity=obliquity,
     )

@@ -135,7 +135,7 @@ class Downlinks(Settings):
     elevation_mask_deg: float = Field(8.2, ge=1, le=89, description="For stations. (A)")
     shortest_pass_s: float = Field(180.0, ge=3, le=890, description="Shorter passes are dropped. (P)")
     transmitter_bias_ns: float = size(45.0, "Of each satellite's L-band chain. (A)")
-    multipath_ns: float = size(24.0, "The part that a pass does not average away. (A)")
+    multipath_ns: float = size(25.0, "The part that a pass does not average away. (A)")
     ionosphere_ns: float = size(7.0, "Vertical delay left uncorrected, drawn for each pass. (A)")
     ionosphere_mean_ns: float = Field(0.0, ge=-1e4, le=1e4, description="Its mean. (A)")
     troposphere_zenith_ns: float = size(8.0, "At sea level. (A)", 100)

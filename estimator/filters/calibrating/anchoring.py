@@ -5,12 +5,15 @@ from collections.abc import Callable
 import numpy as np
 
 from estimator.arrays import Flags, Ints
+from estimator.filters.calibrating.slant import fit_slants
 from estimator.filters.calibrating.slow import Slow
 from estimator.observations import Observations
 from estimator.passes import fit_lines
 
 _REJECT_SIGMAS = 4.5
 _FEWEST_AFTER_STEP = 30  # samples
+_TRUST_PASSES = 100  # the assumed error of a pass weighs as much as this many seen
+_PASSES_PER_ZENITH_UPDATE = 16  # each says so little that one update does for many
 
 
 class Anchoring:
@@ -23,6 +26,15 @@ class Anchoring:
         self._of_group, self._of_satellite = np.zeros((2, clocks), int)
         self._of_station = np.zeros(stations, int)
         self._in_holdover = np.zeros(stations, int)
+        passes, samples = self._passes, self._samples
+        self._slants = np.zeros((3, len(passes)))
+        if samples.obliquity is not None:
+            self._slants = fit_slants(
+                samples.time_s, samples.residual_ns, samples.obliquity, passes.first, passes.stop,
+                passes.middle_s, passes.residual_ns, passes.rate_ns_per_s, passes.sigma_ns,
+            )  # fmt: skip
+        self._pass_error_ns2, self._passes_weighed = slow.model.assumed.pass_error_ns**2, _TRUST_PASSES
+        self._slants_waiting: list[list[int]] = [[] for _ in range(stations)]
 
     def take(
         self, index: int, group_of: Callable[[int], Flags], on_step: Callable[[int, float], None]
@@ -37,18 +49,21 @@ class Anchoring:
         ahead_s = middle_s - slow.time_s
         # A station without GPS errs alike in every pass, so n of them must together weigh no more than one.
         self._in_holdover[station] = self._in_holdover[station] + 1 if passes.holdover_ns[index] > 1.0 else 0
-        variance = sigma_ns**2 + model.assumed.pass_error_ns**2 + 0.01
+        variance = sigma_ns**2 + self._pass_error_ns2 + 0.01
         variance += self._in_holdover[station] ** 1.5 * passes.holdover_ns[index] ** 2
         variance += slow.noise_level[satellite] * model.clock_noise_ns2(ahead_s)
-        measurement = (
-            model.pass_row(satellite, station, ahead_s),
-            np.array([residual_ns]),
-            np.array([variance]),
-        )
+        row = model.pass_row(satellite, station, ahead_s, self._slants[0, index])
+        measurement = (row, np.array([residual_ns]), np.array([variance]))
         innovation = slow.kalman.innovation(*measurement)
-        surprise_ns = float(innovation.residual[0])
+        surprise_ns, expected_ns2 = float(innovation.residual[0]), float(innovation.covariance[0, 0])
+        if expected_ns2 < 1.5 * variance and not self._in_holdover[station]:
+            # The state is well known, so the surprise is mostly the pass's own error.
+            self._passes_weighed += 1
+            excess_ns2 = min(surprise_ns**2, 9.0 * expected_ns2) - expected_ns2
+            floor_ns2 = model.assumed.pass_error_ns**2 / 4.0
+            self._pass_error_ns2 = max(self._pass_error_ns2 + excess_ns2 / self._passes_weighed, floor_ns2)
 
-        if surprise_ns**2 > _REJECT_SIGMAS**2 * innovation.covariance[0, 0]:
+        if surprise_ns**2 > _REJECT_SIGMAS**2 * expected_ns2:
             members = group_of(satellite)
             if members.sum() == 1:
                 if (
@@ -61,13 +76,15 @@ class Anchoring:
             elif not self._explain(members, satellite, station, surprise_ns):
                 return None
             innovation = slow.kalman.innovation(*measurement)
-        slow.kalman.accept(innovation)
+        slow.accept(innovation, int(passes.ready_epoch[index]))
         self._of_satellite[satellite] = self._of_station[station] = 0
         if not self.anchored[satellite] or self._of_group[satellite]:
             members = group_of(satellite)
             self.anchored[members], self._of_group[members] = True, 0
-        if middle_s == passes.middle_s[index] and np.isfinite(passes.phase_rate_ns_per_s[index]):
-            self._take_phase(satellite, ahead_s, float(passes.phase_rate_ns_per_s[index]))
+        if middle_s == passes.middle_s[index]:  # the whole pass is good
+            self._take_slant(station, index)
+            if np.isfinite(passes.phase_rate_ns_per_s[index]):
+                self._take_phase(satellite, ahead_s, float(passes.phase_rate_ns_per_s[index]))
         return middle_s
 
     def _fit(self, index: int, satellite: int) -> list[float] | None:
@@ -89,6 +106,19 @@ class Anchoring:
             self._slow.model.pass_rate_row(satellite, ahead_s), np.array([rate]), variance
         )
         return bool(test.residual[0] ** 2 > 9.0 * test.covariance[0, 0])
+
+    def _take_slant(self, station: int, index: int) -> None:
+        waiting, kalman = self._slants_waiting[station], self._slow.kalman
+        waiting.append(index)
+        if len(waiting) == _PASSES_PER_ZENITH_UPDATE:
+            weight, weighted_ns = self._slants[1:, waiting].sum(axis=1, keepdims=True)
+            waiting.clear()
+            if weight[0] > 0.0:
+                kalman.accept(
+                    kalman.innovation(
+                        self._slow.model.zenith_row(station), weighted_ns / weight, 1.0 / weight
+                    )
+                )
 
     def _take_phase(self, satellite: int, ahead_s: float, rate: float) -> None:
         model, kalman = self._slow.model, self._slow.kalman

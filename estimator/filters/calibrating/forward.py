@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from estimator.arrays import Flags, Floats
+from estimator.arrays import Flags, Floats, Ints
 from estimator.estimates import Estimates, Step
 from estimator.filters.calibrating.anchoring import Anchoring
 from estimator.filters.calibrating.diagnosis import LONGEST_STREAK, Jump, diagnose
 from estimator.filters.calibrating.kalman import Kalman
 from estimator.filters.calibrating.model import UNKNOWN_SIGNAL_NS, Model
 from estimator.filters.calibrating.slow import Slow
-from estimator.filters.calibrating.tracker import TRIP_SIGMAS, Tracker
+from estimator.filters.calibrating.tracker import SHORTEST_BLOCK, TRIP_SIGMAS, Tracker
 from estimator.filters.network import groups
 from estimator.observations import Observations
 
@@ -35,6 +35,8 @@ class Forward:
         self._block = max(1, round(block_s / model.step_s))
         self._block_start = self._block_stop = 0
         self._met = np.zeros(model.clocks, bool)  # has had a link
+        self._outliers = 0
+        self._unconfirmed: list[tuple[int, Jump]] = []
 
     def run(self) -> Estimates:
         model, ready, epochs = self.model, self._passes.ready_epoch.tolist(), len(self.model.measured_ns)
@@ -53,12 +55,16 @@ class Forward:
                 self._examine(epoch)
         self._close_block(epochs)
         output, kalman = self.tracker.output, self.slow.kalman
+        for epoch, jump in self._unconfirmed:
+            output.bias_ns[epoch, jump.satellites] += jump.size_ns
+            variance_ns2 = output.variance_ns2[epoch, jump.satellites]
+            output.variance_ns2[epoch, jump.satellites] = np.maximum(variance_ns2, jump.size_ns**2 / 2.0)
         return Estimates(
             bias_ns=output.bias_ns,
             sigma_ns=np.sqrt(output.variance_ns2, out=output.variance_ns2),
             steps=self.steps,
             rate_ns_per_s=output.rate_ns_per_s,
-            nis=output.nis,
+            nis=self.slow.nis(),
             station_bias_ns=kalman.x[model.station_bias].copy(),
             station_sigma_ns=np.sqrt(kalman.covariance(model.station_bias, model.station_bias).diagonal()),
             satellite_offset_ns=kalman.x[model.offset].copy(),
@@ -76,7 +82,10 @@ class Forward:
         if length:
             self.slow.measure_white_noise(epoch - 1)
             self.slow.update(
-                self._block_start, channels.used[self._block_start : epoch], channels.fresh, learn=length > 3
+                self._block_start,
+                channels.used[self._block_start : epoch],
+                channels.fresh,
+                learn=length >= SHORTEST_BLOCK,
             )
             self.slow.advance((self._block_start + epoch - 1) / 2.0 * self.model.step_s)
             self.settled()
@@ -84,8 +93,7 @@ class Forward:
 
     def _open_block(self, epoch: int) -> None:
         # Early blocks are short, so that frequencies and noise levels are known soon.
-        self._block_stop = epoch + min(self._block, max(epoch, 4))
-        self.tracker.restart(self._block_stop)
+        self._block_stop = self.tracker.restart(epoch, min(self._block, max(epoch, SHORTEST_BLOCK)))
 
     def _group_of(self, satellite: int, epoch: int) -> Flags:
         model, recent = self.model, slice(max(epoch - 6, 0), epoch + 1)
@@ -134,6 +142,9 @@ class Forward:
         bad = (residual_ns - moved_ns[a] + moved_ns[b]) ** 2 > TRIP_SIGMAS**2 * variance_ns2 * slack
         at_once = (touched | channels.urgent[live]) & ~bad
 
+        if bad.any():
+            self._weigh_unexplained(epoch, live, residual_ns - moved_ns[a] + moved_ns[b])
+
         if at_once.any():
             self._close_block(epoch)
             self.slow.advance(epoch * model.step_s)
@@ -151,7 +162,20 @@ class Forward:
         channels.fresh[changed], channels.streak[changed] = True, 0
         channels.used[self._block_start : epoch, changed] = False
 
-    def _meet(self, a: np.ndarray, b: np.ndarray, residual_ns: Floats) -> Floats | float:
+    def _weigh_unexplained(self, epoch: int, live: Ints, residual_ns: Floats) -> None:
+        """On a satellite's last link, only the next epoch can tell a step from an outlier.
+
+        Until then the estimate follows whichever has been commoner. The state is not touched.
+        """
+        model, jumps = self.model, []
+        steps_expected = epoch * len(live) * model.step_s / (model.assumed.adjustment_interval_hours * 3600.0)
+        if self._outliers <= steps_expected:
+            variance_ns2 = self.tracker.channels.variance_ns2[live]
+            jumps = diagnose(model.clocks, model.a[live], model.b[live], residual_ns, variance_ns2, LONGEST_STREAK)
+        self._unconfirmed += [(epoch, jump) for jump in jumps]
+        self._outliers += not jumps
+
+    def _meet(self, a: Ints, b: Ints, residual_ns: Floats) -> Floats | float:
         """Move clocks seen for the first time to where their links put them, however far that is."""
         new = np.zeros(self.model.clocks, bool)
         new[a] = new[b] = True
@@ -183,7 +207,8 @@ class Forward:
             if abs(size_ns) < self._smallest_step_ns or since_s < _REPEAT_S:
                 slow.raise_noise(1.0 * (np.arange(model.clocks) == satellite))
             if abs(size_ns) >= self._smallest_step_ns and known:
-                self.steps.append(Step(epoch, satellite, size_ns))
+                self.steps.append(Step(onset, satellite, size_ns))
+                self.tracker.expect_steps(satellite, size_ns, time_s)
         for jump in jumps:
             members = self._group_of(jump.satellites[0], epoch)
             if len(jump.satellites) < members.sum() <= 2 * len(jump.satellites):

@@ -37,6 +37,14 @@ class Innovation(NamedTuple):
     residual: Floats
     covariance: Floats
     cross: Floats  # H·P
+    whitener: Floats  # L⁻¹, where L·Lᵀ is the covariance
+
+
+class Update(NamedTuple):
+    rows: Rows
+    whitener: Floats
+    gain: Floats  # whitener · H · P; valid until the next update
+    residual: Floats  # whitened
 
 
 class Kalman:
@@ -61,22 +69,28 @@ class Kalman:
 
     def innovation(self, rows: Rows, measured: Floats, variances: Floats) -> Innovation:
         w = self._w[: self._pending]
-        return Innovation(rows, *_innovation(self.x, self._p, w, rows.index, rows.value, measured, variances))
+        residual, covariance, cross = _innovation(
+            self.x, self._p, w, rows.index, rows.value, measured, variances
+        )
+        return Innovation(rows, residual, covariance, cross, whiten(covariance))
 
-    def accept(self, innovation: Innovation) -> tuple[Floats, Floats]:
-        """Returns L⁻¹ and L⁻¹·H·P, where L·Lᵀ is the innovation covariance."""
-        count = len(innovation.residual)
-        whitener = whiten(innovation.covariance)
+    def accept(self, innovation: Innovation) -> Update:
+        whitener, count = innovation.whitener, len(innovation.residual)
         if self._pending + count > len(self._w):
             self._w = np.concatenate([self._w[: self._pending], np.empty((count + _FOLD_ROWS, len(self.x)))])
-        gain = np.matmul(whitener, innovation.cross, out=self._w[self._pending : self._pending + count])
-        self.x += (whitener @ innovation.residual) @ gain
+        gain, residual = self._w[self._pending : self._pending + count], whitener @ innovation.residual
+        if count == 1:
+            np.multiply(innovation.cross, whitener, out=gain)
+        else:
+            gain[:] = innovation.cross
+            blas.dtrmm(1.0, whitener, gain.T, side=1, lower=True, trans_a=1, overwrite_b=True)
+        self.x += residual @ gain
         self._pending += count
         if self._pending >= _FOLD_ROWS:
             blas.dsyrk(-1.0, self._w[: self._pending].T, beta=1.0, c=self._p.T, overwrite_c=True)
             _mirror(self._p)
             self._pending = 0
-        return whitener, gain
+        return Update(innovation.rows, whitener, gain, residual)
 
     def variances(self, rows: Rows) -> Floats:
         """The diagonal of H·P·Hᵀ."""

@@ -20,6 +20,7 @@ _CONSTANT_SHARE = 0.55
 _HARMONIC_SHARES = np.array([1 / 3, 1 / 3, 0.12, 0.12])
 _UNMODELLED_SHARE = 0.015  # higher harmonics, which count as noise
 _WANDER_SHARE_PER_ORBIT = 1e-4  # lets the link terms follow slow change
+_SHARED_ZENITH_SHARE = 0.9  # one model corrects every site, so it falls short at all alike
 # Even a perfect clock shows relativity's periodic term, of about 0.3 ns.
 _QUIETEST = Densities(1e-4, 1e-9)
 _SMALLEST_VARIANCE_NS2 = 0.0025
@@ -47,7 +48,9 @@ class Model:
         self.harmonics = np.column_stack([np.cos(angle), np.sin(angle), np.cos(2 * angle), np.sin(2 * angle)])
 
         stations = len(observations.stations)
-        edges = np.cumsum([0, n, n, n, n, stations, stations, len(link), 4 * self.links]).tolist()
+        edges = np.cumsum(
+            [0, n, n, n, n, stations, stations, stations, 1, len(link), 4 * self.links]
+        ).tolist()
         self.size = edges[-1]
         if self.size > limits.FILTER_STATES:
             raise InputError(
@@ -56,7 +59,7 @@ class Model:
             )
         (
             self.signal, self.rate, self.drift, self.offset,
-            self.station_bias, self.station_wander, self.constant, self.harmonic,
+            self.station_bias, self.station_wander, self.own_zenith, self.shared_zenith, self.constant, self.harmonic,
         ) = (slice(*pair) for pair in zip(edges, edges[1:], strict=False))  # fmt: skip
         self.calibrated = np.array([name in observations.calibrated for name in observations.stations], bool)
         self._channel_states = np.column_stack(
@@ -85,6 +88,8 @@ class Model:
             np.where(self.calibrated, assumed.calibration_ns, assumed.station_bias_ns) ** 2
         )
         variances[self.station_wander] = assumed.station_wander_ns**2
+        variances[self.own_zenith] = (1.0 - _SHARED_ZENITH_SHARE) * assumed.zenith_residual_ns**2
+        variances[self.shared_zenith] = _SHARED_ZENITH_SHARE * assumed.zenith_residual_ns**2
         variances[self.constant] = _CONSTANT_SHARE * self.systematic_ns2
         variances[self.harmonic] = np.outer(self.systematic_ns2[: self.links], _HARMONIC_SHARES).ravel()
         return variances
@@ -116,11 +121,16 @@ class Model:
         value[:, 9:] = harmonics * self.is_vro[channels, None]
         return Rows(self._channel_states[channels], value)
 
-    def pass_row(self, satellite: int, station: int, ahead_s: float) -> Rows:
+    def pass_row(self, satellite: int, station: int, ahead_s: float, obliquity: float) -> Rows:
         n = self.clocks
         states = [satellite, n + satellite, 2 * n + satellite]
         states += [self.station_bias.start + station, self.station_wander.start + station]
-        return Rows(np.array([states]), np.array([[-1.0, -ahead_s, -(ahead_s**2) / 2.0, 1.0, 1.0]]))
+        states += [self.own_zenith.start + station, self.shared_zenith.start]
+        values = [-1.0, -ahead_s, -(ahead_s**2) / 2.0, 1.0, 1.0, obliquity, obliquity]
+        return Rows(np.array([states]), np.array([values]))
+
+    def zenith_row(self, station: int) -> Rows:
+        return Rows(np.array([[self.own_zenith.start + station, self.shared_zenith.start]]), np.ones((1, 2)))
 
     def pass_rate_row(self, satellite: int, ahead_s: float) -> Rows:
         states = [self.rate.start + satellite, self.drift.start + satellite]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from estimator.arrays import Flags, Floats, Ints
-from estimator.filters.calibrating.kalman import Innovation, Kalman, whiten
+from estimator.filters.calibrating.kalman import Innovation, Kalman
 from estimator.filters.calibrating.model import Model
 
 _CLOCK_SIGMAS, _CHANNEL_SIGMAS = 5.0, 6.0
@@ -20,11 +20,20 @@ class Slow:
         self.white_ns2 = model.white_ns2.copy()
         self._log_level = np.zeros(model.clocks)
         self.noise_level = np.ones(model.clocks)  # each clock's process noise, over the one assumed
+        self._nis_sums, self._nis_counts = np.zeros((2, len(model.measured_ns)))
 
     def advance(self, time_s: float) -> None:
         if time_s > self.time_s:
             self.kalman.predict(self.model.motion(time_s - self.time_s, self.noise_level))
             self.time_s = time_s
+
+    def accept(self, innovation: Innovation, epoch: int) -> None:
+        score = self.kalman.accept(innovation).residual
+        self._nis_sums[epoch] += score @ score
+        self._nis_counts[epoch] += len(score)
+
+    def nis(self) -> Floats:
+        return self._nis_sums / np.where(self._nis_counts > 0, self._nis_counts, np.nan)
 
     def unsettle(
         self, satellite: int, shift_ns: float, bias_ns: float, rate_ns_per_s: float, drift: float
@@ -83,11 +92,11 @@ class Slow:
             if not self._repair(innovation, channels, self.time_s - since_s, learn and attempt == 0):
                 break
             innovation = self.kalman.innovation(rows, mean_ns, variances)
-        self.kalman.accept(innovation)
+        self.accept(innovation, epochs.stop - 1)
 
     def _repair(self, innovation: Innovation, channels: Ints, elapsed_s: float, learn: bool) -> bool:
         """Baarda's w-test of each clock and each channel. Makes room for the worst that fails, if any."""
-        model, whitener = self.model, whiten(innovation.covariance)
+        model, whitener = self.model, innovation.whitener
         incidence = np.zeros((len(channels), model.clocks))
         incidence[np.arange(len(channels)), model.a[channels]] = 1.0
         incidence[np.arange(len(channels)), model.b[channels]] = -1.0

@@ -10,16 +10,9 @@ from estimator.arrays import Flags, Floats
 from estimator.errors import InputError
 from estimator.estimates import Estimates
 from estimator.filters.calibrating.forward import Forward
-from estimator.filters.calibrating.kalman import Innovation, Kalman, Motion, Rows
+from estimator.filters.calibrating.kalman import Innovation, Kalman, Motion, Update
 from estimator.filters.calibrating.model import Model
 from estimator.observations import Observations
-
-
-class _Update(NamedTuple):
-    rows: Rows
-    whitener: Floats
-    gain: Floats  # whitener · H · P
-    residual: Floats  # whitened
 
 
 class _Tap(NamedTuple):
@@ -33,16 +26,16 @@ class _Tap(NamedTuple):
 class _Journal(Kalman):
     def __init__(self, variances: Floats) -> None:
         super().__init__(variances)
-        self.entries: list[Motion | _Update | _Tap] = []
+        self.entries: list[Motion | Update | _Tap] = []
 
     def predict(self, motion: Motion) -> None:
         super().predict(motion)
         self.entries.append(motion)
 
-    def accept(self, innovation: Innovation) -> tuple[Floats, Floats]:
-        whitener, gain = super().accept(innovation)
-        self.entries.append(_Update(innovation.rows, whitener, gain.copy(), whitener @ innovation.residual))
-        return whitener, gain
+    def accept(self, innovation: Innovation) -> Update:
+        update = super().accept(innovation)
+        self.entries.append(update._replace(gain=update.gain.copy()))
+        return update
 
 
 class Smoother(Forward):
@@ -126,7 +119,7 @@ class Smoother(Forward):
         return time_s, signal_ns, variance_ns2
 
 
-def _undo_update(update: _Update, adjoint: Floats, information: Floats) -> None:
+def _undo_update(update: Update, adjoint: Floats, information: Floats) -> None:
     """λ ← HᵀS⁻¹y + CᵀΛ and Λ ← HᵀS⁻¹H + CᵀΛC with C = I − KH, touching only the states that H does."""
     count, width = update.rows.index.shape
     states, column = np.unique(update.rows.index.ravel(), return_inverse=True)

@@ -10,6 +10,8 @@ from estimator.filters.calibrating.slow import Slow
 from estimator.filters.differences import absorb, allocate
 
 TRIP_SIGMAS = 5.0
+SHORTEST_BLOCK = 4  # epochs
+_FURTHEST_DEPARTURE_NS = 60.0  # that an unknown frequency may cause within a block
 
 
 class Channels(NamedTuple):
@@ -33,6 +35,8 @@ class Clocks(NamedTuple):
     own_rate_variance: Floats  # the part that no neighbour shares
     spread_ns2: Floats  # prior variance of the departure, so far
     blind_s: Floats  # how long an adjustment could have gone unseen
+    steps_per_s: Floats
+    step_ns2: Floats  # mean square size
 
 
 class Output(NamedTuple):
@@ -40,7 +44,6 @@ class Output(NamedTuple):
     variance_ns2: Floats
     unseen_ns2: Floats  # the part of it that allows for adjustments not yet seen
     rate_ns_per_s: Floats
-    nis: Floats
 
 
 class Tracker:
@@ -56,14 +59,23 @@ class Tracker:
             streak=np.zeros(count, np.int64), residual_ns=np.zeros(count), variance_ns2=np.zeros(count),
             used=np.zeros((epochs, count), bool),
         )  # fmt: skip
-        self.clocks = Clocks(*np.zeros((4, model.clocks)))
-        self.output = Output(*np.empty((4, epochs, model.clocks)), nis=np.full(epochs, np.nan))
-        assumed = model.assumed
-        hazard = (1.0 / (assumed.adjustment_interval_hours * 3600.0), assumed.adjustment_size_ns**2)
-        self._constants = (model.step_s, model.densities.s0, model.densities.s2, *hazard)
+        self.clocks = Clocks(*np.zeros((6, model.clocks)))
+        self.output = Output(*np.empty((4, epochs, model.clocks)))
+        self._interval_s = model.assumed.adjustment_interval_hours * 3600.0
+        self._steps_seen = np.ones(model.clocks)  # the design figures count as one
+        self.clocks.steps_per_s[:] = 1.0 / self._interval_s
+        self.clocks.step_ns2[:] = model.assumed.adjustment_size_ns**2
+        self._constants = (model.step_s, model.densities.s0, model.densities.s2)
 
-    def restart(self, last_epoch: int) -> None:
-        """Start again from the slow stage as it now is, for the epochs up to `last_epoch`."""
+    def expect_steps(self, satellite: int, size_ns: float, time_s: float) -> None:
+        """A clock that steps often, or far, is likely to do so while out of sight."""
+        self._steps_seen[satellite] += 1.0
+        seen, step_ns2 = self._steps_seen[satellite], self.clocks.step_ns2
+        self.clocks.steps_per_s[satellite] = max(seen / (self._interval_s + time_s), 1.0 / self._interval_s)
+        step_ns2[satellite] += max(size_ns**2 - step_ns2[satellite], 0.0) / seen
+
+    def restart(self, epoch: int, longest: int) -> int:
+        """Start again from the slow stage as it now is. Returns the epoch at which to do so next."""
         slow, model, kalman = self._slow, self._slow.model, self._slow.kalman
         for array in (*self._arrays[:2], self.clocks.spread_ns2):
             array[:] = 0.0
@@ -72,6 +84,10 @@ class Tracker:
         np.fill_diagonal(rates, 0.0)
         self.clocks.own_rate_variance[:] = np.maximum(own - rates.max(axis=1), 0.0)
         self.clocks.noise_level[:] = slow.noise_level
+
+        linked = self.clocks.blind_s == 0.0
+        fastest_ns = np.sqrt(self.clocks.own_rate_variance[linked].max(initial=1e-12)) * model.step_s
+        last_epoch = epoch + min(longest, max(int(_FURTHEST_DEPARTURE_NS / fastest_ns), SHORTEST_BLOCK))
 
         every = np.arange(len(model.a))
         ahead_s = last_epoch * model.step_s - slow.time_s
@@ -90,6 +106,7 @@ class Tracker:
         self.channels.urgent[:] = model.is_vro & (
             now_ns2 > 10.0 * (slow.white_ns2 + model.systematic_ns2) + 900.0
         )
+        return last_epoch
 
     def run(self, block_start: int, first: int, stop: int, examined: bool) -> int:
         """Track epochs from `first`. Returns `stop`, or the epoch that needs a decision before it can be done.
@@ -110,7 +127,7 @@ def _run(
     channels: Channels,
     clocks: Clocks,
     output: Output,
-    constants: tuple[float, float, float, float, float],
+    constants: tuple[float, float, float],
     state: Floats,
     covariance: Floats,
     state_time_s: float,
@@ -121,7 +138,7 @@ def _run(
     examined: bool,
 ) -> int:
     x, p, w = arrays
-    step_s, s0, s2, adjustments_per_s, adjustment_ns2 = constants
+    step_s, s0, s2 = constants
     n, count, links = len(covariance), len(channels.a), len(channels.last_arc)
     a, b, z, r = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count), np.empty(count)
     signal, suspect, seen = np.empty(n), np.empty(n), np.empty(n, np.bool_)
@@ -164,14 +181,13 @@ def _run(
                 live, channels.streak[c], seen[i], seen[j] = live + 1, 0, True, True
         if attention and not (examined and k == first):
             return k
-        if live:
-            output.nis[k] = absorb(x, p, w, a, b, z, r, live) / live
+        absorb(x, p, w, a, b, z, r, live)
 
         for i in range(n):
             unseen = 0.0
             clocks.blind_s[i] = 0.0 if seen[i] else clocks.blind_s[i] + step_s
             if not seen[i]:
-                unseen = suspect[i] / 2.0 - np.expm1(-clocks.blind_s[i] * adjustments_per_s) * adjustment_ns2
+                unseen = suspect[i] / 2.0 + clocks.blind_s[i] * clocks.steps_per_s[i] * clocks.step_ns2[i]
             h = 0.5 * t * t
             predicted = covariance[i, 0, 0] + t * (2.0 * covariance[i, 0, 1] + t * covariance[i, 1, 1])
             predicted += h * (2.0 * (covariance[i, 0, 2] + t * covariance[i, 1, 2]) + h * covariance[i, 2, 2])

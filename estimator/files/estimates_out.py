@@ -1,0 +1,29 @@
+"""The files that `python -m estimator` writes."""
+
+import numpy as np
+
+from estimator.estimates import Estimates
+from estimator.files.csv_out import Labels, grid_labels, time_labels, write_csv
+from estimator.files.output import OutputFolder
+from estimator.files.rinex import SATELLITES_IN_FILE, clock_lines
+from estimator.observations import Observations
+
+FILE_NAMES = ("estimates.csv", "adjustments.csv", "stations.csv", "estimates.clk")
+
+
+def write_estimates(output: OutputFolder, observations: Observations, estimates: Estimates, rinex_system: str) -> None:
+    start_s, names = observations.start_gps_s, observations.satellites
+    with output.create("estimates.csv") as path:
+        numbers = {"bias_ns": estimates.bias_ns.ravel(), "sigma_ns": estimates.sigma_ns.ravel()}
+        write_csv(path, {**grid_labels(start_s, observations.time_s, names), **numbers})
+    epoch, satellite, size_ns = np.array(estimates.steps, float).reshape(-1, 3).T
+    with output.create("adjustments.csv") as path:
+        times = time_labels(start_s + epoch * observations.step_s)
+        write_csv(path, {"time": times, "sv": Labels(satellite.astype(int), names), "step_ns": size_ns})
+    if estimates.station_bias_ns is not None and estimates.station_sigma_ns is not None:
+        with output.create("stations.csv") as path:
+            stations = Labels(np.arange(len(observations.stations)), observations.stations)
+            write_csv(path, {"station": stations, "bias_ns": estimates.station_bias_ns, "sigma_ns": estimates.station_sigma_ns})
+    for part, first in enumerate(range(0, len(names), SATELLITES_IN_FILE), start=1):
+        with output.create("estimates.clk" if part == 1 else f"estimates_{part}.clk") as path, path.open("w", encoding="ascii", newline="") as file:
+            file.writelines(clock_lines(observations, estimates, first, rinex_system))

@@ -1,0 +1,61 @@
+"""What both commands share: exit statuses, warnings and --version."""
+
+import io
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+import typer
+
+from estimator.errors import InputError, InputWarning
+from estimator.version import __version__
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"igps-sim {__version__}")
+        raise typer.Exit
+
+
+Version = Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")]
+
+
+def make_app() -> typer.Typer:
+    return typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def say(message: str) -> None:
+    """To standard error, with no control character from a user's file."""
+    print(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", message), file=sys.stderr)
+
+
+@contextmanager
+def reporting_faults() -> Iterator[None]:
+    """Bad input exits 2, and a failing machine 1, each with a sentence. Only a bug shows a traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # σ must not end a run on a legacy code page
+    said: set[str] = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            say(f"warning: {message}")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", InputWarning)
+            warnings.showwarning = show
+            yield
+    except InputError as error:
+        say(f"error: {error}")
+        raise typer.Exit(2) from None
+    except (OSError, MemoryError) as error:
+        say(f"error: {str(error) or 'out of memory'}. Files that were finished are intact.")
+        raise typer.Exit(1) from None
+    except KeyboardInterrupt:
+        say("Interrupted. Files that were finished are intact, and the same command resumes a study.")
+        raise typer.Exit(1) from None
