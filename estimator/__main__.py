@@ -18,14 +18,26 @@ def main(
     observations_dir: Annotated[Path, typer.Argument(help="Holds crosslinks.csv and downlinks.csv.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the estimates.")],
     filter_name: Annotated[
-        str, typer.Option("--filter", metavar="NAME", help="paper, calibrating, smoothed, or file.py:Class, which runs that code.")
+        str,
+        typer.Option(
+            "--filter",
+            metavar="NAME",
+            help="paper, calibrating, smoothed, or file.py:Class, which runs that code.",
+        ),
     ] = "calibrating",
     calibrated: Annotated[
-        list[str] | None, typer.Option(metavar="STATION", help="Its hardware bias is already removed. May be repeated.")
+        list[str] | None,
+        typer.Option(metavar="STATION", help="Its hardware bias is already removed. May be repeated."),
     ] = None,
-    option: Annotated[list[str] | None, typer.Option(metavar="KEY=VALUE", help="For the filter. May be repeated.")] = None,
-    rinex_system: Annotated[str, typer.Option(metavar="LETTER", help="G suits readers that know only GNSS letters.")] = "L",
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Set aside other files that are in the way.")] = False,
+    option: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=VALUE", help="For the filter. May be repeated.")
+    ] = None,
+    rinex_system: Annotated[
+        str, typer.Option(metavar="LETTER", help="G suits readers that know only GNSS letters.")
+    ] = "L",
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Set aside other files that are in the way.")
+    ] = False,
     version: Version = False,
 ) -> None:
     """Estimate satellite clocks from crosslink and downlink observations."""
@@ -46,7 +58,9 @@ def main(
             say(f"Filtering with {filter_name}")
             estimates, _ = run_filter(filter_name, estimator, observations)
             if not calibrated and estimates.station_bias_ns is not None:
-                warn("no station is --calibrated, so the stations' mean bias is in every estimate, and in its σ.")
+                warn(
+                    "no station is --calibrated, so the stations' mean bias is in every estimate, and in its σ."
+                )
             write_estimates(output, observations, estimates, rinex_system.upper())
             output.remove_stale()
         print(

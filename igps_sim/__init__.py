@@ -1,0 +1,40 @@
+"""A simulator of the Iridium constellation, and a testbench for estimators of its satellite clocks.
+
+Only the names in `__all__` are public. docs/api.md describes them.
+"""
+
+from typing import TYPE_CHECKING
+
+from estimator import InputError, InputWarning, __version__
+from estimator.exports import lazily
+
+if TYPE_CHECKING:
+    from igps_sim.pipeline import Run, run
+    from igps_sim.run_folder import save
+    from igps_sim.scenario.loading import load_scenario
+    from igps_sim.scenario.schema import Scenario
+    from igps_sim.study.runner import run_study
+
+__all__ = [
+    "InputError",
+    "InputWarning",
+    "Run",
+    "Scenario",
+    "__version__",
+    "load_scenario",
+    "run",
+    "run_study",
+    "save",
+]
+
+__getattr__ = lazily(
+    __name__,
+    {
+        "Run": "igps_sim.pipeline",
+        "run": "igps_sim.pipeline",
+        "save": "igps_sim.run_folder",
+        "load_scenario": "igps_sim.scenario.loading",
+        "Scenario": "igps_sim.scenario.schema",
+        "run_study": "igps_sim.study.runner",
+    },
+)

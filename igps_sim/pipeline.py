@@ -92,7 +92,8 @@ def run_checked(
 def observe(scenario: Scenario, inputs: Inputs) -> tuple[Geometry, Observations, Truth]:
     with one_blas_thread():
         geometry = geometry_of(scenario, inputs)
-        _check_links(scenario, geometry)
+        for message in link_warnings(scenario, geometry):
+            warn(message)
         truth, raw, ephemeris = simulate(scenario, geometry, inputs)
         observations = reduce_measurements(
             raw, ephemeris, design_assumptions(scenario, geometry.fleet, inputs)
@@ -100,17 +101,20 @@ def observe(scenario: Scenario, inputs: Inputs) -> tuple[Geometry, Observations,
     return geometry, observations, truth
 
 
-def _check_links(scenario: Scenario, geometry: Geometry) -> None:
-    names, links = geometry.satellites, geometry.topology
+def link_warnings(scenario: Scenario, geometry: Geometry) -> list[str]:
+    """What cannot be checked until the links are known."""
+    names, links, messages = geometry.satellites, geometry.topology, []
     pairs = [{names[a], names[b]} for a, b in zip(links.satellite_a, links.satellite_b, strict=True)]
     for index, failure in enumerate(scenario.faults.link_failures):
         if {failure.sv_a, failure.sv_b} not in pairs:
-            partners = ", ".join(sv for pair in pairs if failure.sv_a in pair for sv in pair - {failure.sv_a})
-            warn(
-                f"faults.link_failures.{index}: SV {failure.sv_a} is never linked to SV {failure.sv_b}, so this "
-                f"has no effect. Its partners are: {partners or 'none'}."
+            partners = [sv for pair in pairs if failure.sv_a in pair for sv in pair - {failure.sv_a}]
+            messages.append(
+                f"faults.link_failures.{index}: SV {failure.sv_a} is never linked to SV {failure.sv_b}, "
+                f"so this has no effect. Its partners are: {', '.join(partners) or 'none'}."
             )
     if len(names) > 1 and links.cross_plane.all():
-        warn(
-            "constellation: there are no in-plane links. A plane has one satellite, or the Earth is between neighbours."
+        messages.append(
+            "constellation: there are no in-plane links. "
+            "Each plane has one satellite, or the Earth is between neighbours."
         )
+    return messages

@@ -6,6 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 
+def _key(names: tuple[str, ...]) -> tuple[int, int]:
+    digest = hashlib.blake2b("\0".join(names).encode(), digest_size=8).digest()
+    return int.from_bytes(digest[:4], "little"), int.from_bytes(digest[4:], "little")
+
+
 @dataclass(frozen=True)
 class Streams:
     seed: int
@@ -13,6 +18,11 @@ class Streams:
 
     def of(self, *names: str) -> np.random.Generator:
         # The trial is a key of its own, never added to the seed: studies of different seeds share no trial.
-        digest = hashlib.blake2b("\0".join(names).encode(), digest_size=8).digest()
-        key = (self.trial, int.from_bytes(digest[:4], "little"), int.from_bytes(digest[4:], "little"))
-        return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=key)))
+        sequence = np.random.SeedSequence(self.seed, spawn_key=(self.trial, *_key(names)))
+        return np.random.Generator(np.random.SFC64(sequence))
+
+
+def shared_generator(seed: int, trial: int, *names: str) -> np.random.Generator:
+    """One stream for a whole study, wound on to this trial's uniform draw. All trials' can be had at once."""
+    bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=_key(names)))
+    return np.random.Generator(bits.advance(trial))

@@ -37,7 +37,9 @@ def grid_labels(start_gps_s: float, time_s: Floats, satellites: Sequence[str]) -
 def write_csv(path: Path, columns: Mapping[str, Labels | np.ndarray]) -> None:
     """Numbers get four decimals, and NaN an empty cell."""
     arrays = [
-        np.array([csv_cell(text) for text in column.texts], object)[column.codes] if isinstance(column, Labels) else column
+        np.array([csv_cell(text) for text in column.texts], object)[column.codes]
+        if isinstance(column, Labels)
+        else column
         for column in columns.values()
     ]
     with path.open("w", encoding="utf-8", newline="") as file:

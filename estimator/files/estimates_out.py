@@ -11,7 +11,9 @@ from estimator.observations import Observations
 FILE_NAMES = ("estimates.csv", "adjustments.csv", "stations.csv", "estimates.clk")
 
 
-def write_estimates(output: OutputFolder, observations: Observations, estimates: Estimates, rinex_system: str) -> None:
+def write_estimates(
+    output: OutputFolder, observations: Observations, estimates: Estimates, rinex_system: str
+) -> None:
     start_s, names = observations.start_gps_s, observations.satellites
     with output.create("estimates.csv") as path:
         numbers = {"bias_ns": estimates.bias_ns.ravel(), "sigma_ns": estimates.sigma_ns.ravel()}
@@ -23,7 +25,17 @@ def write_estimates(output: OutputFolder, observations: Observations, estimates:
     if estimates.station_bias_ns is not None and estimates.station_sigma_ns is not None:
         with output.create("stations.csv") as path:
             stations = Labels(np.arange(len(observations.stations)), observations.stations)
-            write_csv(path, {"station": stations, "bias_ns": estimates.station_bias_ns, "sigma_ns": estimates.station_sigma_ns})
+            write_csv(
+                path,
+                {
+                    "station": stations,
+                    "bias_ns": estimates.station_bias_ns,
+                    "sigma_ns": estimates.station_sigma_ns,
+                },
+            )
     for part, first in enumerate(range(0, len(names), SATELLITES_IN_FILE), start=1):
-        with output.create("estimates.clk" if part == 1 else f"estimates_{part}.clk") as path, path.open("w", encoding="ascii", newline="") as file:
+        with (
+            output.create("estimates.clk" if part == 1 else f"estimates_{part}.clk") as path,
+            path.open("w", encoding="ascii", newline="") as file,
+        ):
             file.writelines(clock_lines(observations, estimates, first, rinex_system))

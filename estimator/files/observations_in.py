@@ -34,33 +34,48 @@ def read_observations(folder: str | Path, calibrated: Iterable[str] = ()) -> Obs
     """Read crosslinks.csv and downlinks.csv. `calibrated` names stations whose hardware bias is removed."""
     folder = Path(folder)
     if not folder.is_dir():
-        raise InputError(f"{folder}: no such folder. Give the one that holds crosslinks.csv and downlinks.csv.")
+        raise InputError(
+            f"{folder}: no such folder. Give the one that holds crosslinks.csv and downlinks.csv."
+        )
     settings = _read_settings(folder / SETTINGS_FILE)
-    links, offset_ns = _read_rows(folder, "crosslinks.csv", ["time", "sv_a", "sv_b", "kind", "offset_ns"], "uwp_ns")
+    links, offset_ns = _read_rows(
+        folder, "crosslinks.csv", ["time", "sv_a", "sv_b", "kind", "offset_ns"], "uwp_ns"
+    )
     samples, residual_ns = _read_rows(folder, "downlinks.csv", ["time", "station", "sv", "residual_ns"])
     satellites, (a, b, satellite) = _index([_svs(links, "sv_a"), _svs(links, "sv_b"), _svs(samples, "sv")])
     stations, (station,) = _index([samples.labels("station")])
-    for count, limit, what in ((len(satellites), limits.SATELLITES, "satellites"), (len(stations), limits.STATIONS, "stations")):
+    for count, limit, what in (
+        (len(satellites), limits.SATELLITES, "satellites"),
+        (len(stations), limits.STATIONS, "stations"),
+    ):
         if count > limit:
-            raise InputError(f"{folder}: {count:,} {what} is beyond the limit of {limit:,}. Check the columns.")
+            raise InputError(
+                f"{folder}: {count:,} {what} is beyond the limit of {limit:,}. Check the columns."
+            )
     _warn_of_lookalikes(samples, stations)
     calibrated = [calibrated] if isinstance(calibrated, str) else list(calibrated)
     by_folded = {name.casefold(): name for name in stations}
     for name in calibrated:
         if name.casefold() not in by_folded:
-            raise samples.source.error(f"no station {quote(name)} to take as calibrated. {suggest(name, stations)}")
+            raise samples.source.error(
+                f"no station {quote(name)} to take as calibrated. {suggest(name, stations)}"
+            )
 
     link_s, sample_s = links.times("time"), samples.times("time")
     start_s, epochs = _grid(links, link_s, samples, sample_s, settings.step_s)
     if epochs * len(satellites) > limits.SATELLITE_EPOCHS:
-        raise InputError(f"{folder}: more than the limit of {limits.SATELLITE_EPOCHS:,} satellite epochs. Split the data.")
+        raise InputError(
+            f"{folder}: more than the limit of {limits.SATELLITE_EPOCHS:,} satellite epochs. Split the data."
+        )
     observations = Observations(
         start_gps_s=start_s,
         step_s=float(settings.step_s),
         satellites=satellites,
         stations=stations,
         calibrated=tuple(name if name in stations else by_folded[name.casefold()] for name in calibrated),
-        crosslinks=_crosslinks(links, (link_s - start_s) / settings.step_s, settings.step_s, epochs, a, b, offset_ns),
+        crosslinks=_crosslinks(
+            links, (link_s - start_s) / settings.step_s, settings.step_s, epochs, a, b, offset_ns
+        ),
         downlinks=_downlinks(samples, sample_s - start_s, station, satellite, residual_ns),
         assumptions=settings.assumptions,
     )
@@ -80,7 +95,9 @@ def _read_settings(path: Path) -> FolderSettings:
     try:
         return FolderSettings.model_validate(json.loads(source.text()))
     except ValidationError as error:
-        raise source.error(" ".join(f"{'.'.join(key)}: {cause}" for key, cause in explain(error, FolderSettings))) from None
+        raise source.error(
+            " ".join(f"{'.'.join(key)}: {cause}" for key, cause in explain(error, FolderSettings))
+        ) from None
     except (json.JSONDecodeError, RecursionError) as error:
         raise source.error(f"not valid JSON: {error}.") from None
 
@@ -90,7 +107,9 @@ def _read_rows(folder: Path, name: str, columns: list[str], other: str = "") -> 
     paths = sorted(path for path in folder.iterdir() if path.name.lower() in (name, name + ".gz"))
     if len(paths) > 1:
         raise InputError(f"{folder}: holds both {paths[0].name} and {paths[1].name}. Keep one.")
-    table = read_table(read_source(paths[0] if paths else folder / name, limits.TABLE_BYTES), columns, _LABELS)
+    table = read_table(
+        read_source(paths[0] if paths else folder / name, limits.TABLE_BYTES), columns, _LABELS
+    )
     values = table.numbers(columns[-1], limits.MEASUREMENT_NS)
     measured = np.isfinite(values)
     if not measured.all():
@@ -98,7 +117,9 @@ def _read_rows(folder: Path, name: str, columns: list[str], other: str = "") -> 
             measured |= np.isfinite(table.numbers(other, 1e15))
         empty = table.lines[~measured]
         if len(empty):
-            warn(f"{table.source.name}, line {empty[0]}: no {columns[-1]}. Rows like it are skipped: {len(empty):,}.")
+            warn(
+                f"{table.source.name}, line {empty[0]}: no {columns[-1]}. Rows like it are skipped: {len(empty):,}."
+            )
         table.keep(measured)
     return table, values[measured]
 
@@ -107,7 +128,10 @@ def _svs(table: Table, column: str) -> tuple[Ints, list[str]]:
     """7, 07 and 7.0 are one satellite: spreadsheets rewrite them at will."""
     codes, texts = table.labels(column)
     whole = [text.removesuffix(".0").removesuffix(",0") for text in texts]
-    return codes, [(digits.lstrip("0") or "0") if digits.isdigit() else text for digits, text in zip(whole, texts, strict=True)]
+    return codes, [
+        (digits.lstrip("0") or "0") if digits.isdigit() else text
+        for digits, text in zip(whole, texts, strict=True)
+    ]
 
 
 def _index(columns: list[tuple[Ints, list[str]]]) -> tuple[tuple[str, ...], list[Ints]]:
@@ -130,13 +154,20 @@ def _grid(links: Table, link_s: Floats, samples: Table, sample_s: Floats, step_s
         raise links.source.error("neither this nor downlinks.csv holds a measurement.")
     if np.ptp(time_s) > limits.DURATION_DAYS * DAY_S:
         row = int(np.argmax(np.abs(time_s - np.median(time_s))))
-        table, line = (links, links.lines[row]) if row < len(links) else (samples, samples.lines[row - len(links)])
-        cause = f"{utc_text(time_s[row])} makes the data span more than the limit of {limits.DURATION_DAYS} days."
+        table, line = (
+            (links, links.lines[row]) if row < len(links) else (samples, samples.lines[row - len(links)])
+        )
+        cause = (
+            f"{utc_text(time_s[row])} makes the data span more than the limit of {limits.DURATION_DAYS} days."
+        )
         raise table.source.error(f"{cause} Correct it, or split the data.", int(line))
     phase_s = np.bincount(np.round(link_s).astype(np.int64) % step_s).argmax() if len(link_s) else 0
     start_s = float(phase_s + step_s * np.floor((time_s.min() + _ON_TIME_S - phase_s) / step_s))
     start_s -= step_s * (sample_s.min(initial=np.inf) < start_s)
-    last = max(np.ceil((link_s.max(initial=start_s) - _ON_TIME_S - start_s) / step_s), (time_s.max() - start_s) // step_s)
+    last = max(
+        np.ceil((link_s.max(initial=start_s) - _ON_TIME_S - start_s) / step_s),
+        (time_s.max() - start_s) // step_s,
+    )
     return start_s, int(last) + 1
 
 
@@ -160,17 +191,25 @@ def _cross_plane(table: Table) -> Flags:
     kinds = [column_key(text).replace("_", "") for text in texts]
     for index, kind in enumerate(kinds):
         if kind not in ("inplane", "crossplane"):
-            table.refuse(codes == index, f"kind is {quote(texts[index])}. It must be in_plane or cross_plane.")
+            table.refuse(
+                codes == index, f"kind is {quote(texts[index])}. It must be in_plane or cross_plane."
+            )
     return np.array([kind == "crossplane" for kind in kinds], bool)[codes]
 
 
-def _crosslinks(table: Table, position: Floats, step_s: int, epochs: int, a: Ints, b: Ints, offset_ns: Floats) -> Crosslinks:
+def _crosslinks(
+    table: Table, position: Floats, step_s: int, epochs: int, a: Ints, b: Ints, offset_ns: Floats
+) -> Crosslinks:
     table.refuse(a == b, "sv_a and sv_b are the same satellite.")
     sign = np.where(a < b, 1.0, -1.0)
-    keys = (np.minimum(a, b).astype(np.int64) * limits.SATELLITES + np.maximum(a, b)) * 2 + _cross_plane(table)
+    keys = (np.minimum(a, b).astype(np.int64) * limits.SATELLITES + np.maximum(a, b)) * 2 + _cross_plane(
+        table
+    )
     keys, link = np.unique(keys, return_inverse=True)
     if epochs * len(keys) > limits.LINK_EPOCHS:
-        raise table.source.error(f"more than the limit of {limits.LINK_EPOCHS:,} link epochs. Split the data.")
+        raise table.source.error(
+            f"more than the limit of {limits.LINK_EPOCHS:,} link epochs. Split the data."
+        )
     uwp_ns = sign * table.numbers("uwp_ns", 1e15) if "uwp_ns" in table else np.full(len(table), np.nan)
     rows = _drop_repeats(table, [link, position], [sign * offset_ns, uwp_ns])
     # Between epochs a measurement waits for the next: the one before must not know of it.
@@ -196,17 +235,24 @@ def _crosslinks(table: Table, position: Floats, step_s: int, epochs: int, a: Int
         else:  # any gap may have broken the phase
             arc = np.cumsum(np.isnan(uwp_grid_ns), axis=0)
     satellite_a, satellite_b = np.divmod(keys // 2, limits.SATELLITES)
-    return Crosslinks(satellite_a, satellite_b, keys % 2 == 1, on_grid((sign * offset_ns)[rows], np.nan), uwp_grid_ns, arc)
+    return Crosslinks(
+        satellite_a, satellite_b, keys % 2 == 1, on_grid((sign * offset_ns)[rows], np.nan), uwp_grid_ns, arc
+    )
 
 
-def _downlinks(table: Table, time_s: Floats, station: Ints, satellite: Ints, residual_ns: Floats) -> Downlinks:
+def _downlinks(
+    table: Table, time_s: Floats, station: Ints, satellite: Ints, residual_ns: Floats
+) -> Downlinks:
     rows = _drop_repeats(table, [station, satellite, time_s], [residual_ns])
 
     def optional(column: str, limit: float) -> Floats | None:
         values = table.numbers(column, limit)[rows] if column in table else np.zeros(0)
         return values if np.isfinite(values).any() else None
 
-    holdover_ns, elevation_deg = optional("holdover_ns", limits.MEASUREMENT_NS), optional("elevation_deg", 90.0)
+    holdover_ns, elevation_deg = (
+        optional("holdover_ns", limits.MEASUREMENT_NS),
+        optional("elevation_deg", 90.0),
+    )
     if elevation_deg is not None and np.nanmax(elevation_deg) < 1.6:
         raise table.source.error("elevation_deg never passes 1.6. If it is in radians, convert it.")
     return Downlinks(

@@ -30,7 +30,9 @@ def write_observations(output: OutputFolder, subfolder: str, observations: Obser
         "residual_ns": samples.residual_ns,
         "phase_ns": samples.phase_ns,
         "holdover_ns": samples.holdover_ns,
-        "elevation_deg": None if samples.obliquity is None else np.degrees(np.arcsin(np.minimum(1.0 / samples.obliquity, 1.0))),
+        "elevation_deg": None
+        if samples.obliquity is None
+        else np.degrees(np.arcsin(np.minimum(1.0 / samples.obliquity, 1.0))),
     }
     columns = {
         "time": time_labels(observations.start_gps_s + samples.time_s[order]),

@@ -27,7 +27,10 @@ def clock_lines(observations: Observations, estimates: Estimates, first: int, sy
     ]
     header = [
         (f"{'3.04':21}{'C':21}{system}", "RINEX VERSION / TYPE"),
-        (f"{'igps-sim ' + __version__:21.19}{'':21}{datetime.now(UTC):%Y%m%d  %H%M%S} UTC", "PGM / RUN BY / DATE"),
+        (
+            f"{'igps-sim ' + __version__:21.19}{'':21}{datetime.now(UTC):%Y%m%d  %H%M%S} UTC",
+            "PGM / RUN BY / DATE",
+        ),
         *((line, "COMMENT") for text in comments for line in textwrap.wrap(ascii(text)[1:-1], _LABEL_COLUMN)),
         ("   GPS", "TIME SYSTEM ID"),
         (f"{int(gps_minus_utc_s(np.array(observations.start_gps_s))):6d}", "LEAP SECONDS GNSS"),
@@ -39,7 +42,9 @@ def clock_lines(observations: Observations, estimates: Estimates, first: int, sy
     ]
     for content, label in header:
         yield f"{content:{_LABEL_COLUMN}}{label}\n"
-    for time_s, bias_ns, sigma_ns in zip(observations.time_s, estimates.bias_ns[:, own], estimates.sigma_ns[:, own], strict=True):
+    for time_s, bias_ns, sigma_ns in zip(
+        observations.time_s, estimates.bias_ns[:, own], estimates.sigma_ns[:, own], strict=True
+    ):
         instant = GPS_EPOCH + timedelta(seconds=observations.start_gps_s + time_s)
         epoch = f"{instant:%Y %m %d %H %M} {instant.second + instant.microsecond / 1e6:9.6f}"
         for code, bias, sigma in zip(codes, bias_ns.tolist(), sigma_ns.tolist(), strict=True):

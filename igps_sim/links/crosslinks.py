@@ -44,7 +44,7 @@ def simulate_crosslinks(
         vro_ns[0][link] = at_a_ns + error_ns + noise_ns[0]
         vro_ns[1][link] = at_b_ns - error_ns + noise_ns[1]
         if uwp_ns is not None and arc is not None:
-            arc[link], errors_ns = _uwp_errors(
+            arc[link], errors_ns = uwp_errors(
                 budget, working[link], scenario.step_s, streams.of("uwp", names[a], names[b])
             )
             uwp_ns[0][link], uwp_ns[1][link] = at_a_ns + errors_ns[0], at_b_ns + errors_ns[1]
@@ -52,7 +52,7 @@ def simulate_crosslinks(
     return raw, (receiver_ns + transmitter_ns) / 2.0
 
 
-def _uwp_errors(
+def uwp_errors(
     budget: Crosslinks, on: Flags, step_s: float, generator: np.random.Generator
 ) -> tuple[Ints, Floats]:
     arc = np.cumsum(on & ~np.append(False, on[:-1]))

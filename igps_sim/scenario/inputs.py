@@ -12,6 +12,7 @@ from estimator.filters.loading import IN_FILE
 # Under `study` the same keys appear with a list index or a choice after them.
 _PATH_KEY = re.compile(r"(constellation(\.\d+)?\.elements|\.record(\.\d+)?(\.path)?)(\.choice)?(\.\d+)?$")
 _FILTER_KEY = re.compile(r"(^|\.)filters($|\.)(?!.*\b(options|label)\b)")
+_STORED_PREFIX = re.compile(r"^[0-9a-f]{12}-")
 
 
 def map_paths(value: Any, change: Callable[[str], str], key: str = "") -> Any:
@@ -47,11 +48,17 @@ class Inputs:
         return self._sources[Path(path)]
 
     def stored_name(self, path: str) -> str:
-        """Where a results folder keeps its copy. The name depends on the content alone."""
+        """Where a results folder keeps its copy. The name changes with the content, and not with the folder."""
         if Path(path) not in self._sources:
             return path  # named, but never used
-        suffix = re.sub(r"[^.a-z0-9]", "", Path(path.removesuffix(".gz")).suffix.lower())[:8]
-        return f"inputs/{hashlib.sha256(self._sources[Path(path)].data).hexdigest()[:16]}{suffix}"
+        name = re.sub(r"[^-.\w]", "_", _STORED_PREFIX.sub("", Path(path).name).removesuffix(".gz"))[-60:]
+        return f"inputs/{hashlib.sha256(self._sources[Path(path)].data).hexdigest()[:12]}-{name}"
+
+    def shown_name(self, path: str) -> str:
+        """The file's own name, with its content's hash only if that is needed to tell it from another."""
+        stored = self.stored_name(path).removeprefix("inputs/")
+        name = _STORED_PREFIX.sub("", stored)
+        return stored if sum(other[20:] == name for other in self.stored_files()) > 1 else name
 
     def stored_files(self) -> dict[str, bytes]:
         return {self.stored_name(str(path)): source.data for path, source in self._sources.items()}

@@ -13,7 +13,7 @@ from igps_sim.scoring.steps import match_steps, step_errors_ns
 from igps_sim.scoring.users import broadcast_error_ns, coverage
 from igps_sim.simulation import Truth
 
-_FEWEST_CONSISTENCY_SAMPLES = 1000
+_FEWEST_CONSISTENCY_SAMPLES = 300  # epochs
 
 
 @dataclass(frozen=True)

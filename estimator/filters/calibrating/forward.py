@@ -171,7 +171,9 @@ class Forward:
         steps_expected = epoch * len(live) * model.step_s / (model.assumed.adjustment_interval_hours * 3600.0)
         if self._outliers <= steps_expected:
             variance_ns2 = self.tracker.channels.variance_ns2[live]
-            jumps = diagnose(model.clocks, model.a[live], model.b[live], residual_ns, variance_ns2, LONGEST_STREAK)
+            jumps = diagnose(
+                model.clocks, model.a[live], model.b[live], residual_ns, variance_ns2, LONGEST_STREAK
+            )
         self._unconfirmed += [(epoch, jump) for jump in jumps]
         self._outliers += not jumps
 

@@ -1,0 +1,140 @@
+"""python -m igps_sim: run a scenario, or a study. Heavy imports wait, so that --help answers at once."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from estimator.errors import InputError, warn
+from estimator.terminal import Version, make_app, reporting_faults
+
+if TYPE_CHECKING:
+    from igps_sim.scenario.schema import Scenario
+
+app = make_app()
+
+
+@app.command()
+def main(
+    scenario_file: Annotated[
+        Path | None, typer.Argument(metavar="SCENARIO.yaml", help="Every key is optional.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: results/<scenario name>.")] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="In place of the scenario's.")] = None,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Change a dotted key. May be repeated."),
+    ] = None,
+    export: Annotated[bool, typer.Option("--export", help="Also write observations/ and truth.csv.")] = False,
+    no_report: Annotated[bool, typer.Option("--no-report", help="Skip report.html and the figures.")] = False,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="For a study. Default: one a core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run a study on this Dask cluster.")
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Discard stored trials; set aside other files in the way.")
+    ] = False,
+    trial: Annotated[
+        int | None,
+        typer.Option(metavar="K", min=0, help="Run this one trial of a study, with a full report."),
+    ] = None,
+    case: Annotated[
+        str | None, typer.Option(metavar="C", help="That trial's case, by number or name. Default: 0.")
+    ] = None,
+    write_scenarios: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the shipped scenarios there, and stop.")
+    ] = None,
+    version: Version = False,
+) -> None:
+    """Simulate the Iridium constellation, estimate its clocks, and score the estimates against truth."""
+    with reporting_faults():
+        if write_scenarios:
+            from igps_sim.scenario.shipped import write_shipped
+
+            print("\n".join(map(str, write_shipped(write_scenarios))))
+            return
+        if scenario_file is None:
+            raise InputError(
+                "give a scenario file. `--write-scenarios scenarios` writes some to start from; --help says more."
+            )
+        from igps_sim.scenario.loading import load_scenario, override, parse_assignments
+
+        scenario = override(load_scenario(scenario_file), parse_assignments(assignments or []), "--set")
+        if seed is not None:
+            scenario = override(scenario, {"seed": seed}, "--seed")
+        name = Path(scenario_file.name.removesuffix(".gz")).stem
+        if case is not None and (trial is None or not scenario.study):
+            raise InputError("--case picks one trial of a study, so it needs --trial and a `study` section.")
+        if trial is not None and scenario.study:
+            from igps_sim.study.plan import plan_study
+
+            plan = plan_study(scenario)
+            index = plan.find_case(case or "0")
+            scenario, name = plan.trial_scenario(index, trial), f"{name}-case-{index}-trial-{trial}"
+        elif trial is not None:
+            scenario = override(scenario, {"trial": trial}, "--trial")
+        out = out or Path("results", name)
+        if scenario.study:
+            if export:
+                raise InputError(
+                    "--export writes one run's observations. Add --trial K to pick one from the study."
+                )
+            _study(scenario, out, workers, scheduler, not no_report, overwrite)
+        else:
+            if scheduler:
+                warn("--scheduler has no effect: this is a single run.")
+            _single(scenario, scenario_file, out, not no_report, export, overwrite)
+        print(f"Results are in {out if no_report else out / 'report.html'}")
+
+
+def _single(
+    scenario: "Scenario", scenario_file: Path, out: Path, report: bool, export: bool, overwrite: bool
+) -> None:
+    from estimator.files.output import open_output
+    from igps_sim.checks import check_scenario
+    from igps_sim.pipeline import run_checked
+    from igps_sim.report.terminal import print_run, stage_progress
+    from igps_sim.run_folder import reserve_run, write_run
+    from igps_sim.scenario.inputs import Inputs
+
+    inputs = Inputs()
+    try:
+        check_scenario(scenario, inputs)
+    except InputError as error:
+        raise InputError(f"{scenario_file}: {error}") from None
+    with open_output(out, "run", overwrite) as output:
+        reserve_run(output, report, export)
+        with stage_progress(2 + len(scenario.filters) + report + export) as on_stage:
+            run = run_checked(scenario, inputs, on_stage)
+            write_run(output, run, report, export, on_stage)
+    print_run(run)
+
+
+def _study(
+    scenario: "Scenario", out: Path, workers: int | None, scheduler: str | None, report: bool, overwrite: bool
+) -> None:
+    from igps_sim.report.study_tables import HEADLINE_METRICS, headline, metric_rows
+    from igps_sim.report.terminal import print_table, trial_progress
+    from igps_sim.study.runner import run_study
+
+    with trial_progress() as progress:
+        summary = run_study(
+            scenario,
+            out,
+            workers=workers,
+            scheduler=scheduler,
+            report=report,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    print_table(
+        metric_rows(summary, list(scenario.study.sweep) if scenario.study else [], HEADLINE_METRICS),
+        text_columns=2,
+    )
+    print(headline(summary))
+    for each in summary["failures"][:1]:
+        warn(
+            f"case {each['case']}, trial {each['trial']} failed: {each['error']}. Rerun it alone with --case and --trial."
+        )

@@ -1,0 +1,72 @@
+"""One run's filters side by side, as text."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from igps_sim.pipeline import Run
+from igps_sim.report.labels import METRIC_LABELS, number
+from igps_sim.scoring.metrics import consistency
+
+_PUBLISHED = {
+    "signal_error_2sigma_ns": "about 200",
+    "max_signal_error_ns": "under 500",
+    "step_error_2sigma_ns": "about 30",
+    "downlink_residual_2sigma_ns": "about 210",
+}
+
+
+class Row(NamedTuple):
+    label: str
+    published: str  # by Pratt et al., from flight data
+    cells: list[str]
+
+
+def verdicts(run: Run) -> list[tuple[bool, str]]:
+    return [
+        (
+            each.meets_requirement,
+            f"{label} {'meets' if each.meets_requirement else 'MISSES'} the {run.scenario.requirement_ns:g} ns requirement: "
+            f"its largest error after settling is {each.max_signal_error_ns:,.0f} ns.",
+        )
+        for label, each in run.metrics.items()
+    ]
+
+
+def filter_rows(run: Run) -> list[Row]:
+    first, step_s = run.scenario.first_scored_epoch, run.scenario.step_s
+    nees_verdicts, nis_verdicts, settled = [], [], []
+    for label, estimates in run.estimates.items():
+        metrics, error_ns = run.metrics[label], estimates.bias_ns - run.truth.signal_ns
+        updates = 0 if estimates.nis is None else int(np.isfinite(estimates.nis[first:]).sum())
+        nees_verdicts.append(consistency(metrics.mean_nees, len(error_ns) - first))
+        nis_verdicts.append(consistency(metrics.mean_nis, updates))
+        outside = (
+            np.flatnonzero(np.abs(error_ns).max(axis=1) > run.scenario.requirement_ns).max(initial=-1) + 1
+        )
+        settled.append("never" if outside == len(error_ns) else number(outside * step_s / 60.0))
+    rows = []
+    for name, text in METRIC_LABELS.items():
+        rows.append(
+            Row(
+                text,
+                _PUBLISHED.get(name, ""),
+                [number(getattr(each, name), name) for each in run.metrics.values()],
+            )
+        )
+        if name in ("mean_nees", "mean_nis"):
+            rows.append(Row("  verdict", "", nees_verdicts if name == "mean_nees" else nis_verdicts))
+    rows.append(Row("Within requirement from (min)", "", settled))
+    return [*rows, Row("Run time (s)", "", [f"{seconds:.2f}" for seconds in run.filter_seconds.values()])]
+
+
+def run_rows(run: Run) -> list[Row]:
+    """What does not depend on the filter."""
+    sigma_ns = run.observations.passes.sigma_ns
+    formal = "–".join(f"{each:.0f}" for each in np.percentile(sigma_ns, [5, 95])) if len(sigma_ns) else "–"
+    return [
+        Row("Satellites", "66", [str(len(run.observations.satellites))]),
+        Row("Adjustments", "148", [f"{len(run.truth.adjustments.epoch):,}"]),
+        Row("Passes", "", [f"{len(sigma_ns):,}"]),
+        Row("Formal error of a pass, 5–95 % (ns)", "25–45", [formal]),
+    ]

@@ -1,0 +1,147 @@
+"""Figures that compare filters with truth and with each other."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from igps_sim.pipeline import Run
+from igps_sim.report.style import Plate, colour, in_bins, legend, panels, plain, plate
+from igps_sim.scoring.metrics import two_sigma
+from igps_sim.scoring.users import broadcast_error_ns, coverage
+
+_AGES_S = [0, 10, 30, 60, 120, 300, 600, 1200, 1800, 3600]
+
+
+def filter_plates(run: Run, satellite: int) -> Iterator[Plate]:
+    yield _errors(run, satellite)
+    yield _convergence(run)
+    if run.observations.stations and any(each.station_bias_ns is not None for each in run.estimates.values()):
+        yield _station_biases(run)
+    yield _users(run)
+
+
+def _errors(run: Run, satellite: int) -> Plate:
+    count, first = len(run.estimates), run.scenario.first_scored_epoch
+    figure, axes = panels(count, height=0.9 + 2.1 * count, sharex=True)
+    hours, sv = in_bins(run.observations.time_s / 3600.0, np.add), run.observations.satellites[satellite]
+    for index, (ax, (label, estimates)) in enumerate(zip(axes, run.estimates.items(), strict=True)):
+        error_ns = estimates.bias_ns - run.truth.signal_ns
+        low_ns, high_ns = in_bins(error_ns.min(axis=1), np.minimum), in_bins(error_ns.max(axis=1), np.maximum)
+        ax.fill_between(
+            hours,
+            low_ns,
+            high_ns,
+            color=colour(index),
+            alpha=0.18,
+            linewidth=0,
+            label="range of all satellites",
+        )
+        ax.plot(hours, in_bins(error_ns[:, satellite], np.add), color=colour(index), label=f"SV {sv}")
+        bound_ns = 2.0 * in_bins(estimates.sigma_ns[:, satellite], np.add)
+        ax.plot(hours, bound_ns, "k--", linewidth=0.9, label="its own ±2σ")
+        ax.plot(hours, -bound_ns, "k--", linewidth=0.9)
+        ax.axvline(
+            run.observations.time_s[first] / 3600.0, color="#888888", linestyle=":", label="scored from here"
+        )
+        reach_ns = 1.4 * max(run.metrics[label].max_signal_error_ns, np.median(bound_ns))
+        ax.set(
+            title=plain(label), ylabel="Signal error (ns)", ylim=(-reach_ns, reach_ns), xlim=(0, hours[-1])
+        )
+        legend(ax)
+    axes[-1].set_xlabel("Time (h)")
+    caption = "Estimate minus the time that a user receives. An honest filter stays inside its dashed lines 95 % of the time. The vertical scales differ."
+    return plate(figure, "error", "Error against truth", caption)
+
+
+def _convergence(run: Run) -> Plate:
+    figure, (size, nees, nis) = panels(3, height=6.4, sharex=True, height_ratios=[1.6, 1, 1], hspace=0.15)
+    hours = in_bins(run.observations.time_s / 3600.0, np.add, 150)
+    for index, (label, estimates) in enumerate(run.estimates.items()):
+        square_ns2, variance_ns2 = (estimates.bias_ns - run.truth.signal_ns) ** 2, estimates.sigma_ns**2
+        for values, style, text in ((square_ns2, "-", plain(label)), (variance_ns2, "--", "  as it reports")):
+            size.plot(
+                hours,
+                2.0 * np.sqrt(in_bins(values.mean(axis=1), np.add, 150)),
+                style,
+                color=colour(index),
+                label=text,
+            )
+        nees.plot(hours, in_bins((square_ns2 / variance_ns2).mean(axis=1), np.add, 150), color=colour(index))
+        if estimates.nis is not None:
+            share = in_bins(np.isfinite(estimates.nis).astype(float), np.add, 150)
+            means = in_bins(np.nan_to_num(estimates.nis), np.add, 150)[share > 0] / share[share > 0]
+            nis.plot(hours[share > 0], means, color=colour(index))
+    size.set(yscale="log", ylabel="Signal error, 2σ (ns)")
+    for ax, name in ((nees, "NEES"), (nis, "NIS")):
+        ax.axhspan(0.5, 2.0, color="#009e73", alpha=0.12, linewidth=0, label="consistent")
+        ax.set(yscale="log", ylabel=name, ylim=(0.03, max(ax.get_ylim()[1], 5.0)))
+    nis.set(xlabel="Time (h)", xlim=(0, hours[-1]))
+    legend(size)
+    legend(nees)
+    caption = "Over all satellites, from a cold start. NEES tests σ against truth. NIS tests it against measurements, and is blind to a bias that the states absorb."
+    return plate(figure, "convergence", "Convergence and consistency", caption)
+
+
+def _station_biases(run: Run) -> Plate:
+    figure, (ax,) = panels(height=3.6)
+    figure.subplots_adjust(bottom=0.24)
+    names, place = run.observations.stations, np.arange(len(run.observations.stations))
+    ax.bar(place, run.truth.station_bias_ns, 0.7, color="#cccccc", label="true")
+    for index, (label, estimates) in enumerate(run.estimates.items()):
+        if estimates.station_bias_ns is not None and estimates.station_sigma_ns is not None:
+            shift = 0.5 * ((index + 0.5) / len(run.estimates) - 0.5)
+            ax.errorbar(
+                place + shift,
+                estimates.station_bias_ns,
+                2 * estimates.station_sigma_ns,
+                fmt="o",
+                markersize=4,
+                color=colour(index),
+                label=plain(label),
+            )
+    ax.set_xticks(
+        place,
+        [plain(name) + " *" * (name in run.observations.calibrated) for name in names],
+        rotation=30,
+        ha="right",
+    )
+    ax.set_ylabel("Hardware bias (ns)")
+    legend(ax)
+    return plate(
+        figure,
+        "station_biases",
+        "Station biases, found and true",
+        "At the end of the run, with ±2σ. A star marks a calibrated station, whose measured bias is already removed.",
+    )
+
+
+def _users(run: Run) -> Plate:
+    figure, (size, share) = panels(1, 2)
+    scenario, users = run.scenario, run._geometry.users
+    ages_s = [age_s for age_s in _AGES_S if age_s <= scenario.first_scored_epoch * scenario.step_s]
+    epochs = np.arange(scenario.first_scored_epoch, scenario.epochs)
+    for index, (label, estimates) in enumerate(run.estimates.items()):
+        given = (estimates, run.truth.signal_ns, scenario.step_s)
+        size.plot(
+            ages_s,
+            [two_sigma(broadcast_error_ns(*given, age_s, epochs)) for age_s in ages_s],
+            ".-",
+            color=colour(index),
+        )
+        shares = 100 * np.array(
+            [
+                coverage(broadcast_error_ns(*given, age_s, users.epoch), users, scenario.requirement_ns)
+                for age_s in ages_s
+            ]
+        )
+        share.plot(ages_s, shares[:, 0], ".-", color=colour(index), label=f"{plain(label)}: any")
+        share.plot(ages_s, shares[:, 1], ".--", color=colour(index), label="  highest satellite")
+    for ax in (size, share):
+        ax.set_xscale("symlog", linthresh=10, linscale=0.4)
+        ax.set_xticks([0, 10, 60, 600, 3600], ["0", "10", "60", "600", "3600"])
+        ax.set_xlabel("Age of the correction (s)")
+    size.set(ylabel="Broadcast error, 2σ (ns)", ylim=(0, None))
+    share.set_ylabel(f"Places and times within {scenario.requirement_ns:g} ns (%)")
+    legend(share)
+    caption = "A correction ages mostly through the adjustments made since: rare, and large. Coverage counts clock error alone, over the whole globe."
+    return plate(figure, "users", "The user's side", caption)

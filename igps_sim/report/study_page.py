@@ -1,0 +1,148 @@
+"""The report of a study."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from estimator.files.output import OutputFolder
+from igps_sim.report.labels import METRIC_LABELS, value_text
+from igps_sim.report.pages import write_page
+from igps_sim.report.study_tables import HEADLINE_METRICS, headline, metric_rows, paired_rows
+from igps_sim.report.style import Plate, colour, house_style, panels, plain, plate
+from igps_sim.scenario.schema import Scenario
+from igps_sim.scenario.study import Study
+
+_CHANCE = "probability_of_meeting_requirement"
+_TITLES = {_CHANCE: "Probability of meeting the requirement", **METRIC_LABELS}
+_MOST_SERIES = 9
+_NAME = "case"
+
+
+class _Axis(NamedTuple):
+    key: str
+    series: dict[str, list[tuple[Any, dict[str, Any]]]]  # by legend text: the key's value and its result
+    note: str
+
+
+def write_study_page(
+    output: OutputFolder, scenario: Scenario, scenario_text: str, summary: dict[str, Any]
+) -> None:
+    study = scenario.study or Study()
+    axes, swept = list(_axes(study, summary["cases"])), list(study.sweep)
+    with house_style():
+        plates = [
+            _plate(
+                axes[0], "headline", "In brief", ["signal_error_2sigma_ns", "max_signal_error_ns", _CHANCE]
+            )
+        ]
+        plates += [
+            _plate(axis, f"key_{index}", f"Against {axis.key}", list(_TITLES))
+            for index, axis in enumerate(axes, start=1)
+        ]
+    write_page(
+        output, "study.html", plates, title="Monte Carlo trade study", scenario=scenario, scenario_text=scenario_text,
+        summary=summary, headline=headline(summary), overview=metric_rows(summary, swept, HEADLINE_METRICS),
+        paired=paired_rows(summary, swept), everything=metric_rows(summary, swept, list(METRIC_LABELS)), of_keys=plates,
+    )  # fmt: skip
+
+
+def _axes(study: Study, cases: list[dict[str, Any]]) -> Iterator[_Axis]:
+    keys = [_NAME] * bool(study.cases or not (study.sweep or study.draw)) + list(study.sweep)
+    for key in [*keys, *study.draw]:
+        series = defaultdict(list)
+        for case in cases:
+            values = case["values"] | {_NAME: case["name"] or "as given"}
+            others = [
+                value_text(values[other])
+                if other == _NAME
+                else f"{other.rpartition('.')[2]} {value_text(values[other])}"
+                for other in keys
+                if other != key
+            ]
+            if key in study.draw:
+                points = [
+                    (each["filter"], each["value"], each) for each in case["by_draw"] if each["key"] == key
+                ]
+            else:
+                points = [(label, values[key], result) for label, result in case["filters"].items()]
+            for label, value, result in points:
+                series[", ".join([label, *others])].append((value, result))
+        note = " Trials are grouped by the value that they drew." if key in study.draw else ""
+        if len(series) > _MOST_SERIES:
+            note += f" The first {_MOST_SERIES} of {len(series)} lines are drawn; the tables have every case."
+        yield _Axis(key, dict(list(series.items())[:_MOST_SERIES]), note)
+
+
+def _plate(axis: _Axis, name: str, title: str, metrics: list[str]) -> Plate:
+    rows, legend_rows = len(metrics) // 3, -(-len(axis.series) // 3)
+    values = list(
+        {value_text(value): value for points in axis.series.values() for value, _ in points}.values()
+    )
+    numeric = all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
+    slanted = not numeric and sum(len(value_text(value)) + 2 for value in values) > 34
+    below = 0.62 + slanted * min(0.045 * max(len(value_text(value)) for value in values), 1.5)
+    height = rows * (1.75 + below) + 0.25 * legend_rows + 0.4
+    figure, axes = panels(rows, 3, height, legend=False, hspace=(below + 0.15) / 1.6)
+    figure.subplots_adjust(top=1.0 - (0.25 * legend_rows + 0.45) / height, bottom=below / height)
+    for ax, metric in zip(axes, metrics, strict=True):
+        _draw(ax, axis, metric, values, numeric)
+        if slanted:
+            ax.tick_params("x", labelrotation=35)
+            for text in ax.get_xticklabels():
+                text.set_horizontalalignment("right")
+    _label(figure, axes, axis)
+    return plate(figure, name, title, "Means over trials, with 95 % intervals." + axis.note)
+
+
+def _label(figure: Figure, axes: list[Axes], axis: _Axis) -> None:
+    for ax in axes[-3:]:
+        ax.set_xlabel(plain(axis.key if len(axis.key) <= 36 else axis.key.rpartition(".")[2], 36))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="upper center", ncols=3)
+
+
+def _draw(ax: Axes, axis: _Axis, metric: str, values: list[Any], numeric: bool) -> None:
+    texts, means = [value_text(value) for value in values], []
+    for index, (label, points) in enumerate(axis.series.items()):
+        nudge = 0.4 * ((index + 0.5) / len(axis.series) - 0.5)
+        rows = []
+        for value, result in points:
+            statistic = result[_CHANCE] if metric == _CHANCE else result["metrics"][metric]
+            if statistic["mean"] is not None:
+                low, high = statistic["interval"] or [statistic["mean"]] * 2
+                rows.append(
+                    (
+                        value if numeric else texts.index(value_text(value)) + nudge,
+                        statistic["mean"],
+                        low,
+                        high,
+                    )
+                )
+        x, mean, low, high = np.array(sorted(rows), float).reshape(-1, 4).T
+        bars = np.maximum([mean - low, high - mean], 0.0)
+        ax.errorbar(
+            x,
+            mean,
+            bars,
+            fmt="o-" if numeric else "o",
+            markersize=3.5,
+            capsize=2,
+            color=colour(index),
+            label=plain(label, 48),
+        )
+        means += mean.tolist()
+    ax.set_title(_TITLES[metric], fontsize=9)
+    if means and min(means) > 0.0 and max(means) > 8.0 * min(means) and metric != _CHANCE:
+        ax.set_yscale("log")
+    if not numeric:
+        ax.set_xticks(range(len(texts)), [plain(text, 30) for text in texts])
+        ax.set_xlim(-0.5, len(texts) - 0.5)
+    elif min(values) > 0 and max(values) >= 16 * min(values):
+        ax.set_xscale("log")
+        if len(values) <= 7:
+            ax.set_xticks(values, [f"{value:g}" for value in values])
+            ax.xaxis.set_minor_locator(NullLocator())

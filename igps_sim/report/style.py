@@ -1,0 +1,101 @@
+"""What all figures share."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from estimator.arrays import Floats
+
+COLOURS = [
+    "#0072b2",
+    "#d55e00",
+    "#009e73",
+    "#cc79a7",
+    "#e69f00",
+    "#56b4e9",
+    "#7a5195",
+    "#8c6d31",
+    "#333333",
+    "#a6c13c",
+    "#999999",
+]
+_MOST_POINTS = 2400
+_STYLE: Any = {
+    "font.size": 9.5, "axes.titlesize": 10, "axes.titlelocation": "left", "axes.grid": True, "grid.color": "#e6e6e6",
+    "axes.axisbelow": True, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False,
+    "legend.fontsize": 8.5, "lines.linewidth": 1.2, "axes.formatter.useoffset": False, "text.usetex": False,
+    "figure.constrained_layout.use": False,
+}  # fmt: skip
+
+
+class Plate(NamedTuple):
+    name: str  # of its file
+    title: str
+    caption: str
+    png: bytes
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def plain(text: str, longest: int = 26) -> str:
+    """Users' text, which matplotlib would otherwise set as mathematics, or hide from a legend."""
+    text = text if len(text) <= longest else text[: longest - 1] + "…"
+    return (" " * text.startswith("_") + text).replace("$", r"\$")
+
+
+def panels(
+    rows: int = 1, columns: int = 1, height: float = 3.4, legend: bool = True, **options: Any
+) -> tuple[Figure, list[Axes]]:
+    """Fixed margins, with room for a legend on the right: a layout engine would draw everything twice."""
+    figure = Figure((10.0, height), dpi=110)
+    margins = {
+        "left": 0.08,
+        "right": 0.8 if legend else 0.98,
+        "bottom": 0.52 / height,
+        "top": 1.0 - 0.32 / height,
+    }
+    spacing = {"wspace": 0.3, "hspace": options.pop("hspace", 0.3)}
+    return figure, list(
+        figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins | spacing, **options).flat
+    )
+
+
+def legend(axes: Axes) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    if handles:
+        axes.legend(
+            handles[:16], labels[:16], loc="upper left", bbox_to_anchor=(1.01, 1.03), labelspacing=0.35
+        )
+
+
+def plate(figure: Figure, name: str, title: str, caption: str) -> Plate:
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    return Plate(name, title, caption, stream.getvalue())
+
+
+def thinned(epochs: int) -> slice:
+    return slice(None, None, max(1, epochs // _MOST_POINTS))
+
+
+def in_bins(values: Floats, reduce: np.ufunc, bins: int = 600) -> Floats:
+    """The mean (for np.add), or the extreme, of each of about `bins` runs of values."""
+    starts = np.arange(0, len(values), max(1, len(values) // bins))
+    reduced = reduce.reduceat(values, starts)
+    return reduced / np.diff(starts, append=len(values)) if reduce is np.add else reduced

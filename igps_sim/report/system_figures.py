@@ -1,0 +1,226 @@
+"""Figures of the simulated system: the map, and the counterparts of the paper's Fig. 1, 3 and 4."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.collections import LineCollection
+
+from estimator.arrays import Floats
+from igps_sim.clocks.oscillators import data_sheet
+from igps_sim.clocks.stability import allan_deviation, octave_spans, time_deviation
+from igps_sim.links.crosslinks import uwp_errors
+from igps_sim.pipeline import Run
+from igps_sim.report.style import Plate, colour, legend, panels, plain, plate
+from igps_sim.streams import Streams
+
+
+def system_plates(run: Run, satellites: list[int]) -> Iterator[Plate]:
+    yield _map(run)
+    yield _stability(run, satellites)
+    if len(run.observations.passes):
+        yield _one_pass(run)
+    if len(run.observations.crosslinks.cross_plane):
+        yield _crosslinks(run, satellites[0])
+
+
+def _on_map(position: Floats) -> Floats:
+    """(..., xyz) to (..., longitude and latitude) in degrees."""
+    x, y, z = np.moveaxis(position, -1, 0)
+    return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
+
+
+def _paths(position: Floats) -> list[Floats]:
+    return [
+        piece
+        for path in _on_map(position)
+        for piece in np.split(path, np.flatnonzero(np.abs(np.diff(path[:, 0])) > 180) + 1)
+    ]
+
+
+def _map(run: Run) -> Plate:
+    figure, (ax,) = panels(height=4.6)
+    geometry, links = run._geometry, run.observations.crosslinks
+    position_m, along = geometry.position_ecef_m(slice(1))[:, 0], np.linspace(0, 1, 40)[:, None]
+    for cross, shade, text in ((False, colour(0), "in-plane link"), (True, colour(4), "cross-plane link")):
+        on = np.isfinite(links.offset_ns[0]) & (links.cross_plane == cross)
+        ends = (
+            position_m[links.satellite_a[on], None] * (1 - along)
+            + position_m[links.satellite_b[on], None] * along
+        )
+        if on.any():
+            ax.add_collection(LineCollection(_paths(ends), colors=shade, linewidths=0.9, label=text))
+    points = _on_map(position_m)
+    ax.plot(*points.T, "o", color=colour(0), markersize=3.5, label="satellite")
+    for sv, point in zip(geometry.satellites if len(points) <= 100 else [], points, strict=False):
+        ax.annotate(sv, point, (3, 2), textcoords="offset points", fontsize=6.5, color="#555555")
+    for calibrated, marker, text in ((True, "*", "calibrated station"), (False, "^", "station")):
+        sites = [site for site in run.scenario.stations if site.calibrated == calibrated]
+        places = [((site.longitude_deg + 180) % 360 - 180, site.latitude_deg) for site in sites]
+        if sites:
+            ax.plot(
+                *np.array(places).T, marker, color=colour(1), markersize=12 if calibrated else 7, label=text
+            )
+        for site, place in zip(sites, places, strict=True):
+            box = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.6}
+            ax.annotate(
+                plain(site.name),
+                place,
+                (0, 8 if calibrated else -12),
+                textcoords="offset points",
+                fontsize=8,
+                ha="center",
+                color="#a33f00",
+                bbox=box,
+            )
+    ax.set(
+        xlim=(-180, 180),
+        ylim=(-90, 90),
+        xticks=range(-180, 181, 60),
+        yticks=range(-90, 91, 30),
+        xlabel="Longitude (°)",
+        ylabel="Latitude (°)",
+    )
+    legend(ax)
+    return plate(
+        figure,
+        "map",
+        "Stations and links",
+        "At the first epoch. Cross-plane links stop at the cutoff latitude, and never span a seam.",
+    )
+
+
+def _stability(run: Run, satellites: list[int]) -> Plate:
+    figure, (allan, time) = panels(1, 2)
+    step_s, steps, clocks = run.observations.step_s, run.truth.adjustments, []
+    for index in satellites:
+        free_ns = max(np.split(run.truth.clock_ns[:, index], steps.epoch[steps.satellite == index]), key=len)
+        clocks.append((f"SV {run.observations.satellites[index]}", free_ns))
+    clocks += [(plain(name), run.truth.station_clock_ns[:, 0]) for name in run.observations.stations[:1]]
+    for index, (label, phase_ns) in enumerate(clocks):
+        if len(phase_ns) >= 8:
+            spans = octave_spans(len(phase_ns))
+            allan.plot(
+                spans * step_s,
+                np.maximum(allan_deviation(phase_ns * 1e-9, step_s, spans), 1e-17),
+                ".-",
+                color=colour(index),
+            )
+            time.plot(
+                spans * step_s,
+                np.maximum(time_deviation(phase_ns, spans), 1e-7),
+                ".-",
+                color=colour(index),
+                label=label,
+            )
+    tau_s = np.geomspace(step_s, 1e4, 30)
+    allan.plot(
+        tau_s, np.maximum(data_sheet(run.scenario.clocks, step_s, run._inputs).adev(tau_s), 1e-17), "k:"
+    )
+    time.plot([], [], "k:", label="the fleet's design")
+    allan.plot([step_s, 1e4], [1e-11] * 2, "--", color="#888888")
+    time.plot([step_s, 600], [1.1] * 2, "--", color="#888888", label="the paper's bounds")
+    allan.set(xscale="log", yscale="log", xlabel="Averaging time (s)", ylabel="Allan deviation")
+    time.set(xscale="log", yscale="log", xlabel="Averaging time (s)", ylabel="Time deviation (ns)")
+    legend(time)
+    return plate(
+        figure,
+        "fig01_stability",
+        "Fig. 1. Clock stability",
+        "From the true clocks, each over its longest stretch with no adjustment.",
+    )
+
+
+def _one_pass(run: Run) -> Plate:
+    figure, (ax,) = panels(height=3.0)
+    passes, samples = run.observations.passes, run.observations.downlinks
+    index = int(np.argmin(np.abs(passes.stop - passes.first - 450)))  # the paper's lasts 7.5 minutes
+    span = slice(passes.first[index], passes.stop[index])
+    time_s, start_s, middle_s = samples.time_s[span], passes.start_s[index], passes.middle_s[index]
+    ax.plot(
+        (time_s - start_s) / 60,
+        samples.residual_ns[span],
+        ".",
+        markersize=3,
+        color=colour(5),
+        label="1 Hz residual",
+    )
+    ax.plot(
+        (time_s - start_s) / 60,
+        passes.residual_ns[index] + passes.rate_ns_per_s[index] * (time_s - middle_s),
+        "k",
+        label="fitted line",
+    )
+    ax.plot(
+        (middle_s - start_s) / 60,
+        passes.residual_ns[index],
+        "o",
+        color=colour(1),
+        label=f"midpoint, σ {passes.sigma_ns[index]:.0f} ns",
+    )
+    ax.set(xlabel="Time in the pass (min)", ylabel="Downlink residual (ns)")
+    legend(ax)
+    who = f"SV {run.observations.satellites[passes.satellite[index]]} at {run.observations.stations[passes.station[index]]}"
+    return plate(
+        figure, "fig03_pass", "Fig. 3. One downlink pass", f"{who}. The filters get the midpoint alone."
+    )
+
+
+def _crosslinks(run: Run, satellite: int) -> Plate:
+    observations, links, truth = run.observations, run.observations.crosslinks, run.truth
+    kinds = np.unique(links.cross_plane)
+    figure, axes = panels(len(kinds), height=0.9 + 1.9 * len(kinds), sharex=True)
+    span = slice(round(2 * observations.assumptions.orbit_period_s / observations.step_s))
+    minutes, crosslink_time_ns = (
+        observations.time_s[span] / 60.0,
+        truth.signal_ns[span] - truth.satellite_offset_ns,
+    )
+    for ax, cross in zip(axes, kinds, strict=True):
+        own = (links.satellite_a == satellite) | (links.satellite_b == satellite)
+        link = int(
+            np.argmax(
+                (links.cross_plane == cross)
+                * (1 + np.isfinite(links.offset_ns[span]).mean(axis=0) * (1 + own))
+            )
+        )
+        a, b = links.satellite_a[link], links.satellite_b[link]
+        true_ns, ends = (
+            crosslink_time_ns[:, a] - crosslink_time_ns[:, b],
+            (observations.satellites[a], observations.satellites[b]),
+        )
+        vro_ns = links.offset_ns[span, link] - true_ns
+        if links.uwp_ns is not None and links.arc is not None:
+            arc, uwp_ns = links.arc[span, link], links.uwp_ns[span, link] - true_ns
+        else:
+            generator = Streams(run.scenario.seed, run.scenario.trial).of("uwp", *ends)
+            arc, one_way_ns = uwp_errors(
+                run.scenario.crosslinks, np.isfinite(vro_ns), observations.step_s, generator
+            )
+            uwp_ns = np.where(np.isfinite(vro_ns), (one_way_ns[0] - one_way_ns[1]) / 2.0, np.nan)
+        for each in np.unique(arc[np.isfinite(uwp_ns)]):
+            uwp_ns[arc == each] -= np.nanmedian(uwp_ns[arc == each])
+        polar = np.abs(run._geometry.latitude_deg[a, span]) > 60.0
+        ax.fill_between(
+            minutes,
+            0,
+            polar,
+            transform=ax.get_xaxis_transform(),
+            color="#f0f0f0",
+            zorder=0,
+            label="beyond 60° latitude",
+        )
+        ax.plot(minutes, vro_ns, ".", markersize=2, color=colour(0), label="VRO")
+        ax.plot(minutes, uwp_ns, color=colour(1), label="UWP")
+        ax.set(title=f"{'Cross' if cross else 'In'}-plane, SV {ends[0]} and {ends[1]}", ylabel="Error (ns)")
+    axes[-1].set_xlabel("Time (min)")
+    legend(axes[0])
+    unused = (
+        ""
+        if links.uwp_ns is not None
+        else " UWP is off in this scenario: it is drawn here, and no filter saw it."
+    )
+    return plate(
+        figure,
+        "fig04_crosslinks",
+        "Fig. 4. Crosslink errors",
+        f"Two-way offsets minus truth, without hardware biases or each UWP arc's constant.{unused}",
+    )

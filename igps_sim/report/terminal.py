@@ -1,0 +1,94 @@
+"""Results on standard output, progress on standard error."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
+from rich.table import Table
+
+from estimator.terminal import say
+from igps_sim.pipeline import Run
+from igps_sim.report.comparison import filter_rows, run_rows, verdicts
+
+_LOG_EVERY_S = 30.0
+
+
+def _console(stderr: bool = False) -> Console:
+    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 200  # a file has no edge to wrap at
+    return console
+
+
+def print_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for index, heading in enumerate(rows[0]):
+        table.add_column(heading, justify="left" if index < text_columns else "right", overflow="fold")
+    for row in rows[1:]:
+        table.add_row(*row)
+    _console().print(table)
+
+
+def print_run(run: Run) -> None:
+    fleet, console = run._geometry.fleet, _console()
+    if run.scenario.constellation.elements:
+        for number, plane in enumerate(fleet.planes, start=1):
+            print(f"Plane {number}: {' '.join(sv or '(empty)' for sv in plane)}")
+        dead = [each.name for each in fleet.left_out if each.reason.startswith("out of service")]
+        for each in fleet.left_out[: len(fleet.left_out) - len(dead)]:
+            print(f"Left out: {each.name}, {each.reason}")
+        if dead:
+            print(f"Out of service: {', '.join(dead)}")
+    rows = [[row.label, row.published, *row.cells] for row in filter_rows(run) + run_rows(run)]
+    print_table([["", "Pratt et al.", *run.metrics], *rows])
+    for met, sentence in verdicts(run):
+        console.print(sentence, style="bold green" if met else "bold red", soft_wrap=True)
+
+
+@contextmanager
+def _bar() -> Iterator[tuple[Progress, Callable[..., None]]]:
+    console = _console(stderr=True)
+    columns = (BarColumn(), MofNCompleteColumn(), TextColumn("{task.description}", markup=False))
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4
+    ) as progress:
+        task = progress.add_task("")
+        yield progress, lambda **state: progress.update(task, **state)
+
+
+@contextmanager
+def stage_progress(stages: int) -> Iterator[Callable[[str], None]]:
+    with _bar() as (progress, update):
+        started: list[str] = []
+
+        def on_stage(stage: str) -> None:
+            update(description=stage, completed=len(started), total=stages)
+            started.append(stage)
+            if progress.disable:
+                say(f"[{len(started)}/{stages}] {stage}")
+
+        yield on_stage
+
+
+@contextmanager
+def trial_progress() -> Iterator[Callable[[int, int], None]]:
+    with _bar() as (progress, update):
+        calls, first_s, logged_s = 0, 0.0, -_LOG_EVERY_S
+
+        def on_trial(done: int, total: int) -> None:
+            nonlocal calls, first_s, logged_s
+            calls, now_s, text = calls + 1, time.monotonic(), "trials"
+            if calls <= 2:  # the first call precedes any trial, and the first trial includes the start-up
+                first_s = now_s
+            elif calls > 4:
+                minutes, seconds = divmod(round((now_s - first_s) / (calls - 2) * (total - done)), 60)
+                text = f"trials, {minutes // 60}:{minutes % 60:02d}:{seconds:02d} left"
+            update(description=text, completed=done, total=total)
+            if progress.disable and (now_s - logged_s > _LOG_EVERY_S or calls == 5 or done == total):
+                logged_s = now_s
+                say(f"{done}/{total} {text}")
+
+        yield on_trial

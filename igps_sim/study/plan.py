@@ -1,0 +1,146 @@
+"""From a `study` section to the scenario of each case and trial."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from estimator.arrays import Floats
+from estimator.errors import InputError, quote, suggest
+from igps_sim.checks import check_scenario
+from igps_sim.report.labels import value_text
+from igps_sim.scenario.inputs import Inputs, map_paths
+from igps_sim.scenario.keys import with_values
+from igps_sim.scenario.schema import Scenario
+from igps_sim.scenario.study import Distribution, Study
+from igps_sim.streams import shared_generator
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str | None
+    values: dict[str, Any]  # by dotted key; a file is shown by its name
+    scenario: Scenario
+
+
+@dataclass(frozen=True)
+class Plan:
+    study: Study
+    seed: int
+    cases: list[Case]
+    inputs: Inputs
+
+    def quantiles(self, trial: int) -> dict[str, float]:
+        """Where in its distribution each drawn key falls. It is the same in every case."""
+        return {key: float(_quantiles(self.seed, key, trial, 1)[0]) for key in self.study.draw}
+
+    def draws(self, trial: int) -> dict[str, Any]:
+        return {
+            key: value_at(self.study.draw[key], quantile) for key, quantile in self.quantiles(trial).items()
+        }
+
+    def trial_scenario(self, case: int, trial: int) -> Scenario:
+        return with_values(self.cases[case].scenario, {**self.draws(trial), "trial": trial}, "study.draw")
+
+    def find_case(self, word: str) -> int:
+        """By number, or by name if only one case has it."""
+        named = [index for index, case in enumerate(self.cases) if case.name == word]
+        if len(named) == 1:
+            return named[0]
+        if word in map(str, range(len(self.cases))):
+            return int(word)
+        hint = suggest(word, self.study.cases) if self.study.cases and not named else ""
+        raise InputError(
+            f"--case {quote(word)}: give a number from 0 to {len(self.cases) - 1}, as in trials.csv. {hint}".strip()
+        )
+
+    def shown(self, key: str, value: Any) -> Any:
+        return map_paths(value, self.inputs.shown_name, key)
+
+
+def _quantiles(seed: int, key: str, first: int, count: int) -> Floats:
+    return np.clip(shared_generator(seed, first, "draw", key).random(count), 1e-12, None)
+
+
+def value_at(distribution: Distribution, quantile: float) -> Any:
+    if distribution.choice:
+        return distribution.choice[int(quantile * len(distribution.choice))]
+    if distribution.normal:
+        value = distribution.normal[0] + distribution.normal[1] * ndtri(quantile)
+    elif distribution.log_uniform:
+        value = (
+            distribution.log_uniform[0]
+            * (distribution.log_uniform[1] / distribution.log_uniform[0]) ** quantile
+        )
+    elif distribution.uniform:
+        value = distribution.uniform[0] + (distribution.uniform[1] - distribution.uniform[0]) * quantile
+    return float(f"{value:.6g}")  # so that trials.csv shows exactly what was used
+
+
+def plan_study(scenario: Scenario) -> Plan:
+    """Checks every case, and the extremes of what its trials will draw."""
+    study, inputs, cases = scenario.study or Study(), Inputs(), []
+    _check_keys(study)
+    base = scenario.model_copy(update={"study": None})
+    extremes = list(_extremes(study, scenario.seed))
+    for name, named in (study.cases or {None: None}).items():
+        for swept in itertools.product(*study.sweep.values()):
+            values = (named or {}) | dict(zip(study.sweep, swept, strict=True))
+            place = f"study, case {len(cases)}" + (f" ({name})" if name else "")
+            case = with_values(base, values, place)
+            _check(case, inputs, place)
+            for key, value in extremes:
+                where = f"{place}, drawing {key} = {value_text(value)}"
+                _check(with_values(case, {key: value}, where), inputs, where)
+            cases.append(Case(name, values, case))
+    shown = [
+        {key: map_paths(value, inputs.shown_name, key) for key, value in case.values.items()}
+        for case in cases
+    ]
+    return Plan(
+        study,
+        scenario.seed,
+        [Case(case.name, values, case.scenario) for case, values in zip(cases, shown, strict=True)],
+        inputs,
+    )
+
+
+def _check(scenario: Scenario, inputs: Inputs, place: str) -> None:
+    try:
+        check_scenario(scenario, inputs)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error
+
+
+def _extremes(study: Study, seed: int) -> Iterator[tuple[str, Any]]:
+    for key, distribution in study.draw.items():
+        quantiles = _quantiles(seed, key, 0, study.trials)
+        for value in distribution.choice or [
+            value_at(distribution, float(end)) for end in (quantiles.min(), quantiles.max())
+        ]:
+            yield key, value
+
+
+def _check_keys(study: Study) -> None:
+    named = {key for values in study.cases.values() for key in values or {}}
+    keys = [*named, *study.sweep, *study.draw]
+    for key in keys:
+        if key.split(".")[0] in ("study", "trial", "format_version"):
+            raise InputError(f"study: {key} cannot be varied within a study.")
+        if keys.count(key) > 1:
+            raise InputError(f"study: {key} is varied in two ways, and one would hide the other. Keep one.")
+    for key in study.draw:
+        if key.split(".")[0] == "filters" and "options" not in key.split("."):
+            raise InputError(
+                f"study.draw: {key}: only a filter's options can be drawn. Sweep the filters instead."
+            )
+    # Later keys are applied over earlier ones, so a section must come before the keys inside it.
+    for index, key in enumerate(keys):
+        for earlier in keys[: index if index >= len(named) else 0]:
+            if earlier.startswith(key + "."):
+                raise InputError(
+                    f"study: {key} would hide {earlier}. Vary {key} first: cases, then sweep, then draw."
+                )

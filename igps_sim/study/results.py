@@ -1,0 +1,107 @@
+"""Stored trials, to trials.csv and summary.json. One pass, in a fixed order, holding no trial."""
+
+from collections import defaultdict
+from dataclasses import fields
+from typing import Any, TextIO
+
+from estimator.errors import warn
+from estimator.files.csv_out import csv_cell
+from igps_sim.pipeline import SUMMARY_VERSION
+from igps_sim.report.labels import METRIC_LABELS, value_text
+from igps_sim.scoring.metrics import Metrics
+from igps_sim.study.plan import Plan, value_at
+from igps_sim.study.statistics import CONFIDENCE, Mean, proportion
+from igps_sim.study.store import TrialStore
+
+_COLUMNS = [field.name for field in fields(Metrics)]
+_MOST_FAILURES_LISTED = 20
+_DRAW_BINS = 5
+
+
+class _Tally:
+    """One filter over some trials."""
+
+    def __init__(self) -> None:
+        self.trials = self.met = 0
+        self.means: dict[str, Mean] = defaultdict(Mean)
+        self.differences: dict[str, Mean] = defaultdict(Mean)
+
+    def add(self, metrics: dict[str, Any], baseline: dict[str, Any]) -> None:
+        self.trials += 1
+        self.met += bool(metrics.get("meets_requirement"))
+        for name in METRIC_LABELS:
+            if metrics.get(name) is not None:
+                self.means[name].add(metrics[name])
+                if baseline.get(name) is not None:
+                    self.differences[name].add(metrics[name] - baseline[name])
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "probability_of_meeting_requirement": proportion(self.met, self.trials),
+            "metrics": {name: self.means[name].summary() for name in METRIC_LABELS},
+            "paired_differences": {name: each.summary() for name, each in self.differences.items()},
+        }
+
+
+def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
+    """Writes trials.csv to `table`, and returns the content of summary.json."""
+    study = plan.study
+    keys = list(
+        dict.fromkeys([*study.sweep, *(key for case in plan.cases for key in case.values), *study.draw])
+    )
+    named = ["case_name"] * bool(study.cases)
+    _write_row(table, ["case", "trial", "filter", *keys, *named, *_COLUMNS, "adjustments", "passes", "error"])
+    cases, failures, versions = [], [], set()
+    for index, case in enumerate(plan.cases):
+        tallies, failed = {choice.title: _Tally() for choice in case.scenario.filters}, 0
+        bins: dict[tuple[str, int, str], _Tally] = defaultdict(_Tally)
+        for trial in range(study.trials):
+            record = store.get(index, trial) or {"error": "its file was removed while the study ran"}
+            baseline = (store.get(0, trial) or {}).get("filters", {}) if index else {}
+            values = case.values | {key: plan.shown(key, value) for key, value in plan.draws(trial).items()}
+            versions.add(record.get("version"))
+            if "error" in record:
+                failed += 1
+                if len(failures) < _MOST_FAILURES_LISTED:
+                    failures.append({"case": index, "trial": trial, "error": record["error"]})
+            for label, tally in tallies.items():
+                metrics = record.get("filters", {}).get(label, {})
+                tally.add(metrics, baseline.get(label, {}))
+                for key, quantile in plan.quantiles(trial).items():
+                    bins[key, int(quantile * _bin_count(plan, key)), label].add(metrics, {})
+                settings = [value_text(values[key]) if key in values else None for key in keys] + [
+                    case.name
+                ] * len(named)
+                counts = [record.get(name) for name in ("adjustments", "passes", "error")]
+                _write_row(table, [index, trial, label, *settings, *map(metrics.get, _COLUMNS), *counts])
+        cases.append(
+            {
+                "case": index, "name": case.name, "values": case.values, "failed_trials": failed,
+                "requirement_ns": case.scenario.requirement_ns,
+                "filters": {label: tally.summary() for label, tally in tallies.items()},
+                "by_draw": [
+                    {"key": key, "value": _bin_value(plan, key, place), "filter": label, **bins[key, place, label].summary()}
+                    for key, place, label in sorted(bins)
+                ],
+            }
+        )  # fmt: skip
+    if len(versions - {None}) > 1:
+        warn(
+            f"these trials come from releases {', '.join(sorted(versions - {None}))}. --overwrite runs them all on this one."
+        )
+    return {
+        "format_version": SUMMARY_VERSION, "trials": study.trials, "confidence": CONFIDENCE,
+        "failed_trials": sum(case["failed_trials"] for case in cases), "failures": failures, "cases": cases,
+    }  # fmt: skip
+
+
+def _bin_count(plan: Plan, key: str) -> int:
+    return len(plan.study.draw[key].choice or range(_DRAW_BINS))
+
+
+def _bin_value(plan: Plan, key: str, place: int) -> Any:
+    return plan.shown(key, value_at(plan.study.draw[key], (place + 0.5) / _bin_count(plan, key)))
+
+
+def _write_row(table: TextIO, cells: list[Any]) -> None:
+    table.write(",".join("" if cell is None else csv_cell(value_text(cell)) for cell in cells) + "\n")

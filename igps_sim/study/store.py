@@ -1,0 +1,98 @@
+"""Finished trials on disk: one small file each, written whole or not at all."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from estimator.errors import InputError, warn
+from estimator.files.output import OutputFolder, atomically, remove_partials
+from igps_sim.scenario.schema import Scenario
+
+IDENTITY_FILE = "study.json"
+FORMAT_VERSION = 1
+
+
+class TrialStore:
+    def __init__(self, output: OutputFolder, scenario_data: dict[str, Any], overwrite: bool) -> None:
+        """Refuses a folder that holds another study. `scenario_data` names its files by their content."""
+        self._folder, self._output = output.path / "trials", output
+        design = _design(scenario_data)
+        self._id = hashlib.sha256(json.dumps(design).encode()).hexdigest()[:16]
+        if overwrite:
+            self._discard()
+        elif (output.path / IDENTITY_FILE).exists():
+            held = _read(output.path / IDENTITY_FILE)
+            try:
+                if held["format_version"] > FORMAT_VERSION:
+                    raise InputError(
+                        f"{output.path}: a later release wrote this study. Upgrade igps-sim to open it."
+                    )
+                # Through today's schema, so that keys added since the study began take their defaults.
+                difference, self._id = _first_difference(_design(held["scenario"]), design), held["id"]
+            except (KeyError, TypeError, ValidationError):
+                difference = f"its {IDENTITY_FILE} cannot be read"
+            if difference:
+                raise self._another_study(difference)
+        for folder in self._folder.glob("*/"):
+            remove_partials(folder)
+        identity = {"format_version": FORMAT_VERSION, "id": self._id, "scenario": scenario_data}
+        output.write(IDENTITY_FILE, json.dumps(identity, indent=1) + "\n")
+
+    def _another_study(self, difference: str) -> InputError:
+        return InputError(
+            f"{self._output.path}: holds a different study ({difference}). Choose another --out, or give --overwrite to discard its trials."
+        )
+
+    def _path(self, case: int, trial: int) -> Path:
+        return self._folder / str(case) / f"{trial}.json"
+
+    def get(self, case: int, trial: int) -> dict[str, Any] | None:
+        path = self._path(case, trial)
+        if not path.exists():
+            return None
+        record = _read(path)
+        if "study" not in record or not ("filters" in record or "error" in record):
+            copies = (path.with_suffix(f".damaged-{number}") for number in range(1, 10**6))
+            kept = path.rename(next(copy for copy in copies if not copy.exists()))
+            warn(f"{path} cannot be read. It is kept as {kept.name}, and the trial is run again.")
+            return None
+        if record["study"] != self._id:
+            raise self._another_study(f"{path} is from it")
+        return record
+
+    def put(self, case: int, trial: int, record: dict[str, Any]) -> None:
+        with atomically(self._path(case, trial)) as partial:
+            partial.write_text(json.dumps({"study": self._id, **record}), "utf-8")
+
+    def _discard(self) -> None:
+        for folder in self._folder.glob("[0-9]*/"):
+            for path in folder.glob("[0-9]*.json"):
+                if path.stem.isdigit() and "study" in _read(path):
+                    path.unlink()
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        data = json.loads(path.read_bytes())
+    except ValueError:
+        return {}
+    return data if isinstance(data, dict) else {}
+
+
+def _design(scenario_data: dict[str, Any]) -> dict[str, Any]:
+    """All that decides a trial's result: everything but how many there are."""
+    data = Scenario.model_validate(scenario_data).model_dump(mode="json", exclude={"format_version", "trial"})
+    study = data["study"]
+    # The order of swept keys and named cases numbers the cases.
+    data["study"] = {"order": [list(study["sweep"]), list(study["cases"])], **study, "trials": None}
+    return data
+
+
+def _first_difference(held: Any, wanted: Any, key: str = "") -> str | None:
+    if isinstance(held, dict) and isinstance(wanted, dict) and held.keys() == wanted.keys():
+        found = (_first_difference(held[name], wanted[name], f"{key}.{name}") for name in held)
+        return next(filter(None, found), None)
+    return None if held == wanted else f"it differs in {key[1:].removesuffix('.order')}"

@@ -1,0 +1,6 @@
+# The paper gives no process noise. Which values work?
+filters: [paper]
+study:
+  trials: 20
+  sweep:
+    filters.paper.options.process_noise_ns2: [0.0001, 0.01, 1, 25, 400, 10000]
