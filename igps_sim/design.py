@@ -13,7 +13,8 @@ from igps_sim.scenario.schema import Scenario
 _PASS_NS_PER_EPHEMERIS_M = 0.62
 _PASS_NS_PER_VERTICAL_NS = 2.3
 _SLOPE_PER_EPHEMERIS_M = 0.01
-_KEPT_BY_STATION_FILTER = 0.87  # of the slow GPS error
+_KEPT_BY_STATION_FILTER = 0.8  # of the slow GPS error
+_STATION_FILTER_LAG_S = 7200.0  # that it adds to the correlation time
 
 
 def orbit_period_s(fleet: Fleet) -> float:
@@ -77,7 +78,7 @@ def design_assumptions(scenario: Scenario, fleet: Fleet, inputs: Inputs) -> Assu
         "uwp_noise_ns": links.uwp_noise_ns,
         "station_bias_ns": ground.bias_ns,
         "calibration_ns": ground.calibration_ns,
-        "station_wander_time_s": ground.gps_wander_time_s,
+        "station_wander_time_s": ground.gps_wander_time_s + _STATION_FILTER_LAG_S,
         "shortest_pass_s": down.shortest_pass_s,
     }
     # Two digits: these are design figures. The scenario's own limits keep them valid, bar a wild clock record.

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimator.arrays import Floats
+from estimator.compiled import kernel
+
 
 def _key(names: tuple[str, ...]) -> tuple[int, int]:
     digest = hashlib.blake2b("\0".join(names).encode(), digest_size=8).digest()
@@ -26,3 +29,12 @@ def shared_generator(seed: int, trial: int, *names: str) -> np.random.Generator:
     """One stream for a whole study, wound on to this trial's uniform draw. All trials' can be had at once."""
     bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=_key(names)))
     return np.random.Generator(bits.advance(trial))
+
+
+@kernel
+def normals(generator: np.random.Generator, count: int, sigma: float) -> Floats:
+    """What `sigma * generator.standard_normal(count)` gives, in two thirds of the time."""
+    values = np.empty(count)
+    for index in range(count):
+        values[index] = sigma * generator.standard_normal()
+    return values

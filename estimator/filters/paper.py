@@ -96,7 +96,8 @@ def _run(
     reset_ns2: float,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     x, p, w = arrays
-    epochs, most = links.offset_ns.shape
+    link_a, link_b, offset_ns, link_variance = links
+    epochs, most = offset_ns.shape
     bias, variance, step = np.empty((epochs, count)), np.empty((epochs, count)), np.zeros((epochs, count))
     nis = np.full(epochs, np.nan)
     a, b, sign = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most, np.int64)
@@ -110,9 +111,9 @@ def _run(
             p[i, i] += q_ns2
         live, tripped = 0, False
         for link in range(most):
-            if not np.isnan(links.offset_ns[k, link]):
-                i, j = links.a[link], links.b[link]
-                a[live], b[live], z[live], r[live] = i, j, links.offset_ns[k, link], links.variance_ns2[link]
+            if not np.isnan(offset_ns[k, link]):
+                i, j = link_a[link], link_b[link]
+                a[live], b[live], z[live], r[live] = i, j, offset_ns[k, link], link_variance[link]
                 y, sign[live] = z[live] - x[i] + x[j], 0
                 if y * y > threshold**2 * (p[i, i] + p[j, j] - 2.0 * p[i, j] + r[live]):
                     sign[live], tripped = (1 if y > 0 else -1), True
@@ -146,7 +147,9 @@ def _run(
                 if alone or (abs(score) > 2.0 * threshold and score * doubt[group[i]] > 0.0):
                     alone = alone and p[i, i] < reset_ns2 / 4.0
                     _reset(p, members, reset_ns2, reset_epoch, k)
-                    absorb(x, p, w, a, b, z, r, live if members.sum() > 1 else 0)
+                    inside = members[a[:live]]
+                    own = (a[:live][inside], b[:live][inside], z[:live][inside], r[:live][inside])
+                    absorb(x, p, w, own[0], own[1], own[2], own[3], len(own[0]))
                 doubt[group[i]] = score if abs(score) > 2.0 * threshold else 0.0
             elif doubt.any():
                 doubt[groups(count, a[:live], b[:live], np.ones(live, np.bool_))[i]] = 0.0

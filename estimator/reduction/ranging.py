@@ -69,8 +69,47 @@ def _crosslink_light_times(position_m: Floats, step_s: float, a: Ints, b: Ints) 
     return at_a, at_b
 
 
-# Row p holds the weights of six neighbouring rows in the coefficient of uᵖ of their polynomial.
-_LAGRANGE = np.linalg.inv(np.vander(np.arange(-2.0, 4.0), increasing=True))
+Quintic = tuple[float, float, float, float, float, float]
+
+
+@kernel
+def _polynomial(position_m: Floats, satellite: int, row: int, axis: int) -> Quintic:
+    """Newton's coefficients through six rows, taken in the order 0, 1, −1, 2, −2, 3 from `row`."""
+    a, b, c = (
+        position_m[satellite, row - 2, axis],
+        position_m[satellite, row - 1, axis],
+        position_m[satellite, row, axis],
+    )
+    d, e, f = (
+        position_m[satellite, row + 1, axis],
+        position_m[satellite, row + 2, axis],
+        position_m[satellite, row + 3, axis],
+    )
+    fourth, fifth = a - 4 * b + 6 * c - 4 * d + e, f - a + 5 * (b - e) + 10 * (d - c)
+    return (
+        c,
+        d - c,
+        (b - 2 * c + d) * 0.5,
+        (e - b + 3 * (c - d)) * (1 / 6),
+        fourth * (1 / 24),
+        fifth * (1 / 120),
+    )
+
+
+@kernel
+def _evaluate(coefficients: Quintic, u: float) -> tuple[float, float]:
+    """Value and slope at u steps past the row."""
+    c0, c1, c2, c3, c4, c5 = coefficients
+    value, slope = c4 + (u + 2.0) * c5, c5
+    value, slope = c3 + (u - 2.0) * value, value + (u - 2.0) * slope
+    value, slope = c2 + (u + 1.0) * value, value + (u + 1.0) * slope
+    value, slope = c1 + (u - 1.0) * value, value + (u - 1.0) * slope
+    return c0 + u * value, value + u * slope
+
+
+@kernel
+def _turned(x: float, y: float, cos: float, sin: float) -> tuple[float, float]:
+    return cos * x - sin * y, sin * x + cos * y
 
 
 @kernel
@@ -85,34 +124,42 @@ def _downlink_paths(
     zenith: Floats,
 ) -> tuple[Floats, Floats]:
     light_time_ns, sine_elevation = np.empty(len(time_s)), np.empty(len(time_s))
-    poly, r, v = np.empty((3, 6)), np.empty(3), np.empty(3)
-    held_row, held_satellite, cos0, sin0 = -1, -1, 1.0, 0.0
-    for sample in range(len(time_s)):
-        epoch = int(time_s[sample] / step_s)
-        u, row = time_s[sample] / step_s - epoch, epoch + MARGIN
-        if row != held_row or satellite[sample] != held_satellite:
-            held_row, held_satellite = row, satellite[sample]
-            cos0, sin0 = np.cos(earth_angle_rad[row]), np.sin(earth_angle_rad[row])
-            for axis in range(3):
-                for power in range(6):
-                    total = 0.0
-                    for node in range(6):
-                        total += _LAGRANGE[power, node] * position_m[held_satellite, row - 2 + node, axis]
-                    poly[axis, power] = total
-        for axis in range(3):
-            value, slope = poly[axis, 5], 0.0
-            for power in range(4, -1, -1):
-                slope = slope * u + value
-                value = value * u + poly[axis, power]
-            r[axis], v[axis] = value, slope / step_s
-        turn = u * (earth_angle_rad[row + 1] - earth_angle_rad[row])  # a milliradian: a short series is exact
-        cos1, sin1 = 1.0 - turn * turn / 2.0, turn - turn**3 / 6.0
-        cos, sin = cos0 * cos1 - sin0 * sin1, sin0 * cos1 + cos0 * sin1
-        s = station[sample]
-        dx = r[0] - (cos * site_m[s, 0] - sin * site_m[s, 1])
-        dy = r[1] - (sin * site_m[s, 0] + cos * site_m[s, 1])
-        dz = r[2] - site_m[s, 2]
-        light_time_ns[sample] = _light_time_ns(dx, dy, dz, v[0], v[1], v[2])
-        up = (cos * dx + sin * dy) * zenith[s, 0] + (cos * dy - sin * dx) * zenith[s, 1] + dz * zenith[s, 2]
-        sine_elevation[sample] = up / np.sqrt(dx * dx + dy * dy + dz * dz)
+    first, cosines, sines = 0, np.cos(earth_angle_rad), np.sin(earth_angle_rad)
+    while first < len(time_s):
+        # Samples of one pass between two epochs share a polynomial, and their loop can then be vectorised.
+        epoch, i, s, stop = int(time_s[first] / step_s), satellite[first], station[first], first + 1
+        start_s, row = epoch * step_s, epoch + MARGIN
+        while (
+            stop < len(time_s)
+            and 0.0 <= time_s[stop] - start_s < step_s
+            and satellite[stop] == i
+            and station[stop] == s
+        ):
+            stop += 1
+        px, py, pz = (
+            _polynomial(position_m, i, row, 0),
+            _polynomial(position_m, i, row, 1),
+            _polynomial(position_m, i, row, 2),
+        )
+        site_x, site_y = _turned(site_m[s, 0], site_m[s, 1], cosines[row], sines[row])
+        up_x, up_y = _turned(zenith[s, 0], zenith[s, 1], cosines[row], sines[row])
+        site_z, up_z, sweep, per_s = (
+            site_m[s, 2],
+            zenith[s, 2],
+            earth_angle_rad[row + 1] - earth_angle_rad[row],
+            1.0 / step_s,
+        )
+        for sample in range(np.uint64(first), np.uint64(stop)):
+            u = (time_s[sample] - start_s) * per_s
+            (x, vx), (y, vy), (z, vz) = _evaluate(px, u), _evaluate(py, u), _evaluate(pz, u)
+            turn = u * sweep  # a milliradian: a short series is exact
+            cos, sin = 1.0 - turn * turn * 0.5, turn - turn * turn * turn * (1.0 / 6.0)
+            at_x, at_y = _turned(site_x, site_y, cos, sin)
+            towards_x, towards_y = _turned(up_x, up_y, cos, sin)
+            dx, dy, dz = x - at_x, y - at_y, z - site_z
+            light_time_ns[sample] = _light_time_ns(dx, dy, dz, vx * per_s, vy * per_s, vz * per_s)
+            sine_elevation[sample] = (dx * towards_x + dy * towards_y + dz * up_z) / np.sqrt(
+                dx * dx + dy * dy + dz * dz
+            )
+        first = stop
     return light_time_ns, sine_elevation

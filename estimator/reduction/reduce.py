@@ -4,6 +4,7 @@ import numpy as np
 
 from estimator.arrays import Floats
 from estimator.assumptions import Assumptions
+from estimator.compiled import kernel
 from estimator.measurements import Crosslinks, Downlinks
 from estimator.observations import Observations
 from estimator.reduction.ranging import Ephemeris
@@ -61,22 +62,34 @@ def _downlink_residuals(
         np.array([station.zenith_ecef for station in raw.stations]).reshape(-1, 3),
     )
     obliquity = np.reciprocal(sine_elevation, out=sine_elevation)
-    holdover_ns = np.empty(len(modelled_ns))
-    edges = np.searchsorted(samples.station, np.arange(len(clocks) + 1))
+    holdover_ns = np.empty(len(modelled_ns)) if any(clock.holdover_ns.any() for clock in clocks) else None
+    edges = np.searchsorted(samples.station, np.arange(len(clocks) + 1, dtype=samples.station.dtype))
     for index, (station, clock) in enumerate(zip(raw.stations, clocks, strict=True)):
         own = slice(edges[index], edges[index + 1])
-        # The last epoch is carried forward: interpolating would borrow from the future.
-        epoch = (samples.time_s[own] / ephemeris.step_s).astype(np.int64)
-        since_s = samples.time_s[own] - epoch * ephemeris.step_s
-        modelled_ns[own] += clock.bias_ns[epoch] + clock.rate_ns_per_s[epoch] * since_s
-        modelled_ns[own] += station.zenith_delay_ns * obliquity[own] + (station.calibration_ns or 0.0)
-        holdover_ns[own] = clock.holdover_ns[epoch]
+        _add_station(
+            modelled_ns[own], samples.time_s[own], obliquity[own], ephemeris.step_s,
+            clock.bias_ns + (station.calibration_ns or 0.0), clock.rate_ns_per_s, station.zenith_delay_ns,
+        )  # fmt: skip
+        if holdover_ns is not None:
+            holdover_ns[own] = clock.holdover_ns[(samples.time_s[own] / ephemeris.step_s).astype(np.int64)]
     return Downlinks(
         time_s=samples.time_s,
         station=samples.station,
         satellite=samples.satellite,
         residual_ns=samples.range_ns - modelled_ns,
         phase_ns=None if samples.phase_ns is None else samples.phase_ns - modelled_ns,
-        holdover_ns=holdover_ns if holdover_ns.any() else None,
+        holdover_ns=holdover_ns,
         obliquity=obliquity,
     )
+
+
+@kernel
+def _add_station(
+    modelled_ns: Floats, time_s: Floats, obliquity: Floats, step_s: float,
+    bias_ns: Floats, rate_ns_per_s: Floats, zenith_delay_ns: float,
+) -> None:  # fmt: skip
+    for sample in range(len(time_s)):
+        # The last epoch is carried forward: interpolating would borrow from the future.
+        epoch = int(time_s[sample] / step_s)
+        clock_ns = bias_ns[epoch] + rate_ns_per_s[epoch] * (time_s[sample] - epoch * step_s)
+        modelled_ns[sample] += clock_ns + zenith_delay_ns * obliquity[sample]

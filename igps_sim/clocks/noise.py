@@ -13,6 +13,7 @@ from scipy import fft
 
 from estimator.arrays import Floats
 from estimator.compiled import kernel
+from igps_sim.streams import normals
 
 _FOURTH_DIFFERENCE = np.array([1.0, -4.0, 6.0, -4.0, 1.0])
 _CLOSE_ENOUGH = 0.1
@@ -36,7 +37,7 @@ class ClockNoise:
     def draw_ns(self, epochs: int, step_s: float, generator: np.random.Generator) -> Floats:
         """Phase that starts at zero, with no mean frequency over its first 1,000 s."""
         amplitudes = _amplitudes(self, epochs, step_s)
-        spectrum = generator.standard_normal(2 * len(amplitudes)).view(complex)
+        spectrum = normals(generator, 2 * len(amplitudes), 1.0).view(complex)
         spectrum *= amplitudes
         frequency = np.cumsum(fft.irfft(spectrum, overwrite_x=True)[: epochs - 1])
         frequency -= frequency[: max(round(1000.0 / step_s), 1)].mean()

@@ -8,7 +8,7 @@ from estimator.timescale import DAY_S
 from igps_sim.geometry import Geometry
 from igps_sim.links.outliers import add_outliers
 from igps_sim.scenario.schema import Crosslinks, Scenario
-from igps_sim.streams import Streams
+from igps_sim.streams import Streams, normals
 
 _AMBIGUITY_NS = 1e4
 
@@ -39,8 +39,8 @@ def simulate_crosslinks(
         error_ns = constant + of_cos * cos + of_sin * sin + growth * geometry.latitude_growth[link]
         add_outliers(error_ns, scenario.faults.crosslink_outliers, streams, names[a], names[b])
         # Half the difference of two one-way noises has 1/√2 of the size of each.
-        noise_ns = generator.standard_normal((2, shape[1]))
-        noise_ns *= np.sqrt(2.0) * (budget.cross_plane_noise_ns if cross else budget.in_plane_noise_ns)
+        white_ns = budget.cross_plane_noise_ns if cross else budget.in_plane_noise_ns
+        noise_ns = normals(generator, 2 * shape[1], np.sqrt(2.0) * white_ns).reshape(2, -1)
         vro_ns[0][link] = at_a_ns + error_ns + noise_ns[0]
         vro_ns[1][link] = at_b_ns - error_ns + noise_ns[1]
         if uwp_ns is not None and arc is not None:

@@ -9,7 +9,7 @@ from igps_sim.clocks.stations import GroundTruth
 from igps_sim.geometry import Geometry
 from igps_sim.links.outliers import add_outliers
 from igps_sim.scenario.schema import Scenario
-from igps_sim.streams import Streams
+from igps_sim.streams import Streams, normals
 
 _SHELL_RATIO = 6371.0 / (6371.0 + 350.0)  # the ionosphere as a thin shell at 350 km
 _AMBIGUITY_NS = 1e4
@@ -53,7 +53,7 @@ def simulate_downlinks(
             )
         values_ns += ionosphere_ns
         values_ns += np.repeat(hardware_ns + budget.multipath_ns * multipath, lengths)
-        values_ns += budget.noise_ns * generator.standard_normal(len(sine))
+        values_ns += normals(generator, len(sine), budget.noise_ns)
         add_outliers(values_ns, scenario.faults.downlink_outliers, streams, station.name)
     kept = _working(scenario, geometry)
     columns = (seen.time_s[kept], seen.station[kept], seen.satellite[kept], range_ns[kept])

@@ -63,10 +63,11 @@ def filter_rows(run: Run) -> list[Row]:
 def run_rows(run: Run) -> list[Row]:
     """What does not depend on the filter."""
     sigma_ns = run.observations.passes.sigma_ns
-    formal = "–".join(f"{each:.0f}" for each in np.percentile(sigma_ns, [5, 95])) if len(sigma_ns) else "–"
-    return [
-        Row("Satellites", "66", [str(len(run.observations.satellites))]),
-        Row("Adjustments", "148", [f"{len(run.truth.adjustments.epoch):,}"]),
-        Row("Passes", "", [f"{len(sigma_ns):,}"]),
-        Row("Formal error of a pass, 5–95 % (ns)", "25–45", [formal]),
+    formal = "–".join(f"{each:.0f}" for each in np.percentile(sigma_ns, [1, 99])) if len(sigma_ns) else "–"
+    rows = [
+        ("Satellites", "66", str(len(run.observations.satellites))),
+        ("Adjustments", "148", f"{len(run.truth.adjustments.epoch):,}"),
+        ("Passes", "", f"{len(sigma_ns):,}"),
+        ("Formal error of a pass (ns)", "25–45", formal),
     ]
+    return [Row(label, published, [cell] * len(run.metrics)) for label, published, cell in rows]

@@ -71,7 +71,9 @@ def _convergence(run: Run) -> Plate:
             share = in_bins(np.isfinite(estimates.nis).astype(float), np.add, 150)
             means = in_bins(np.nan_to_num(estimates.nis), np.add, 150)[share > 0] / share[share > 0]
             nis.plot(hours[share > 0], means, color=colour(index))
+    worst_ns = max(each.signal_error_2sigma_ns for each in run.metrics.values())
     size.set(yscale="log", ylabel="Signal error, 2σ (ns)")
+    size.set_ylim(top=6.0 * worst_ns)
     for ax, name in ((nees, "NEES"), (nis, "NIS")):
         ax.axhspan(0.5, 2.0, color="#009e73", alpha=0.12, linewidth=0, label="consistent")
         ax.set(yscale="log", ylabel=name, ylim=(0.03, max(ax.get_ylim()[1], 5.0)))

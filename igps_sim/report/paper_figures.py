@@ -64,11 +64,11 @@ def _one_clock(run: Run, label: str, satellite: int, iridium: IridiumEstimates, 
         label="±2σ",
     )
     events = np.flatnonzero(steps.satellite == satellite)
-    for event in events if len(events) <= _MOST_STEPS_LABELLED else []:
+    for place, event in enumerate(events if len(events) <= _MOST_STEPS_LABELLED else []):
         ax.axvline(steps.time_s[event] / 3600.0, color=colour(1), linewidth=0.7)
         ax.text(
             steps.time_s[event] / 3600.0,
-            1.01,
+            1.005 + 0.045 * (place % 2),  # staggered, as two may fall close together
             f"{steps.size_ns[event]:+,.0f}",
             transform=ax.get_xaxis_transform(),
             ha="center",

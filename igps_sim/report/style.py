@@ -71,9 +71,8 @@ def panels(
         "top": 1.0 - 0.32 / height,
     }
     spacing = {"wspace": 0.3, "hspace": options.pop("hspace", 0.3)}
-    return figure, list(
-        figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins | spacing, **options).flat
-    )
+    figure.subplots_adjust(**margins, **spacing)
+    return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
 
 
 def legend(axes: Axes) -> None:

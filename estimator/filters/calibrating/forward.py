@@ -14,6 +14,7 @@ from estimator.filters.network import groups
 from estimator.observations import Observations
 
 _STEP_ROOM_NS = 1000.0
+_LARGEST_TRACKED_NS = 10.0
 _REPEAT_S = 1800.0  # a clock that steps again so soon may rather have a wrong frequency
 _UNKNOWN_NS2 = 1000.0**2  # a clock this vague was found, not seen to step
 
@@ -43,8 +44,7 @@ class Forward:
         epoch, due, examined = 0, 0, False
         while epoch < epochs:
             if epoch == self._block_stop:
-                self._close_block(epoch)
-                self._open_block(epoch)
+                self._next_block(epoch)
             while due < len(ready) and ready[due] <= epoch:
                 self._take_pass(due, epoch)
                 due += 1
@@ -76,6 +76,12 @@ class Forward:
 
     def stepping(self, satellites: Flags, onset: int) -> None:
         """Called just before these clocks are set free to step. `onset` is the first epoch after the step."""
+
+    def _next_block(self, epoch: int) -> None:
+        self._close_block(epoch)
+        self._open_block(epoch)
+        if epoch:
+            self.tracker.catch_up(epoch - 1)
 
     def _close_block(self, epoch: int) -> None:
         channels, length = self.tracker.channels, epoch - self._block_start
@@ -109,12 +115,23 @@ class Forward:
                 known=self._anchoring.anchored[satellite],
             )
 
-        steps_s = self._anchoring.last_step_s.copy()
+        satellite, clocks = self._passes.satellite[index], self.tracker.clocks
+        tracked_ns2 = (
+            clocks.own_rate_variance[satellite] * (self._passes.middle_s[index] - self.slow.time_s) ** 2
+        )
+        if (
+            tracked_ns2 > _LARGEST_TRACKED_NS**2
+            and not clocks.blind_s[satellite]
+            and epoch > self._block_start
+        ):
+            self._next_block(
+                epoch
+            )  # or the pass would add again a departure that the tracker has already found
+        step_s = self._anchoring.last_step_s[satellite]
         middle_s = self._anchoring.take(index, lambda satellite: self._group_of(satellite, epoch), on_step)
         if middle_s is not None:
-            satellite, blind_s = self._passes.satellite[index], self.tracker.clocks.blind_s
-            blind_s[satellite] = min(blind_s[satellite], epoch * self.model.step_s - middle_s)
-            if self._anchoring.last_step_s[satellite] != steps_s[satellite]:
+            clocks.blind_s[satellite] = min(clocks.blind_s[satellite], epoch * self.model.step_s - middle_s)
+            if self._anchoring.last_step_s[satellite] != step_s:
                 self._anchoring.last_step_s[satellite] = self._passes.start_s[index]  # the pass came after it
                 self.settled()
 

@@ -94,10 +94,10 @@ class Model:
         variances[self.harmonic] = np.outer(self.systematic_ns2[: self.links], _HARMONIC_SHARES).ravel()
         return variances
 
-    def motion(self, dt_s: float, noise_level: Floats) -> Motion:
+    def motion(self, dt_s: float, noise_level: Floats, wander_ns2: float) -> Motion:
         decay = float(np.exp(-dt_s / self.assumed.station_wander_time_s))
         other_noise = self._wander_per_s * dt_s
-        other_noise[self.station_wander] = self.assumed.station_wander_ns**2 * (1.0 - decay**2)
+        other_noise[self.station_wander] = wander_ns2 * (1.0 - decay**2)
         clock_noise = noise_level[:, None, None] * process_noise(self.densities, dt_s)
         return Motion(dt_s, clock_noise, self.station_wander, decay, other_noise)
 

@@ -11,6 +11,7 @@ _MOST_REPAIRS = 12
 _FRESH_CONSTANT_NS2 = 1e6
 _LEARNING_RATE = 0.15
 _HIGHEST_LOG_LEVEL = 25.0
+_WANDER_LEARNING_S = 2.0 * 3600.0
 
 
 class Slow:
@@ -20,12 +21,28 @@ class Slow:
         self.white_ns2 = model.white_ns2.copy()
         self._log_level = np.zeros(model.clocks)
         self.noise_level = np.ones(model.clocks)  # each clock's process noise, over the one assumed
+        # The stations' clock error: its variance as now believed, and as the states have been given it.
+        self._wander_ns2 = self._wander_given_ns2 = model.assumed.station_wander_ns**2
         self._nis_sums, self._nis_counts = np.zeros((2, len(model.measured_ns)))
 
     def advance(self, time_s: float) -> None:
         if time_s > self.time_s:
-            self.kalman.predict(self.model.motion(time_s - self.time_s, self.noise_level))
+            self._learn_wander(time_s - self.time_s)
+            motion = self.model.motion(time_s - self.time_s, self.noise_level, self._wander_ns2)
+            self.kalman.predict(motion)
+            self._wander_given_ns2 += (self._wander_ns2 - self._wander_given_ns2) * (1.0 - motion.decay**2)
             self.time_s = time_s
+
+    def _learn_wander(self, dt_s: float) -> None:
+        """If the size is right, an estimate's square and its variance add up to it on average."""
+        states, assumed_ns2 = self.model.station_wander, self.model.assumed.station_wander_ns**2
+        found_ns2 = self.kalman.x[states] ** 2 + self.kalman.covariance(states, states).diagonal()
+        if assumed_ns2 and len(found_ns2):
+            excess = np.sum(np.minimum(found_ns2 / self._wander_given_ns2 - 1.0, 8.0)) / max(
+                len(found_ns2), 8
+            )
+            wander_ns2 = self._wander_ns2 * np.exp(excess * dt_s / _WANDER_LEARNING_S)
+            self._wander_ns2 = float(np.clip(wander_ns2, 0.05 * assumed_ns2, 20.0 * assumed_ns2))
 
     def accept(self, innovation: Innovation, epoch: int) -> None:
         score = self.kalman.accept(innovation).residual

@@ -108,7 +108,11 @@ class Tracker:
         )
         return last_epoch
 
-    def run(self, block_start: int, first: int, stop: int, examined: bool) -> int:
+    def catch_up(self, epoch: int) -> None:
+        """Take in again what was believed at `epoch`, lest a departure already followed look like a step."""
+        self.run(epoch, epoch, epoch + 1, examined=True, again=True)
+
+    def run(self, block_start: int, first: int, stop: int, examined: bool, again: bool = False) -> int:
         """Track epochs from `first`. Returns `stop`, or the epoch that needs a decision before it can be done.
 
         With `examined`, that decision has been made for `first`, and channels that still fail are left out.
@@ -117,7 +121,7 @@ class Tracker:
         return _run(
             self._arrays, self.channels, self.clocks, self.output, self._constants,
             slow.kalman.x, slow.kalman.clock_covariances(model.clocks), slow.time_s, model.constant.start,
-            block_start, first, stop, examined,
+            block_start, first, stop, examined, again,
         )  # fmt: skip
 
 
@@ -136,6 +140,7 @@ def _run(
     first: int,
     stop: int,
     examined: bool,
+    again: bool,
 ) -> int:
     x, p, w = arrays
     step_s, s0, s2 = constants
@@ -154,7 +159,7 @@ def _run(
         live, attention = 0, False
         for c in range(count):
             value, channels.residual_ns[c] = channels.measured_ns[k, c], np.nan
-            if np.isnan(value):
+            if np.isnan(value) or (again and not channels.used[k, c]):
                 continue
             if (
                 c >= links
@@ -172,7 +177,7 @@ def _run(
                 value -= state[constants_at + count + 4 * c + term] * channels.harmonics[k, term]
             y, variance = value - x[i] + x[j], p[i, i] + p[j, j] - 2.0 * p[i, j] + channels.noise_ns2[c]
             channels.residual_ns[c], channels.variance_ns2[c] = y, variance
-            if y * y > TRIP_SIGMAS**2 * variance:
+            if y * y > TRIP_SIGMAS**2 * variance and not again:
                 attention, channels.used[k, c] = True, False
                 suspect[i], suspect[j] = max(suspect[i], y * y), max(suspect[j], y * y)
             else:
@@ -183,7 +188,7 @@ def _run(
             return k
         absorb(x, p, w, a, b, z, r, live)
 
-        for i in range(n):
+        for i in range(0 if again else n):
             unseen = 0.0
             clocks.blind_s[i] = 0.0 if seen[i] else clocks.blind_s[i] + step_s
             if not seen[i]:

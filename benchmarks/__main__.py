@@ -1,0 +1,159 @@
+"""python -m benchmarks [PART]...: speed ratios, each measured side by side. docs/performance.md has the results."""
+
+import functools
+import itertools
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import igps_sim
+from benchmarks.measure import command, seconds, sgp4_day_s, side_by_side
+from benchmarks.references import FilterPyCalibrating, FilterPyPaper
+from estimator import Filter, Observations
+from estimator.filters.loading import load_filter
+from estimator.filters.running import run_filter
+from igps_sim.pipeline import observe
+from igps_sim.scenario.inputs import Inputs
+from igps_sim.study.plan import plan_study
+from igps_sim.study.trial import run_trial
+
+SAME_NS = 1e-3
+
+
+def show(what: str, value: float, relation: str, target: float, detail: str) -> None:
+    met = value >= target if relation == "at least" else value <= target
+    print(
+        f"{what:52}{value:8.2f}  {relation} {target:<4g} {'met   ' if met else 'MISSED'}  {detail}",
+        flush=True,
+    )
+
+
+def _against(name: str, reference: Filter, observations: Observations, rounds: int, target: float) -> None:
+    results = {}
+
+    def timed(side: str, estimator: Filter) -> float:
+        results[side], elapsed_s = run_filter(side, estimator, observations)
+        return elapsed_s
+
+    timed("ours", ours := load_filter(name, {}))
+    ours_s, theirs_s = side_by_side(lambda: timed("ours", ours), lambda: timed("theirs", reference), rounds)
+    gap_ns = max(
+        np.abs(getattr(results["ours"], key) - getattr(results["theirs"], key)).max()
+        for key in ("bias_ns", "sigma_ns")
+    )
+    if gap_ns > SAME_NS:
+        sys.exit(f"{name} and its FilterPy version differ by {gap_ns:g} ns")
+    detail = f"{ours_s:.2f} s against {theirs_s:.1f} s; estimates agree to {gap_ns:.0e} ns"
+    show(f"{name}, times faster than FilterPy", theirs_s / ours_s, "at least", target, detail)
+
+
+def filters() -> None:
+    observations = observe(igps_sim.load_scenario(), Inputs())[1]
+    _against("paper", FilterPyPaper(), observations, 5, 20)
+    _against(
+        "calibrating", FilterPyCalibrating(), observations.until(3 * 360), 1, 10
+    )  # FilterPy is too slow for more
+
+
+def trials() -> None:
+    for name, target in (("paper", 1.5), ("calibrating", 8)):
+        plan, numbers = (
+            plan_study(igps_sim.load_scenario(None, {"filters": name, "study": {}})),
+            itertools.count(),
+        )
+        trial = functools.partial(
+            lambda plan, numbers: run_trial(plan, 0, next(numbers))["filters"], plan, numbers
+        )
+        trial()
+        trial_s, day_s = side_by_side(functools.partial(seconds, trial), sgp4_day_s, 15)
+        show(
+            f"One more trial with {name}, sgp4 days",
+            trial_s / day_s,
+            "at most",
+            target,
+            f"{trial_s:.2f} s against {day_s:.3f} s",
+        )
+
+
+def whole() -> None:
+    usages = [command()]  # fills the cache of kernels
+
+    def day() -> float:
+        usages.append(command())
+        return usages[-1].seconds
+
+    day_s, yardstick_s = side_by_side(day, sgp4_day_s, 5)
+    show(
+        "The whole command, sgp4 days",
+        day_s / yardstick_s,
+        "at most",
+        35,
+        f"{day_s:.1f} s against {yardstick_s:.3f} s",
+    )
+    show("  its memory, GB", usages[-1].gigabytes, "at most", 1, "")
+    one, ten = (command("--set", f"duration_hours={hours}") for hours in (24, 240))
+    show(
+        "Ten days against one",
+        ten.seconds / one.seconds,
+        "at most",
+        11,
+        f"{ten.seconds:.1f} s against {one.seconds:.1f} s",
+    )
+    show("  its memory, GB", ten.gigabytes, "at most", 4, "")
+
+
+def workers() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        one, two = (
+            command("--set", "study.trials=100", "--workers", count, out=Path(folder, count))
+            for count in "12"
+        )
+        if Path(folder, "1", "trials.csv").read_bytes() != Path(folder, "2", "trials.csv").read_bytes():
+            sys.exit("one worker and two give different trials")
+    show(
+        "Two workers against one, 100 trials",
+        one.seconds / two.seconds,
+        "at least",
+        1.7,
+        f"{two.seconds:.0f} s against {one.seconds:.0f} s; the same trials.csv",
+    )
+
+
+def sizes() -> None:
+    for (planes, slots), (name, hours) in itertools.product(
+        [(6, 11), (12, 22), (20, 33)], [("paper", 25.5), ("calibrating", 2)]
+    ):
+        settings = [
+            f"constellation={{planes: {planes}, slots: {slots}}}",
+            f"filters={name}",
+            f"duration_hours={hours}",
+        ]
+        with tempfile.TemporaryDirectory() as folder:
+            usage = command(
+                "--no-report", *(word for each in settings for word in ("--set", each)), out=Path(folder)
+            )
+            filter_s = json.loads(Path(folder, "timing.json").read_text())["filters"][name]
+        print(
+            f"{planes * slots:4} satellites, {name:12}{hours:5} h: {usage.seconds:6.1f} s, filter {filter_s:6.1f} s, {usage.gigabytes:.2f} GB",
+            flush=True,
+        )
+
+
+def thousand() -> None:
+    usage = command("--set", "study.trials=1000", "--overwrite", out=Path("results", "thousand"))
+    print(
+        f"1,000 trials of both filters: {usage.seconds / 60:.1f} min, {usage.gigabytes:.2f} GB in the largest process"
+    )
+
+
+PARTS = {part.__name__: part for part in (filters, trials, whole, workers, sizes, thousand)}
+
+if __name__ == "__main__":
+    wanted = sys.argv[1:] or ["filters", "trials", "whole", "workers"]
+    if not set(wanted) <= set(PARTS):
+        sys.exit(f"Choose from: {', '.join(PARTS)}")
+    for word in wanted:
+        PARTS[word]()
