@@ -2,15 +2,16 @@
 
 State and covariance are padded with zeros to a whole number of vector registers, and by at least one
 place, so that a measurement of x[a] alone can name a padding state as its b.
+Only the covariance's lower triangle is kept up to date, which lets it stay in the fastest cache.
 """
 
 import numpy as np
 
 from estimator.arrays import Floats, Ints
 from estimator.compiled import kernel
-from estimator.filters.tiles import LANES, gain_piece, subtract_tile
+from estimator.filters.tiles import LANES, TILE_ROWS, gain_piece, subtract_tile
 
-BATCH = 20  # most measurements folded into the covariance at once
+BATCH = 8  # measurements folded into the covariance at once
 
 
 def _aligned_zeros(*shape: int) -> Floats:
@@ -29,20 +30,22 @@ def allocate(states: int) -> tuple[Floats, Floats, Floats]:
 
 @kernel
 def difference_variance(p: Floats, a: int, b: int) -> float:
-    return p[a, a] + p[b, b] - 2.0 * p[a, b]
+    return p[a, a] + p[b, b] - 2.0 * p[max(a, b), min(a, b)]
 
 
 @kernel
 def absorb(x: Floats, p: Floats, w: Floats, a: Ints, b: Ints, z: Floats, r: Floats, count: int) -> float:
     """Update x and p with the first `count` measurements z of variance r. Returns their summed NIS."""
     size, nis, overlap = len(x), 0.0, w[BATCH]
-    most = min(BATCH, size)
-    for start in range(0, count, most):
-        batch = min(most, count - start)
+    states = size
+    while states and p[states - 1, states - 1] == 0.0:  # padding stays zero
+        states -= 1
+    for start in range(0, count, BATCH):
+        batch = min(BATCH, count - start)
         for m in range(batch):
             # Row m of w becomes H·P / √S, with P as the batch's earlier measurements leave it.
             i, j = a[start + m], b[start + m]
-            variance = p[i, i] + p[j, j] - 2.0 * p[i, j]
+            variance = difference_variance(p, i, j)
             for earlier in range(m):
                 overlap[earlier] = w[earlier, i] - w[earlier, j]
                 variance -= overlap[earlier] ** 2
@@ -51,7 +54,7 @@ def absorb(x: Floats, p: Floats, w: Floats, a: Ints, b: Ints, z: Floats, r: Floa
             nis += innovation * innovation
             for column in range(0, size, LANES):
                 gain_piece(p, w, x, overlap, m, i, j, column, scale, innovation)
-        for row in range(0, size, LANES):
+        for row in range(0, states, TILE_ROWS):
             for column in range(0, row + 1, LANES):
                 subtract_tile(p, w, batch, row, column)
     return nis

@@ -115,7 +115,7 @@ def _run(
                 i, j = link_a[link], link_b[link]
                 a[live], b[live], z[live], r[live] = i, j, offset_ns[k, link], link_variance[link]
                 y, sign[live] = z[live] - x[i] + x[j], 0
-                if y * y > threshold**2 * (p[i, i] + p[j, j] - 2.0 * p[i, j] + r[live]):
+                if y * y > threshold**2 * (p[i, i] + p[j, j] - 2.0 * p[max(i, j), min(i, j)] + r[live]):
                     sign[live], tripped = (1 if y > 0 else -1), True
                 live += 1
         if tripped:

@@ -11,7 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-LANES = 8  # doubles in a vector, and the edge of a tile
+LANES = 8  # doubles in a vector, and the width of a tile
+TILE_ROWS = 4  # more would overflow the registers of AVX2
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
@@ -35,42 +36,44 @@ class _Code:
     def store(self, value: Any, pointer: Any) -> None:
         self.builder.store(value, self.builder.bitcast(pointer, _VECTOR.as_pointer()), align=8)
 
-    def pick(self, first: Any, second: Any, lanes: list[int]) -> Any:
-        return self.builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), LANES)(lanes))
-
     def times(self, scalar: Any, vector: Any) -> Any:
         spread = self.builder.insert_element(_VECTOR(ir.Undefined), scalar, ir.IntType(32)(0))
-        return self.builder.fmul(self.pick(spread, spread, [0] * LANES), vector, flags=["contract"])
+        spread = self.builder.shuffle_vector(spread, spread, ir.VectorType(ir.IntType(32), LANES)(None))
+        return self.builder.fmul(spread, vector, flags=["contract"])
 
     def deduct(self, total: Any, value: Any) -> None:
         self.builder.store(self.builder.fsub(self.builder.load(total), value, flags=["contract"]), total)
 
-    def transpose(self, rows: list[Any]) -> list[Any]:
-        for bit in (1, 2, 4):
-            low = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
-            high = [LANES + lane if lane & bit else lane + bit for lane in range(LANES)]
-            rows = [self.pick(rows[i & ~bit], rows[i | bit], high if i & bit else low) for i in range(LANES)]
-        return rows
+    def symmetric_piece(self, p: Any, row: Any, column: Any) -> Any:
+        """Eight entries of a row. Those right of the diagonal's tile are read down the column instead."""
+        builder, piece = self.builder, cgutils.alloca_once(self.builder, _VECTOR)
+        with builder.if_else(builder.icmp_signed("<=", column, row)) as (stored, mirrored):
+            with stored:
+                builder.store(self.load(self.at(p, row, column)), piece)
+            with mirrored:
+                vector = _VECTOR(ir.Undefined)
+                for lane in range(LANES):
+                    entry = builder.load(self.at(p, builder.add(column, column.type(lane)), row))
+                    vector = builder.insert_element(vector, entry, ir.IntType(32)(lane))
+                builder.store(vector, piece)
+        return builder.load(piece)
 
 
 @intrinsic
 def subtract_tile(typing_context: Any, p: Any, w: Any, count: Any, row: Any, column: Any) -> Any:
-    """p[row:row+8, column:column+8] -= w[:count, row:row+8].T @ w[:count, column:column+8], mirrored."""
+    """p[row:row+4, column:column+8] -= w[:count, row:row+4].T @ w[:count, column:column+8]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         code = _Code(context, builder, signature, arguments[:2])
         (p, w), (count, row, column) = code.arrays, arguments[2:]
-        rows = [builder.add(row, row.type(offset)) for offset in range(LANES)]
+        rows = [builder.add(row, row.type(offset)) for offset in range(TILE_ROWS)]
         sums = [cgutils.alloca_once_value(builder, code.load(code.at(p, i, column))) for i in rows]
-        for half in (slice(0, 4), slice(4, 8)):  # a whole tile would overflow the registers of AVX2
-            with cgutils.for_range(builder, count) as loop:
-                right = code.load(code.at(w, loop.index, column))
-                for i, total in zip(rows[half], sums[half], strict=True):
-                    code.deduct(total, code.times(builder.load(code.at(w, loop.index, i)), right))
-        tile = [builder.load(total) for total in sums]
-        for offset, (straight, mirrored) in enumerate(zip(tile, code.transpose(tile), strict=True)):
-            code.store(straight, code.at(p, rows[offset], column))
-            code.store(mirrored, code.at(p, builder.add(column, row.type(offset)), row))
+        with cgutils.for_range(builder, count) as loop:
+            right = code.load(code.at(w, loop.index, column))
+            for i, total in zip(rows, sums, strict=True):
+                code.deduct(total, code.times(builder.load(code.at(w, loop.index, i)), right))
+        for i, total in zip(rows, sums, strict=True):
+            code.store(builder.load(total), code.at(p, i, column))
 
     return types.void(p, w, types.intp, types.intp, types.intp), generate
 
@@ -85,7 +88,7 @@ def gain_piece(
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         code = _Code(context, builder, signature, arguments[:4])
         (p, w, x, overlap), (m, i, j, column, scale, innovation) = code.arrays, arguments[4:]
-        start = builder.fsub(code.load(code.at(p, i, column)), code.load(code.at(p, j, column)))
+        start = builder.fsub(code.symmetric_piece(p, i, column), code.symmetric_piece(p, j, column))
         total = cgutils.alloca_once_value(builder, start)
         with cgutils.for_range(builder, m) as loop:
             weight = builder.load(builder.gep(overlap.data, [loop.index]))

@@ -142,9 +142,11 @@ def _advance_rows(p: Floats, dt: float, clock_noise: Floats, other_noise: Floats
 @kernel
 def _mirror(p: Floats) -> None:
     """Copy the lower triangle to the upper, in strips that stay in the cache."""
-    for strip in range(0, len(p), 16):
-        for j in range(min(strip + 16, len(p))):
-            for i in range(max(strip, j + 1), min(strip + 16, len(p))):
+    size = len(p)
+    for left in range(0, size, 8):
+        right = min(left + 8, size)
+        for i in range(np.uint64(left), np.uint64(size)):  # unsigned, so that no index is tested for a sign
+            for j in range(np.uint64(left), min(np.uint64(right), i)):
                 p[j, i] = p[i, j]
 
 
