@@ -19,12 +19,14 @@ def propagate(
     codes, position, velocity = SatrecArray(orbits).sgp4(
         np.full(len(time_s), GPS_EPOCH_JD + days), (seconds + time_s) / DAY_S
     )
-    failed = (codes != 0) | np.isnan(position[..., 0])
+    # Long after a decay sgp4 gives no error code, and an orbit that grows without end.
+    highest_km = np.array([[1.2 * orbit.a * (1.0 + orbit.ecco) * orbit.radiusearthkm] for orbit in orbits])
+    failed = (codes != 0) | ~(np.einsum("ijk,ijk->ij", position, position) < highest_km**2)
     if failed.any():
         orbit, index = np.argwhere(failed)[0]
         raise InputError(
             f"{names[orbit]}: sgp4 fails at {utc_text(start_gps_s + time_s[index])}: "
-            f"{SGP4_ERRORS.get(int(codes[orbit, index]), 'no position')}. Check the elements, and start near their epoch."
+            f"{SGP4_ERRORS.get(int(codes[orbit, index]), 'the orbit has decayed')}. Check the elements, and start near their epoch."
         )
     position *= 1e3
     velocity *= 1e3

@@ -12,7 +12,7 @@ from estimator.passes import fit_lines
 
 _REJECT_SIGMAS = 4.5
 _FEWEST_AFTER_STEP = 30  # samples
-_TRUST_PASSES = 100  # the assumed error of a pass weighs as much as this many seen
+_TRUST_PASSES = 40  # the assumed error of a pass weighs as much as this many seen
 _PASSES_PER_ZENITH_UPDATE = 16  # each says so little that one update does for many
 
 
@@ -56,7 +56,7 @@ class Anchoring:
         measurement = (row, np.array([residual_ns]), np.array([variance]))
         innovation = slow.kalman.innovation(*measurement)
         surprise_ns, expected_ns2 = float(innovation.residual[0]), float(innovation.covariance[0, 0])
-        if expected_ns2 < 1.5 * variance and not self._in_holdover[station]:
+        if expected_ns2 < 2.0 * variance and not self._in_holdover[station]:
             # The state is well known, so the surprise is mostly the pass's own error.
             self._passes_weighed += 1
             excess_ns2 = min(surprise_ns**2, 9.0 * expected_ns2) - expected_ns2

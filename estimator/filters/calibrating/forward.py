@@ -37,7 +37,7 @@ class Forward:
         self._block_start = self._block_stop = 0
         self._met = np.zeros(model.clocks, bool)  # has had a link
         self._outliers = 0
-        self._unconfirmed: list[tuple[int, Jump]] = []
+        self._unconfirmed: list[tuple[int, Jump, bool]] = []  # epoch, step, whether to follow it
 
     def run(self) -> Estimates:
         model, ready, epochs = self.model, self._passes.ready_epoch.tolist(), len(self.model.measured_ns)
@@ -55,8 +55,8 @@ class Forward:
                 self._examine(epoch)
         self._close_block(epochs)
         output, kalman = self.tracker.output, self.slow.kalman
-        for epoch, jump in self._unconfirmed:
-            output.bias_ns[epoch, jump.satellites] += jump.size_ns
+        for epoch, jump, likelier in self._unconfirmed:
+            output.bias_ns[epoch, jump.satellites] += jump.size_ns * likelier
             variance_ns2 = output.variance_ns2[epoch, jump.satellites]
             output.variance_ns2[epoch, jump.satellites] = np.maximum(variance_ns2, jump.size_ns**2 / 2.0)
         return Estimates(
@@ -169,6 +169,7 @@ class Forward:
                 onset = epoch + 1 - max(int(channels.streak[live[touched]].max()), 1)
                 self._step(jumps, epoch, onset, known=variance_ns2[touched].min() < _UNKNOWN_NS2)
                 channels.streak[live[~bad]] = 0
+                self._outliers -= epoch - onset  # they were not outliers after all
             used = np.zeros((1, len(model.a)), bool)
             used[0, live[at_once]] = True
             self.slow.update(epoch, used, channels.fresh, learn=False)
@@ -180,19 +181,23 @@ class Forward:
         channels.used[self._block_start : epoch, changed] = False
 
     def _weigh_unexplained(self, epoch: int, live: Ints, residual_ns: Floats) -> None:
-        """On a satellite's last link, only the next epoch can tell a step from an outlier.
+        """Some steps, such as one on a satellite's last link, look like outliers until the next epoch.
 
-        Until then the estimate follows whichever has been commoner. The state is not touched.
+        Until then the estimate follows the likelier story, with a σ that covers both. No state is touched.
         """
-        model, jumps = self.model, []
-        steps_expected = epoch * len(live) * model.step_s / (model.assumed.adjustment_interval_hours * 3600.0)
-        if self._outliers <= steps_expected:
-            variance_ns2 = self.tracker.channels.variance_ns2[live]
-            jumps = diagnose(
-                model.clocks, model.a[live], model.b[live], residual_ns, variance_ns2, LONGEST_STREAK
+        model, variance_ns2 = self.model, self.tracker.channels.variance_ns2[live]
+        a, b, interval_s = model.a[live], model.b[live], model.assumed.adjustment_interval_hours * 3600.0
+        outliers_are_rarer = self._outliers <= epoch * len(live) * model.step_s / interval_s
+        self._outliers += 1
+        for jump in diagnose(model.clocks, a, b, residual_ns, variance_ns2, LONGEST_STREAK):
+            change_ns = jump.size_ns * (
+                np.isin(a, jump.satellites).astype(float) - np.isin(b, jump.satellites)
             )
-        self._unconfirmed += [(epoch, jump) for jump in jumps]
-        self._outliers += not jumps
+            witnesses = np.sum(
+                (change_ns != 0.0) & ((residual_ns - change_ns) ** 2 < TRIP_SIGMAS**2 * variance_ns2)
+            )
+            likelier = witnesses > 1 or (outliers_are_rarer and len(jump.satellites) == 1)
+            self._unconfirmed.append((epoch, jump, bool(likelier)))
 
     def _meet(self, a: Ints, b: Ints, residual_ns: Floats) -> Floats | float:
         """Move clocks seen for the first time to where their links put them, however far that is."""

@@ -175,7 +175,10 @@ def _run(
             value -= signal[i] - state[3 * n + i] - signal[j] + state[3 * n + j] + state[constants_at + c]
             for term in range(4 if c < links else 0):
                 value -= state[constants_at + count + 4 * c + term] * channels.harmonics[k, term]
-            y, variance = value - x[i] + x[j], p[i, i] + p[j, j] - 2.0 * p[max(i, j), min(i, j)] + channels.noise_ns2[c]
+            y, variance = (
+                value - x[i] + x[j],
+                p[i, i] + p[j, j] - 2.0 * p[max(i, j), min(i, j)] + channels.noise_ns2[c],
+            )
             channels.residual_ns[c], channels.variance_ns2[c] = y, variance
             if y * y > TRIP_SIGMAS**2 * variance and not again:
                 attention, channels.used[k, c] = True, False

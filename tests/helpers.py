@@ -1,0 +1,66 @@
+from pathlib import Path
+
+import numpy as np
+from typer.testing import CliRunner
+
+import igps_sim
+from estimator.__main__ import app as estimator_app
+from igps_sim.cli import app as simulator_app
+from igps_sim.pipeline import observe
+from igps_sim.scenario.inputs import Inputs
+
+ROOT = Path(__file__).parents[1]
+PAPER = ROOT / "scenarios" / "paper.yaml"
+FILTERS = ["paper", "calibrating", "smoothed"]
+SMALL = {
+    "duration_hours": 1,
+    "constellation.planes": 2,
+    "constellation.node_spacing_deg": 31.6,
+    "stations": 4,
+}
+NO_ERRORS = {
+    "ephemeris.error_m": 0,
+    "ground": {"clock": "ideal", "bias_ns": 0, "calibration_ns": 0, "gps_noise_ns": 0, "gps_wander_ns": 0},
+    "crosslinks": {
+        "hardware_bias_ns": 0, "in_plane_noise_ns": 0, "cross_plane_noise_ns": 0, "in_plane_systematic_ns": 0,
+        "cross_plane_systematic_ns": 0, "uwp_noise_ns": 0, "uwp_slips_per_day": 0,
+    },
+    "downlinks": {
+        "noise_ns": 0, "transmitter_bias_ns": 0, "multipath_ns": 0, "ionosphere_ns": 0, "troposphere_removed": 1,
+        "phase_noise_ns": 0,
+    },
+}  # fmt: skip
+
+
+def scenario(*overrides):
+    return igps_sim.load_scenario(None, {key: value for each in overrides for key, value in each.items()})
+
+
+def run(*overrides):
+    return igps_sim.run(scenario(*overrides))
+
+
+def world(*overrides):
+    """Geometry, observations and truth."""
+    return observe(scenario(*overrides), Inputs())
+
+
+def simulate_command(*words):
+    return CliRunner().invoke(simulator_app, list(map(str, words)), catch_exceptions=False)
+
+
+def estimate_command(*words):
+    return CliRunner().invoke(estimator_app, list(map(str, words)), catch_exceptions=False)
+
+
+def sets(overrides):
+    return [word for key, value in overrides.items() for word in ("--set", f"{key}={value}")]
+
+
+def rms(values):
+    return float(np.sqrt(np.nanmean(np.square(values))))
+
+
+def rms_bound(count):
+    """Five σ of the relative error of an rms from this many independent Gaussian samples."""
+    return 5.0 / np.sqrt(2.0 * count)

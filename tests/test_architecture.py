@@ -1,0 +1,56 @@
+import ast
+import re
+import subprocess
+import sys
+import tomllib
+from importlib.metadata import packages_distributions
+
+import pytest
+
+import estimator
+import igps_sim
+from tests.helpers import ROOT
+
+
+def imported_by(package):
+    nodes = [
+        node
+        for path in (ROOT / package).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+    ]
+    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    return {
+        name.split(".")[0]
+        for name in modules
+        + [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    }
+
+
+def test_the_estimator_never_imports_the_simulator_and_nothing_pickles():
+    assert "igps_sim" not in imported_by("estimator")
+    assert "pickle" not in imported_by("estimator") | imported_by("igps_sim")
+
+
+def test_every_import_is_declared():
+    declared = {
+        re.split("[<>=]", each)[0]
+        for each in tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
+    }
+    providers = packages_distributions()
+    for module in (
+        (imported_by("estimator") | imported_by("igps_sim"))
+        - {"estimator", "igps_sim"}
+        - sys.stdlib_module_names
+    ):
+        assert {name.lower() for name in providers[module]} & declared, module
+
+
+def test_the_public_names_load_neither_matplotlib_nor_dask():
+    code = "import sys; from igps_sim import *; from estimator import *; print({'matplotlib', 'dask'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("package", [igps_sim, estimator])
+def test_every_public_name_is_documented(package):
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    assert [name for name in package.__all__ if f"`{name}" not in page or not hasattr(package, name)] == []

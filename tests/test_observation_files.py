@@ -1,0 +1,264 @@
+"""Export, python -m estimator, and tables as users save them."""
+
+import gzip
+import io
+from dataclasses import fields, replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from estimator import Estimates, InputError, InputWarning, estimate, read_observations
+from estimator.files.estimates_out import write_estimates
+from estimator.files.observations_out import write_observations
+from estimator.files.output import open_output
+from estimator.files.rinex import clock_lines
+from tests import synthetic
+from tests.helpers import PAPER, SMALL, estimate_command, sets, simulate_command, world
+
+NAMES = ("crosslinks.csv", "downlinks.csv")
+EVERYTHING = {
+    "start": "2016-12-31T23:30:00Z", "crosslinks.uwp": True, "downlinks.phase": True, "downlinks.multipath_ns": 40,
+    "clocks.adjustments.interval_hours": 1, "faults.gps_losses": {"start_hours": 0.5},
+}  # fmt: skip
+
+
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    assert (
+        simulate_command(
+            PAPER, "--out", folder, "--export", "--no-report", *sets(SMALL | EVERYTHING)
+        ).exit_code
+        == 0
+    )
+    return folder
+
+
+@pytest.mark.parametrize("name", ["paper", "calibrating"])
+def test_a_round_trip_over_a_leap_second_gives_the_runs_own_estimates(exported, tmp_path, name):
+    assert (
+        estimate_command(
+            exported / "observations", "--out", tmp_path, "--filter", name, "--calibrated", "Boulder"
+        ).exit_code
+        == 0
+    )
+    table, truth = pd.read_csv(tmp_path / "estimates.csv"), pd.read_csv(exported / "truth.csv")
+    with xr.open_dataset(exported / "run.nc") as own:
+        for column in ("bias_ns", "sigma_ns"):
+            np.testing.assert_allclose(
+                table[column], own[column].sel(filter=name).values.ravel(), rtol=0, atol=0.01
+            )
+        np.testing.assert_allclose(truth.signal_ns, own.true_signal_ns.values.ravel(), rtol=0, atol=1e-4)
+        assert len(pd.read_csv(tmp_path / "adjustments.csv")) == (own.detection_filter == name).sum() > 10
+    assert table[["time", "sv"]].equals(truth[["time", "sv"]])
+    assert "2016-12-31T23:59:60Z" in set(table.time)
+    assert (tmp_path / "stations.csv").exists() == (name == "calibrating")
+
+
+def test_the_rinex_file_reads_back_in_gnss_lib_py(exported, tmp_path):
+    from gnss_lib_py import Clk
+
+    estimate_command(exported / "observations", "--out", tmp_path, "--filter", "paper", "--rinex-system", "G")
+    clock, table = Clk(str(tmp_path / "estimates.clk")), pd.read_csv(tmp_path / "estimates.csv")
+    np.testing.assert_allclose(clock["b_sv_m"] / 0.299792458, table.bias_ns, rtol=0, atol=1e-3)
+    assert clock["sv_id"].tolist() == table.sv.tolist()
+    assert set(np.diff(np.unique(clock["gps_millis"]))) == {10_000}
+    assert "AS G01       2016 12 31 23 30 17.000000" in (tmp_path / "estimates.clk").read_text()  # GPS time
+
+
+def test_rinex_columns_are_those_of_the_specifications_example(data):
+    example = (data / "rinex/Exple_analysis_1_304.clk").read_text().splitlines()
+    observations = replace(
+        synthetic.observe(np.zeros((1, 16)), []), start_gps_s=(5303 * 24 + 20) * 3600.0 + 59 * 60
+    )
+    ours = "".join(
+        clock_lines(
+            observations,
+            Estimates(np.full((1, 16), -123456789.012), np.full((1, 16), -12345678.9012)),
+            0,
+            "G",
+        )
+    ).splitlines()
+    assert ours[-1] == next(line for line in example if line.startswith("AS G16")).rstrip()
+    for label in ("RINEX VERSION / TYPE", "TIME SYSTEM ID", "PRN LIST", "END OF HEADER"):
+        theirs = next(line for line in example if label in line).rstrip()
+        assert theirs.replace("G13 G14 G15 G16 G17 G18", "G11 G12 G13 G14 G15 G16") in ours
+
+
+def test_over_99_satellites_go_on_in_a_second_rinex_file(tmp_path):
+    observations = synthetic.observe(np.zeros((2, 120)), synthetic.ring(120))
+    with open_output(tmp_path, "estimates") as output:
+        write_estimates(output, observations, estimate(observations, "paper"), "L")
+    assert "L21 = SV 120" in (tmp_path / "estimates_2.clk").read_text()
+
+
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("clean")
+    with open_output(folder, "run") as output:
+        write_observations(output, ".", world(SMALL, {"duration_hours": 0.15, "crosslinks.uwp": True})[1])
+    return {name: (folder / name).read_text() for name in NAMES}, read_observations(folder)
+
+
+def read(folder, texts, change, only=NAMES):
+    for name, text in texts.items():
+        content = change(text) if name in only else text
+        (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_observations(folder)
+
+
+def via_pandas(change, **options):
+    return lambda text: change(pd.read_csv(io.StringIO(text))).to_csv(index=False, **options)
+
+
+def swap_ends(table):
+    if "sv_a" not in table:
+        return table
+    return pd.concat(
+        [
+            table[::2],
+            table[1::2].assign(
+                sv_a=table.sv_b[1::2],
+                sv_b=table.sv_a[1::2],
+                offset_ns=-table.offset_ns[1::2],
+                uwp_ns=-table.uwp_ns[1::2],
+            ),
+        ]
+    )
+
+
+VARIANTS = {
+    "semicolons and decimal commas": via_pandas(lambda table: table, sep=";", decimal=","),
+    "quoted decimal commas": via_pandas(lambda table: table, decimal=",", quoting=1),
+    "tabs in UTF-16": lambda text: text.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "aligned with spaces": lambda text: text.replace(",", "   ").replace("\n", " \n  "),
+    "spaces after commas": lambda text: text.replace(",", " , "),
+    "gzip": lambda text: gzip.compress(text.encode()),
+    "header case and order": via_pandas(
+        lambda table: table[table.columns[::-1]].rename(
+            columns=lambda name: name.upper().replace("_NS", " (ns)")
+        )
+    ),
+    "extra columns": via_pandas(lambda table: table.reset_index().assign(note="a, b", empty="")),
+    "a title, comments, blanks": lambda text: (
+        "sep=,\nCampaign 7, day 2\n# time, sv: see notes\n\n"
+        + text.replace("\n", "\n# it's \"fine\n\n,,,\n", 3)
+    ),
+    "a commented header": lambda text: "# " + text,
+    "trailing separators": lambda text: text.replace("\n", ",\n"),
+    "shuffled and repeated": via_pandas(
+        lambda table: pd.concat([table, table[:99]]).sample(frac=1, random_state=1)
+    ),
+    "joined to itself": lambda text: text + text,
+    "either end first": via_pandas(swap_ends),
+    "local time": via_pandas(
+        lambda table: table.assign(time=pd.to_datetime(table.time).dt.tz_convert("+05:30"))
+    ),
+    "labels as floats": via_pandas(
+        lambda table: table.astype({name: float for name in table if name.startswith("sv")})
+    ),
+    "kinds in other spellings": lambda text: text.replace("in_plane", "In-Plane"),
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_ordinary_tables_give_the_same_observations(clean, tmp_path, variant):
+    found = read(tmp_path, clean[0], VARIANTS[variant])
+    assert (found.start_gps_s, found.satellites, found.stations) == (
+        clean[1].start_gps_s,
+        clean[1].satellites,
+        clean[1].stations,
+    )
+    for ours, theirs in ((found.crosslinks, clean[1].crosslinks), (found.downlinks, clean[1].downlinks)):
+        for field in fields(ours):
+            np.testing.assert_array_equal(getattr(ours, field.name), getattr(theirs, field.name))
+
+
+def test_times_off_the_grid_are_never_used_early(clean, tmp_path):
+    def jitter(table):
+        shift_s = np.select(
+            [table.index % 7 == 1, table.index % 7 == 2, table.index % 7 == 3], [0.3, -0.4, -4.0]
+        ) * (table.index > 40)
+        return table.assign(time=pd.to_datetime(table.time) + pd.to_timedelta(shift_s, "s"))
+
+    found = read(tmp_path, clean[0], via_pandas(jitter), only=NAMES[:1])
+    np.testing.assert_array_equal(found.crosslinks.offset_ns, clean[1].crosslinks.offset_ns)
+
+
+def test_empty_cells_and_gaps_are_missing_measurements(clean, tmp_path):
+    holes = via_pandas(
+        lambda table: (
+            table.assign(offset_ns=table.offset_ns.mask(table.index % 50 == 9))
+            .drop(columns=["uwp_ns", "arc"])
+            .drop(range(500, 900))
+        )
+    )
+    with pytest.warns(InputWarning, match="line 11: no offset_ns"):
+        found = read(tmp_path, clean[0], holes, only=NAMES[:1])
+    have = np.isfinite(found.crosslinks.offset_ns)
+    np.testing.assert_array_equal(found.crosslinks.offset_ns[have], clean[1].crosslinks.offset_ns[have])
+    assert np.isfinite(estimate(found).bias_ns).all()
+
+
+ROW = "2020-01-01T00:00:00Z,1,2,in_plane,5.0\n"
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        (ROW + ROW.replace("5.0", "6.0"), "line 3: the same time and link as line 2"),
+        (ROW + ROW.replace("5.0", "5,0"), "line 3: more cells"),
+        (ROW.replace("5.0", "5,0,1,2"), "line 2: more cells"),
+        (ROW + "\n# note\n" + ROW.replace("5.0", "five"), "line 5: 'offset_ns' is 'five'"),
+        (ROW.replace("5.0", '"1,234"'), "decimals or thousands"),
+        (ROW.replace("5.0", '"1,234.5"'), "both commas and points"),
+        (ROW.replace("5.0", "inf"), "beyond"),
+        (ROW.replace("in_plane", "up"), "line 2: kind is 'up'"),
+        (ROW.replace(",2,", ",1,"), "same satellite"),
+        (ROW.replace(",2,", ",,"), "line 2: the cell of 'sv_b' is empty"),
+        (ROW + ROW.replace("2020-01-01T", "01/02/2020 "), "line 3: .* day or the month"),
+        (ROW * 2 + ROW.replace("2020", "2120"), "line 4: .* 60 days"),
+        (ROW + ROW.replace("in_plane", '"in_plane'), "line 3: a quote is never closed"),
+        ("", "holds a measurement"),
+    ],
+)
+def test_doubtful_tables_are_refused(tmp_path, rows, message):
+    with pytest.raises(InputError, match=f"crosslinks.csv.*{message}"):
+        read(
+            tmp_path,
+            {NAMES[0]: "time,sv_a,sv_b,kind,offset_ns\n" + rows, NAMES[1]: "time,station,sv,residual_ns"},
+            str,
+        )
+
+
+def test_a_missing_column_or_station_exits_2(clean, tmp_path):
+    read(tmp_path, clean[0], str)
+    result = estimate_command(tmp_path, "--out", tmp_path / "out", "--calibrated", clean[1].stations[0] + "s")
+    assert (result.exit_code, f"Did you mean '{clean[1].stations[0]}'" in result.stderr) == (2, True)
+    (tmp_path / NAMES[0]).write_text(clean[0][NAMES[0]].replace("offset_ns", "offset_us"))
+    result = estimate_command(tmp_path, "--out", tmp_path / "out")
+    assert (
+        result.exit_code,
+        "line 1: the header has no column 'offset_ns'. Is it 'offset_us'?" in result.stderr,
+    ) == (2, True)
+
+
+def test_another_simulators_labels_stay_text(tmp_path):
+    signal_ns = synthetic.constant([500, -200, 90, 0, 1200], 300)
+    observations = synthetic.observe(signal_ns, synthetic.ring(5), synthetic.regular_passes(range(5), 300))
+    names = ("+x", "=1+1", "NA", 'a,"b"', "é9")
+    with open_output(tmp_path, "run") as output:
+        write_observations(output, "in", replace(observations, satellites=names, stations=("@home",)))
+    (tmp_path / "in/assumptions.json").unlink()
+    assert (
+        estimate_command(
+            tmp_path / "in", "--out", tmp_path / "out", "--calibrated", "@home", "--option", "block_s=300"
+        ).exit_code
+        == 0
+    )
+    last = pd.read_csv(tmp_path / "out/estimates.csv", keep_default_na=False).tail(5)
+    assert last.sv.tolist() == ["'+x", "'=1+1", *names[2:]]
+    assert np.all(np.abs(last.bias_ns - signal_ns[-1]) < 4 * last.sigma_ns)
+    assert (tmp_path / "out/stations.csv").read_text().splitlines()[1].startswith("'@home,")

@@ -1,0 +1,47 @@
+"""The accuracy targets, as means over seeds 1 to 10 of the paper's scenario."""
+
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+
+import igps_sim
+from tests.helpers import PAPER, run
+
+
+def test_the_paper_is_reproduced_and_beaten():
+    rows, formal_ns = [], []
+    for seed in range(1, 11):
+        result = igps_sim.run(igps_sim.load_scenario(PAPER, {"seed": seed}))
+        formal_ns.append(result.observations.passes.sigma_ns)
+        rows += [
+            {"filter": name, "adjustments": result.summary()["adjustments"], **asdict(each)}
+            for name, each in result.metrics.items()
+        ]
+    table = pd.DataFrame(rows).groupby("filter")
+    paper, calibrating = table.mean().loc["paper"], table.mean().loc["calibrating"]
+    assert table.max_signal_error_ns.max().max() < 500
+    assert 130 <= paper.adjustments <= 165
+    assert 25 <= np.mean(formal_ns) < np.percentile(formal_ns, 99) <= 45
+
+    assert paper.signal_error_2sigma_ns <= 200
+    assert paper.step_error_2sigma_ns <= 30
+    assert 170 <= paper.downlink_residual_2sigma_ns <= 250
+    assert paper.detected_share_above_200ns >= 0.99
+    assert paper.mean_nees > 10  # it ignores hardware biases
+
+    assert calibrating.signal_error_2sigma_ns <= 30
+    assert 0.7 <= calibrating.mean_nees <= 1.4
+    assert calibrating.step_error_2sigma_ns <= 8
+    assert calibrating.detected_share_above_100ns >= 0.995
+    assert calibrating.false_resets <= 2
+
+
+def test_uwp_sharpens_steps_and_smoothing_lowers_the_error():
+    plain = run({"filters": ["calibrating", "smoothed"]}).metrics
+    precise = run({"filters": "calibrating", "crosslinks.uwp": True, "downlinks.phase": True}).metrics[
+        "calibrating"
+    ]
+    assert precise.step_error_2sigma_ns <= 3 < plain["calibrating"].step_error_2sigma_ns
+    assert plain["smoothed"].signal_error_2sigma_ns < plain["calibrating"].signal_error_2sigma_ns
+    assert plain["smoothed"].step_error_2sigma_ns <= 8
