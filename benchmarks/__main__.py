@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import igps_sim
+from benchmarks.accuracy import accuracy
 from benchmarks.measure import command, seconds, sgp4_day_s, side_by_side
 from benchmarks.references import FilterPyCalibrating, FilterPyPaper
 from estimator import Filter, Observations
@@ -41,8 +42,7 @@ def _against(name: str, reference: Filter, observations: Observations, rounds: i
     timed("ours", ours := load_filter(name, {}))
     ours_s, theirs_s = side_by_side(lambda: timed("ours", ours), lambda: timed("theirs", reference), rounds)
     gap_ns = max(
-        np.abs(getattr(results["ours"], key) - getattr(results["theirs"], key)).max()
-        for key in ("bias_ns", "sigma_ns")
+        np.abs(getattr(results["ours"], key) - getattr(results["theirs"], key)).max() for key in ("bias_ns", "sigma_ns")
     )
     if gap_ns > SAME_NS:
         sys.exit(f"{name} and its FilterPy version differ by {gap_ns:g} ns")
@@ -53,9 +53,7 @@ def _against(name: str, reference: Filter, observations: Observations, rounds: i
 def filters() -> None:
     observations = observe(igps_sim.load_scenario(), Inputs())[1]
     _against("paper", FilterPyPaper(), observations, 5, 20)
-    _against(
-        "calibrating", FilterPyCalibrating(), observations.until(3 * 360), 1, 10
-    )  # FilterPy is too slow for more
+    _against("calibrating", FilterPyCalibrating(), observations.until(3 * 360), 1, 10)  # FilterPy is too slow for more
 
 
 def trials() -> None:
@@ -64,9 +62,7 @@ def trials() -> None:
             plan_study(igps_sim.load_scenario(None, {"filters": name, "study": {}})),
             itertools.count(),
         )
-        trial = functools.partial(
-            lambda plan, numbers: run_trial(plan, 0, next(numbers))["filters"], plan, numbers
-        )
+        trial = functools.partial(lambda plan, numbers: run_trial(plan, 0, next(numbers))["filters"], plan, numbers)
         trial()
         trial_s, day_s = side_by_side(functools.partial(seconds, trial), sgp4_day_s, 15)
         show(
@@ -107,10 +103,7 @@ def whole() -> None:
 
 def workers() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        one, two = (
-            command("--set", "study.trials=100", "--workers", count, out=Path(folder, count))
-            for count in "12"
-        )
+        one, two = (command("--set", "study.trials=100", "--workers", count, out=Path(folder, count)) for count in "12")
         if Path(folder, "1", "trials.csv").read_bytes() != Path(folder, "2", "trials.csv").read_bytes():
             sys.exit("one worker and two give different trials")
     show(
@@ -132,12 +125,11 @@ def sizes() -> None:
             f"duration_hours={hours}",
         ]
         with tempfile.TemporaryDirectory() as folder:
-            usage = command(
-                "--no-report", *(word for each in settings for word in ("--set", each)), out=Path(folder)
-            )
+            usage = command("--no-report", *(word for each in settings for word in ("--set", each)), out=Path(folder))
             filter_s = json.loads(Path(folder, "timing.json").read_text())["filters"][name]
         print(
-            f"{planes * slots:4} satellites, {name:12}{hours:5} h: {usage.seconds:6.1f} s, filter {filter_s:6.1f} s, {usage.gigabytes:.2f} GB",
+            f"{planes * slots:4} satellites, {name:12}{hours:5} h: {usage.seconds:6.1f} s, "
+            f"filter {filter_s:6.1f} s, {usage.gigabytes:.2f} GB",
             flush=True,
         )
 
@@ -149,7 +141,7 @@ def thousand() -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (filters, trials, whole, workers, sizes, thousand)}
+PARTS = {part.__name__: part for part in (filters, trials, whole, workers, sizes, thousand, accuracy)}
 
 if __name__ == "__main__":
     wanted = sys.argv[1:] or ["filters", "trials", "whole", "workers"]

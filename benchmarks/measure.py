@@ -50,11 +50,12 @@ def command(*arguments: str, out: Path | None = None) -> Usage:
         words = [sys.executable, "-m", "igps_sim", str(PAPER), "--out", str(out or folder), *arguments]
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
         # Through a small launcher: a child starts with its parent's peak memory as its own.
-        launcher = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL); print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
-        started_s = time.perf_counter()
-        done = subprocess.run(
-            [sys.executable, "-c", launcher, *words], env=environment, capture_output=True, text=True
+        launcher = (
+            "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, "
+            "stdout=s.DEVNULL); print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
         )
+        started_s = time.perf_counter()
+        done = subprocess.run([sys.executable, "-c", launcher, *words], env=environment, capture_output=True, text=True)
         if done.returncode:
             raise RuntimeError(done.stderr)
         return Usage(

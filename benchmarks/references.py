@@ -90,8 +90,8 @@ class FilterPyPaper(PaperFilter):
 
 
 def dense_rows(rows: Rows, size: int) -> Floats:
-    matrix = np.zeros((len(rows.index), size))
-    np.add.at(matrix, (np.arange(len(matrix))[:, None], rows.index), rows.value)
+    matrix = np.zeros((len(rows.state), size))
+    np.add.at(matrix, (np.arange(len(matrix))[:, None], rows.state), rows.value)
     return matrix
 
 

@@ -35,9 +35,7 @@ def main(
     rinex_system: Annotated[
         str, typer.Option(metavar="LETTER", help="G suits readers that know only GNSS letters.")
     ] = "L",
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Set aside other files that are in the way.")
-    ] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Set aside other files that are in the way.")] = False,
     version: Version = False,
 ) -> None:
     """Estimate satellite clocks from crosslink and downlink observations."""
@@ -58,15 +56,14 @@ def main(
             say(f"Filtering with {filter_name}")
             estimates, _ = run_filter(filter_name, estimator, observations)
             if not calibrated and estimates.station_bias_ns is not None:
-                warn(
-                    "no station is --calibrated, so the stations' mean bias is in every estimate, and in its σ."
-                )
+                warn("no station is --calibrated, so the stations' mean bias is in every estimate, and in its σ.")
             write_estimates(output, observations, estimates, rinex_system.upper())
             output.remove_stale()
         print(
             f"{len(observations.satellites)} satellites, {len(observations.time_s):,} epochs, "
             f"{len(observations.passes):,} passes from {len(observations.stations)} stations\n"
-            f"{len(estimates.steps)} adjustments found; mean σ at the last epoch {estimates.sigma_ns[-1].mean():.1f} ns\n"
+            f"{len(estimates.steps)} adjustments found; mean σ at the last epoch "
+            f"{estimates.sigma_ns[-1].mean():.1f} ns\n"
             f"Estimates are in {out}"
         )
 

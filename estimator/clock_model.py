@@ -13,9 +13,7 @@ class Densities(NamedTuple):
     s4: float = 0.0  # random-walk drift, ns²/s⁵
 
 
-def densities_from_adev(
-    white_adev_1s: float, flicker_adev: float, random_walk_adev_1000s: float
-) -> Densities:
+def densities_from_adev(white_adev_1s: float, flicker_adev: float, random_walk_adev_1000s: float) -> Densities:
     """AVAR = S0/τ + S2·τ/3. Flicker has no finite state, so it is shared out between the two.
 
     The stand-in touches the flicker floor at 1,000 s, and stays within a factor of 1.6 of it in ADEV

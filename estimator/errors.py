@@ -26,9 +26,7 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if close:
         return f"Did you mean '{by_folded[close[0]]}'?"
     names = list(by_folded.values())
-    return (
-        f"Choose from: {', '.join(names[:30])}{', ...' * (len(names) > 30)}." if names else "There is none."
-    )
+    return f"Choose from: {', '.join(names[:30])}{', ...' * (len(names) > 30)}." if names else "There is none."
 
 
 def quote(text: str) -> str:

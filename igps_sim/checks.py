@@ -38,8 +38,7 @@ def _check_size(scenario: Scenario, fleet: Fleet) -> None:
     satellites, orbit = len(fleet.orbits), next(iter(fleet.orbits.values()))
     mask_rad = math.radians(scenario.downlinks.elevation_mask_deg)
     reach_rad = (
-        math.acos(min(EARTH_RADIUS_M / (orbit.a * orbit.radiusearthkm * 1e3), 1.0) * math.cos(mask_rad))
-        - mask_rad
+        math.acos(min(EARTH_RADIUS_M / (orbit.a * orbit.radiusearthkm * 1e3), 1.0) * math.cos(mask_rad)) - mask_rad
     )
     in_view = satellites * (1.0 - math.cos(reach_rad)) / 2.0
     for count, limit, what in (
@@ -74,9 +73,7 @@ def _check_faults(scenario: Scenario, fleet: Fleet) -> None:
                         f"{key}.{field}: there is no {quote(name)} in this scenario. {suggest(name, known)}"
                     )
             if getattr(window, "after_plane", 0) >= len(fleet.planes):
-                raise InputError(
-                    f"{key}.after_plane: must be below the number of planes, {len(fleet.planes)}."
-                )
+                raise InputError(f"{key}.after_plane: must be below the number of planes, {len(fleet.planes)}.")
             if window.start_hours >= scenario.duration_hours:
                 warn(f"{key}: starts after the run ends, so it has no effect.")
 

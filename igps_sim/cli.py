@@ -27,12 +27,8 @@ def main(
     ] = None,
     export: Annotated[bool, typer.Option("--export", help="Also write observations/ and truth.csv.")] = False,
     no_report: Annotated[bool, typer.Option("--no-report", help="Skip report.html and the figures.")] = False,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="For a study. Default: one a core.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run a study on this Dask cluster.")
-    ] = None,
+    workers: Annotated[int | None, typer.Option(metavar="N", min=1, help="For a study. Default: one a core.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run a study on this Dask cluster.")] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Discard stored trials; set aside other files in the way.")
     ] = False,
@@ -78,9 +74,7 @@ def main(
         out = out or Path("results", name)
         if scenario.study:
             if export:
-                raise InputError(
-                    "--export writes one run's observations. Add --trial K to pick one from the study."
-                )
+                raise InputError("--export writes one run's observations. Add --trial K to pick one from the study.")
             _study(scenario, out, workers, scheduler, not no_report, overwrite)
         else:
             if scheduler:
@@ -89,9 +83,7 @@ def main(
         print(f"Results are in {out if no_report else out / 'report.html'}")
 
 
-def _single(
-    scenario: "Scenario", scenario_file: Path, out: Path, report: bool, export: bool, overwrite: bool
-) -> None:
+def _single(scenario: "Scenario", scenario_file: Path, out: Path, report: bool, export: bool, overwrite: bool) -> None:
     from estimator.files.output import open_output
     from igps_sim.checks import check_scenario
     from igps_sim.pipeline import run_checked
@@ -136,5 +128,6 @@ def _study(
     print(headline(summary))
     for each in summary["failures"][:1]:
         warn(
-            f"case {each['case']}, trial {each['trial']} failed: {each['error']}. Rerun it alone with --case and --trial."
+            f"case {each['case']}, trial {each['trial']} failed: {each['error']}. Rerun it "
+            "alone with --case and --trial."
         )

@@ -36,7 +36,7 @@ def design_assumptions(scenario: Scenario, fleet: Fleet, inputs: Inputs) -> Assu
     frequency = np.linalg.norm(
         [
             steering.residual_frequency,
-            noise.adev(np.array(interval_s)),
+            float(noise.adev(np.array(interval_s))),
             drift_per_day * interval_s / DAY_S / 2.0,
         ]
     )
@@ -53,15 +53,11 @@ def design_assumptions(scenario: Scenario, fleet: Fleet, inputs: Inputs) -> Assu
         "clock_white_adev_1s": noise.white_adev_1s,
         "clock_flicker_adev": noise.flicker_adev,
         "clock_random_walk_adev_1000s": noise.random_walk_adev_1000s,
-        "clock_frequency_offset": max(
-            clocks.frequency_offset, steering.residual_frequency * steering.enabled
-        ),
+        "clock_frequency_offset": max(clocks.frequency_offset, steering.residual_frequency * steering.enabled),
         "clock_drift_per_day": drift_per_day,
         "adjustment_size_ns": step_ns * steering.enabled,
         "satellite_offset_ns": np.hypot(down.transmitter_bias_ns, links.hardware_bias_ns / np.sqrt(2.0)),
-        "station_wander_ns": np.hypot(
-            _KEPT_BY_STATION_FILTER * ground.gps_wander_ns, 0.05 * ground.gps_noise_ns
-        ),
+        "station_wander_ns": np.hypot(_KEPT_BY_STATION_FILTER * ground.gps_wander_ns, 0.05 * ground.gps_noise_ns),
         "pass_error_ns": np.linalg.norm(pass_parts_ns),
         "zenith_residual_ns": np.hypot(
             down.troposphere_zenith_ns * (1.0 - down.troposphere_removed), down.ionosphere_mean_ns / 2.0

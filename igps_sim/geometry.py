@@ -86,12 +86,18 @@ def geometry_of(scenario: Scenario, inputs: Inputs) -> Geometry:
     links = scenario.crosslinks
     return _geometry(
         _Layout(
-            scenario.constellation, _elements(scenario, inputs), scenario.start, scenario.epochs, float(scenario.step_s),
+            scenario.constellation,
+            _elements(scenario, inputs),
+            scenario.start,
+            scenario.epochs,
+            float(scenario.step_s),
             tuple((site.latitude_deg, site.longitude_deg, site.height_m) for site in scenario.stations),
-            scenario.downlinks.elevation_mask_deg, scenario.users.elevation_mask_deg, scenario.first_scored_epoch,
+            scenario.downlinks.elevation_mask_deg,
+            scenario.users.elevation_mask_deg,
+            scenario.first_scored_epoch,
             links.cutoff_latitude_deg if links.cross_plane else None,
         )
-    )  # fmt: skip
+    )
 
 
 def _elements(scenario: Scenario, inputs: Inputs) -> Source | None:
@@ -124,12 +130,20 @@ def _geometry(layout: _Layout) -> Geometry:
     zenith = _directions(*np.radians(np.array(layout.sites).reshape(-1, 3).T[:2]))
     position_ecef_m = _earth_fixed(ephemeris, slice(None))
     return Geometry(
-        fleet, satellites, row_s[inner], ephemeris, velocity,
+        fleet,
+        satellites,
+        row_s[inner],
+        ephemeris,
+        velocity,
         relativity_ns=-2e-9 * np.einsum("ijk,ijk->ij", r, v) / LIGHT_M_PER_NS**2,
-        latitude_deg=latitude_deg, topology=topology, light_times_ns=light_times_ns, site_ecef_m=site_m, zenith_ecef=zenith,
+        latitude_deg=latitude_deg,
+        topology=topology,
+        light_times_ns=light_times_ns,
+        site_ecef_m=site_m,
+        zenith_ecef=zenith,
         sightings=find_sightings(ephemeris, position_ecef_m, site_m, zenith, layout.station_mask_deg),
         users=_user_views(position_ecef_m, layout.first_scored_epoch, layout.user_mask_deg),
-    )  # fmt: skip
+    )
 
 
 def _earth_fixed(ephemeris: Ephemeris, epochs: slice) -> Floats:
@@ -141,9 +155,7 @@ def _earth_fixed(ephemeris: Ephemeris, epochs: slice) -> Floats:
 
 def _directions(latitude_rad: Floats, longitude_rad: Floats) -> Floats:
     across = np.cos(latitude_rad)
-    return np.column_stack(
-        [across * np.cos(longitude_rad), across * np.sin(longitude_rad), np.sin(latitude_rad)]
-    )
+    return np.column_stack([across * np.cos(longitude_rad), across * np.sin(longitude_rad), np.sin(latitude_rad)])
 
 
 def _user_views(position_ecef_m: Floats, first_epoch: int, mask_deg: float) -> UserViews:

@@ -62,9 +62,7 @@ def run(scenario: Scenario) -> Run:
     return run_checked(scenario, inputs)
 
 
-def run_checked(
-    scenario: Scenario, inputs: Inputs, on_stage: Callable[[str], None] = lambda stage: None
-) -> Run:
+def run_checked(scenario: Scenario, inputs: Inputs, on_stage: Callable[[str], None] = lambda stage: None) -> Run:
     started_s = time.perf_counter()
     estimates, seconds = {}, {}
     on_stage("Simulating")
@@ -73,9 +71,7 @@ def run_checked(
         on_stage(f"Filtering: {choice.title}")
         estimator = load_filter(choice.name, choice.options, inputs.read)
         estimates[choice.title], seconds[choice.title] = run_filter(choice.title, estimator, observations)
-    metrics = {
-        label: score(scenario, geometry.users, observations, truth, each) for label, each in estimates.items()
-    }
+    metrics = {label: score(scenario, geometry.users, observations, truth, each) for label, each in estimates.items()}
     return Run(
         scenario,
         observations,
@@ -95,9 +91,7 @@ def observe(scenario: Scenario, inputs: Inputs) -> tuple[Geometry, Observations,
         for message in link_warnings(scenario, geometry):
             warn(message)
         truth, raw, ephemeris = simulate(scenario, geometry, inputs)
-        observations = reduce_measurements(
-            raw, ephemeris, design_assumptions(scenario, geometry.fleet, inputs)
-        )
+        observations = reduce_measurements(raw, ephemeris, design_assumptions(scenario, geometry.fleet, inputs))
     return geometry, observations, truth
 
 

@@ -25,9 +25,7 @@ _PER_FILTER = {
 }  # fmt: skip
 
 
-def save(
-    run: Run, out: str | Path, *, report: bool = True, export: bool = False, overwrite: bool = False
-) -> None:
+def save(run: Run, out: str | Path, *, report: bool = True, export: bool = False, overwrite: bool = False) -> None:
     """Write a run's folder, as the command does."""
     with open_output(Path(out), "run", overwrite) as output:
         reserve_run(output, report, export)
@@ -131,9 +129,7 @@ def _dataset(run: Run, scenario_text: str) -> Any:
     }
     for name, dims in _PER_FILTER.items():
         values = [getattr(each, name) for each in run.estimates.values()]
-        stacked = np.stack(
-            [np.full([sizes[dim] for dim in dims], np.nan) if each is None else each for each in values]
-        )
+        stacked = np.stack([np.full([sizes[dim] for dim in dims], np.nan) if each is None else each for each in values])
         variables[name] = (("filter", *dims), stacked)
     found = [(index, *step) for index, each in enumerate(run.estimates.values()) for step in each.steps]
     which, epoch, satellite, size_ns = np.array(found, float).reshape(-1, 4).T

@@ -38,9 +38,7 @@ class IridiumEstimates:
     bias_ns: Floats
 
 
-def simulate(
-    scenario: Scenario, geometry: Geometry, inputs: Inputs
-) -> tuple[Truth, RawMeasurements, Ephemeris]:
+def simulate(scenario: Scenario, geometry: Geometry, inputs: Inputs) -> tuple[Truth, RawMeasurements, Ephemeris]:
     streams, period_s = Streams(scenario.seed, scenario.trial), orbit_period_s(geometry.fleet)
     clocks = simulate_clocks(scenario, geometry, inputs, streams)
     ground, stations = simulate_stations(scenario, geometry, streams)
@@ -79,9 +77,7 @@ def iridium_estimates(scenario: Scenario, satellites: tuple[str, ...], truth: Tr
         epoch = (np.cumsum(gaps) - generator.random() * gaps[0]).astype(int)
         epoch = epoch[epoch < scenario.epochs]
         error_ns = (
-            budget.known_offset_ns
-            + budget.extra_offset_ns
-            + budget.noise_ns * generator.standard_normal(len(epoch))
+            budget.known_offset_ns + budget.extra_offset_ns + budget.noise_ns * generator.standard_normal(len(epoch))
         )
         parts.append((epoch, np.full(len(epoch), index), truth.clock_ns[epoch, index] + error_ns))
     return IridiumEstimates(*(np.concatenate(column) for column in zip(*parts, strict=True)))

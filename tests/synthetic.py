@@ -6,9 +6,7 @@ from estimator import Assumptions, Crosslinks, Downlinks, Observations
 
 PASS_SAMPLES = 200
 START_GPS_S = 1.2e9
-WHITE_ONLY = Assumptions(
-    in_plane_systematic_ns=0, satellite_offset_ns=0, station_wander_ns=0, pass_error_ns=0
-)
+WHITE_ONLY = Assumptions(in_plane_systematic_ns=0, satellite_offset_ns=0, station_wander_ns=0, pass_error_ns=0)
 
 
 def observe(signal_ns, edges, passes=(), seed=0, assumptions=WHITE_ONLY):
@@ -40,6 +38,5 @@ def constant(biases_ns, epochs):
 def regular_passes(satellites, epochs):
     """One every four minutes, over these satellites in turn."""
     return [
-        (satellites[index % len(satellites)], start)
-        for index, start in enumerate(range(0, 10 * epochs - 250, 240))
+        (satellites[index % len(satellites)], start) for index, start in enumerate(range(0, 10 * epochs - 250, 240))
     ]

@@ -13,16 +13,11 @@ from tests.helpers import ROOT
 
 
 def imported_by(package):
-    nodes = [
-        node
-        for path in (ROOT / package).rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8")))
-    ]
+    nodes = [node for path in (ROOT / package).rglob("*.py") for node in ast.walk(ast.parse(path.read_text("utf-8")))]
     modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
     return {
         name.split(".")[0]
-        for name in modules
-        + [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+        for name in modules + [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
     }
 
 
@@ -38,15 +33,15 @@ def test_every_import_is_declared():
     }
     providers = packages_distributions()
     for module in (
-        (imported_by("estimator") | imported_by("igps_sim"))
-        - {"estimator", "igps_sim"}
-        - sys.stdlib_module_names
+        (imported_by("estimator") | imported_by("igps_sim")) - {"estimator", "igps_sim"} - sys.stdlib_module_names
     ):
         assert {name.lower() for name in providers[module]} & declared, module
 
 
 def test_the_public_names_load_neither_matplotlib_nor_dask():
-    code = "import sys; from igps_sim import *; from estimator import *; print({'matplotlib', 'dask'} & set(sys.modules))"
+    code = (
+        "import sys; from igps_sim import *; from estimator import *; print({'matplotlib', 'dask'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

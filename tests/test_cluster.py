@@ -47,9 +47,7 @@ def start(tmp_path):
             heed = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
             command = [sys.executable, "-m", *map(str, words)]
             processes.append(
-                subprocess.Popen(
-                    command, stdout=log, stderr=log, cwd=tmp_path, start_new_session=True, preexec_fn=heed
-                )
+                subprocess.Popen(command, stdout=log, stderr=log, cwd=tmp_path, start_new_session=True, preexec_fn=heed)
             )
         return processes[-1]
 
@@ -85,9 +83,9 @@ def test_after_ctrl_c_and_kill_9_the_same_command_resumes(tmp_path, data, start,
     study = start(*command)
     wait_for(lambda: stored(out) >= 2)
     family = [psutil.Process(study.pid), *psutil.Process(study.pid).children(recursive=True)]
-    assert {
-        each.laddr.ip for member in family for each in member.net_connections() if each.status == "LISTEN"
-    } == {"127.0.0.1"}
+    assert {each.laddr.ip for member in family for each in member.net_connections() if each.status == "LISTEN"} == {
+        "127.0.0.1"
+    }
     os.killpg(study.pid, signal.SIGINT)  # as a terminal sends it
     assert study.wait(PATIENCE_S) == 1
     assert "Interrupted" in (log := (tmp_path / "0.log").read_text())
@@ -110,15 +108,11 @@ def test_a_cluster_with_no_shared_files_survives_a_killed_worker(tmp_path, data,
     start("dask", "scheduler", "--port", 0, "--scheduler-file", note, *private)
     wait_for(lambda: note.exists() and note.read_text().rstrip().endswith("}"))
     address = json.loads(note.read_text())["address"]
-    study = start(
-        "igps_sim", write_study(tmp_path / "in", data), "--out", out, "--scheduler", address, "--no-report"
-    )
+    study = start("igps_sim", write_study(tmp_path / "in", data), "--out", out, "--scheduler", address, "--no-report")
     wait_for((out / "scenario.yaml").exists)
     for folder in (tmp_path / "in", out / "inputs"):  # no worker can have read them: none has started
         shutil.rmtree(folder)
-    workers = [
-        start("dask", "worker", address, "--no-nanny", "--nthreads", threads, *private) for threads in (1, 2)
-    ]
+    workers = [start("dask", "worker", address, "--no-nanny", "--nthreads", threads, *private) for threads in (1, 2)]
     wait_for(lambda: stored(out) >= 5)
     workers[0].kill()
     assert stored(out) < 24

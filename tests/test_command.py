@@ -24,9 +24,7 @@ def contents(folder):
 
 def test_a_run_writes_its_folder_and_report(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    result = simulate_command(
-        ROOT / "scenarios/no_cross_plane.yaml", "--seed", 2, "--set", "duration_hours=3"
-    )
+    result = simulate_command(ROOT / "scenarios/no_cross_plane.yaml", "--seed", 2, "--set", "duration_hours=3")
     folder = tmp_path / "results/no_cross_plane"
     summary, page = (
         json.loads((folder / "summary.json").read_text()),
@@ -42,16 +40,10 @@ def test_a_run_writes_its_folder_and_report(tmp_path, monkeypatch):
     )
     assert json.loads((folder / "timing.json").read_text())["filters"]["paper"] > 0
     assert sorted(map(int, re.findall(r"<h3>Fig\. (\d+)", page))) == [1, *range(3, 13)]
-    assert (
-        page.count('src="data:image/png')
-        == page.count("src=")
-        == len(list((folder / "figures").glob("*.png")))
-    )
+    assert page.count('src="data:image/png') == page.count("src=") == len(list((folder / "figures").glob("*.png")))
     assert page.index("requirement") < page.index("<table") < page.index("<img")
     with xr.open_dataset(folder / "run.nc") as stored:
-        error_ns = (stored.bias_ns.sel(filter="paper") - stored.true_signal_ns).where(
-            stored.elapsed_s >= 2700
-        )
+        error_ns = (stored.bias_ns.sel(filter="paper") - stored.true_signal_ns).where(stored.elapsed_s >= 2700)
         assert 2 * float((error_ns**2).mean()) ** 0.5 == pytest.approx(
             summary["filters"]["paper"]["signal_error_2sigma_ns"]
         )
@@ -86,9 +78,7 @@ def test_the_stored_scenario_gives_the_same_summary_without_its_original_files(t
     ids=str,
 )
 def test_a_missed_requirement_or_a_bare_system_is_still_a_result(tmp_path, overrides):
-    result = simulate_command(
-        PAPER, "--out", tmp_path, "--export", *sets(SMALL | overrides | {"requirement_ns": 1})
-    )
+    result = simulate_command(PAPER, "--out", tmp_path, "--export", *sets(SMALL | overrides | {"requirement_ns": 1}))
     assert (
         result.exit_code,
         "MISSES" in result.stdout,
@@ -97,9 +87,7 @@ def test_a_missed_requirement_or_a_bare_system_is_still_a_result(tmp_path, overr
 
 
 def test_users_text_stays_text(tmp_path):
-    stations = [
-        {"name": name, "latitude_deg": 60, "longitude_deg": 30 * index} for index, name in enumerate(NASTY)
-    ]
+    stations = [{"name": name, "latitude_deg": 60, "longitude_deg": 30 * index} for index, name in enumerate(NASTY)]
     result = simulate_command(
         PAPER,
         "--out",
@@ -214,15 +202,14 @@ def test_the_example_filter_works_and_takes_its_options():
 )
 def test_a_filters_mistakes_are_named(tmp_path, body, message):
     (tmp_path / "f.py").write_text(
-        f"import numpy as np\nfrom estimator import Estimates\nclass F:\n def estimate(self, given):\n  zero = np.zeros((361, 22))\n  {body}"
+        "import numpy as np\nfrom estimator import Estimates\nclass F:\n def "
+        f"estimate(self, given):\n  zero = np.zeros((361, 22))\n  {body}"
     )
     with pytest.raises(igps_sim.InputError, match=message):
         run(SMALL, {"filters": f"{tmp_path}/f.py:F"})
 
 
 def test_a_filter_cannot_spoil_the_measurements_of_the_next(tmp_path):
-    (tmp_path / "f.py").write_text(
-        "class F:\n def estimate(self, given):\n  given.crosslinks.offset_ns[:] = 0"
-    )
+    (tmp_path / "f.py").write_text("class F:\n def estimate(self, given):\n  given.crosslinks.offset_ns[:] = 0")
     with pytest.raises(ValueError, match="read-only"):
         run(SMALL, {"filters": f"{tmp_path}/f.py:F"})

@@ -23,11 +23,7 @@ BOUND_SIGMAS = 5.0  # passed by chance once in two million
 def networks(draw, ringed=False):
     """Starting biases and connected links: a random tree or a ring, with extra links."""
     count = draw(st.integers(4 if ringed else 2, 12))
-    edges = (
-        synthetic.ring(count)
-        if ringed
-        else [(draw(st.integers(0, node - 1)), node) for node in range(1, count)]
-    )
+    edges = synthetic.ring(count) if ringed else [(draw(st.integers(0, node - 1)), node) for node in range(1, count)]
     edges += draw(st.lists(st.tuples(st.integers(0, count - 1), st.integers(0, count - 1)), max_size=count))
     biases_ns = draw(st.lists(st.floats(-1e6, 1e6), min_size=count, max_size=count))
     return biases_ns, sorted({(min(edge), max(edge)) for edge in edges if edge[0] != edge[1]})
@@ -47,9 +43,7 @@ def test_error_falls_inside_its_bound_from_any_start(name, network, seen):
 @given(networks())
 def test_without_downlinks_differences_converge_and_the_common_mode_does_not(name, network):
     signal_ns = synthetic.constant(network[0], 60)
-    estimates, shifted = (
-        estimate(synthetic.observe(signal_ns + shift, network[1]), name) for shift in (0.0, 5000.0)
-    )
+    estimates, shifted = (estimate(synthetic.observe(signal_ns + shift, network[1]), name) for shift in (0.0, 5000.0))
     assert np.ptp((estimates.bias_ns - signal_ns)[-1]) < BOUND_SIGMAS * 2.0 * np.sqrt(len(network[0]))
     assert np.abs(shifted.bias_ns - estimates.bias_ns).max() < 0.01
     assert estimates.sigma_ns.min() > 500.0
@@ -118,9 +112,7 @@ def test_the_inner_loop_matches_numpy_and_keeps_its_covariance_positive(network,
         state = state + covariance @ design.T @ (z - design @ state) / noise_ns2
     ours = np.tril(p[:count, :count]) + np.tril(p[:count, :count], -1).T  # one triangle: symmetric by storage
     assert np.linalg.eigvalsh(ours).min() > 0.0
-    np.testing.assert_allclose(
-        design @ ours @ design.T, design @ covariance @ design.T, atol=1e-3 * noise_ns2
-    )
+    np.testing.assert_allclose(design @ ours @ design.T, design @ covariance @ design.T, atol=1e-3 * noise_ns2)
     np.testing.assert_allclose(design @ x[:count], design @ state, rtol=0, atol=0.05)
 
 

@@ -98,19 +98,12 @@ def samples(folder):
         orbit.satnum_str, orbit.classification, orbit.intldesg = str(70000 + number), "U", "11001A"
     messages = [export_omm(orbit, f"IRIDIUM {number}") for number, orbit in enumerate(orbits)]
     texts = {
-        "tle": "\n".join(
-            line[:68] for orbit in orbits for line in export_tle(orbit)
-        ),  # no checksum to catch damage
+        "tle": "\n".join(line[:68] for orbit in orbits for line in export_tle(orbit)),  # no checksum to catch damage
         "json": json.dumps(messages),
         "kvn": "\n".join(f"{key} = {value}" for each in messages for key, value in each.items()),
-        "csv": "\n".join(
-            ",".join(map(str, row)) for row in [messages[0], *(each.values() for each in messages)]
-        ),
+        "csv": "\n".join(",".join(map(str, row)) for row in [messages[0], *(each.values() for each in messages)]),
         "xml": "<n>"
-        + "".join(
-            "<segment>" + "".join(f"<{k}>{v}</{k}>" for k, v in each.items()) + "</segment>"
-            for each in messages
-        )
+        + "".join("<segment>" + "".join(f"<{k}>{v}</{k}>" for k, v in each.items()) + "</segment>" for each in messages)
         + "</n>",
         "record": "time_s,phase_ns\n" + "".join(f"{10 * t},{np.sin(t):.4f}\n" for t in range(40)),
     }

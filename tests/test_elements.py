@@ -70,9 +70,7 @@ def test_real_files_give_their_planes(data, name, objects, sizes, pairs):
 
 
 def test_march_2010_has_the_built_in_planes_in_flight_order(lines):
-    for found, built in zip(
-        fleet_in("\n".join(lines)).planes, build_fleet(Constellation(), 1e9).planes, strict=True
-    ):
+    for found, built in zip(fleet_in("\n".join(lines)).planes, build_fleet(Constellation(), 1e9).planes, strict=True):
         turn = found.index(built[0])
         assert found[turn:] + found[:turn] == built
 
@@ -81,9 +79,7 @@ def test_march_2010_has_the_built_in_planes_in_flight_order(lines):
 def test_real_constellations_meet_the_requirement(data, name):
     result = run({"constellation.elements": data / "elements" / name})
     assert all(each.meets_requirement for each in result.metrics.values())
-    assert (~result.observations.crosslinks.cross_plane).sum() == (
-        64 if "2013" in name else 66
-    )  # an open ring
+    assert (~result.observations.crosslinks.cross_plane).sum() == (64 if "2013" in name else 66)  # an open ring
 
 
 @pytest.mark.parametrize("suffix", ["csv", "json", "xml"])
@@ -104,9 +100,7 @@ def test_four_encodings_give_one_orbit(data):
         read_elements(Source(kind, (data / f"elements/iss_25544.{kind}").read_bytes()))[0]
         for kind in ("tle", "kvn", "xml", "json")
     ]
-    position_m = propagate(
-        [each.orbit for each in sets], "abcd", sets[0].epoch_gps_s, np.arange(0.0, 9e3, 600.0)
-    )[0]
+    position_m = propagate([each.orbit for each in sets], "abcd", sets[0].epoch_gps_s, np.arange(0.0, 9e3, 600.0))[0]
     assert np.abs(position_m - position_m[0]).max() < 5.0  # the eccentricity has seven digits
 
 
@@ -116,9 +110,7 @@ VARIANTS = {
         "IRIDIUM 7",
         *(line for line in lines if line[:2] in ("1 ", "2 ")),
     ],
-    "zero prefixes": lambda lines: [
-        line if line[:2] in ("1 ", "2 ") else "0 " + line.lower() for line in lines
-    ],
+    "zero prefixes": lambda lines: [line if line[:2] in ("1 ", "2 ") else "0 " + line.lower() for line in lines],
     "a title and blank lines": lambda lines: [
         "Iridium, March 2010",
         "====",
@@ -135,9 +127,7 @@ VARIANTS = {
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_ordinary_files_give_the_same_fleet(lines, variant):
-    assert fingerprint(fleet_in("\r\n".join(VARIANTS[variant](lines)))) == fingerprint(
-        fleet_in("\n".join(lines))
-    )
+    assert fingerprint(fleet_in("\r\n".join(VARIANTS[variant](lines)))) == fingerprint(fleet_in("\n".join(lines)))
 
 
 def test_of_several_sets_the_nearest_to_the_start_is_taken(data, lines):
@@ -155,7 +145,10 @@ def test_a_whole_catalogue_with_debris_gives_the_same_fleet(lines, tmp_path):
     for number in range(50_000, 74_000):
         one, two = (f"{line[:2]}{number}{line[7:]}" for line in lines[row + 1 : row + 3])
         if number % 100:  # the rest are debris in a working satellite's very slot
-            two = f"{two[:8]}{generator.uniform(0, 100):8.4f} {generator.uniform(0, 360):8.4f}{two[25:52]}{generator.uniform(1, 16):11.8f}{two[63:]}"
+            two = (
+                f"{two[:8]}{generator.uniform(0, 100):8.4f} "
+                f"{generator.uniform(0, 360):8.4f}{two[25:52]}{generator.uniform(1, 16):11.8f}{two[63:]}"
+            )
         catalogue += ["COSMOS 1" if number % 100 else "IRIDIUM 33 DEB", checksummed(one), checksummed(two)]
     assert fingerprint(fleet_in("\n".join(catalogue))) == fingerprint(fleet_in("\n".join(lines)))
 

@@ -16,9 +16,7 @@ def usual():
 
 
 def errors(result):
-    return result.estimates["calibrating"].bias_ns - result.truth.signal_ns, result.estimates[
-        "calibrating"
-    ].sigma_ns
+    return result.estimates["calibrating"].bias_ns - result.truth.signal_ns, result.estimates["calibrating"].sigma_ns
 
 
 @pytest.mark.parametrize(
@@ -53,8 +51,7 @@ def test_outliers_and_an_hour_without_stations_stay_within_twice_the_usual_error
     expected = 1e-3 * np.isfinite(usual.observations.crosslinks.offset_ns).sum()
     assert abs(spoilt.sum() - expected) < 5 * np.sqrt(expected)
     assert (
-        faulty.metrics["calibrating"].signal_error_2sigma_ns
-        < 2 * usual.metrics["calibrating"].signal_error_2sigma_ns
+        faulty.metrics["calibrating"].signal_error_2sigma_ns < 2 * usual.metrics["calibrating"].signal_error_2sigma_ns
     )
     assert faulty.metrics["calibrating"].false_resets <= 1
 
@@ -62,9 +59,7 @@ def test_outliers_and_an_hour_without_stations_stay_within_twice_the_usual_error
 def test_with_no_calibrated_station_sigma_says_so(usual):
     floor_ns = 70 / np.sqrt(8)
     assert (
-        errors(run(BASE, {"stations.Boulder.calibrated": False}))[1][-1].min()
-        > floor_ns
-        > errors(usual)[1][-1].max()
+        errors(run(BASE, {"stations.Boulder.calibrated": False}))[1][-1].min() > floor_ns > errors(usual)[1][-1].max()
     )
 
 
@@ -73,9 +68,9 @@ def test_calibrating_finds_the_biases_and_the_unstable_clock(usual):
     assert np.all(np.abs(estimates.station_bias_ns - truth.station_bias_ns) < 4 * estimates.station_sigma_ns)
     assert estimates.station_sigma_ns.max() < 20.0
     assert np.corrcoef(estimates.satellite_offset_ns, truth.satellite_offset_ns)[0, 1] > 0.9
-    assert [
-        usual.observations.satellites[index] for index in np.flatnonzero(estimates.clock_noise_factor > 2.0)
-    ] == ["80"]
+    assert [usual.observations.satellites[index] for index in np.flatnonzero(estimates.clock_noise_factor > 2.0)] == [
+        "80"
+    ]
 
 
 def test_sigma_stays_honest_when_the_assumptions_are_too_hopeful():

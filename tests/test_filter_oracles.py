@@ -68,9 +68,7 @@ def test_station_filter_matches_filterpy_through_a_loss_of_gps():
 
 
 def test_smoother_matches_rauch_tung_striebel():
-    signal_ns = synthetic.constant([100, -300, 50, 700], 400) + np.outer(
-        np.arange(400), [0.1, -0.2, 0.3, 0.0]
-    )
+    signal_ns = synthetic.constant([100, -300, 50, 700], 400) + np.outer(np.arange(400), [0.1, -0.2, 0.3, 0.0])
     observations = synthetic.observe(
         signal_ns,
         synthetic.ring(4),
@@ -80,9 +78,7 @@ def test_smoother_matches_rauch_tung_striebel():
     model = Model(observations)
     smoother = Smoother(observations, model, 900.0, 25.0)
     entries, backward = [], smoother._backward
-    smoother._backward = lambda: (
-        entries.extend(smoother._journal.entries) or entries.append(backward()) or entries[-1]
-    )
+    smoother._backward = lambda: entries.extend(smoother._journal.entries) or entries.append(backward()) or entries[-1]
     smoother.run()
     _, ours_ns, ours_ns2 = entries.pop()
 
@@ -102,9 +98,7 @@ def test_smoother_matches_rauch_tung_striebel():
             taps.append((len(history), entry.signal_ns - gained[:4]))
     smoothed = [(gained, p)]
     for filtered, gain, ahead, gained in reversed(history):
-        smoothed.insert(
-            0, (gained + gain @ smoothed[0][0], filtered + gain @ (smoothed[0][1] - ahead) @ gain.T)
-        )
+        smoothed.insert(0, (gained + gain @ smoothed[0][0], filtered + gain @ (smoothed[0][1] - ahead) @ gain.T))
     assert len(taps) > 8
     np.testing.assert_allclose(ours_ns, [base + smoothed[at][0][:4] for at, base in taps], rtol=0, atol=0.01)
     np.testing.assert_allclose(ours_ns2, [smoothed[at][1].diagonal()[:4] for at, _ in taps], rtol=1e-2)
@@ -118,21 +112,17 @@ def test_pass_fit_matches_polyfit_and_ignores_outliers():
     middle_s = time_s[good].mean()
     (slope, level), covariance = np.polyfit(time_s[good] - middle_s, clean_ns[good], 1, cov=True)
     expected = [middle_s, level, np.sqrt(covariance[1, 1]), slope, np.sqrt(covariance[0, 0])]
-    np.testing.assert_allclose(
-        fit_lines(time_s, spoilt_ns, np.array([0]), np.array([400]))[:, 0], expected, rtol=1e-8
-    )
+    np.testing.assert_allclose(fit_lines(time_s, spoilt_ns, np.array([0]), np.array([400]))[:, 0], expected, rtol=1e-8)
 
 
 def test_slant_fit_matches_least_squares():
     time_s = np.arange(500.0)
     obliquity = 1.2 + ((time_s - 230.0) / 110.0) ** 2
-    residual_ns = (
-        80.0 + 0.1 * time_s + 40.0 * obliquity + 300.0 * np.random.default_rng(3).standard_normal(500)
-    )
+    residual_ns = 80.0 + 0.1 * time_s + 40.0 * obliquity + 300.0 * np.random.default_rng(3).standard_normal(500)
     span = (np.array([0]), np.array([500]))
     middle_s, level_ns, sigma_ns, rate, _ = fit_lines(time_s, residual_ns, *span)
-    mean, weight, weighted_ns = fit_slants(
-        time_s, residual_ns, obliquity, *span, middle_s, level_ns, rate, sigma_ns
-    )[:, 0]
+    mean, weight, weighted_ns = fit_slants(time_s, residual_ns, obliquity, *span, middle_s, level_ns, rate, sigma_ns)[
+        :, 0
+    ]
     expected_ns = np.linalg.lstsq(np.column_stack([np.ones(500), time_s, obliquity]), residual_ns)[0][2]
     assert (mean, weighted_ns / weight) == pytest.approx((obliquity.mean(), expected_ns), rel=1e-8)

@@ -20,9 +20,7 @@ def geometry(overrides):
 
 
 def plane_pairs(built):
-    plane_of = {
-        built.satellites.index(sv): plane for plane, svs in enumerate(built.fleet.planes) for sv in svs if sv
-    }
+    plane_of = {built.satellites.index(sv): plane for plane, svs in enumerate(built.fleet.planes) for sv in svs if sv}
     return np.array(
         [
             sorted((plane_of[a], plane_of[b]))
@@ -39,9 +37,7 @@ def plane_pairs(built):
     st.floats(70, 100),
     st.floats(0, 30),
 )
-def test_links_obey_the_seam_the_cutoff_and_the_count(
-    pattern, planes, slots, cutoff_deg, inclination_deg, lead_deg
-):
+def test_links_obey_the_seam_the_cutoff_and_the_count(pattern, planes, slots, cutoff_deg, inclination_deg, lead_deg):
     design = {
         "pattern": pattern,
         "planes": planes,
@@ -73,9 +69,7 @@ def test_the_built_in_constellation_is_iridium():
     assert utc_text(built.fleet.start_gps_s) == "2011-12-16T20:49:19Z"
     assert {"18", "80"} < set(built.fleet.planes[5])
     assert np.bincount(built.topology.cross_plane).tolist() == [66, 55]
-    assert np.linalg.norm(built.ephemeris.position_teme_m, axis=-1).mean() - 6378137 == pytest.approx(
-        780e3, abs=5e3
-    )
+    assert np.linalg.norm(built.ephemeris.position_teme_m, axis=-1).mean() - 6378137 == pytest.approx(780e3, abs=5e3)
     assert orbit_period_s(built.fleet) == pytest.approx(100.4 * 60, abs=6)
 
 
@@ -86,10 +80,7 @@ def test_a_cross_plane_partner_is_the_nearest_at_the_equator():
         a, b = links.satellite_a[link], links.satellite_b[link]
         epoch = np.argmin(np.abs(built.latitude_deg[a]))
         plane = [
-            built.satellites.index(sv)
-            for plane in built.fleet.planes
-            if built.satellites[b] in plane
-            for sv in plane
+            built.satellites.index(sv) for plane in built.fleet.planes if built.satellites[b] in plane for sv in plane
         ]
         assert links.live[link, epoch]
         assert plane[np.argmin(np.linalg.norm(position_m[plane, epoch] - position_m[a, epoch], axis=1))] == b
@@ -124,9 +115,7 @@ def test_elevations_and_ranges_match_skyfields_own_route():
     for sample in range(7, len(seen.time_s), len(seen.time_s) // 40):
         site = stations[seen.station[sample]]
         site = wgs84.latlon(site.latitude_deg, site.longitude_deg, site.height_m)
-        satellite = EarthSatellite.from_satrec(
-            built.fleet.orbits[built.satellites[seen.satellite[sample]]], scale
-        )
+        satellite = EarthSatellite.from_satrec(built.fleet.orbits[built.satellites[seen.satellite[sample]]], scale)
         now, sent = (
             scale.utc(2011, 12, 16, 20, 49, 19 + seen.time_s[sample] - lag_s)
             for lag_s in (0, seen.light_time_ns[sample] * 1e-9)

@@ -30,8 +30,7 @@ def sample_errors_ns(observations, truth, values="residual_ns"):
             for time_s in (observations.time_s, samples.time_s[own])
         ]
         errors_ns[own] += (
-            np.interp(samples.time_s[own], observations.time_s, truth.signal_ns[:, satellite] - stepped[0])
-            + stepped[1]
+            np.interp(samples.time_s[own], observations.time_s, truth.signal_ns[:, satellite] - stepped[0]) + stepped[1]
         )
     return errors_ns
 
@@ -58,9 +57,7 @@ def test_hardware_biases_enter_with_the_papers_signs():
     _, observations, truth = world(NO_ERRORS, biased, {"duration_hours": 2})
     assert np.nanmax(np.abs(link_errors_ns(observations, truth.signal_ns - truth.satellite_offset_ns))) < 0.01
     assert (
-        np.abs(
-            sample_errors_ns(observations, truth) - truth.station_bias_ns[observations.downlinks.station]
-        ).max()
+        np.abs(sample_errors_ns(observations, truth) - truth.station_bias_ns[observations.downlinks.station]).max()
         < 0.01
     )
     assert rms(truth.satellite_offset_ns) == pytest.approx(64, rel=rms_bound(66))
@@ -78,12 +75,9 @@ def test_phase_has_one_constant_an_arc_and_the_opposite_ionosphere():
     jumps_ns = np.abs(np.diff(link_errors_ns(observations, truth.clock_ns, "uwp_ns"), axis=0))
     assert np.nanmax(jumps_ns) < 0.01
     assert observations.crosslinks.arc[-1].max() >= 3
-    code_ns, phase_ns = (
-        sample_errors_ns(observations, truth, values) for values in ("residual_ns", "phase_ns")
-    )
+    code_ns, phase_ns = (sample_errors_ns(observations, truth, values) for values in ("residual_ns", "phase_ns"))
     spans = [
-        slice(first, stop)
-        for first, stop in zip(observations.passes.first, observations.passes.stop, strict=True)
+        slice(first, stop) for first, stop in zip(observations.passes.first, observations.passes.stop, strict=True)
     ]
     assert (
         max(np.ptp(code_ns[span] + phase_ns[span]) for span in spans)
@@ -104,18 +98,14 @@ def test_the_default_errors_have_their_budgeted_sizes():
         )
         for sizes, own in ((in_plane, ~cross), (cross_plane, cross)):
             sizes.append([rms(np.diff(errors_ns[:, own], 2, axis=0)) / np.sqrt(6), rms(errors_ns[:, own])])
-        errors_ns = (
-            sample_errors_ns(observations, truth) - truth.station_bias_ns[observations.downlinks.station]
-        )
+        errors_ns = sample_errors_ns(observations, truth) - truth.station_bias_ns[observations.downlinks.station]
         kept += [
             errors_ns[first:stop].mean()
             for first, stop in zip(observations.passes.first, observations.passes.stop, strict=True)
         ]
     for sizes, white_ns, systematic_ns in ((in_plane, 2, 10), (cross_plane, 5, 20)):
         assert rms(np.array(sizes)[:, 0]) == pytest.approx(white_ns, rel=0.01)
-        assert rms(np.array(sizes)[:, 1]) == pytest.approx(
-            np.hypot(white_ns, systematic_ns), rel=rms_bound(8 * 55 * 2)
-        )
+        assert rms(np.array(sizes)[:, 1]) == pytest.approx(np.hypot(white_ns, systematic_ns), rel=rms_bound(8 * 55 * 2))
     assert rms(kept) == pytest.approx(35, rel=0.05)
 
 
@@ -140,9 +130,7 @@ def test_the_ephemeris_and_station_clocks_err_as_budgeted():
     )
     for station, true_ns in zip(raw.stations, truth.station_clock_ns.T, strict=True):
         station_errors_ns.append(
-            filter_station_clock(
-                station.gps_solutions_ns, station.gps_sigma_ns, station.clock_densities, 10.0
-            ).bias_ns
+            filter_station_clock(station.gps_solutions_ns, station.gps_sigma_ns, station.clock_densities, 10.0).bias_ns
             - true_ns
         )
     assert 10 < rms(station_errors_ns) < 20

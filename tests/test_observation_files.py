@@ -27,12 +27,7 @@ EVERYTHING = {
 @pytest.fixture(scope="module")
 def exported(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
-    assert (
-        simulate_command(
-            PAPER, "--out", folder, "--export", "--no-report", *sets(SMALL | EVERYTHING)
-        ).exit_code
-        == 0
-    )
+    assert simulate_command(PAPER, "--out", folder, "--export", "--no-report", *sets(SMALL | EVERYTHING)).exit_code == 0
     return folder
 
 
@@ -47,9 +42,7 @@ def test_a_round_trip_over_a_leap_second_gives_the_runs_own_estimates(exported, 
     table, truth = pd.read_csv(tmp_path / "estimates.csv"), pd.read_csv(exported / "truth.csv")
     with xr.open_dataset(exported / "run.nc") as own:
         for column in ("bias_ns", "sigma_ns"):
-            np.testing.assert_allclose(
-                table[column], own[column].sel(filter=name).values.ravel(), rtol=0, atol=0.01
-            )
+            np.testing.assert_allclose(table[column], own[column].sel(filter=name).values.ravel(), rtol=0, atol=0.01)
         np.testing.assert_allclose(truth.signal_ns, own.true_signal_ns.values.ravel(), rtol=0, atol=1e-4)
         assert len(pd.read_csv(tmp_path / "adjustments.csv")) == (own.detection_filter == name).sum() > 10
     assert table[["time", "sv"]].equals(truth[["time", "sv"]])
@@ -70,9 +63,7 @@ def test_the_rinex_file_reads_back_in_gnss_lib_py(exported, tmp_path):
 
 def test_rinex_columns_are_those_of_the_specifications_example(data):
     example = (data / "rinex/Exple_analysis_1_304.clk").read_text().splitlines()
-    observations = replace(
-        synthetic.observe(np.zeros((1, 16)), []), start_gps_s=(5303 * 24 + 20) * 3600.0 + 59 * 60
-    )
+    observations = replace(synthetic.observe(np.zeros((1, 16)), []), start_gps_s=(5303 * 24 + 20) * 3600.0 + 59 * 60)
     ours = "".join(
         clock_lines(
             observations,
@@ -137,25 +128,18 @@ VARIANTS = {
     "spaces after commas": lambda text: text.replace(",", " , "),
     "gzip": lambda text: gzip.compress(text.encode()),
     "header case and order": via_pandas(
-        lambda table: table[table.columns[::-1]].rename(
-            columns=lambda name: name.upper().replace("_NS", " (ns)")
-        )
+        lambda table: table[table.columns[::-1]].rename(columns=lambda name: name.upper().replace("_NS", " (ns)"))
     ),
     "extra columns": via_pandas(lambda table: table.reset_index().assign(note="a, b", empty="")),
     "a title, comments, blanks": lambda text: (
-        "sep=,\nCampaign 7, day 2\n# time, sv: see notes\n\n"
-        + text.replace("\n", "\n# it's \"fine\n\n,,,\n", 3)
+        "sep=,\nCampaign 7, day 2\n# time, sv: see notes\n\n" + text.replace("\n", "\n# it's \"fine\n\n,,,\n", 3)
     ),
     "a commented header": lambda text: "# " + text,
     "trailing separators": lambda text: text.replace("\n", ",\n"),
-    "shuffled and repeated": via_pandas(
-        lambda table: pd.concat([table, table[:99]]).sample(frac=1, random_state=1)
-    ),
+    "shuffled and repeated": via_pandas(lambda table: pd.concat([table, table[:99]]).sample(frac=1, random_state=1)),
     "joined to itself": lambda text: text + text,
     "either end first": via_pandas(swap_ends),
-    "local time": via_pandas(
-        lambda table: table.assign(time=pd.to_datetime(table.time).dt.tz_convert("+05:30"))
-    ),
+    "local time": via_pandas(lambda table: table.assign(time=pd.to_datetime(table.time).dt.tz_convert("+05:30"))),
     "labels as floats": via_pandas(
         lambda table: table.astype({name: float for name in table if name.startswith("sv")})
     ),
@@ -178,9 +162,9 @@ def test_ordinary_tables_give_the_same_observations(clean, tmp_path, variant):
 
 def test_times_off_the_grid_are_never_used_early(clean, tmp_path):
     def jitter(table):
-        shift_s = np.select(
-            [table.index % 7 == 1, table.index % 7 == 2, table.index % 7 == 3], [0.3, -0.4, -4.0]
-        ) * (table.index > 40)
+        shift_s = np.select([table.index % 7 == 1, table.index % 7 == 2, table.index % 7 == 3], [0.3, -0.4, -4.0]) * (
+            table.index > 40
+        )
         return table.assign(time=pd.to_datetime(table.time) + pd.to_timedelta(shift_s, "s"))
 
     found = read(tmp_path, clean[0], via_pandas(jitter), only=NAMES[:1])

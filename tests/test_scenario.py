@@ -27,16 +27,16 @@ def test_the_papers_scenario_is_the_defaults(load):
 @pytest.mark.parametrize("path", sorted((ROOT / "scenarios").glob("*.yaml")), ids=lambda path: path.name)
 def test_shipped_scenarios_are_valid(path):
     scenario = load_scenario(path)
-    assert (
-        len(plan_study(scenario).cases) > 1 if scenario.study else check_scenario(scenario, Inputs()).orbits
-    )
+    assert len(plan_study(scenario).cases) > 1 if scenario.study else check_scenario(scenario, Inputs()).orbits
 
 
 def test_values_are_read_as_meant(load):
     scenario = load(
-        "start: 2011-12-16 13:49:19 -07:00\nseed: 010\nclocks: {flicker_adev: 1e-11}\ndownlinks: {noise_ns: 6e2, phase: Yes}\n"
+        "start: 2011-12-16 13:49:19 -07:00\nseed: 010\nclocks: {flicker_adev: "
+        "1e-11}\ndownlinks: {noise_ns: 6e2, phase: Yes}\n"
         "ground: {clock: MASER}\nfilters: Paper\nstations:\n"
-        "  - &site {name: NO, latitude_deg: 60, longitude_deg: 10}\n  - {<<: *site, name: 1e3}\n  - {<<: *site, name: 007}\n  - guam\n"
+        "  - &site {name: NO, latitude_deg: 60, longitude_deg: 10}\n  - {<<: *site, name: "
+        "1e3}\n  - {<<: *site, name: 007}\n  - guam\n"
     )
     assert (scenario.start, scenario.seed, scenario.clocks.flicker_adev) == (
         "2011-12-16T20:49:19Z",
@@ -65,9 +65,9 @@ def test_dotted_keys_reach_into_defaults_and_lists(load):
     assert list(scenario.clocks.overrides) == ["80", "18"]
     assert (scenario.filters[0].options, scenario.crosslinks.uwp) == ({"process_noise_ns2": 4}, True)
     assert load("", "study.sweep.downlinks.noise_ns=[1, 2]").study.sweep == {"downlinks.noise_ns": [1, 2]}
-    assert load_scenario(
-        None, {"seed": np.int64(4), "study.sweep": {"stations": np.arange(1, 3)}}
-    ).study.sweep == {"stations": [1, 2]}
+    assert load_scenario(None, {"seed": np.int64(4), "study.sweep": {"stations": np.arange(1, 3)}}).study.sweep == {
+        "stations": [1, 2]
+    }
 
 
 def test_paths_are_relative_to_the_file_or_in_overrides_to_here(tmp_path, monkeypatch):

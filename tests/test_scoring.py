@@ -57,9 +57,7 @@ def test_detections_are_matched_once_each(case):
     truth, scored = case
     true = [
         Step(*each)
-        for each in zip(
-            truth.adjustments.epoch, truth.adjustments.satellite, truth.adjustments.size_ns, strict=True
-        )
+        for each in zip(truth.adjustments.epoch, truth.adjustments.satellite, truth.adjustments.size_ns, strict=True)
     ]
     early, twice, late = (
         true[0]._replace(epoch=true[0].epoch - 1),
@@ -88,7 +86,5 @@ def test_coverage_is_global_and_falls_with_the_share_of_bad_clocks(case):
 
 
 def test_consistency_is_a_verdict():
-    verdicts = [
-        consistency(*each) for each in ((1.1, 5000), (30, 5000), (0.2, 5000), (1.0, 20), (None, 5000))
-    ]
+    verdicts = [consistency(*each) for each in ((1.1, 5000), (30, 5000), (0.2, 5000), (1.0, 20), (None, 5000))]
     assert verdicts == ["consistent", "overconfident", "underconfident", "too few samples", "too few samples"]

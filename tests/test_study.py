@@ -62,22 +62,39 @@ def test_trials_are_ordered_paired_and_summarised_as_scipy_would(tmp_path):
 
 
 CHANGES = {
-    "seed": 2, "step_s": 20, "start": "2012-06-01T03:00Z", "stations": 2, "settling_hours": 0.5, "ephemeris.error_m": 500,
-    "constellation.inclination_deg": 80, "constellation.first_node_deg": 40, "constellation.lead_deg": 3,
-    "clocks.flicker_adev": 1e-10, "clocks.frequency_offset": 1e-9, "clocks.adjustments.interval_hours": 0.3,
-    "clocks.overrides.3.mean_drift_per_day": 1e-8, "ground.clock": "maser", "ground.bias_ns": 5, "ground.gps_wander_ns": 90,
-    "stations.Fairbanks.calibrated": True, "crosslinks.cross_plane": False, "crosslinks.cutoff_latitude_deg": 30,
-    "crosslinks.uwp": True, "downlinks.phase": True, "downlinks.elevation_mask_deg": 20, "downlinks.shortest_pass_s": 400,
-    "downlinks.troposphere_removed": 0, "faults.downlink_outliers.fraction": 0.1, "assumptions.pass_error_ns": 200,
+    "seed": 2,
+    "step_s": 20,
+    "start": "2012-06-01T03:00Z",
+    "stations": 2,
+    "settling_hours": 0.5,
+    "ephemeris.error_m": 500,
+    "constellation.inclination_deg": 80,
+    "constellation.first_node_deg": 40,
+    "constellation.lead_deg": 3,
+    "clocks.flicker_adev": 1e-10,
+    "clocks.frequency_offset": 1e-9,
+    "clocks.adjustments.interval_hours": 0.3,
+    "clocks.overrides.3.mean_drift_per_day": 1e-8,
+    "ground.clock": "maser",
+    "ground.bias_ns": 5,
+    "ground.gps_wander_ns": 90,
+    "stations.Rota.calibrated": True,
+    "crosslinks.cross_plane": False,
+    "crosslinks.cutoff_latitude_deg": 30,
+    "crosslinks.uwp": True,
+    "downlinks.phase": True,
+    "downlinks.elevation_mask_deg": 20,
+    "downlinks.shortest_pass_s": 400,
+    "downlinks.troposphere_removed": 0,
+    "faults.downlink_outliers.fraction": 0.1,
+    "assumptions.pass_error_ns": 200,
     "filters.calibrating.options.block_s": 100,
-}  # fmt: skip
+}
 
 
 def test_a_swept_key_really_changes_the_result(tmp_path):
     cases = {"base": None} | {key: {key: value} for key, value in CHANGES.items()}
-    _, table = study(
-        tmp_path, {"filters": "calibrating", "study.sweep": {}, "study.trials": 1, "study.cases": cases}
-    )
+    _, table = study(tmp_path, {"filters": "calibrating", "study.sweep": {}, "study.trials": 1, "study.cases": cases})
     assert table.case_name.tolist() == list(cases)
     assert table[ERROR].notna().all()
     assert table.case_name[table[ERROR].duplicated()].tolist() == []
@@ -97,9 +114,7 @@ def test_draws_follow_their_distributions_in_every_case_alike():
     }
     plan = plan_study(scenario(STUDY, {"study.trials": 1000, "study.draw": draw}))
     drawn = pd.DataFrame(plan.draws(trial) for trial in range(1000))
-    for key, law in zip(
-        draw, (stats.norm(70, 10), stats.uniform(5, 40), stats.loguniform(1e-13, 1e-11)), strict=False
-    ):
+    for key, law in zip(draw, (stats.norm(70, 10), stats.uniform(5, 40), stats.loguniform(1e-13, 1e-11)), strict=False):
         assert stats.kstest(drawn[key], law.cdf).pvalue > 1e-3
     assert stats.binomtest(int((drawn["ground.clock"] == "maser").sum()), 1000).pvalue > 1e-3
     assert abs(drawn["ground.bias_ns"].corr(drawn["ephemeris.error_m"])) < 5 / np.sqrt(1000)
@@ -117,21 +132,12 @@ def test_any_trial_reruns_alone_and_the_report_keeps_text_as_text(tmp_path):
     }
     assert simulate_command(PAPER, "--out", tmp_path / "all", *sets(STUDY | extras)).exit_code == 0
     assert (
-        simulate_command(
-            tmp_path / "all/scenario.yaml", "--out", tmp_path / "one", "--case", 3, "--trial", 2
-        ).exit_code
+        simulate_command(tmp_path / "all/scenario.yaml", "--out", tmp_path / "one", "--case", 3, "--trial", 2).exit_code
         == 0
     )
-    table = pd.read_csv(tmp_path / "all/trials.csv", float_precision="round_trip").set_index(
-        ["case", "trial"]
-    )
-    assert (
-        json.loads((tmp_path / "one/summary.json").read_text())["filters"]["paper"][ERROR]
-        == table[ERROR][3, 2]
-    )
-    assert (
-        igps_sim.load_scenario(tmp_path / "one/scenario.yaml").ground.bias_ns == table["ground.bias_ns"][3, 2]
-    )
+    table = pd.read_csv(tmp_path / "all/trials.csv", float_precision="round_trip").set_index(["case", "trial"])
+    assert json.loads((tmp_path / "one/summary.json").read_text())["filters"]["paper"][ERROR] == table[ERROR][3, 2]
+    assert igps_sim.load_scenario(tmp_path / "one/scenario.yaml").ground.bias_ns == table["ground.bias_ns"][3, 2]
     assert (tmp_path / "one/report.html").exists()
     page = (tmp_path / "all/report.html").read_text("utf-8")
     assert all(

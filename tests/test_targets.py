@@ -1,28 +1,15 @@
 """The accuracy targets, as means over seeds 1 to 10 of the paper's scenario."""
 
-from dataclasses import asdict
-
-import numpy as np
-import pandas as pd
-
-import igps_sim
-from tests.helpers import PAPER, run
+from benchmarks.accuracy import over_seeds
+from tests.helpers import run
 
 
 def test_the_paper_is_reproduced_and_beaten():
-    rows, formal_ns = [], []
-    for seed in range(1, 11):
-        result = igps_sim.run(igps_sim.load_scenario(PAPER, {"seed": seed}))
-        formal_ns.append(result.observations.passes.sigma_ns)
-        rows += [
-            {"filter": name, "adjustments": result.summary()["adjustments"], **asdict(each)}
-            for name, each in result.metrics.items()
-        ]
-    table = pd.DataFrame(rows).groupby("filter")
+    table = over_seeds(10, {}).groupby("filter")
     paper, calibrating = table.mean().loc["paper"], table.mean().loc["calibrating"]
     assert table.max_signal_error_ns.max().max() < 500
     assert 130 <= paper.adjustments <= 165
-    assert 25 <= np.mean(formal_ns) < np.percentile(formal_ns, 99) <= 45
+    assert 25 <= paper.formal_error_mean_ns < paper.formal_error_99th_percentile_ns <= 45
 
     assert paper.signal_error_2sigma_ns <= 200
     assert paper.step_error_2sigma_ns <= 30
@@ -39,9 +26,7 @@ def test_the_paper_is_reproduced_and_beaten():
 
 def test_uwp_sharpens_steps_and_smoothing_lowers_the_error():
     plain = run({"filters": ["calibrating", "smoothed"]}).metrics
-    precise = run({"filters": "calibrating", "crosslinks.uwp": True, "downlinks.phase": True}).metrics[
-        "calibrating"
-    ]
+    precise = run({"filters": "calibrating", "crosslinks.uwp": True, "downlinks.phase": True}).metrics["calibrating"]
     assert precise.step_error_2sigma_ns <= 3 < plain["calibrating"].step_error_2sigma_ns
     assert plain["smoothed"].signal_error_2sigma_ns < plain["calibrating"].signal_error_2sigma_ns
     assert plain["smoothed"].step_error_2sigma_ns <= 8

@@ -11,9 +11,7 @@ from estimator.observations import Observations
 FILE_NAMES = ("estimates.csv", "adjustments.csv", "stations.csv", "estimates.clk")
 
 
-def write_estimates(
-    output: OutputFolder, observations: Observations, estimates: Estimates, rinex_system: str
-) -> None:
+def write_estimates(output: OutputFolder, observations: Observations, estimates: Estimates, rinex_system: str) -> None:
     start_s, names = observations.start_gps_s, observations.satellites
     with output.create("estimates.csv") as path:
         numbers = {"bias_ns": estimates.bias_ns.ravel(), "sigma_ns": estimates.sigma_ns.ravel()}

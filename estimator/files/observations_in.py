@@ -34,13 +34,9 @@ def read_observations(folder: str | Path, calibrated: Iterable[str] = ()) -> Obs
     """Read crosslinks.csv and downlinks.csv. `calibrated` names stations whose hardware bias is removed."""
     folder = Path(folder)
     if not folder.is_dir():
-        raise InputError(
-            f"{folder}: no such folder. Give the one that holds crosslinks.csv and downlinks.csv."
-        )
+        raise InputError(f"{folder}: no such folder. Give the one that holds crosslinks.csv and downlinks.csv.")
     settings = _read_settings(folder / SETTINGS_FILE)
-    links, offset_ns = _read_rows(
-        folder, "crosslinks.csv", ["time", "sv_a", "sv_b", "kind", "offset_ns"], "uwp_ns"
-    )
+    links, offset_ns = _read_rows(folder, "crosslinks.csv", ["time", "sv_a", "sv_b", "kind", "offset_ns"], "uwp_ns")
     samples, residual_ns = _read_rows(folder, "downlinks.csv", ["time", "station", "sv", "residual_ns"])
     satellites, (a, b, satellite) = _index([_svs(links, "sv_a"), _svs(links, "sv_b"), _svs(samples, "sv")])
     stations, (station,) = _index([samples.labels("station")])
@@ -49,17 +45,13 @@ def read_observations(folder: str | Path, calibrated: Iterable[str] = ()) -> Obs
         (len(stations), limits.STATIONS, "stations"),
     ):
         if count > limit:
-            raise InputError(
-                f"{folder}: {count:,} {what} is beyond the limit of {limit:,}. Check the columns."
-            )
+            raise InputError(f"{folder}: {count:,} {what} is beyond the limit of {limit:,}. Check the columns.")
     _warn_of_lookalikes(samples, stations)
     calibrated = [calibrated] if isinstance(calibrated, str) else list(calibrated)
     by_folded = {name.casefold(): name for name in stations}
     for name in calibrated:
         if name.casefold() not in by_folded:
-            raise samples.source.error(
-                f"no station {quote(name)} to take as calibrated. {suggest(name, stations)}"
-            )
+            raise samples.source.error(f"no station {quote(name)} to take as calibrated. {suggest(name, stations)}")
 
     link_s, sample_s = links.times("time"), samples.times("time")
     start_s, epochs = _grid(links, link_s, samples, sample_s, settings.step_s)
@@ -73,16 +65,15 @@ def read_observations(folder: str | Path, calibrated: Iterable[str] = ()) -> Obs
         satellites=satellites,
         stations=stations,
         calibrated=tuple(name if name in stations else by_folded[name.casefold()] for name in calibrated),
-        crosslinks=_crosslinks(
-            links, (link_s - start_s) / settings.step_s, settings.step_s, epochs, a, b, offset_ns
-        ),
+        crosslinks=_crosslinks(links, (link_s - start_s) / settings.step_s, settings.step_s, epochs, a, b, offset_ns),
         downlinks=_downlinks(samples, sample_s - start_s, station, satellite, residual_ns),
         assumptions=settings.assumptions,
     )
     if not len(observations.passes):
         assumed = settings.assumptions
         warn(
-            f"{samples.source.name}: no pass lasts {assumed.shortest_pass_s:g} s without a gap over {assumed.pass_gap_s:g} s, "
+            f"{samples.source.name}: no pass lasts {assumed.shortest_pass_s:g} s without a "
+            f"gap over {assumed.pass_gap_s:g} s, "
             "so only differences between clocks can be estimated."
         )
     return observations
@@ -107,9 +98,7 @@ def _read_rows(folder: Path, name: str, columns: list[str], other: str = "") -> 
     paths = sorted(path for path in folder.iterdir() if path.name.lower() in (name, name + ".gz"))
     if len(paths) > 1:
         raise InputError(f"{folder}: holds both {paths[0].name} and {paths[1].name}. Keep one.")
-    table = read_table(
-        read_source(paths[0] if paths else folder / name, limits.TABLE_BYTES), columns, _LABELS
-    )
+    table = read_table(read_source(paths[0] if paths else folder / name, limits.TABLE_BYTES), columns, _LABELS)
     values = table.numbers(columns[-1], limits.MEASUREMENT_NS)
     measured = np.isfinite(values)
     if not measured.all():
@@ -117,9 +106,7 @@ def _read_rows(folder: Path, name: str, columns: list[str], other: str = "") -> 
             measured |= np.isfinite(table.numbers(other, 1e15))
         empty = table.lines[~measured]
         if len(empty):
-            warn(
-                f"{table.source.name}, line {empty[0]}: no {columns[-1]}. Rows like it are skipped: {len(empty):,}."
-            )
+            warn(f"{table.source.name}, line {empty[0]}: no {columns[-1]}. Rows like it are skipped: {len(empty):,}.")
         table.keep(measured)
     return table, values[measured]
 
@@ -129,8 +116,7 @@ def _svs(table: Table, column: str) -> tuple[Ints, list[str]]:
     codes, texts = table.labels(column)
     whole = [text.removesuffix(".0").removesuffix(",0") for text in texts]
     return codes, [
-        (digits.lstrip("0") or "0") if digits.isdigit() else text
-        for digits, text in zip(whole, texts, strict=True)
+        (digits.lstrip("0") or "0") if digits.isdigit() else text for digits, text in zip(whole, texts, strict=True)
     ]
 
 
@@ -154,12 +140,8 @@ def _grid(links: Table, link_s: Floats, samples: Table, sample_s: Floats, step_s
         raise links.source.error("neither this nor downlinks.csv holds a measurement.")
     if np.ptp(time_s) > limits.DURATION_DAYS * DAY_S:
         row = int(np.argmax(np.abs(time_s - np.median(time_s))))
-        table, line = (
-            (links, links.lines[row]) if row < len(links) else (samples, samples.lines[row - len(links)])
-        )
-        cause = (
-            f"{utc_text(time_s[row])} makes the data span more than the limit of {limits.DURATION_DAYS} days."
-        )
+        table, line = (links, links.lines[row]) if row < len(links) else (samples, samples.lines[row - len(links)])
+        cause = f"{utc_text(time_s[row])} makes the data span more than the limit of {limits.DURATION_DAYS} days."
         raise table.source.error(f"{cause} Correct it, or split the data.", int(line))
     phase_s = np.bincount(np.round(link_s).astype(np.int64) % step_s).argmax() if len(link_s) else 0
     start_s = float(phase_s + step_s * np.floor((time_s.min() + _ON_TIME_S - phase_s) / step_s))
@@ -191,9 +173,7 @@ def _cross_plane(table: Table) -> Flags:
     kinds = [column_key(text).replace("_", "") for text in texts]
     for index, kind in enumerate(kinds):
         if kind not in ("inplane", "crossplane"):
-            table.refuse(
-                codes == index, f"kind is {quote(texts[index])}. It must be in_plane or cross_plane."
-            )
+            table.refuse(codes == index, f"kind is {quote(texts[index])}. It must be in_plane or cross_plane.")
     return np.array([kind == "crossplane" for kind in kinds], bool)[codes]
 
 
@@ -202,14 +182,10 @@ def _crosslinks(
 ) -> Crosslinks:
     table.refuse(a == b, "sv_a and sv_b are the same satellite.")
     sign = np.where(a < b, 1.0, -1.0)
-    keys = (np.minimum(a, b).astype(np.int64) * limits.SATELLITES + np.maximum(a, b)) * 2 + _cross_plane(
-        table
-    )
+    keys = (np.minimum(a, b).astype(np.int64) * limits.SATELLITES + np.maximum(a, b)) * 2 + _cross_plane(table)
     keys, link = np.unique(keys, return_inverse=True)
     if epochs * len(keys) > limits.LINK_EPOCHS:
-        raise table.source.error(
-            f"more than the limit of {limits.LINK_EPOCHS:,} link epochs. Split the data."
-        )
+        raise table.source.error(f"more than the limit of {limits.LINK_EPOCHS:,} link epochs. Split the data.")
     uwp_ns = sign * table.numbers("uwp_ns", 1e15) if "uwp_ns" in table else np.full(len(table), np.nan)
     rows = _drop_repeats(table, [link, position], [sign * offset_ns, uwp_ns])
     # Between epochs a measurement waits for the next: the one before must not know of it.
@@ -240,9 +216,7 @@ def _crosslinks(
     )
 
 
-def _downlinks(
-    table: Table, time_s: Floats, station: Ints, satellite: Ints, residual_ns: Floats
-) -> Downlinks:
+def _downlinks(table: Table, time_s: Floats, station: Ints, satellite: Ints, residual_ns: Floats) -> Downlinks:
     rows = _drop_repeats(table, [station, satellite, time_s], [residual_ns])
 
     def optional(column: str, limit: float) -> Floats | None:

@@ -108,9 +108,7 @@ class OutputFolder:
                     with suppress(OSError):
                         (self.path / name).parent.rmdir()
         with atomically(self._journal) as partial:
-            partial.write_text(
-                "".join(f"{digest} {name}\n" for name, digest in self._written.items()), "utf-8"
-            )
+            partial.write_text("".join(f"{digest} {name}\n" for name, digest in self._written.items()), "utf-8")
 
 
 @contextmanager

@@ -49,9 +49,7 @@ class Table:
     ) -> None:  # fmt: skip
         self.source, self._separator = source, separator
         width = len(columns)
-        kinds = {
-            i: "category" if i == width or columns[i] in repetitive else object for i in range(width + 1)
-        }
+        kinds = {i: "category" if i == width or columns[i] in repetitive else object for i in range(width + 1)}
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", pd.errors.ParserWarning)
@@ -96,15 +94,9 @@ class Table:
         codes, texts = pd.factorize(self._cells[column])
         texts = [text.strip() for text in texts]
         if required:
-            self.refuse(
-                np.array([not text for text in texts], bool)[codes], f"the cell of '{column}' is empty."
-            )
-        self.refuse(
-            np.array(["\n" in text for text in texts], bool)[codes], "a quote is not closed on its line."
-        )
-        return codes, [
-            text[1:] if text.startswith("'") and as_cell(text[1:]) == text else text for text in texts
-        ]
+            self.refuse(np.array([not text for text in texts], bool)[codes], f"the cell of '{column}' is empty.")
+        self.refuse(np.array(["\n" in text for text in texts], bool)[codes], "a quote is not closed on its line.")
+        return codes, [text[1:] if text.startswith("'") and as_cell(text[1:]) == text else text for text in texts]
 
     def times(self, column: str) -> Floats:
         """GPS seconds."""
@@ -135,17 +127,13 @@ class Table:
                 cause = f"'{column}' has both commas and points, as in {cell}. Save it with no thousands separator."
                 raise self.source.error(cause, line)
             if self._separator != ";" and all(_THOUSANDS.fullmatch(cells[row]) for row in commas):
-                raise self.source.error(
-                    f"the comma in {cell} may mark decimals or thousands. Use a point.", line
-                )
+                raise self.source.error(f"the comma in {cell} may mark decimals or thousands. Use a point.", line)
         values = np.full(len(cells), np.nan)
         for row, cell in enumerate(cells):
             if _NUMBER.fullmatch(tidy := cell.replace(",", ".").replace("D", "E")):
                 values[row] = float(tidy)
             elif cell.lower() not in _MISSING:
-                raise self.source.error(
-                    f"'{column}' is {quote(cell)}, which is not a number.", int(self.lines[row])
-                )
+                raise self.source.error(f"'{column}' is {quote(cell)}, which is not a number.", int(self.lines[row]))
         return values
 
 
@@ -158,9 +146,7 @@ def read_table(source: Source, required: Sequence[str], repetitive: Collection[s
             columns = [column_key(cell) for cell in split_line(line[:10_000].lstrip("# "), separator)]
             found = sum(name in columns for name in required)
             # A comment may describe the columns; it is the header only if no plain one follows.
-            if found == len(required) and not (
-                line.startswith("#") and _header_follows(lines[number:], required)
-            ):
+            if found == len(required) and not (line.startswith("#") and _header_follows(lines[number:], required)):
                 return _table_under(source, lines, number, separator, columns, repetitive)
             nearest = max(nearest, (found, -number, columns))
     found, number, columns = nearest
@@ -195,11 +181,7 @@ def _table_under(
         labelled = columns[0] in repetitive and columns[0] != "time"
 
         def blank(line: re.Match[str]) -> str:
-            is_row = (
-                labelled
-                and not line[0].startswith("# ")
-                and len(split_line(line[0], separator)) == len(columns)
-            )
+            is_row = labelled and not line[0].startswith("# ") and len(split_line(line[0], separator)) == len(columns)
             return line[0] if is_row else ""
 
         body = re.sub(r'(?m)^ *"?#.*$', blank, body)

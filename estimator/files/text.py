@@ -39,16 +39,12 @@ class Source:
         for old, new in _REPLACEMENTS:
             text = text.replace(old, new)
         if "\0" in text:
-            raise self.error(
-                "this is not text: it holds a zero byte.", text.count("\n", 0, text.index("\0")) + 1
-            )
+            raise self.error("this is not text: it holds a zero byte.", text.count("\n", 0, text.index("\0")) + 1)
         return text.rstrip("\x1a")
 
     def _decode(self) -> str:
         if self.data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise self.error(
-                "this is a zip archive or a workbook. Unpack it, or save it as plain text or CSV."
-            )
+            raise self.error("this is a zip archive or a workbook. Unpack it, or save it as plain text or CSV.")
         encoding = next((name for mark, name in _MARKS if self.data.startswith(mark)), None)
         head = self.data[:400]
         if not encoding and head.count(0) > len(head) // 4:
@@ -64,9 +60,7 @@ class Source:
 
 
 def read_source(path: Path, limit_bytes: int) -> Source:
-    too_large = InputError(
-        f"{path}: larger than the limit of {limit_bytes / 2**20:g} MiB for this kind of file."
-    )
+    too_large = InputError(f"{path}: larger than the limit of {limit_bytes / 2**20:g} MiB for this kind of file.")
     try:
         if path.stat().st_size > limit_bytes:
             raise too_large

@@ -26,15 +26,11 @@ BUILT_IN = {
 IN_FILE = re.compile(r"(?P<path>.+\.py):(?P<name>\w+)")
 
 
-def load_filter(
-    name: str, options: Mapping[str, Any], read: Callable[[Path, int], Source] = read_source
-) -> Filter:
+def load_filter(name: str, options: Mapping[str, Any], read: Callable[[Path, int], Source] = read_source) -> Filter:
     """`name` is a built-in filter, `file.py:Class` or `package.module:Class`. The last two run that code."""
     place, _, class_name = BUILT_IN.get(name.lower(), name).rpartition(":")
     if not place:
-        raise InputError(
-            f"no filter is called {quote(name)}. {suggest(name, BUILT_IN)} Your own is file.py:Class."
-        )
+        raise InputError(f"no filter is called {quote(name)}. {suggest(name, BUILT_IN)} Your own is file.py:Class.")
     source = read(Path(place), limits.FILTER_SOURCE_BYTES) if IN_FILE.fullmatch(name) else None
     try:
         module = _execute(source) if source else importlib.import_module(place)
@@ -43,14 +39,10 @@ def load_filter(
     except Exception as error:
         raise InputError(f"{place}: cannot be loaded: {describe_failure(error, place)}") from error
     classes = {
-        key: value
-        for key, value in vars(module).items()
-        if inspect.isclass(value) and hasattr(value, "estimate")
+        key: value for key, value in vars(module).items() if inspect.isclass(value) and hasattr(value, "estimate")
     }
     if class_name not in classes:
-        raise InputError(
-            f"{place}: no class '{class_name}' with a method estimate. {suggest(class_name, classes)}"
-        )
+        raise InputError(f"{place}: no class '{class_name}' with a method estimate. {suggest(class_name, classes)}")
     return _construct(name, classes[class_name], options)
 
 

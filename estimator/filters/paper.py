@@ -61,9 +61,7 @@ class PaperFilter(Settings):
         )
         pass_variance = passes.sigma_ns**2 + passes.holdover_ns**2 + self.downlink_systematic_ns**2
         return (
-            LinkTable(
-                links.satellite_a, links.satellite_b, links.offset_ns, link_variance + SMALLEST_VARIANCE_NS2
-            ),
+            LinkTable(links.satellite_a, links.satellite_b, links.offset_ns, link_variance + SMALLEST_VARIANCE_NS2),
             PassTable(
                 passes.ready_epoch,
                 passes.satellite,
@@ -153,9 +151,7 @@ def _run(
                 doubt[group[i]] = score if abs(score) > 2.0 * threshold else 0.0
             elif doubt.any():
                 doubt[groups(count, a[:live], b[:live], np.ones(live, np.bool_))[i]] = 0.0
-            total += absorb(
-                x, p, w, np.array([i]), np.array([count]), np.array([carried]), np.array([noise]), 1
-            )
+            total += absorb(x, p, w, np.array([i]), np.array([count]), np.array([carried]), np.array([noise]), 1)
             used += 1
             by_passes += x[:count] - before
             if alone:

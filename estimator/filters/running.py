@@ -77,9 +77,7 @@ def _checked(estimates: Estimates, observations: Observations) -> Estimates:
         raise ValueError("sigma_ns must be above zero everywhere.")
     if ("station_bias_ns" in arrays) != ("station_sigma_ns" in arrays):
         raise ValueError("give both station_bias_ns and station_sigma_ns, or neither.")
-    steps = sorted(
-        Step(int(epoch), int(satellite), float(size)) for epoch, satellite, size in estimates.steps
-    )
+    steps = sorted(Step(int(epoch), int(satellite), float(size)) for epoch, satellite, size in estimates.steps)
     for step in steps:
         if not (0 <= step.epoch < epochs and 0 <= step.satellite < satellites and np.isfinite(step.size_ns)):
             raise ValueError(f"{step} is outside the run, or not finite.")

@@ -50,9 +50,7 @@ def _difference_two_ways(raw: RawCrosslinks, ephemeris: Ephemeris) -> Crosslinks
     )
 
 
-def _downlink_residuals(
-    raw: RawMeasurements, ephemeris: Ephemeris, clocks: list[StationClockEstimate]
-) -> Downlinks:
+def _downlink_residuals(raw: RawMeasurements, ephemeris: Ephemeris, clocks: list[StationClockEstimate]) -> Downlinks:
     samples = raw.downlinks
     modelled_ns, sine_elevation = ephemeris.downlink_paths(
         samples.time_s,

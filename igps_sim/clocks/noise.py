@@ -28,9 +28,7 @@ class ClockNoise:
 
     def adev(self, tau_s: Floats) -> Floats:
         variance = (
-            self.white_adev_1s**2 / tau_s
-            + self.flicker_adev**2
-            + self.random_walk_adev_1000s**2 * tau_s / 1000.0
+            self.white_adev_1s**2 / tau_s + self.flicker_adev**2 + self.random_walk_adev_1000s**2 * tau_s / 1000.0
         )
         return np.sqrt(variance + sum(sigma**2 * _hump_avar(tau_s / time_s) for time_s, sigma in self.humps))
 
@@ -83,15 +81,11 @@ def fit_noise(tau_s: Floats, adev: Floats, step_s: float, humps: bool) -> ClockN
     if len(set(tau_s)) == 1:
         return ClockNoise(0.0, float(np.sqrt(variance.mean())), 0.0)  # one point says nothing of a slope
     times_s = np.geomspace(tau_s.min() / 2.0, tau_s.max() * 2.0, 12 * humps)
-    shapes = np.column_stack(
-        [1.0 / tau_s, np.ones(len(tau_s)), tau_s / 1000.0, _hump_avar(tau_s[:, None] / times_s)]
-    )
+    shapes = np.column_stack([1.0 / tau_s, np.ones(len(tau_s)), tau_s / 1000.0, _hump_avar(tau_s[:, None] / times_s)])
     shapes /= variance[:, None]
     scale = np.linalg.norm(shapes, axis=0)
     for count in (3, shapes.shape[1]):
-        sizes = np.sqrt(
-            nnls(shapes[:, :count] / scale[:count], np.ones(len(tau_s)))[0] / scale[:count]
-        ).tolist()
+        sizes = np.sqrt(nnls(shapes[:, :count] / scale[:count], np.ones(len(tau_s)))[0] / scale[:count]).tolist()
         extra = tuple((float(time_s), size) for time_s, size in zip(times_s, sizes[3:], strict=False) if size)
         noise = ClockNoise(sizes[0], sizes[1], sizes[2], extra)
         if np.abs(noise.adev(tau_s) / np.sqrt(variance) - 1.0).max() < _CLOSE_ENOUGH:

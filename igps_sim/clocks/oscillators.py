@@ -27,9 +27,7 @@ def data_sheet(oscillator: Oscillator, step_s: float, inputs: Inputs) -> ClockNo
         spans = octave_spans(len(found.phase_ns))
         adev = allan_deviation(found.phase_ns * 1e-9, found.interval_s, spans)
         return fit_noise(spans * found.interval_s, np.maximum(adev, 1e-19), 3.0 * step_s, humps=False)
-    return (
-        _from_points(tuple(oscillator.adev_points), step_s, humps=False) if oscillator.adev_points else found
-    )
+    return _from_points(tuple(oscillator.adev_points), step_s, humps=False) if oscillator.adev_points else found
 
 
 @lru_cache(maxsize=64)

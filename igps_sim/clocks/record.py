@@ -62,15 +62,11 @@ def read_record(source: Source, record: Record) -> MeasuredClock:
         time_s, values, lines = time_s[order], values[order], table.lines[order]
         again = np.flatnonzero(np.diff(time_s) == 0.0) + 1
         for row in again[np.abs(values[again] - values[again - 1]) > 0.0][:1]:
-            raise source.error(
-                f"the same time as line {lines[row - 1]}, with another value.", int(lines[row])
-            )
+            raise source.error(f"the same time as line {lines[row - 1]}, with another value.", int(lines[row]))
         time_s, values = np.delete(time_s, again), np.delete(values, again)
     have = np.isfinite(values)
     if have.sum() < _FEWEST_VALUES:
-        raise source.error(
-            f"a clock record needs at least {_FEWEST_VALUES} values, and this has {have.sum()}."
-        )
+        raise source.error(f"a clock record needs at least {_FEWEST_VALUES} values, and this has {have.sum()}.")
     interval_s = float(np.median(np.diff(time_s)))
     time_s, values = time_s[have] - time_s[have][0], values[have]
     count = round(time_s[-1] / interval_s) + 1
@@ -97,18 +93,10 @@ def read_record(source: Source, record: Record) -> MeasuredClock:
 
 
 def _kind(source: Source, record: Record, heading: str, values: Floats) -> str:
-    in_hertz = np.median(values) > 1e3 and np.subtract(*np.percentile(values, [99, 1])) < 1e-5 * np.median(
-        values
-    )
-    kind = (
-        record.kind
-        or _KINDS.get(heading)
-        or ("frequency_hz" if in_hertz and "phase" not in heading else None)
-    )
+    in_hertz = np.median(values) > 1e3 and np.subtract(*np.percentile(values, [99, 1])) < 1e-5 * np.median(values)
+    kind = record.kind or _KINDS.get(heading) or ("frequency_hz" if in_hertz and "phase" not in heading else None)
     if record.kind and _KINDS.get(heading, kind) != kind:
-        raise source.error(
-            f"its column is headed {heading}, but the scenario says `kind: {kind}`. Correct one."
-        )
+        raise source.error(f"its column is headed {heading}, but the scenario says `kind: {kind}`. Correct one.")
     if kind is None or (kind == "frequency_hz" and np.median(values) < 1e3):
         raise source.error(
             "cannot tell phase from frequency. Give the record's `kind`: phase_s, phase_ns, fractional_frequency, "
@@ -127,9 +115,7 @@ def _times_s(table: Table, column: str) -> Floats:
         if column != "0":
             per = 1.0 if column.endswith(("_s", "seconds")) else None
         if per is None:
-            raise table.source.error(
-                "the times may be seconds or Julian days. Head the column time_s or mjd."
-            )
+            raise table.source.error("the times may be seconds or Julian days. Head the column time_s or mjd.")
     return np.round((times - times[0]) * (per or 1.0), 3 if per == DAY_S else 6)
 
 
@@ -151,13 +137,9 @@ def _find_table(source: Source) -> tuple[Table, str | None, str]:
     width = len(split_line(sample[0], separator))
     headings = [column_key(cell) for cell in split_line(above, separator)]
     if len(headings) != width or len(set(headings)) < width or not any(map(_VALUE_HEADING.match, headings)):
-        timed = (
-            len(headings) == width == 2 and _TIME_HEADING.match(headings[0]) and headings[0] != headings[1]
-        )
+        timed = len(headings) == width == 2 and _TIME_HEADING.match(headings[0]) and headings[0] != headings[1]
         headings = headings if timed else [str(index) for index in range(width)]
-    times = (
-        [name for name in headings if _TIME_HEADING.match(name) and "error" not in name] if width > 1 else []
-    )
+    times = [name for name in headings if _TIME_HEADING.match(name) and "error" not in name] if width > 1 else []
     values = [name for name in headings if _VALUE_HEADING.match(name)]
     if width > 2 and len(values) != 1:
         raise source.error(f"cannot tell which of {width} columns is the clock. Head one phase_s, phase_ns, "

@@ -41,9 +41,7 @@ class SatelliteClocks:
         return _interpolate(self.bias_ns, self.step_s, which, steps.time_s, steps.size_ns, time_s, satellite)
 
 
-def simulate_clocks(
-    scenario: Scenario, geometry: Geometry, inputs: Inputs, streams: Streams
-) -> SatelliteClocks:
+def simulate_clocks(scenario: Scenario, geometry: Geometry, inputs: Inputs, streams: Streams) -> SatelliteClocks:
     time_s, step_s, steering = geometry.time_s, float(scenario.step_s), scenario.clocks.adjustments
     bias_ns, found = np.empty((len(geometry.satellites), len(time_s))), [np.zeros((4, 0))]
     for index, sv in enumerate(geometry.satellites):
@@ -71,9 +69,7 @@ def simulate_clocks(
             )  # fmt: skip
             found.append(np.vstack([np.full(steps.shape[1], index), steps]))
     satellite, epoch, instant_s, size_ns = np.hstack(found)
-    return SatelliteClocks(
-        step_s, bias_ns, Adjustments(satellite.astype(int), epoch.astype(int), instant_s, size_ns)
-    )
+    return SatelliteClocks(step_s, bias_ns, Adjustments(satellite.astype(int), epoch.astype(int), instant_s, size_ns))
 
 
 @kernel
@@ -95,9 +91,7 @@ def _steer(
             then_ns = free_ns[k] + (free_ns[k] - free_ns[k - 1]) * (instant_s / step_s - k) + offset_ns
             size_ns = residual_ns * generator.standard_normal() - then_ns
             back = min(k, int(_FREQUENCY_SPAN_S / step_s))
-            rate = residual_ns_per_s * generator.standard_normal() - (free_ns[k] - free_ns[k - back]) / (
-                back * step_s
-            )
+            rate = residual_ns_per_s * generator.standard_normal() - (free_ns[k] - free_ns[k - back]) / (back * step_s)
             offset_ns, since_s = offset_ns + size_ns, instant_s
             steps[0, count], steps[1, count], steps[2, count], count = k, instant_s, size_ns, count + 1
         bias_ns[k] += offset_ns + rate * (k * step_s - since_s)

@@ -11,9 +11,7 @@ def _second_differences(phase: Floats, span: int) -> Floats:
 
 def allan_deviation(phase: Floats, interval: float, spans: Ints) -> Floats:
     """Overlapping: σ²(τ) = ⟨(x[i+2m] − 2x[i+m] + x[i])²⟩ / 2τ², with τ = m · interval for each m in `spans`."""
-    return np.array(
-        [np.sqrt(np.mean(_second_differences(phase, m) ** 2) / 2.0) / (m * interval) for m in spans]
-    )
+    return np.array([np.sqrt(np.mean(_second_differences(phase, m) ** 2) / 2.0) / (m * interval) for m in spans])
 
 
 def time_deviation(phase: Floats, spans: Ints) -> Floats:

@@ -60,9 +60,7 @@ def simulate_stations(
         )
 
         solutions_ns = truth.clock_ns[index] + ground.gps_noise_ns * generator.standard_normal(len(time_s))
-        solutions_ns += ground.gps_wander_ns * gauss_markov(
-            len(time_s), step_s, ground.gps_wander_time_s, generator
-        )
+        solutions_ns += ground.gps_wander_ns * gauss_markov(len(time_s), step_s, ground.gps_wander_time_s, generator)
         for loss in scenario.faults.gps_losses:
             if loss.station in (None, station.name):
                 solutions_ns[loss.covers(time_s)] = np.nan

@@ -24,9 +24,7 @@ def simulate_crosslinks(
     angle = geometry.time_s * (2.0 * np.pi / period_s)
     cos, sin, shape = np.cos(angle), np.sin(angle), links.live.shape
     vro_ns = (np.empty(shape), np.empty(shape))
-    uwp_ns, arc = (
-        ((np.empty(shape), np.empty(shape)), np.empty(shape, np.int32)) if budget.uwp else (None, None)
-    )
+    uwp_ns, arc = ((np.empty(shape), np.empty(shape)), np.empty(shape, np.int32)) if budget.uwp else (None, None)
     working = _working(scenario, geometry)
     for link, (a, b) in enumerate(zip(links.satellite_a, links.satellite_b, strict=True)):
         difference_ns = clock_ns[a] - clock_ns[b]
@@ -52,9 +50,7 @@ def simulate_crosslinks(
     return raw, (receiver_ns + transmitter_ns) / 2.0
 
 
-def uwp_errors(
-    budget: Crosslinks, on: Flags, step_s: float, generator: np.random.Generator
-) -> tuple[Ints, Floats]:
+def uwp_errors(budget: Crosslinks, on: Flags, step_s: float, generator: np.random.Generator) -> tuple[Ints, Floats]:
     arc = np.cumsum(on & ~np.append(False, on[:-1]))
     errors_ns = np.sqrt(2.0) * budget.uwp_noise_ns * generator.standard_normal((2, len(on)))
     slips = generator.random(len(on)) < budget.uwp_slips_per_day * step_s / DAY_S

@@ -46,10 +46,7 @@ def simulate_downlinks(
                 hardware_ns + carrier.uniform(-_AMBIGUITY_NS, _AMBIGUITY_NS, len(lengths)), lengths
             )
             phase_ns[own] = (
-                values_ns
-                - ionosphere_ns
-                + ambiguity_ns
-                + budget.phase_noise_ns * carrier.standard_normal(len(sine))
+                values_ns - ionosphere_ns + ambiguity_ns + budget.phase_noise_ns * carrier.standard_normal(len(sine))
             )
         values_ns += ionosphere_ns
         values_ns += np.repeat(hardware_ns + budget.multipath_ns * multipath, lengths)

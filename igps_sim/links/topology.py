@@ -37,15 +37,13 @@ def find_links(
     for plane in fleet.planes:
         for behind, ahead in zip(plane, plane[1:] + plane[:1], strict=True):
             if behind and ahead and behind != ahead:
-                live[min(index_of[behind], index_of[ahead]), max(index_of[behind], index_of[ahead]), False][
-                    :
-                ] = True
+                live[min(index_of[behind], index_of[ahead]), max(index_of[behind], index_of[ahead]), False][:] = True
     for west, east in fleet.adjacent if cutoff_deg is not None else []:
         members = [np.array([index_of[sv] for sv in fleet.planes[plane] if sv]) for plane in (west, east)]
         taken = np.zeros((len(index_of), epochs), bool)
         allowed = np.abs(latitude_deg) <= cutoff_deg
         for _, own, partner, first, stop in sorted(
-            _arcs(*members, len(fleet.planes[east]), position_m, velocity)
+            _arcs(members[0], members[1], len(fleet.planes[east]), position_m, velocity)
         ):
             on = allowed[own, first:stop] & allowed[partner, first:stop]
             if not (on & taken[partner, first:stop]).any():  # the nearer claimant came first
@@ -55,9 +53,9 @@ def find_links(
         middle_m = (position_m[a] + position_m[b]) / 2.0
         on &= np.einsum("ij,ij->i", middle_m, middle_m) > _LOWEST_PATH_M**2
     links = sorted(link for link, on in live.items() if on.any())
-    a, b, cross_plane = np.array(links, np.int64).reshape(-1, 3).T.copy()
+    ends_a, ends_b, cross_plane = np.array(links, np.int64).reshape(-1, 3).T.copy()
     return Topology(
-        a, b, cross_plane.astype(bool), np.array([live[link] for link in links], bool).reshape(-1, epochs)
+        ends_a, ends_b, cross_plane.astype(bool), np.array([live[link] for link in links], bool).reshape(-1, epochs)
     )
 
 
@@ -79,7 +77,5 @@ def _arcs(
         nearest = np.argmin(misfit + 2e-3 * (wrapped(alongs - along - ideal) < 0.0), axis=0)
         for arc, choice in enumerate(nearest):
             if misfit[choice, arc] <= _FURTHEST_SLOTS * 2.0 * np.pi / slots:
-                arcs.append(
-                    (float(misfit[choice, arc]), own, int(east[choice]), int(firsts[arc]), int(stops[arc]))
-                )
+                arcs.append((float(misfit[choice, arc]), own, int(east[choice]), int(firsts[arc]), int(stops[arc])))
     return arcs

@@ -30,9 +30,7 @@ def find_sightings(
         # The epochs find the passes; only inside them is each second worked out.
         range_m = np.sqrt(radius2_m2 - 2.0 * position_ecef_m @ site_m + site_m @ site_m)
         margin_m = 8e3 * step_s / 2.0  # the furthest that a satellite moves from its nearest epoch
-        near = position_ecef_m @ zenith - site_m @ zenith + 2.0 * margin_m > range_m * np.sin(
-            np.radians(mask_deg)
-        )
+        near = position_ecef_m @ zenith - site_m @ zenith + 2.0 * margin_m > range_m * np.sin(np.radians(mask_deg))
         near[:, :-1] |= near[:, 1:]
         satellite, epoch = np.nonzero(near)
         time_s = (epoch[:, None] * float(step_s) + np.arange(step_s)).ravel()
@@ -42,14 +40,10 @@ def find_sightings(
         light_time_ns, sine = ephemeris.downlink_paths(time_s, satellite, station, site_ecef_m, zenith_ecef)
         seen = sine >= np.sin(np.radians(mask_deg))
         parts.append((time_s[seen], station[seen], satellite[seen], light_time_ns[seen], sine[seen]))
-    time_s, station, satellite, light_time_ns, sine = (
-        np.concatenate(column) for column in zip(*parts, strict=True)
-    )
+    time_s, station, satellite, light_time_ns, sine = (np.concatenate(column) for column in zip(*parts, strict=True))
     starts = (
         (np.diff(time_s, prepend=-2.0) != 1.0)
         | (np.diff(satellite, prepend=-1) != 0)
         | (np.diff(station, prepend=-1) != 0)
     )
-    return Sightings(
-        time_s, station, satellite, light_time_ns, sine, np.append(np.flatnonzero(starts), len(time_s))
-    )
+    return Sightings(time_s, station, satellite, light_time_ns, sine, np.append(np.flatnonzero(starts), len(time_s)))

@@ -49,9 +49,7 @@ def build_fleet(design: Constellation, start_gps_s: float) -> Fleet:
     spacing_deg = design.node_spacing_deg or spacing_deg
     lead_deg = lead_deg if design.lead_deg is None else design.lead_deg
     is_iridium = (design.pattern, planes, slots) == ("iridium", 6, 11)
-    numbers = (
-        _IRIDIUM_PLANES if is_iridium else (1 + np.arange(planes * slots).reshape(planes, slots)).tolist()
-    )
+    numbers = _IRIDIUM_PLANES if is_iridium else (1 + np.arange(planes * slots).reshape(planes, slots)).tolist()
     utc_days = (start_gps_s - float(gps_minus_utc_s(np.array(start_gps_s)))) / DAY_S
     orbits = {
         str(numbers[plane][slot]): make_orbit(
@@ -74,6 +72,6 @@ def build_fleet(design: Constellation, start_gps_s: float) -> Fleet:
 
 
 def adjacent_planes(gaps_deg: list[float]) -> list[tuple[int, int]]:
-    """From the gap east of each plane. A wide gap is the seam, or a missing plane; beyond 90°, planes fly opposite ways."""
+    """From the gap east of each plane. A wide one is the seam or a missing plane; past 90°, planes counter-rotate."""
     count, widest_deg = len(gaps_deg), min(1.5 * min(gaps_deg), 90.001)
     return [(plane, (plane + 1) % count) for plane in range(count) if gaps_deg[plane] <= widest_deg]

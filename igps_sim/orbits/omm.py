@@ -54,9 +54,7 @@ def _json(source: Source, text: str) -> Iterator[Message]:
     try:
         data = json.loads(text, object_pairs_hook=unique)
     except (ValueError, RecursionError) as error:
-        raise source.error(
-            f"not valid JSON: {getattr(error, 'msg', error)}.", getattr(error, "lineno", None)
-        ) from None
+        raise source.error(f"not valid JSON: {getattr(error, 'msg', error)}.", getattr(error, "lineno", None)) from None
     for item in data if isinstance(data, list) else [data]:
         yield None, item if isinstance(item, dict) else {}
 
@@ -93,9 +91,7 @@ def _kvn(source: Source, text: str) -> Iterator[Message]:
 
 def _csv(source: Source) -> Iterator[Message]:
     table = read_table(source, ["epoch", *(key.lower() for key in _RANGES if key != "BSTAR")])
-    columns: dict[str, Any] = {
-        key: table.numbers(key.lower(), 1e9) for key in _RANGES if key.lower() in table
-    }
+    columns: dict[str, Any] = {key: table.numbers(key.lower(), 1e9) for key in _RANGES if key.lower() in table}
     for key in ("OBJECT_NAME", "NORAD_CAT_ID", "EPOCH", *_EXPECTED):
         if key.lower() in table:
             codes, texts = table.labels(key.lower(), required=False)
@@ -140,7 +136,5 @@ def _number(fields: dict[str, Any], key: str, lowest: float, highest: float) -> 
     except ValueError:
         value = math.nan
     if not lowest <= value <= highest:
-        raise ValueError(
-            f"{key} must be a number from {lowest:g} to {highest:g}, not {quote(str(fields[key]))}"
-        )
+        raise ValueError(f"{key} must be a number from {lowest:g} to {highest:g}, not {quote(str(fields[key]))}")
     return value

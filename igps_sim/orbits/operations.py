@@ -22,9 +22,7 @@ def operations_ephemeris(
     period_s: float,
     streams: Streams,
 ) -> Ephemeris:
-    angle = np.outer(
-        _CYCLES_PER_ORBIT, np.arange(len(true.earth_angle_rad)) * (2.0 * np.pi * true.step_s / period_s)
-    )
+    angle = np.outer(_CYCLES_PER_ORBIT, np.arange(len(true.earth_angle_rad)) * (2.0 * np.pi * true.step_s / period_s))
     waves = np.vstack([np.cos(angle), np.sin(angle)])
     sizes_m = error_m * np.sqrt(_AXIS_SHARES / len(_CYCLES_PER_ORBIT))[:, None]
     position_m = np.empty_like(true.position_teme_m)

@@ -26,7 +26,8 @@ def propagate(
         orbit, index = np.argwhere(failed)[0]
         raise InputError(
             f"{names[orbit]}: sgp4 fails at {utc_text(start_gps_s + time_s[index])}: "
-            f"{SGP4_ERRORS.get(int(codes[orbit, index]), 'the orbit has decayed')}. Check the elements, and start near their epoch."
+            f"{SGP4_ERRORS.get(int(codes[orbit, index]), 'the orbit has decayed')}. Check "
+            "the elements, and start near their epoch."
         )
     position *= 1e3
     velocity *= 1e3

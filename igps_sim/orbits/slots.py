@@ -29,9 +29,7 @@ def read_elements(source: Source) -> list[ElementSet]:
     sets = read_omm(source, text)
     sets = read_tle(source, text) if sets is None else sets
     if not sets:
-        raise source.error(
-            "found no element set. Give two- or three-line sets, or OMM as JSON, CSV, XML or KVN."
-        )
+        raise source.error("found no element set. Give two- or three-line sets, or OMM as JSON, CSV, XML or KVN.")
     return sets
 
 
@@ -39,10 +37,8 @@ def find_fleet(source: Source, design: Constellation, start_gps_s: float | None)
     """Without a start, the median epoch of the satellites in service is taken."""
     sets = read_elements(source)
     if start_gps_s is None:
-        epochs = {
-            (each.catalogue_number, round(each.epoch_gps_s)) for each in sets if not _unfit(each, design)
-        }
-        start_gps_s = float(round(np.median([epoch for _, epoch in epochs] or [sets[0].epoch_gps_s])))
+        epochs = {(each.catalogue_number, round(each.epoch_gps_s)) for each in sets if not _unfit(each, design)}
+        start_gps_s = float(round(np.median([epoch for _, epoch in epochs] or [round(sets[0].epoch_gps_s)])))
     objects = _nearest_in_time(sets, start_gps_s)
     candidates = [each for each in objects if not _unfit(each, design)]
     if not candidates:
@@ -53,27 +49,17 @@ def find_fleet(source: Source, design: Constellation, start_gps_s: float | None)
             "constellation.mean_motion_rev_per_day, inclination_deg and slots to describe another."
         )
     if len(candidates) > limits.SATELLITES:
-        raise source.error(
-            f"{len(candidates):,} satellites in service is beyond the limit of {limits.SATELLITES:,}."
-        )
-    left_out = [
-        LeftOut(_name(each), why) for each in objects if each.iridium_sv and (why := _unfit(each, design))
-    ]
+        raise source.error(f"{len(candidates):,} satellites in service is beyond the limit of {limits.SATELLITES:,}.")
+    left_out = [LeftOut(_name(each), why) for each in objects if each.iridium_sv and (why := _unfit(each, design))]
     epochs_s = np.array([each.epoch_gps_s for each in candidates])
-    names = [
-        f"{source.name}{f', line {each.line}' if each.line else ''} ({_name(each)})" for each in candidates
-    ]
+    names = [f"{source.name}{f', line {each.line}' if each.line else ''} ({_name(each)})" for each in candidates]
     # Slots are judged where the elements are good, however far away the run starts.
-    position, velocity = propagate(
-        [each.orbit for each in candidates], names, float(np.median(epochs_s)), np.zeros(1)
-    )
+    position, velocity = propagate([each.orbit for each in candidates], names, float(np.median(epochs_s)), np.zeros(1))
     node_rad, along_rad = plane_angles_rad(position[:, 0], velocity[:, 0])
 
     planes, nodes_deg = [], []
     for members in _cluster(np.degrees(node_rad) % 360.0):
-        plane = _fill_slots(
-            [candidates[index] for index in members], along_rad[members], design.slots, left_out
-        )
+        plane = _fill_slots([candidates[index] for index in members], along_rad[members], design.slots, left_out)
         if any(plane):
             planes.append(plane)
             nodes_deg.append(math.degrees(np.angle(np.exp(1j * node_rad[members]).mean())))
@@ -82,9 +68,7 @@ def find_fleet(source: Source, design: Constellation, start_gps_s: float | None)
             f"{len(candidates)} of its objects could be in service, but no plane has {_FEWEST_IN_PLANE} of them in "
             f"evenly spaced slots. Check constellation.slots, which is {design.slots}."
         )
-    gaps_deg = [
-        (east - west) % 360.0 or 360.0 for west, east in zip(nodes_deg, np.roll(nodes_deg, -1), strict=True)
-    ]
+    gaps_deg = [(east - west) % 360.0 or 360.0 for west, east in zip(nodes_deg, np.roll(nodes_deg, -1), strict=True)]
     seam = int(np.argmax(gaps_deg)) + 1
     planes, gaps_deg = planes[seam:] + planes[:seam], gaps_deg[seam:] + gaps_deg[:seam]
     in_service = [each for plane in planes for each in plane if each]
@@ -94,9 +78,7 @@ def find_fleet(source: Source, design: Constellation, start_gps_s: float | None)
         {each.sv: each.orbit for each in in_service},
         [[each.sv if each else None for each in plane] for plane in planes],
         adjacent_planes(gaps_deg),
-        sorted(
-            left_out, key=lambda each: (each.reason.startswith("out of service"), len(each.name), each.name)
-        ),
+        sorted(left_out, key=lambda each: (each.reason.startswith("out of service"), len(each.name), each.name)),
         source.name,
     )
 
@@ -121,9 +103,7 @@ def _nearest_in_time(sets: list[ElementSet], start_gps_s: float) -> list[Element
     for each in sets:
         by_object[each.catalogue_number].append(each)
     return [
-        min(own, key=lambda each: (abs(each.epoch_gps_s - start_gps_s), each.epoch_gps_s))
-        if len(own) > 1
-        else own[0]
+        min(own, key=lambda each: (abs(each.epoch_gps_s - start_gps_s), each.epoch_gps_s)) if len(own) > 1 else own[0]
         for _, own in sorted(by_object.items())
     ]
 
@@ -140,23 +120,17 @@ def _fill_slots(
     members: list[ElementSet], along_rad: Floats, slots: int, left_out: list[LeftOut]
 ) -> list[ElementSet | None]:
     tolerance_rad = min(math.radians(_SLOT_TOLERANCE_DEG), 0.4 * math.tau / slots)
-    offsets_rad = (
-        wrapped(slots * (along_rad[None] - along_rad[:, None])) / slots
-    )  # if the lattice ran through each
+    offsets_rad = wrapped(slots * (along_rad[None] - along_rad[:, None])) / slots  # if the lattice ran through each
     near = np.abs(offsets_rad) < tolerance_rad
     best = int(np.argmin(np.minimum(np.abs(offsets_rad), tolerance_rad).sum(axis=1)))
     phase_rad = (along_rad[best] + np.median(offsets_rad[best, near[best]])) % (math.tau / slots)
     off_rad = np.abs(wrapped(slots * (along_rad - phase_rad))) / slots
     slot_of = np.round((along_rad - phase_rad) * slots / math.tau).astype(int) % slots
     plane: list[ElementSet | None] = [None] * slots
-    for index in sorted(
-        range(len(members)), key=lambda index: (not members[index].iridium_sv, off_rad[index])
-    ):
+    for index in sorted(range(len(members)), key=lambda index: (not members[index].iridium_sv, off_rad[index])):
         holder = plane[slot_of[index]]
         if off_rad[index] >= tolerance_rad:
-            left_out.append(
-                LeftOut(_name(members[index]), f"a spare, {math.degrees(off_rad[index]):.1f}° from a slot")
-            )
+            left_out.append(LeftOut(_name(members[index]), f"a spare, {math.degrees(off_rad[index]):.1f}° from a slot"))
         elif holder:
             left_out.append(LeftOut(_name(members[index]), f"a spare, sharing the slot of {_name(holder)}"))
         else:
@@ -177,6 +151,8 @@ def _check(source: Source, in_service: list[ElementSet], start_gps_s: float) -> 
     days = abs(oldest.epoch_gps_s - start_gps_s) / DAY_S
     if days > STALE_DAYS:
         warn(
-            f"{source.name}: the start, {utc_text(start_gps_s)}, is {days:,.0f} days from the epoch of {_name(oldest)}. "
-            "sgp4 knows nothing of station keeping, so satellites drift from their slots. Leave `start` out to use the file's epoch."
+            f"{source.name}: the start, {utc_text(start_gps_s)}, is {days:,.0f} days from "
+            f"the epoch of {_name(oldest)}. "
+            "sgp4 knows nothing of station keeping, so satellites drift from their slots. "
+            "Leave `start` out to use the file's epoch."
         )

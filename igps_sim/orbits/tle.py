@@ -71,12 +71,8 @@ def _warn_of_strays(source: Source, strays: list[tuple[int, str]]) -> None:
 
 def _check(source: Source, number: int, line: str) -> None:
     if not _LAYOUTS[line[0]].fullmatch(line):
-        cause = (
-            f"it has {len(line)} characters, not 69" if len(line) not in (68, 69) else "a field is malformed"
-        )
+        cause = f"it has {len(line)} characters, not 69" if len(line) not in (68, 69) else "a field is malformed"
         raise source.error(f"not a valid element line: {cause}. Spaces matter; get the file again.", number)
     total = line.count("-", 0, 68) + sum(digit * line.count(str(digit), 0, 68) for digit in range(1, 10))
     if len(line) == 69 and total % 10 != int(line[68]):
-        raise source.error(
-            f"the checksum is {line[68]}, but the line sums to {total % 10}. It is damaged.", number
-        )
+        raise source.error(f"the checksum is {line[68]}, but the line sums to {total % 10}. It is damaged.", number)

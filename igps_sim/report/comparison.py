@@ -26,7 +26,8 @@ def verdicts(run: Run) -> list[tuple[bool, str]]:
     return [
         (
             each.meets_requirement,
-            f"{label} {'meets' if each.meets_requirement else 'MISSES'} the {run.scenario.requirement_ns:g} ns requirement: "
+            f"{label} {'meets' if each.meets_requirement else 'MISSES'} the "
+            f"{run.scenario.requirement_ns:g} ns requirement: "
             f"its largest error after settling is {each.max_signal_error_ns:,.0f} ns.",
         )
         for label, each in run.metrics.items()
@@ -41,9 +42,7 @@ def filter_rows(run: Run) -> list[Row]:
         updates = 0 if estimates.nis is None else int(np.isfinite(estimates.nis[first:]).sum())
         nees_verdicts.append(consistency(metrics.mean_nees, len(error_ns) - first))
         nis_verdicts.append(consistency(metrics.mean_nis, updates))
-        outside = (
-            np.flatnonzero(np.abs(error_ns).max(axis=1) > run.scenario.requirement_ns).max(initial=-1) + 1
-        )
+        outside = np.flatnonzero(np.abs(error_ns).max(axis=1) > run.scenario.requirement_ns).max(initial=-1) + 1
         settled.append("never" if outside == len(error_ns) else number(outside * step_s / 60.0))
     rows = []
     for name, text in METRIC_LABELS.items():

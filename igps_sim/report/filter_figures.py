@@ -40,16 +40,15 @@ def _errors(run: Run, satellite: int) -> Plate:
         bound_ns = 2.0 * in_bins(estimates.sigma_ns[:, satellite], np.add)
         ax.plot(hours, bound_ns, "k--", linewidth=0.9, label="its own ±2σ")
         ax.plot(hours, -bound_ns, "k--", linewidth=0.9)
-        ax.axvline(
-            run.observations.time_s[first] / 3600.0, color="#888888", linestyle=":", label="scored from here"
-        )
-        reach_ns = 1.4 * max(run.metrics[label].max_signal_error_ns, np.median(bound_ns))
-        ax.set(
-            title=plain(label), ylabel="Signal error (ns)", ylim=(-reach_ns, reach_ns), xlim=(0, hours[-1])
-        )
+        ax.axvline(run.observations.time_s[first] / 3600.0, color="#888888", linestyle=":", label="scored from here")
+        reach_ns = 1.4 * max(run.metrics[label].max_signal_error_ns, float(np.median(bound_ns)))
+        ax.set(title=plain(label), ylabel="Signal error (ns)", ylim=(-reach_ns, reach_ns), xlim=(0, hours[-1]))
         legend(ax)
     axes[-1].set_xlabel("Time (h)")
-    caption = "Estimate minus the time that a user receives. An honest filter stays inside its dashed lines 95 % of the time. The vertical scales differ."
+    caption = (
+        "Estimate minus the time that a user receives. An honest filter stays inside its "
+        "dashed lines 95 % of the time. The vertical scales differ."
+    )
     return plate(figure, "error", "Error against truth", caption)
 
 
@@ -80,7 +79,10 @@ def _convergence(run: Run) -> Plate:
     nis.set(xlabel="Time (h)", xlim=(0, hours[-1]))
     legend(size)
     legend(nees)
-    caption = "Over all satellites, from a cold start. NEES tests σ against truth. NIS tests it against measurements, and is blind to a bias that the states absorb."
+    caption = (
+        "Over all satellites, from a cold start. NEES tests σ against truth. NIS tests it against "
+        "measurements, and is blind to a bias that the states absorb."
+    )
     return plate(figure, "convergence", "Convergence and consistency", caption)
 
 
@@ -145,5 +147,8 @@ def _users(run: Run) -> Plate:
     size.set(ylabel="Broadcast error, 2σ (ns)", ylim=(0, None))
     share.set_ylabel(f"Places and times within {scenario.requirement_ns:g} ns (%)")
     legend(share)
-    caption = "A correction ages mostly through the adjustments made since: rare, and large. Coverage counts clock error alone, over the whole globe."
+    caption = (
+        "A correction ages mostly through the adjustments made since: rare, and large. "
+        "Coverage counts clock error alone, over the whole globe."
+    )
     return plate(figure, "users", "The user's side", caption)

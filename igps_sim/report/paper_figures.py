@@ -39,9 +39,7 @@ def _one_clock(run: Run, label: str, satellite: int, iridium: IridiumEstimates, 
     ax.plot(hours[shown], bias_ns, "k", linewidth=1.0, label="estimate")
     own = iridium.satellite == satellite
     operator_ns = iridium.bias_ns[own] - run.scenario.iridium_estimates.known_offset_ns
-    ax.plot(
-        hours[iridium.epoch[own]], operator_ns, "x", color="#555555", markersize=5, label="Iridium's estimate"
-    )
+    ax.plot(hours[iridium.epoch[own]], operator_ns, "x", color="#555555", markersize=5, label="Iridium's estimate")
     for station, name in enumerate(observations.stations):
         own = (passes.satellite == satellite) & (passes.station == station)
         ax.plot(
@@ -77,7 +75,10 @@ def _one_clock(run: Run, label: str, satellite: int, iridium: IridiumEstimates, 
         )
     legend(ax)
     sv = observations.satellites[satellite]
-    caption = f"Dots are passes, by station. It was adjusted {len(events)} times; vertical lines give each commanded step in ns."
+    caption = (
+        f"Dots are passes, by station. It was adjusted {len(events)} times; vertical lines "
+        "give each commanded step in ns."
+    )
     return plate(figure, f"fig{number:02d}_clock", f"Fig. {number}. The clock of SV {sv}", caption)
 
 
@@ -87,29 +88,29 @@ def _against_iridium(run: Run, label: str, iridium: IridiumEstimates) -> Plate |
         return None
     figure, (ax,) = panels(height=2.9, legend=False)
     epoch, known_ns = iridium.epoch[scored], run.scenario.iridium_estimates.known_offset_ns
-    difference_ns = (
-        iridium.bias_ns[scored] - known_ns - run.estimates[label].bias_ns[epoch, iridium.satellite[scored]]
-    )
+    difference_ns = iridium.bias_ns[scored] - known_ns - run.estimates[label].bias_ns[epoch, iridium.satellite[scored]]
     mean_ns = difference_ns.mean()
-    ax.plot(
-        run.observations.time_s[epoch] / 3600.0, difference_ns - mean_ns, ".", markersize=3, color=colour(0)
-    )
+    ax.plot(run.observations.time_s[epoch] / 3600.0, difference_ns - mean_ns, ".", markersize=3, color=colour(0))
     ax.set(xlabel="Time (h)", ylabel="Iridium's minus ours (ns)")
-    caption = f"2σ is {two_sigma(difference_ns - mean_ns):.0f} ns, once the known {known_ns:,.0f} ns and a further mean of {mean_ns:.0f} ns are removed."
+    caption = (
+        f"2σ is {two_sigma(difference_ns - mean_ns):.0f} ns, once the known {known_ns:,.0f} "
+        f"ns and a further mean of {mean_ns:.0f} ns are removed."
+    )
     return plate(figure, "fig07_iridium", "Fig. 7. Against Iridium's own estimates", caption)
 
 
 def _steps(run: Run, label: str) -> Plate | None:
-    errors_ns = step_errors_ns(
-        run.estimates[label].bias_ns, run.truth.adjustments, run.scenario.first_scored_epoch
-    )
+    errors_ns = step_errors_ns(run.estimates[label].bias_ns, run.truth.adjustments, run.scenario.first_scored_epoch)
     if not len(errors_ns):
         return None
     figure, (ax,) = panels(height=2.8, legend=False)
     reach_ns = float(np.clip(1.05 * np.abs(errors_ns).max(), 1.0, 100.0))
-    ax.hist(np.clip(errors_ns, -reach_ns, reach_ns), 41, (-reach_ns, reach_ns), color=colour(0))
+    ax.hist(np.clip(errors_ns, -reach_ns, reach_ns), bins=41, range=(-reach_ns, reach_ns), color=colour(0))
     ax.set(xlabel="Estimated minus commanded step (ns)", ylabel="Adjustments")
-    caption = f"{len(errors_ns)} adjustments after settling; 2σ is {two_sigma(errors_ns):.1f} ns. Errors beyond 100 ns, gathered in the end bins: {np.sum(np.abs(errors_ns) > 100)}."
+    caption = (
+        f"{len(errors_ns)} adjustments after settling; 2σ is {two_sigma(errors_ns):.1f} ns. Errors beyond "
+        f"100 ns, gathered in the end bins: {np.sum(np.abs(errors_ns) > 100)}."
+    )
     return plate(figure, "fig08_steps", "Fig. 8. Step errors", caption)
 
 
@@ -137,7 +138,8 @@ def _residuals(run: Run, label: str) -> Plate | None:
         figure,
         "fig09_residuals",
         "Fig. 9. Downlink residuals",
-        f"One dot a pass; 2σ is {two_sigma(residuals_ns):.0f} ns. A station's offset is its hardware bias, unless the filter estimates that.",
+        f"One dot a pass; 2σ is {two_sigma(residuals_ns):.0f} ns. A station's offset is "
+        "its hardware bias, unless the filter estimates that.",
     )
 
 
@@ -174,9 +176,7 @@ def _last_plane(run: Run, label: str) -> Plate:
 def _against_cross_plane(run: Run, label: str, satellite: int) -> Iterator[Plate]:
     choice = next(each for each in run.scenario.filters if each.title == label)
     nominal = run_checked(
-        with_values(
-            run.scenario, {"crosslinks.cross_plane": True, "filters": [choice.model_dump()]}, "report"
-        ),
+        with_values(run.scenario, {"crosslinks.cross_plane": True, "filters": [choice.model_dump()]}, "report"),
         run._inputs,
     )
     hours, sv, first = (
@@ -187,7 +187,10 @@ def _against_cross_plane(run: Run, label: str, satellite: int) -> Iterator[Plate
     true_ns = run.truth.signal_ns[:, satellite]
     gap_ns = (run.estimates[label].bias_ns - nominal.estimates[label].bias_ns)[:, satellite]
     centre, half = first + int(np.argmax(np.abs(np.diff(gap_ns[first:])))), round(900 / run.scenario.step_s)
-    sizes = f"Over all satellites the signal error (2σ) is {nominal.metrics[label].signal_error_2sigma_ns:.0f} ns with them and {run.metrics[label].signal_error_2sigma_ns:.0f} ns without, on identical clocks and noise."
+    sizes = (
+        f"Over all satellites the signal error (2σ) is {nominal.metrics[label].signal_error_2sigma_ns:.0f} ns with "
+        f"them and {run.metrics[label].signal_error_2sigma_ns:.0f} ns without, on identical clocks and noise."
+    )
     views = [
         (
             thinned(len(hours)),
@@ -222,8 +225,7 @@ def _against_cross_plane(run: Run, label: str, satellite: int) -> Iterator[Plate
                 label=f"±2σ {text}",
             )
         reach_ns = 1.2 * max(
-            np.abs(each.estimates[label].bias_ns[first:, satellite] - true_ns[first:]).max()
-            for each in (run, nominal)
+            np.abs(each.estimates[label].bias_ns[first:, satellite] - true_ns[first:]).max() for each in (run, nominal)
         )
         clock.set_ylabel("Clock bias (ns)")
         error.set(xlabel="Time (h)", ylabel="Signal error (ns)", ylim=(-reach_ns - 1, reach_ns + 1))

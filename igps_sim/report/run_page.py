@@ -14,9 +14,7 @@ from igps_sim.report.system_figures import system_plates
 
 def write_run_page(output: OutputFolder, run: Run, scenario_text: str) -> None:
     satellites = _typical_and_unstable(run)
-    label = next(
-        (each.title for each in run.scenario.filters if each.name == "paper"), run.scenario.filters[0].title
-    )
+    label = next((each.title for each in run.scenario.filters if each.name == "paper"), run.scenario.filters[0].title)
     with house_style():
         of_filters = list(filter_plates(run, satellites[0]))
         of_system = list(system_plates(run, satellites))

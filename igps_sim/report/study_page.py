@@ -29,17 +29,11 @@ class _Axis(NamedTuple):
     note: str
 
 
-def write_study_page(
-    output: OutputFolder, scenario: Scenario, scenario_text: str, summary: dict[str, Any]
-) -> None:
+def write_study_page(output: OutputFolder, scenario: Scenario, scenario_text: str, summary: dict[str, Any]) -> None:
     study = scenario.study or Study()
     axes, swept = list(_axes(study, summary["cases"])), list(study.sweep)
     with house_style():
-        plates = [
-            _plate(
-                axes[0], "headline", "In brief", ["signal_error_2sigma_ns", "max_signal_error_ns", _CHANCE]
-            )
-        ]
+        plates = [_plate(axes[0], "headline", "In brief", ["signal_error_2sigma_ns", "max_signal_error_ns", _CHANCE])]
         plates += [
             _plate(axis, f"key_{index}", f"Against {axis.key}", list(_TITLES))
             for index, axis in enumerate(axes, start=1)
@@ -65,9 +59,7 @@ def _axes(study: Study, cases: list[dict[str, Any]]) -> Iterator[_Axis]:
                 if other != key
             ]
             if key in study.draw:
-                points = [
-                    (each["filter"], each["value"], each) for each in case["by_draw"] if each["key"] == key
-                ]
+                points = [(each["filter"], each["value"], each) for each in case["by_draw"] if each["key"] == key]
             else:
                 points = [(label, values[key], result) for label, result in case["filters"].items()]
             for label, value, result in points:
@@ -80,9 +72,7 @@ def _axes(study: Study, cases: list[dict[str, Any]]) -> Iterator[_Axis]:
 
 def _plate(axis: _Axis, name: str, title: str, metrics: list[str]) -> Plate:
     rows, legend_rows = len(metrics) // 3, -(-len(axis.series) // 3)
-    values = list(
-        {value_text(value): value for points in axis.series.values() for value, _ in points}.values()
-    )
+    values = list({value_text(value): value for points in axis.series.values() for value, _ in points}.values())
     numeric = all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
     slanted = not numeric and sum(len(value_text(value)) + 2 for value in values) > 34
     below = 0.62 + slanted * min(0.045 * max(len(value_text(value)) for value in values), 1.5)

@@ -14,9 +14,7 @@ def headline(summary: dict[str, Any]) -> str:
 
 
 def case_title(case: dict[str, Any], swept: list[str]) -> str:
-    parts = [case["name"]] * bool(case["name"]) + [
-        f"{key} = {value_text(case['values'][key])}" for key in swept
-    ]
+    parts = [case["name"]] * bool(case["name"]) + [f"{key} = {value_text(case['values'][key])}" for key in swept]
     return f"{case['case']}: {', '.join(parts) or 'as given'}"
 
 

@@ -78,9 +78,7 @@ def panels(
 def legend(axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if handles:
-        axes.legend(
-            handles[:16], labels[:16], loc="upper left", bbox_to_anchor=(1.01, 1.03), labelspacing=0.35
-        )
+        axes.legend(handles[:16], labels[:16], loc="upper left", bbox_to_anchor=(1.01, 1.03), labelspacing=0.35)
 
 
 def plate(figure: Figure, name: str, title: str, caption: str) -> Plate:

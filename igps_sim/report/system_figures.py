@@ -43,10 +43,7 @@ def _map(run: Run) -> Plate:
     position_m, along = geometry.position_ecef_m(slice(1))[:, 0], np.linspace(0, 1, 40)[:, None]
     for cross, shade, text in ((False, colour(0), "in-plane link"), (True, colour(4), "cross-plane link")):
         on = np.isfinite(links.offset_ns[0]) & (links.cross_plane == cross)
-        ends = (
-            position_m[links.satellite_a[on], None] * (1 - along)
-            + position_m[links.satellite_b[on], None] * along
-        )
+        ends = position_m[links.satellite_a[on], None] * (1 - along) + position_m[links.satellite_b[on], None] * along
         if on.any():
             ax.add_collection(LineCollection(_paths(ends), colors=shade, linewidths=0.9, label=text))
     points = _on_map(position_m)
@@ -57,9 +54,7 @@ def _map(run: Run) -> Plate:
         sites = [site for site in run.scenario.stations if site.calibrated == calibrated]
         places = [((site.longitude_deg + 180) % 360 - 180, site.latitude_deg) for site in sites]
         if sites:
-            ax.plot(
-                *np.array(places).T, marker, color=colour(1), markersize=12 if calibrated else 7, label=text
-            )
+            ax.plot(*np.array(places).T, marker, color=colour(1), markersize=12 if calibrated else 7, label=text)
         for site, place in zip(sites, places, strict=True):
             box = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.6}
             ax.annotate(
@@ -113,9 +108,7 @@ def _stability(run: Run, satellites: list[int]) -> Plate:
                 label=label,
             )
     tau_s = np.geomspace(step_s, 1e4, 30)
-    allan.plot(
-        tau_s, np.maximum(data_sheet(run.scenario.clocks, step_s, run._inputs).adev(tau_s), 1e-17), "k:"
-    )
+    allan.plot(tau_s, np.maximum(data_sheet(run.scenario.clocks, step_s, run._inputs).adev(tau_s), 1e-17), "k:")
     time.plot([], [], "k:", label="the fleet's design")
     allan.plot([step_s, 1e4], [1e-11] * 2, "--", color="#888888")
     time.plot([step_s, 600], [1.1] * 2, "--", color="#888888", label="the paper's bounds")
@@ -159,10 +152,11 @@ def _one_pass(run: Run) -> Plate:
     )
     ax.set(xlabel="Time in the pass (min)", ylabel="Downlink residual (ns)")
     legend(ax)
-    who = f"SV {run.observations.satellites[passes.satellite[index]]} at {run.observations.stations[passes.station[index]]}"
-    return plate(
-        figure, "fig03_pass", "Fig. 3. One downlink pass", f"{who}. The filters get the midpoint alone."
+    who = (
+        f"SV {run.observations.satellites[passes.satellite[index]]} at "
+        f"{run.observations.stations[passes.station[index]]}"
     )
+    return plate(figure, "fig03_pass", "Fig. 3. One downlink pass", f"{who}. The filters get the midpoint alone.")
 
 
 def _crosslinks(run: Run, satellite: int) -> Plate:
@@ -177,10 +171,7 @@ def _crosslinks(run: Run, satellite: int) -> Plate:
     for ax, cross in zip(axes, kinds, strict=True):
         own = (links.satellite_a == satellite) | (links.satellite_b == satellite)
         link = int(
-            np.argmax(
-                (links.cross_plane == cross)
-                * (1 + np.isfinite(links.offset_ns[span]).mean(axis=0) * (1 + own))
-            )
+            np.argmax((links.cross_plane == cross) * (1 + np.isfinite(links.offset_ns[span]).mean(axis=0) * (1 + own)))
         )
         a, b = links.satellite_a[link], links.satellite_b[link]
         true_ns, ends = (
@@ -192,9 +183,7 @@ def _crosslinks(run: Run, satellite: int) -> Plate:
             arc, uwp_ns = links.arc[span, link], links.uwp_ns[span, link] - true_ns
         else:
             generator = Streams(run.scenario.seed, run.scenario.trial).of("uwp", *ends)
-            arc, one_way_ns = uwp_errors(
-                run.scenario.crosslinks, np.isfinite(vro_ns), observations.step_s, generator
-            )
+            arc, one_way_ns = uwp_errors(run.scenario.crosslinks, np.isfinite(vro_ns), observations.step_s, generator)
             uwp_ns = np.where(np.isfinite(vro_ns), (one_way_ns[0] - one_way_ns[1]) / 2.0, np.nan)
         for each in np.unique(arc[np.isfinite(uwp_ns)]):
             uwp_ns[arc == each] -= np.nanmedian(uwp_ns[arc == each])
@@ -213,11 +202,7 @@ def _crosslinks(run: Run, satellite: int) -> Plate:
         ax.set(title=f"{'Cross' if cross else 'In'}-plane, SV {ends[0]} and {ends[1]}", ylabel="Error (ns)")
     axes[-1].set_xlabel("Time (min)")
     legend(axes[0])
-    unused = (
-        ""
-        if links.uwp_ns is not None
-        else " UWP is off in this scenario: it is drawn here, and no filter saw it."
-    )
+    unused = "" if links.uwp_ns is not None else " UWP is off in this scenario: it is drawn here, and no filter saw it."
     return plate(
         figure,
         "fig04_crosslinks",

@@ -29,9 +29,7 @@ class _Measured(Settings):
         None, min_length=1, max_length=200,
         description="Data sheet as [[τ in s, ADEV], ...], in place of the three noise terms.",
     )  # fmt: skip
-    record: Record | None = Field(
-        None, description="A measured clock to replay, in place of noise and drift."
-    )
+    record: Record | None = Field(None, description="A measured clock to replay, in place of noise and drift.")
 
     @field_validator("adev_points", mode="before")
     @classmethod
@@ -57,9 +55,7 @@ class Oscillator(_Measured):
     @model_validator(mode="after")
     def _nothing_is_ignored(self) -> Self:
         for term in _NOISE_TERMS:
-            if (self.adev_points or self.record) and getattr(self, term) != type(self).model_fields[
-                term
-            ].default:
+            if (self.adev_points or self.record) and getattr(self, term) != type(self).model_fields[term].default:
                 raise ValueError(f"{term} has no effect beside adev_points or record. Remove one of them")
         return self
 

@@ -48,18 +48,12 @@ _Listed = BeforeValidator(as_list)
 class Faults(Settings):
     crosslink_outliers: Outliers = Field(default_factory=Outliers)
     downlink_outliers: Outliers = Field(default_factory=Outliers)
-    station_outages: Annotated[list[StationWindow], _Listed] = Field(
-        default_factory=list, description="No downlinks."
-    )
+    station_outages: Annotated[list[StationWindow], _Listed] = Field(default_factory=list, description="No downlinks.")
     gps_losses: Annotated[list[StationWindow], _Listed] = Field(
         default_factory=list, description="The station clock coasts."
     )
-    link_failures: Annotated[list[LinkFailure], _Listed] = Field(
-        default_factory=list, description="One link is down."
-    )
+    link_failures: Annotated[list[LinkFailure], _Listed] = Field(default_factory=list, description="One link is down.")
     satellite_cutoffs: Annotated[list[Cutoff], _Listed] = Field(
         default_factory=list, description="One satellite is alone."
     )
-    network_splits: Annotated[list[Split], _Listed] = Field(
-        default_factory=list, description="The network is in two."
-    )
+    network_splits: Annotated[list[Split], _Listed] = Field(default_factory=list, description="The network is in two.")

@@ -27,9 +27,7 @@ def load_scenario(path: str | Path | None = None, overrides: Mapping[str, Any] |
 
 def override(scenario: Scenario, values: Mapping[str, Any], place: str) -> Scenario:
     here = anchored_at(Path.cwd())
-    return with_values(
-        scenario, {key: map_paths(_plain(value), here, key) for key, value in values.items()}, place
-    )
+    return with_values(scenario, {key: map_paths(_plain(value), here, key) for key, value in values.items()}, place)
 
 
 def _plain(value: Any) -> Any:

@@ -26,29 +26,21 @@ ClockKind = Literal["rubidium", "caesium", "cesium", "maser", "ideal"]
 
 
 class Constellation(Settings):
-    elements: str | None = Field(
-        None, description="A TLE or OMM file. Without it, the pattern below is built."
-    )
+    elements: str | None = Field(None, description="A TLE or OMM file. Without it, the pattern below is built.")
     pattern: Literal["iridium", "star", "delta"] = Field(
         "iridium", description="Iridium's layout, or a Walker star or delta."
     )
     planes: int = Field(6, ge=1, le=limits.SATELLITES, description="Found by itself in an element file. (P)")
     slots: int = Field(11, ge=1, le=limits.SATELLITES, description="In each plane. (P)")
     phasing: int = Field(1, ge=0, le=limits.SATELLITES, description="Walker's F, for a star or delta.")
-    inclination_deg: float = Field(
-        86.4, ge=1, le=179, description="In a file, others are out of service. (M)"
-    )
+    inclination_deg: float = Field(86.4, ge=1, le=179, description="In a file, others are out of service. (M)")
     mean_motion_rev_per_day: float = Field(14.34217, ge=0.9, le=16, description="The TLE field. (M)")
     altitude_km: float | None = Field(None, ge=300, le=37000, description="In place of the mean motion.")
-    mean_motion_tolerance: float = size(
-        0.0005, "In rev/day. In a file, objects further off are out of service. (M)", 1
-    )
+    mean_motion_tolerance: float = size(0.0005, "In rev/day. In a file, objects further off are out of service. (M)", 1)
     eccentricity: float = size(0.0002, "Of the built pattern. (M)", 0.02)
     argument_of_perigee_deg: float = Field(90.0, ge=-360, le=360, description="Of the built pattern. (M)")
     first_node_deg: float = Field(0.0, ge=-360, le=360, description="Right ascension of plane 1. (A)")
-    node_spacing_deg: float | None = Field(
-        None, gt=0, le=180, description="From the pattern: 31.6 for Iridium. (M)"
-    )
+    node_spacing_deg: float | None = Field(None, gt=0, le=180, description="From the pattern: 31.6 for Iridium. (M)")
     lead_deg: float | None = Field(
         None, ge=-360, le=360, description="Over the plane to the west: 15.06 for Iridium. (M)"
     )
@@ -56,9 +48,7 @@ class Constellation(Settings):
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
         if self.planes * self.slots > limits.SATELLITES:
-            raise ValueError(
-                f"{self.planes * self.slots:,} satellites is beyond the limit of {limits.SATELLITES:,}"
-            )
+            raise ValueError(f"{self.planes * self.slots:,} satellites is beyond the limit of {limits.SATELLITES:,}")
         if (self.node_spacing_deg or 0.0) * (self.planes - 1) >= 360.0:
             raise ValueError("with this node_spacing_deg the planes go more than once round the Earth")
         if (
@@ -215,9 +205,7 @@ class Scenario(Settings):
     @classmethod
     def _is_known(cls, version: int) -> int:
         if version > FORMAT_VERSION:
-            raise ValueError(
-                f"this release reads format {FORMAT_VERSION}. Upgrade igps-sim to read format {version}"
-            )
+            raise ValueError(f"this release reads format {FORMAT_VERSION}. Upgrade igps-sim to read format {version}")
         return version
 
     @field_validator("start", mode="before")
@@ -235,9 +223,7 @@ class Scenario(Settings):
         if isinstance(stations, bool) or not isinstance(stations, int | float):
             return as_list(stations)
         if stations not in range(len(SITES) + 1):
-            raise ValueError(
-                f"a count of built-in sites is a whole number from 0 to {len(SITES)}. List any more"
-            )
+            raise ValueError(f"a count of built-in sites is a whole number from 0 to {len(SITES)}. List any more")
         return [site[0] for site in SITES[: int(stations)]]
 
     @field_validator("filters", mode="before")
@@ -255,9 +241,7 @@ class Scenario(Settings):
         names = [getattr(item, "title", item.name).casefold() for item in items]
         for item, name in zip(items, names, strict=True):
             if names.count(name) > 1:
-                remedy = (
-                    "Give each its own label" if isinstance(item, FilterChoice) else "Give each its own name"
-                )
+                remedy = "Give each its own label" if isinstance(item, FilterChoice) else "Give each its own name"
                 raise ValueError(f"{quote(getattr(item, 'title', item.name))} appears twice. {remedy}")
         return items
 

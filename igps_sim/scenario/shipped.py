@@ -23,7 +23,5 @@ def write_shipped(folder: Path) -> list[Path]:
             elif path.read_bytes() != source.read_bytes():
                 warn(f"{path} is already there and differs, so it is left as it is.")
         except OSError as error:
-            raise InputError(
-                f"{folder}: cannot write there: {error.strerror}. Choose another folder."
-            ) from None
+            raise InputError(f"{folder}: cannot write there: {error.strerror}. Choose another folder.") from None
     return written

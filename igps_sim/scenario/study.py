@@ -36,9 +36,7 @@ class Study(Settings):
     cases: dict[Label, dict[str, Any] | None] = Field(
         default_factory=dict, description="Name: {dotted key: value}. Each is crossed with the sweep."
     )
-    draw: dict[str, Distribution] = Field(
-        default_factory=dict, description="Dotted key: its distribution over trials."
-    )
+    draw: dict[str, Distribution] = Field(default_factory=dict, description="Dotted key: its distribution over trials.")
 
     @model_validator(mode="after")
     def _is_within_limits(self) -> Self:
@@ -46,7 +44,5 @@ class Study(Settings):
         if cases > limits.CASES:
             raise ValueError(f"this makes {cases:,} cases, and the limit is {limits.CASES:,}")
         if cases * self.trials > limits.TRIALS:
-            raise ValueError(
-                f"this makes {cases * self.trials:,} trials in all, and the limit is {limits.TRIALS:,}"
-            )
+            raise ValueError(f"this makes {cases * self.trials:,} trials in all, and the limit is {limits.TRIALS:,}")
         return self

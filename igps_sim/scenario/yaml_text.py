@@ -27,9 +27,7 @@ def parse_yaml(source: Source, under: KeyPath = ()) -> tuple[Any, dict[KeyPath, 
     except (YAMLError, AssertionError) as error:  # ruamel asserts on an unknown %YAML version
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or str(error).splitlines()[0]
-        hint = (
-            "Indent with spaces, not tabs." if "\\t" in problem else "Check indentation, brackets and quotes."
-        )
+        hint = "Indent with spaces, not tabs." if "\\t" in problem else "Check indentation, brackets and quotes."
         raise source.error(f"not valid YAML: {problem}. {hint}", mark.line + 1 if mark else None) from None
 
 
@@ -74,9 +72,7 @@ class _Reader:
         if self._aliases > limits.YAML_ALIASES:
             raise self._error(f"more aliases than the limit of {limits.YAML_ALIASES}.", event)
         if self._values > limits.YAML_VALUES:
-            raise self._error(
-                f"more values than the limit of {limits.YAML_VALUES:,}, aliases included.", event
-            )
+            raise self._error(f"more values than the limit of {limits.YAML_VALUES:,}, aliases included.", event)
         if len(path) > limits.YAML_DEPTH:
             raise self._error(f"nested deeper than the limit of {limits.YAML_DEPTH} levels.", event)
         if isinstance(event, events.AliasEvent):

@@ -16,11 +16,7 @@ def step_errors_ns(bias_ns: Floats, adjustments: Adjustments, first_epoch: int) 
     """The estimate's change from the last epoch before each adjustment to the third after, minus the step."""
     scored = (adjustments.epoch >= first_epoch) & (adjustments.epoch + WINDOW_EPOCHS <= len(bias_ns))
     epoch, satellite = adjustments.epoch[scored], adjustments.satellite[scored]
-    return (
-        bias_ns[epoch + WINDOW_EPOCHS - 1, satellite]
-        - bias_ns[epoch - 1, satellite]
-        - adjustments.size_ns[scored]
-    )
+    return bias_ns[epoch + WINDOW_EPOCHS - 1, satellite] - bias_ns[epoch - 1, satellite] - adjustments.size_ns[scored]
 
 
 def match_steps(reports: Sequence[Step], adjustments: Adjustments) -> tuple[Flags, int]:
@@ -37,9 +33,7 @@ def match_steps(reports: Sequence[Step], adjustments: Adjustments) -> tuple[Flag
     false = 0
     for report in reports:
         earlier = [
-            (epoch, index)
-            for epoch, index in own[report.satellite]
-            if epoch <= report.epoch and not claimed[index]
+            (epoch, index) for epoch, index in own[report.satellite] if epoch <= report.epoch and not claimed[index]
         ]
         if not earlier:
             false += 1

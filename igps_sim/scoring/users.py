@@ -7,9 +7,7 @@ from estimator.estimates import Estimates
 from igps_sim.geometry import UserViews
 
 
-def broadcast_error_ns(
-    estimates: Estimates, signal_ns: Floats, step_s: float, age_s: float, epochs: Ints
-) -> Floats:
+def broadcast_error_ns(estimates: Estimates, signal_ns: Floats, step_s: float, age_s: float, epochs: Ints) -> Floats:
     """(epoch, satellite) of the estimate made `age_s` before, run forward by its rate if it has one.
 
     Adjustments made since are in the error: the user knows nothing of them.

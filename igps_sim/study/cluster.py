@@ -49,10 +49,11 @@ def connect(workers: int | None, scheduler: str | None, trials: int) -> Iterator
             yield stack.enter_context(_join(scheduler))
             return
         stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
         cluster = LocalCluster(
             n_workers=min(workers or CPU_COUNT, trials), threads_per_worker=1, processes=True, host=_LOOPBACK,
             dashboard_address=f"{_LOOPBACK}:0", scheduler_kwargs={"dashboard": False}, silence_logs=logging.CRITICAL,
-            memory_limit=0, local_directory=stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)),
+            memory_limit=0, local_directory=scratch,
         )  # fmt: skip
         yield stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
 
@@ -75,14 +76,13 @@ def _join(address: str) -> Iterator[Any]:
             versions = {f"none ({error})"}
         if versions != {__version__}:
             raise InputError(
-                f"--scheduler {address}: its workers need igps-sim {__version__}, and have {', '.join(sorted(versions))}."
+                f"--scheduler {address}: its workers need igps-sim {__version__}, and have "
+                f"{', '.join(sorted(versions))}."
             )
         yield client
 
 
-def map_trials(
-    client: Any, plan: Plan, wanted: Iterator[tuple[int, int]]
-) -> Iterator[tuple[int, int, dict[str, Any]]]:
+def map_trials(client: Any, plan: Plan, wanted: Iterator[tuple[int, int]]) -> Iterator[tuple[int, int, dict[str, Any]]]:
     """Yields (case, trial, record) in the order in which they finish."""
     # A task, unlike scattered data, can be made again when the worker that held it dies.
     shared = client.submit(_Parcel(plan).open, pure=False)
@@ -101,9 +101,7 @@ def map_trials(
         try:
             record = future.result()
         except KilledWorker:
-            record = failure(
-                RuntimeError("its worker died each time, perhaps for want of memory"), retry=True
-            )
+            record = failure(RuntimeError("its worker died each time, perhaps for want of memory"), retry=True)
         except Exception as error:
             raise ConnectionError(f"the cluster failed ({error}); the same command resumes") from error
         yield *running.pop(future), record

@@ -38,9 +38,7 @@ class Plan:
         return {key: float(_quantiles(self.seed, key, trial, 1)[0]) for key in self.study.draw}
 
     def draws(self, trial: int) -> dict[str, Any]:
-        return {
-            key: value_at(self.study.draw[key], quantile) for key, quantile in self.quantiles(trial).items()
-        }
+        return {key: value_at(self.study.draw[key], quantile) for key, quantile in self.quantiles(trial).items()}
 
     def trial_scenario(self, case: int, trial: int) -> Scenario:
         return with_values(self.cases[case].scenario, {**self.draws(trial), "trial": trial}, "study.draw")
@@ -71,10 +69,7 @@ def value_at(distribution: Distribution, quantile: float) -> Any:
     if distribution.normal:
         value = distribution.normal[0] + distribution.normal[1] * ndtri(quantile)
     elif distribution.log_uniform:
-        value = (
-            distribution.log_uniform[0]
-            * (distribution.log_uniform[1] / distribution.log_uniform[0]) ** quantile
-        )
+        value = distribution.log_uniform[0] * (distribution.log_uniform[1] / distribution.log_uniform[0]) ** quantile
     elif distribution.uniform:
         value = distribution.uniform[0] + (distribution.uniform[1] - distribution.uniform[0]) * quantile
     return float(f"{value:.6g}")  # so that trials.csv shows exactly what was used
@@ -82,11 +77,12 @@ def value_at(distribution: Distribution, quantile: float) -> Any:
 
 def plan_study(scenario: Scenario) -> Plan:
     """Checks every case, and the extremes of what its trials will draw."""
-    study, inputs, cases = scenario.study or Study(), Inputs(), []
+    study, inputs = scenario.study or Study(), Inputs()
+    cases: list[Case] = []
     _check_keys(study)
     base = scenario.model_copy(update={"study": None})
     extremes = list(_extremes(study, scenario.seed))
-    for name, named in (study.cases or {None: None}).items():
+    for name, named in [*study.cases.items()] or [("", None)]:
         for swept in itertools.product(*study.sweep.values()):
             values = (named or {}) | dict(zip(study.sweep, swept, strict=True))
             place = f"study, case {len(cases)}" + (f" ({name})" if name else "")
@@ -95,11 +91,8 @@ def plan_study(scenario: Scenario) -> Plan:
             for key, value in extremes:
                 where = f"{place}, drawing {key} = {value_text(value)}"
                 _check(with_values(case, {key: value}, where), inputs, where)
-            cases.append(Case(name, values, case))
-    shown = [
-        {key: map_paths(value, inputs.shown_name, key) for key, value in case.values.items()}
-        for case in cases
-    ]
+            cases.append(Case(name or None, values, case))
+    shown = [{key: map_paths(value, inputs.shown_name, key) for key, value in case.values.items()} for case in cases]
     return Plan(
         study,
         scenario.seed,
@@ -134,13 +127,9 @@ def _check_keys(study: Study) -> None:
             raise InputError(f"study: {key} is varied in two ways, and one would hide the other. Keep one.")
     for key in study.draw:
         if key.split(".")[0] == "filters" and "options" not in key.split("."):
-            raise InputError(
-                f"study.draw: {key}: only a filter's options can be drawn. Sweep the filters instead."
-            )
+            raise InputError(f"study.draw: {key}: only a filter's options can be drawn. Sweep the filters instead.")
     # Later keys are applied over earlier ones, so a section must come before the keys inside it.
     for index, key in enumerate(keys):
         for earlier in keys[: index if index >= len(named) else 0]:
             if earlier.startswith(key + "."):
-                raise InputError(
-                    f"study: {key} would hide {earlier}. Vary {key} first: cases, then sweep, then draw."
-                )
+                raise InputError(f"study: {key} would hide {earlier}. Vary {key} first: cases, then sweep, then draw.")

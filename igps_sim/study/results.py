@@ -46,12 +46,11 @@ class _Tally:
 def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
     """Writes trials.csv to `table`, and returns the content of summary.json."""
     study = plan.study
-    keys = list(
-        dict.fromkeys([*study.sweep, *(key for case in plan.cases for key in case.values), *study.draw])
-    )
+    keys = list(dict.fromkeys([*study.sweep, *(key for case in plan.cases for key in case.values), *study.draw]))
     named = ["case_name"] * bool(study.cases)
     _write_row(table, ["case", "trial", "filter", *keys, *named, *_COLUMNS, "adjustments", "passes", "error"])
-    cases, failures, versions = [], [], set()
+    failures: list[dict[str, Any]] = []
+    cases, versions = [], set()
     for index, case in enumerate(plan.cases):
         tallies, failed = {choice.title: _Tally() for choice in case.scenario.filters}, 0
         bins: dict[tuple[str, int, str], _Tally] = defaultdict(_Tally)
@@ -59,7 +58,7 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
             record = store.get(index, trial) or {"error": "its file was removed while the study ran"}
             baseline = (store.get(0, trial) or {}).get("filters", {}) if index else {}
             values = case.values | {key: plan.shown(key, value) for key, value in plan.draws(trial).items()}
-            versions.add(record.get("version"))
+            versions.add(record.get("version", ""))
             if "error" in record:
                 failed += 1
                 if len(failures) < _MOST_FAILURES_LISTED:
@@ -69,25 +68,34 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
                 tally.add(metrics, baseline.get(label, {}))
                 for key, quantile in plan.quantiles(trial).items():
                     bins[key, int(quantile * _bin_count(plan, key)), label].add(metrics, {})
-                settings = [value_text(values[key]) if key in values else None for key in keys] + [
-                    case.name
-                ] * len(named)
+                settings = [value_text(values[key]) if key in values else None for key in keys] + [case.name] * len(
+                    named
+                )
                 counts = [record.get(name) for name in ("adjustments", "passes", "error")]
                 _write_row(table, [index, trial, label, *settings, *map(metrics.get, _COLUMNS), *counts])
         cases.append(
             {
-                "case": index, "name": case.name, "values": case.values, "failed_trials": failed,
+                "case": index,
+                "name": case.name,
+                "values": case.values,
+                "failed_trials": failed,
                 "requirement_ns": case.scenario.requirement_ns,
                 "filters": {label: tally.summary() for label, tally in tallies.items()},
                 "by_draw": [
-                    {"key": key, "value": _bin_value(plan, key, place), "filter": label, **bins[key, place, label].summary()}
+                    {
+                        "key": key,
+                        "value": _bin_value(plan, key, place),
+                        "filter": label,
+                        **bins[key, place, label].summary(),
+                    }
                     for key, place, label in sorted(bins)
                 ],
             }
-        )  # fmt: skip
-    if len(versions - {None}) > 1:
+        )
+    if len(versions - {""}) > 1:
         warn(
-            f"these trials come from releases {', '.join(sorted(versions - {None}))}. --overwrite runs them all on this one."
+            f"these trials come from releases {', '.join(sorted(versions - {''}))}. "
+            "--overwrite runs them all on this one."
         )
     return {
         "format_version": SUMMARY_VERSION, "trials": study.trials, "confidence": CONFIDENCE,

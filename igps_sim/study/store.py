@@ -27,9 +27,7 @@ class TrialStore:
             held = _read(output.path / IDENTITY_FILE)
             try:
                 if held["format_version"] > FORMAT_VERSION:
-                    raise InputError(
-                        f"{output.path}: a later release wrote this study. Upgrade igps-sim to open it."
-                    )
+                    raise InputError(f"{output.path}: a later release wrote this study. Upgrade igps-sim to open it.")
                 # Through today's schema, so that keys added since the study began take their defaults.
                 difference, self._id = _first_difference(_design(held["scenario"]), design), held["id"]
             except (KeyError, TypeError, ValidationError):
@@ -43,7 +41,8 @@ class TrialStore:
 
     def _another_study(self, difference: str) -> InputError:
         return InputError(
-            f"{self._output.path}: holds a different study ({difference}). Choose another --out, or give --overwrite to discard its trials."
+            f"{self._output.path}: holds a different study ({difference}). Choose another "
+            "--out, or give --overwrite to discard its trials."
         )
 
     def _path(self, case: int, trial: int) -> Path:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from estimator.arrays import Flags, Ints
+from estimator.arrays import Flags, Floats, Ints
 from estimator.filters.calibrating.slant import fit_slants
 from estimator.filters.calibrating.slow import Slow
 from estimator.observations import Observations
@@ -27,7 +27,7 @@ class Anchoring:
         self._of_station = np.zeros(stations, int)
         self._in_holdover = np.zeros(stations, int)
         passes, samples = self._passes, self._samples
-        self._slants = np.zeros((3, len(passes)))
+        self._slants: Floats = np.zeros((3, len(passes)))
         if samples.obliquity is not None:
             self._slants = fit_slants(
                 samples.time_s, samples.residual_ns, samples.obliquity, passes.first, passes.stop,
@@ -36,9 +36,7 @@ class Anchoring:
         self._pass_error_ns2, self._passes_weighed = slow.model.assumed.pass_error_ns**2, _TRUST_PASSES
         self._slants_waiting: list[list[int]] = [[] for _ in range(stations)]
 
-    def take(
-        self, index: int, group_of: Callable[[int], Flags], on_step: Callable[[int, float], None]
-    ) -> float | None:
+    def take(self, index: int, group_of: Callable[[int], Flags], on_step: Callable[[int, float], None]) -> float | None:
         """Use pass `index` if it can be believed, and then return the time that it speaks for."""
         passes, slow, model = self._passes, self._slow, self._slow.model
         satellite, station = int(passes.satellite[index]), int(passes.station[index])
@@ -66,10 +64,7 @@ class Anchoring:
         if surprise_ns**2 > _REJECT_SIGMAS**2 * expected_ns2:
             members = group_of(satellite)
             if members.sum() == 1:
-                if (
-                    self._is_tilted(satellite, ahead_s, rate, rate_sigma)
-                    and not self._of_satellite[satellite]
-                ):
+                if self._is_tilted(satellite, ahead_s, rate, rate_sigma) and not self._of_satellite[satellite]:
                     self._of_satellite[satellite] = 1
                     return None  # the step is inside the pass
                 on_step(satellite, -surprise_ns)
@@ -96,9 +91,7 @@ class Anchoring:
         first += np.searchsorted(samples.time_s[first:stop], self.last_step_s[satellite])
         if stop - first < _FEWEST_AFTER_STEP:
             return None
-        return fit_lines(samples.time_s, samples.residual_ns, np.array([first]), np.array([stop]))[
-            :, 0
-        ].tolist()
+        return fit_lines(samples.time_s, samples.residual_ns, np.array([first]), np.array([stop]))[:, 0].tolist()
 
     def _is_tilted(self, satellite: int, ahead_s: float, rate: float, rate_sigma: float) -> bool:
         variance = np.array([rate_sigma**2 + self._slow.model.assumed.pass_rate_error_ns_per_s**2 + 1e-6])
@@ -115,9 +108,7 @@ class Anchoring:
             waiting.clear()
             if weight[0] > 0.0:
                 kalman.accept(
-                    kalman.innovation(
-                        self._slow.model.zenith_row(station), weighted_ns / weight, 1.0 / weight
-                    )
+                    kalman.innovation(self._slow.model.zenith_row(station), weighted_ns / weight, 1.0 / weight)
                 )
 
     def _take_phase(self, satellite: int, ahead_s: float, rate: float) -> None:

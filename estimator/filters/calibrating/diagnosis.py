@@ -24,9 +24,7 @@ class Jump(NamedTuple):
     size_ns: float
 
 
-def diagnose(
-    count: int, a: Ints, b: Ints, residual_ns: Floats, variance_ns2: Floats, streak: int
-) -> list[Jump]:
+def diagnose(count: int, a: Ints, b: Ints, residual_ns: Floats, variance_ns2: Floats, streak: int) -> list[Jump]:
     """The arrays cover this epoch's live channels. What the jumps leave unexplained is an outlier."""
     residual_ns, cap = residual_ns.copy(), _OUTLIER_COST * min(streak, LONGEST_STREAK)
     jumps: list[Jump] = []
@@ -66,9 +64,9 @@ def _best_jump(
                 size_ns = sign * residual_ns[channel]
                 # One channel's noise must not count against the others, so refit on those that agree.
                 left_ns = residual_ns[edge] - size_ns * direction[edge]
-                weight = (
-                    left_ns**2 < _OUTLIER_COST * (variance_ns2[edge] + variance_ns2[channel])
-                ) / variance_ns2[edge]
+                weight = (left_ns**2 < _OUTLIER_COST * (variance_ns2[edge] + variance_ns2[channel])) / variance_ns2[
+                    edge
+                ]
                 size_ns += float(weight @ (left_ns * direction[edge]) / weight.sum())
                 after = (residual_ns[edge] - size_ns * direction[edge]) ** 2 / variance_ns2[edge]
                 price = min(_STEP_COST * members.sum(), _GROUP_COST)

@@ -15,15 +15,11 @@ class CalibratingFilter(Settings):
     """Real-time estimates of every clock, with the hardware biases and link errors beside them."""
 
     block_s: float = Field(900.0, ge=10, le=1800, description="Longest span between updates of all states.")
-    smallest_step_ns: float = Field(
-        25.0, ge=0, le=1e9, description="Smaller steps are followed, not reported."
-    )
+    smallest_step_ns: float = Field(25.0, ge=0, le=1e9, description="Smaller steps are followed, not reported.")
 
     def estimate(self, observations: Observations) -> Estimates:
         model = Model(observations)
-        return Forward(
-            observations, model, Kalman(model.prior_variances()), self.block_s, self.smallest_step_ns
-        ).run()
+        return Forward(observations, model, Kalman(model.prior_variances()), self.block_s, self.smallest_step_ns).run()
 
 
 class SmoothedFilter(CalibratingFilter):

@@ -103,7 +103,7 @@ class Forward:
 
     def _group_of(self, satellite: int, epoch: int) -> Flags:
         model, recent = self.model, slice(max(epoch - 6, 0), epoch + 1)
-        group = groups(model.clocks, model.a, model.b, np.isfinite(model.measured_ns[recent]).any(axis=0))
+        group = groups(model.clocks, model.a, model.b, np.isfinite(model.measured_ns[recent]).max(axis=0))
         return group == group[satellite]
 
     def _take_pass(self, index: int, epoch: int) -> None:
@@ -116,17 +116,9 @@ class Forward:
             )
 
         satellite, clocks = self._passes.satellite[index], self.tracker.clocks
-        tracked_ns2 = (
-            clocks.own_rate_variance[satellite] * (self._passes.middle_s[index] - self.slow.time_s) ** 2
-        )
-        if (
-            tracked_ns2 > _LARGEST_TRACKED_NS**2
-            and not clocks.blind_s[satellite]
-            and epoch > self._block_start
-        ):
-            self._next_block(
-                epoch
-            )  # or the pass would add again a departure that the tracker has already found
+        tracked_ns2 = clocks.own_rate_variance[satellite] * (self._passes.middle_s[index] - self.slow.time_s) ** 2
+        if tracked_ns2 > _LARGEST_TRACKED_NS**2 and not clocks.blind_s[satellite] and epoch > self._block_start:
+            self._next_block(epoch)  # or the pass would add again a departure that the tracker has already found
         step_s = self._anchoring.last_step_s[satellite]
         middle_s = self._anchoring.take(index, lambda satellite: self._group_of(satellite, epoch), on_step)
         if middle_s is not None:
@@ -190,12 +182,8 @@ class Forward:
         outliers_are_rarer = self._outliers <= epoch * len(live) * model.step_s / interval_s
         self._outliers += 1
         for jump in diagnose(model.clocks, a, b, residual_ns, variance_ns2, LONGEST_STREAK):
-            change_ns = jump.size_ns * (
-                np.isin(a, jump.satellites).astype(float) - np.isin(b, jump.satellites)
-            )
-            witnesses = np.sum(
-                (change_ns != 0.0) & ((residual_ns - change_ns) ** 2 < TRIP_SIGMAS**2 * variance_ns2)
-            )
+            change_ns = jump.size_ns * (np.isin(a, jump.satellites).astype(float) - np.isin(b, jump.satellites))
+            witnesses = np.sum((change_ns != 0.0) & ((residual_ns - change_ns) ** 2 < TRIP_SIGMAS**2 * variance_ns2))
             likelier = witnesses > 1 or (outliers_are_rarer and len(jump.satellites) == 1)
             self._unconfirmed.append((epoch, jump, bool(likelier)))
 

@@ -16,9 +16,9 @@ _FOLD_ROWS = 64
 
 
 class Rows(NamedTuple):
-    """A measurement matrix: row m holds value[m, k] in column index[m, k]."""
+    """A measurement matrix: row m holds value[m, k] in column state[m, k]."""
 
-    index: Ints
+    state: Ints
     value: Floats
 
 
@@ -69,9 +69,7 @@ class Kalman:
 
     def innovation(self, rows: Rows, measured: Floats, variances: Floats) -> Innovation:
         w = self._w[: self._pending]
-        residual, covariance, cross = _innovation(
-            self.x, self._p, w, rows.index, rows.value, measured, variances
-        )
+        residual, covariance, cross = _innovation(self.x, self._p, w, rows.state, rows.value, measured, variances)
         return Innovation(rows, residual, covariance, cross, whiten(covariance))
 
     def accept(self, innovation: Innovation) -> Update:
@@ -94,7 +92,7 @@ class Kalman:
 
     def variances(self, rows: Rows) -> Floats:
         """The diagonal of H·P·Hᵀ."""
-        return _variances(self._p, self._w[: self._pending], rows.index, rows.value)
+        return _variances(self._p, self._w[: self._pending], rows.state, rows.value)
 
     def clock_covariances(self, clocks: int) -> Floats:
         """(clock, 3, 3)."""
@@ -146,7 +144,7 @@ def _mirror(p: Floats) -> None:
     for left in range(0, size, 8):
         right = min(left + 8, size)
         for i in range(np.uint64(left), np.uint64(size)):  # unsigned, so that no index is tested for a sign
-            for j in range(np.uint64(left), min(np.uint64(right), i)):
+            for j in range(np.uint64(left), np.uint64(min(right, int(i)))):
                 p[j, i] = p[i, j]
 
 

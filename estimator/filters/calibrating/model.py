@@ -4,6 +4,8 @@ A *channel* is one link's VRO, or one link's UWP. It measures
 (signal − offset)[a] − (signal − offset)[b] + constant, and a VRO adds harmonics of the orbit.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from estimator import limits
@@ -36,9 +38,7 @@ class Model:
         self.a, self.b = links.satellite_a[link].astype(np.int64), links.satellite_b[link].astype(np.int64)
         self.is_vro = np.arange(len(link)) < self.links
         self.kind = np.where(self.is_vro, links.cross_plane[link], 2)  # in-plane, cross-plane, UWP
-        self.measured_ns = (
-            links.offset_ns if links.uwp_ns is None else np.hstack([links.offset_ns, links.uwp_ns])
-        )
+        self.measured_ns = links.offset_ns if links.uwp_ns is None else np.hstack([links.offset_ns, links.uwp_ns])
         white_ns = np.array([assumed.in_plane_noise_ns, assumed.cross_plane_noise_ns, assumed.uwp_noise_ns])
         self.white_ns2 = white_ns[self.kind] ** 2 + _SMALLEST_VARIANCE_NS2
         systematic_ns = np.array([assumed.in_plane_systematic_ns, assumed.cross_plane_systematic_ns, 0.0])
@@ -48,9 +48,7 @@ class Model:
         self.harmonics = np.column_stack([np.cos(angle), np.sin(angle), np.cos(2 * angle), np.sin(2 * angle)])
 
         stations = len(observations.stations)
-        edges = np.cumsum(
-            [0, n, n, n, n, stations, stations, stations, 1, len(link), 4 * self.links]
-        ).tolist()
+        edges = np.cumsum([0, n, n, n, n, stations, stations, stations, 1, len(link), 4 * self.links]).tolist()
         self.size = edges[-1]
         if self.size > limits.FILTER_STATES:
             raise InputError(
@@ -60,7 +58,7 @@ class Model:
         (
             self.signal, self.rate, self.drift, self.offset,
             self.station_bias, self.station_wander, self.own_zenith, self.shared_zenith, self.constant, self.harmonic,
-        ) = (slice(*pair) for pair in zip(edges, edges[1:], strict=False))  # fmt: skip
+        ) = (slice(*pair) for pair in pairwise(edges))  # fmt: skip
         self.calibrated = np.array([name in observations.calibrated for name in observations.stations], bool)
         self._channel_states = np.column_stack(
             [part * n + end for part in range(4) for end in (self.a, self.b)]
@@ -84,9 +82,7 @@ class Model:
         variances[self.rate] = self.rate_ns2_per_s2
         variances[self.drift] = self.drift_variance
         variances[self.offset] = assumed.satellite_offset_ns**2
-        variances[self.station_bias] = (
-            np.where(self.calibrated, assumed.calibration_ns, assumed.station_bias_ns) ** 2
-        )
+        variances[self.station_bias] = np.where(self.calibrated, assumed.calibration_ns, assumed.station_bias_ns) ** 2
         variances[self.station_wander] = assumed.station_wander_ns**2
         variances[self.own_zenith] = (1.0 - _SHARED_ZENITH_SHARE) * assumed.zenith_residual_ns**2
         variances[self.shared_zenith] = _SHARED_ZENITH_SHARE * assumed.zenith_residual_ns**2
@@ -103,7 +99,7 @@ class Model:
 
     def clock_noise_ns2(self, dt_s: Floats | float) -> Floats | float:
         """What a typical clock's bias gains in `dt_s`."""
-        return abs(dt_s) * (self.densities.s0 + self.densities.s2 * dt_s**2 / 3.0)
+        return np.abs(dt_s) * (self.densities.s0 + self.densities.s2 * dt_s**2 / 3.0)
 
     def channel_rows(
         self, channels: Ints, ahead_s: Floats | float, square_s2: Floats | float, harmonics: Floats

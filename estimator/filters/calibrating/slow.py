@@ -38,9 +38,7 @@ class Slow:
         states, assumed_ns2 = self.model.station_wander, self.model.assumed.station_wander_ns**2
         found_ns2 = self.kalman.x[states] ** 2 + self.kalman.covariance(states, states).diagonal()
         if assumed_ns2 and len(found_ns2):
-            excess = np.sum(np.minimum(found_ns2 / self._wander_given_ns2 - 1.0, 8.0)) / max(
-                len(found_ns2), 8
-            )
+            excess = np.sum(np.minimum(found_ns2 / self._wander_given_ns2 - 1.0, 8.0)) / max(len(found_ns2), 8)
             wander_ns2 = self._wander_ns2 * np.exp(excess * dt_s / _WANDER_LEARNING_S)
             self._wander_ns2 = float(np.clip(wander_ns2, 0.05 * assumed_ns2, 20.0 * assumed_ns2))
 
@@ -52,9 +50,7 @@ class Slow:
     def nis(self) -> Floats:
         return self._nis_sums / np.where(self._nis_counts > 0, self._nis_counts, np.nan)
 
-    def unsettle(
-        self, satellite: int, shift_ns: float, bias_ns: float, rate_ns_per_s: float, drift: float
-    ) -> None:
+    def unsettle(self, satellite: int, shift_ns: float, bias_ns: float, rate_ns_per_s: float, drift: float) -> None:
         """Make room for a change of about these sizes in one clock."""
         for part, sigma in enumerate((bias_ns, rate_ns_per_s, drift)):
             state = np.array([part * self.model.clocks + satellite])
@@ -74,9 +70,7 @@ class Slow:
             if len(sample) >= 30:
                 found_ns2 = (sample[len(sample) // 2] / 0.6745) ** 2 / 6.0
                 assumed_ns2 = model.white_ns2[model.kind == kind]
-                self.white_ns2[model.kind == kind] = np.where(
-                    found_ns2 > 1.7 * assumed_ns2, found_ns2, assumed_ns2
-                )
+                self.white_ns2[model.kind == kind] = np.where(found_ns2 > 1.7 * assumed_ns2, found_ns2, assumed_ns2)
 
     def update(self, first: int, used: Flags, fresh: Flags, learn: bool) -> None:
         """Take in the samples marked in `used` (epoch − first, channel). `fresh` channels have a new constant."""
@@ -90,19 +84,15 @@ class Slow:
         self.advance(float(np.mean(time_s @ weights)))
         ahead_s = time_s - self.time_s
         mean_ahead_s = ahead_s @ weights
-        rows = model.channel_rows(
-            channels, mean_ahead_s, ahead_s**2 @ weights, weights.T @ model.harmonics[epochs]
-        )
+        rows = model.channel_rows(channels, mean_ahead_s, ahead_s**2 @ weights, weights.T @ model.harmonics[epochs])
         mean_ns = np.where(used, model.measured_ns[epochs], 0.0).sum(axis=0)[channels] / counts
         # Clocks wander inside a block, which matters most to a channel that saw only part of it.
-        wander_ns2 = model.clock_noise_ns2(mean_ahead_s) + 0.02 * model.clock_noise_ns2(
-            time_s[-1] - time_s[0]
-        )
+        wander_ns2 = model.clock_noise_ns2(mean_ahead_s) + 0.02 * model.clock_noise_ns2(time_s[-1] - time_s[0])
         level = self.noise_level[model.a[channels]] + self.noise_level[model.b[channels]]
         variances = self.white_ns2[channels] / counts + model.unmodelled_ns2[channels] + level * wander_ns2
         for m in np.flatnonzero(fresh[channels]):
-            shift_ns = mean_ns[m] - rows.value[m] @ self.kalman.x[rows.index[m]]
-            self.kalman.jump(rows.index[m, 8:9], shift_ns, _FRESH_CONSTANT_NS2)
+            shift_ns = mean_ns[m] - rows.value[m] @ self.kalman.x[rows.state[m]]
+            self.kalman.jump(rows.state[m, 8:9], shift_ns, _FRESH_CONSTANT_NS2)
         fresh[channels] = False
         innovation = self.kalman.innovation(rows, mean_ns, variances)
         for attempt in range(_MOST_REPAIRS):
@@ -121,9 +111,7 @@ class Slow:
         strength = np.sqrt(np.einsum("ij,ij->j", directions, directions)) + 1e-30
         score = (whitener @ innovation.residual) @ directions / strength
         if learn:
-            surprise = np.minimum(score[: model.clocks] ** 2, 20.0) - np.where(
-                self._log_level > 1.0, 1.0, 1.5
-            )
+            surprise = np.minimum(score[: model.clocks] ** 2, 20.0) - np.where(self._log_level > 1.0, 1.0, 1.5)
             self.raise_noise(_LEARNING_RATE * surprise * incidence.any(axis=0))
         excess = np.abs(score)
         excess[: model.clocks] /= _CLOCK_SIGMAS

@@ -1,5 +1,6 @@
 """The modified Bryson–Frazier smoother over the slow stage. It inverts no covariance, so steps stay sharp."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -39,9 +40,7 @@ class _Journal(Kalman):
 
 
 class Smoother(Forward):
-    def __init__(
-        self, observations: Observations, model: Model, block_s: float, smallest_step_ns: float
-    ) -> None:
+    def __init__(self, observations: Observations, model: Model, block_s: float, smallest_step_ns: float) -> None:
         span_s = len(model.measured_ns) * model.step_s
         steps = model.clocks * span_s / (model.assumed.adjustment_interval_hours * 3600.0)
         needed = 8.0 * model.size * (span_s / block_s + 1.5 * steps) * (len(model.a) + model.clocks)
@@ -58,9 +57,7 @@ class Smoother(Forward):
     def settled(self) -> None:
         model, kalman = self.model, self._journal
         kalman.entries.append(
-            _Tap(
-                self.slow.time_s, kalman.x[model.signal].copy(), kalman.covariance(model.signal, slice(None))
-            )
+            _Tap(self.slow.time_s, kalman.x[model.signal].copy(), kalman.covariance(model.signal, slice(None)))
         )
         self._taps += 1
 
@@ -78,15 +75,13 @@ class Smoother(Forward):
         bias_ns, total_ns2 = np.empty_like(forward.bias_ns), self.tracker.output.unseen_ns2.copy()
         for satellite, breaks in enumerate(self._breaks):
             edges = [(0, 0), *breaks, (len(tap_s), len(time_s))]
-            for (first_tap, first), (stop_tap, stop) in zip(edges, edges[1:], strict=False):
+            for (first_tap, first), (stop_tap, stop) in pairwise(edges):
                 taps, times = slice(first_tap, stop_tap), time_s[first:stop]
                 bias_ns[first:stop, satellite] = np.interp(times, tap_s[taps], signal_ns[taps, satellite])
                 # Between taps the clock is a bridge: free in the middle, tied at both ends.
                 after = np.minimum(np.searchsorted(tap_s, times), len(tap_s) - 1)
                 nearest_s = np.minimum(np.abs(tap_s[after] - times), np.abs(times - tap_s[after - 1]))
-                total_ns2[first:stop, satellite] += np.interp(
-                    times, tap_s[taps], variance_ns2[taps, satellite]
-                )
+                total_ns2[first:stop, satellite] += np.interp(times, tap_s[taps], variance_ns2[taps, satellite])
                 total_ns2[first:stop, satellite] += (
                     self.slow.noise_level[satellite] * model.clock_noise_ns2(nearest_s) / 2.0
                 )
@@ -108,9 +103,7 @@ class Smoother(Forward):
                 taps.append((entry.time_s, entry.signal_ns + entry.covariance @ adjoint, variance))
             elif isinstance(entry, Motion):
                 for matrix in (adjoint, information, information.T):
-                    matrix[model.drift] += entry.dt_s * (
-                        matrix[model.rate] + entry.dt_s / 2.0 * matrix[model.signal]
-                    )
+                    matrix[model.drift] += entry.dt_s * (matrix[model.rate] + entry.dt_s / 2.0 * matrix[model.signal])
                     matrix[model.rate] += entry.dt_s * matrix[model.signal]
                     matrix[entry.decaying] *= entry.decay
             else:
@@ -121,8 +114,8 @@ class Smoother(Forward):
 
 def _undo_update(update: Update, adjoint: Floats, information: Floats) -> None:
     """λ ← HᵀS⁻¹y + CᵀΛ and Λ ← HᵀS⁻¹H + CᵀΛC with C = I − KH, touching only the states that H does."""
-    count, width = update.rows.index.shape
-    states, column = np.unique(update.rows.index.ravel(), return_inverse=True)
+    count, width = update.rows.state.shape
+    states, column = np.unique(update.rows.state.ravel(), return_inverse=True)
     transposed = sparse.csr_array((update.rows.value.ravel(), (column, np.repeat(np.arange(count), width))))
     pulled = update.gain @ information
     adjoint[states] += transposed @ (update.whitener.T @ (update.residual - update.gain @ adjoint))

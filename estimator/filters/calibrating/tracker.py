@@ -92,20 +92,14 @@ class Tracker:
         every = np.arange(len(model.a))
         ahead_s = last_epoch * model.step_s - slow.time_s
         # Not yet measured, a harmonic's doubt is largest at the block's end.
-        angle = (
-            2.0 * np.pi / model.assumed.orbit_period_s * np.array([[slow.time_s], [slow.time_s + ahead_s]])
-        )
+        angle = 2.0 * np.pi / model.assumed.orbit_period_s * np.array([[slow.time_s], [slow.time_s + ahead_s]])
         harmonics = np.hstack([np.cos(angle), np.sin(angle), np.cos(2 * angle), np.sin(2 * angle)])
         now_ns2 = kalman.variances(model.channel_rows(every, 0.0, 0.0, harmonics[0]))
         later_ns2 = kalman.variances(model.channel_rows(every, ahead_s, ahead_s**2, harmonics[1]))
         tracked_ns2 = self.clocks.own_rate_variance * ahead_s**2
-        doubt_ns2 = np.maximum(
-            later_ns2 - tracked_ns2[model.a] - tracked_ns2[model.b], np.maximum(now_ns2, 0.0)
-        )
+        doubt_ns2 = np.maximum(later_ns2 - tracked_ns2[model.a] - tracked_ns2[model.b], np.maximum(now_ns2, 0.0))
         self.channels.noise_ns2[:] = slow.white_ns2 + model.unmodelled_ns2 + doubt_ns2
-        self.channels.urgent[:] = model.is_vro & (
-            now_ns2 > 10.0 * (slow.white_ns2 + model.systematic_ns2) + 900.0
-        )
+        self.channels.urgent[:] = model.is_vro & (now_ns2 > 10.0 * (slow.white_ns2 + model.systematic_ns2) + 900.0)
         return last_epoch
 
     def catch_up(self, epoch: int) -> None:
@@ -161,11 +155,7 @@ def _run(
             value, channels.residual_ns[c] = channels.measured_ns[k, c], np.nan
             if np.isnan(value) or (again and not channels.used[k, c]):
                 continue
-            if (
-                c >= links
-                and len(channels.arc)
-                and channels.arc[k, c - links] != channels.last_arc[c - links]
-            ):
+            if c >= links and len(channels.arc) and channels.arc[k, c - links] != channels.last_arc[c - links]:
                 channels.last_arc[c - links], channels.fresh[c] = channels.arc[k, c - links], True
                 channels.used[block_start:k, c] = False
             channels.used[k, c] = True
