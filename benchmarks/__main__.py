@@ -17,6 +17,7 @@ from estimator import Filter, Observations
 from estimator.filters.loading import load_filter
 from estimator.filters.running import run_filter
 from igps_sim.pipeline import observe
+from igps_sim.report.study_tables import HEADLINE_METRICS, metric_rows
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.study.plan import plan_study
 from igps_sim.study.trial import run_trial
@@ -106,6 +107,7 @@ def workers() -> None:
         one, two = (command("--set", "study.trials=100", "--workers", count, out=Path(folder, count)) for count in "12")
         if Path(folder, "1", "trials.csv").read_bytes() != Path(folder, "2", "trials.csv").read_bytes():
             sys.exit("one worker and two give different trials")
+        print(*metric_rows(json.loads(Path(folder, "2", "summary.json").read_text()), [], HEADLINE_METRICS), sep="\n")
     show(
         "Two workers against one, 100 trials",
         one.seconds / two.seconds,
@@ -135,10 +137,10 @@ def sizes() -> None:
 
 
 def thousand() -> None:
-    usage = command("--set", "study.trials=1000", "--overwrite", out=Path("results", "thousand"))
-    print(
-        f"1,000 trials of both filters: {usage.seconds / 60:.1f} min, {usage.gigabytes:.2f} GB in the largest process"
+    usage = command(
+        "--set", "study.trials=1000", "--set", "filters=paper", "--overwrite", out=Path("results", "thousand")
     )
+    print(f"1,000 trials with paper: {usage.seconds / 60:.1f} min, {usage.gigabytes:.2f} GB in the largest process")
 
 
 PARTS = {part.__name__: part for part in (filters, trials, whole, workers, sizes, thousand, accuracy)}

@@ -43,6 +43,7 @@ def main(
         if not re.fullmatch("[A-Za-z]", rinex_system):
             raise InputError(f"--rinex-system {quote(rinex_system)}: give one letter, such as G.")
         # Imported here so that --help answers at once.
+        from estimator.diagnostics import doubts
         from estimator.files.estimates_out import FILE_NAMES, write_estimates
         from estimator.files.observations_in import read_observations
         from estimator.files.output import open_output
@@ -57,6 +58,8 @@ def main(
             estimates, _ = run_filter(filter_name, estimator, observations)
             if not calibrated and estimates.station_bias_ns is not None:
                 warn("no station is --calibrated, so the stations' mean bias is in every estimate, and in its σ.")
+            for doubt in doubts(observations, estimates):
+                warn(f"do not trust these estimates: {doubt}")
             write_estimates(output, observations, estimates, rinex_system.upper())
             output.remove_stale()
         print(

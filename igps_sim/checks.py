@@ -7,14 +7,23 @@ import numpy as np
 from estimator import limits
 from estimator.errors import InputError, quote, suggest, warn
 from estimator.filters.loading import load_filter
-from igps_sim.clocks.oscillators import behaviour
+from igps_sim.clocks.oscillators import behaviour, oscillator_of
 from igps_sim.clocks.record import MeasuredClock
 from igps_sim.geometry import fleet_of
 from igps_sim.orbits.fleet import Fleet
 from igps_sim.scenario.clocks import UNSTABLE_SV
 from igps_sim.scenario.inputs import Inputs
-from igps_sim.scenario.schema import EARTH_RADIUS_M, Scenario
+from igps_sim.scenario.schema import EARTH_RADIUS_M, Constellation, Scenario
 
+_PATTERN_KEYS = (
+    "pattern",
+    "planes",
+    "phasing",
+    "first_node_deg",
+    "node_spacing_deg",
+    "lead_deg",
+    "argument_of_perigee_deg",
+)
 _DATA_SHEET_MISFIT = 0.25
 
 
@@ -23,6 +32,7 @@ def check_scenario(scenario: Scenario, inputs: Inputs) -> Fleet:
     if scenario.first_scored_epoch >= scenario.epochs - 1:
         raise InputError("settling_hours: leaves nothing to score. Make it shorter than duration_hours.")
     fleet = fleet_of(scenario, inputs)
+    _check_constellation(scenario.constellation, fleet)
     _check_size(scenario, fleet)
     _check_faults(scenario, fleet)
     _check_clocks(scenario, fleet, inputs)
@@ -32,6 +42,15 @@ def check_scenario(scenario: Scenario, inputs: Inputs) -> Fleet:
         except InputError as error:
             raise InputError(f"filters: {error}") from error
     return fleet
+
+
+def _check_constellation(design: Constellation, fleet: Fleet) -> None:
+    changed = [key for key, value in design if value != Constellation.model_fields[key].default]
+    for key in changed:
+        if design.elements and key in _PATTERN_KEYS and (key, design.planes) != ("planes", len(fleet.planes)):
+            warn(f"constellation.{key}: has no effect, as the layout comes from the element file.")
+        elif key == "phasing" and design.pattern == "iridium":
+            warn("constellation.phasing: has no effect unless `pattern` is star or delta.")
 
 
 def _check_size(scenario: Scenario, fleet: Fleet) -> None:
@@ -82,10 +101,8 @@ def _check_clocks(scenario: Scenario, fleet: Fleet, inputs: Inputs) -> None:
     clocks = scenario.clocks
     for sv in clocks.overrides.keys() - fleet.orbits.keys() - UNSTABLE_SV.keys():
         warn(f"clocks.overrides.{sv}: no such satellite is in service, so it has no effect.")
-    for key, oscillator in {
-        "clocks": clocks,
-        **{f"clocks.overrides.{sv}": clocks.of(sv) for sv in clocks.overrides},
-    }.items():
+    own = {f"clocks.overrides.{sv}": oscillator_of(clocks, sv, scenario.step_s, inputs) for sv in clocks.overrides}
+    for key, oscillator in {"clocks": clocks, **own}.items():
         found = behaviour(oscillator, scenario.step_s, inputs)
         if key != "clocks" and (oscillator.record, oscillator.adev_points) == (
             clocks.record,

@@ -57,7 +57,12 @@ def main(
             )
         from igps_sim.scenario.loading import load_scenario, override, parse_assignments
 
-        scenario = override(load_scenario(scenario_file), parse_assignments(assignments or []), "--set")
+        values = parse_assignments(assignments or [])
+        scenario = override(load_scenario(scenario_file), values, "--set")
+        for key in values.keys() & {*scenario.study.sweep, *scenario.study.draw} if scenario.study else ():
+            raise InputError(
+                f"--set {key}: the study varies this key, which would hide your value. Set study.sweep.{key}."
+            )
         if seed is not None:
             scenario = override(scenario, {"seed": seed}, "--seed")
         name = Path(scenario_file.name.removesuffix(".gz")).stem

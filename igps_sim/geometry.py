@@ -20,6 +20,8 @@ from igps_sim.orbits.slots import find_fleet
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import EARTH_RADIUS_M, PAPER_START, Constellation, Scenario
 
+# Fixed, so that the error at a given latitude does not change when the cutoff does.
+_IN_PLANE_TYPICAL_DEG, _CROSS_PLANE_TYPICAL_DEG = 56.0, 34.3
 _USER_PLACES = 200
 _USER_TIMES = 240
 
@@ -65,13 +67,10 @@ class Geometry:
 
     @cached_property
     def latitude_growth(self) -> Floats:
-        """(link, epoch) the square of a link's mean latitude, scaled to an rms of 1 while it is on."""
+        """(link, epoch) the square of a link's mean latitude, in units of its rms on Iridium's links of that kind."""
         links = self.topology
-        growth = ((self.latitude_deg[links.satellite_a] + self.latitude_deg[links.satellite_b]) / 2.0) ** 2
-        for kind in (links.cross_plane, ~links.cross_plane):
-            if kind.any():
-                growth[kind] /= np.sqrt(np.mean(growth[kind][links.live[kind]] ** 2)) + 1e-9
-        return growth
+        mean_deg = (self.latitude_deg[links.satellite_a] + self.latitude_deg[links.satellite_b]) / 2.0
+        return (mean_deg / np.where(links.cross_plane, _CROSS_PLANE_TYPICAL_DEG, _IN_PLANE_TYPICAL_DEG)[:, None]) ** 2
 
     def position_ecef_m(self, epochs: slice) -> Floats:
         return _earth_fixed(self.ephemeris, epochs)

@@ -89,7 +89,7 @@ def test_over_99_satellites_go_on_in_a_second_rinex_file(tmp_path):
 def clean(tmp_path_factory):
     folder = tmp_path_factory.mktemp("clean")
     with open_output(folder, "run") as output:
-        write_observations(output, ".", world(SMALL, {"duration_hours": 0.15, "crosslinks.uwp": True})[1])
+        write_observations(output, ".", world(SMALL, {"duration_hours": 0.25, "crosslinks.uwp": True})[1])
     return {name: (folder / name).read_text() for name in NAMES}, read_observations(folder)
 
 
@@ -246,3 +246,25 @@ def test_another_simulators_labels_stay_text(tmp_path):
     assert last.sv.tolist() == ["'+x", "'=1+1", *names[2:]]
     assert np.all(np.abs(last.bias_ns - signal_ns[-1]) < 4 * last.sigma_ns)
     assert (tmp_path / "out/stations.csv").read_text().splitlines()[1].startswith("'@home,")
+
+
+@pytest.mark.parametrize(
+    ("change", "warning"),
+    [
+        (lambda table: table, None),
+        (lambda table: table[pd.to_datetime(table.time).dt.second % 60 == 0], None),
+        (lambda table: table.assign(residual_ns=-table.residual_ns), "Check the signs"),
+        (lambda table: table.assign(sv="SV" + table.sv.astype(str)), "spell their labels alike"),
+        (lambda table: table[pd.to_datetime(table.time).dt.minute % 3 > 0], "pass_gap_s"),
+    ],
+    ids=["sound", "one sample a minute", "wrong sign", "other labels", "broken passes"],
+)
+def test_data_that_contradict_the_assumptions_get_a_warning(tmp_path, change, warning):
+    with open_output(tmp_path, "run") as output:
+        write_observations(output, ".", world(SMALL, {"duration_hours": 2, "stations": 16})[1])
+    (tmp_path / "assumptions.json").unlink()
+    change(pd.read_csv(tmp_path / NAMES[1])).to_csv(tmp_path / NAMES[1], index=False)
+    result = estimate_command(
+        tmp_path, "--out", tmp_path / "out", "--calibrated", pd.read_csv(tmp_path / NAMES[1]).station[0]
+    )
+    assert warning in result.stderr if warning else "warning" not in result.stderr

@@ -38,10 +38,11 @@ def test_a_windows_code_page_is_read_with_a_warning():
         (gzip.compress(b"x" * 10**6), "larger than the limit"),
         (gzip.compress(b"x" * 900) * 2, "larger than the limit"),
         (gzip.compress(bytes(range(256)))[:100], "damaged gzip"),
+        ("Tromsø\nTromsø\n".encode() + b"\xeb", "line 3: damaged utf-8"),
         (b"PK\x03\x04abc", "zip archive"),
         (b"some text, and more text\n\0", "line 2: this is not text"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_what_is_not_usable_text_is_refused(tmp_path, content, message):
     (tmp_path / "x").write_bytes(content)
@@ -112,6 +113,8 @@ def record(lines, **settings):
         ([f"{each:.6E}" for each in FREQUENCY], "fractional_frequency"),
         (["phase_ns", *(str(each + 5 * t) for t, each in enumerate(PHASE_NS))], None),
         ([str(each * 1e-9) for each in PHASE_NS], "Phase_S"),
+        (["Time (minutes)  Phase (µs)", *(f"{t / 60} {each / 1e3}" for t, each in enumerate(PHASE_NS))], None),
+        (["stamp_ms,freq_ppb", *(f"{t * 1000},{each * 1e9}" for t, each in enumerate(FREQUENCY))], None),
     ],
     ids=[
         "comments",
@@ -124,12 +127,19 @@ def record(lines, **settings):
         "fractional",
         "ns",
         "s",
+        "other units",
+        "ppb",
     ],
 )
 def test_ordinary_records_give_the_same_clock(lines, kind):
     found = record(lines, kind=kind)
     assert found.interval_s == 1.0
     np.testing.assert_allclose(found.phase_ns, PHASE_NS, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("heading", ["sec", "unix_time", "gps_seconds", "tau", "when"])
+def test_a_time_column_is_used_under_any_name(heading):
+    assert record([f"{heading},phase_ns", *(f"{10 * t},{each}" for t, each in enumerate(PHASE_NS))]).interval_s == 10
 
 
 def test_gaps_in_a_record_are_filled_and_reported():
@@ -146,6 +156,7 @@ def test_gaps_in_a_record_are_filled_and_reported():
         ([*HERTZ[:20], "1OOOOOOO.1", *HERTZ[20:]], {}, "line 21"),
         ([f"{t // 2} {each}" for t, each in enumerate(HERTZ)], {}, "line 2: the same time"),
         ([f"{t} 7 {each}" for t, each in enumerate(HERTZ)], {}, "which of 3 columns"),
+        (["phase_us", *map(str, PHASE_NS)], {"kind": "phase_ns"}, "headed phase_us"),
         (HERTZ[:5], {}, "at least 16"),
     ],
 )

@@ -3,6 +3,7 @@ import pytest
 
 from igps_sim import InputError, InputWarning, Scenario, load_scenario
 from igps_sim.checks import check_scenario
+from igps_sim.clocks.oscillators import oscillator_of
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.loading import parse_assignments, stored_text
 from igps_sim.study.plan import plan_study
@@ -149,8 +150,22 @@ def test_faults_are_named(load, text, message):
 
 
 @pytest.mark.parametrize(
-    "text", ["clocks: {overrides: {999: {flicker_adev: 0}}}", "faults: {station_outages: {start_hours: 99}}"]
+    "text",
+    [
+        "clocks: {overrides: {999: {flicker_adev: 0}}}",
+        "faults: {station_outages: {start_hours: 99}}",
+        "constellation: {phasing: 3}",
+    ],
 )
 def test_a_key_with_no_effect_gets_a_warning(load, text):
     with pytest.warns(InputWarning, match="no effect"):
         load(text)
+
+
+def test_an_override_leaves_sv_80_unstable_and_otherwise_follows_the_fleet(load):
+    clocks = load("clocks: {adev_points: {10: 3e-11, 1000: 3e-12}, overrides: {62: {flicker_adev: 1e-11}}}").clocks
+    assert clocks.overrides["80"] == Scenario().clocks.overrides["80"]
+    assert oscillator_of(clocks, "62", 10.0, Inputs()).white_adev_1s == pytest.approx(3e-11 * np.sqrt(10), rel=0.01)
+    for text in ("{}", "{80: null, 62: {}}"):
+        typical = load(stored_text(load(f"clocks: {{overrides: {text}}}"), Inputs())).clocks
+        assert oscillator_of(typical, "80", 10.0, Inputs()) is typical

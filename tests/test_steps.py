@@ -101,3 +101,15 @@ def test_a_large_frequency_offset_is_learnt_and_not_reported_again_and_again():
     estimates = estimate(synthetic.observe(signal_ns, RING))
     assert len(estimates.steps) <= 3
     assert np.ptp((estimates.bias_ns - signal_ns)[-1]) < 15.0
+
+
+@pytest.mark.parametrize("name", ["calibrating", "smoothed"])
+@pytest.mark.parametrize("link", [0, 3, 8])
+def test_an_outlier_in_the_first_epoch_is_soon_forgotten(name, link):
+    def spoil(offset_ns):
+        offset_ns[0, link] += 1e4
+
+    signal_ns = stepped({})
+    estimates = estimate(with_offsets(synthetic.observe(signal_ns, [*RING, (0, 4)], assumptions=LINKED), spoil), name)
+    assert np.ptp((estimates.bias_ns - signal_ns)[3:], axis=1).max() < 15.0
+    assert estimates.steps == []

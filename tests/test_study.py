@@ -1,6 +1,7 @@
 """Studies: their arithmetic and storage, with trials run in this process."""
 
 import json
+import warnings
 from contextlib import nullcontext
 
 import numpy as np
@@ -28,7 +29,9 @@ def ran(monkeypatch):
     def map_trials(client, plan, wanted):
         for case, trial in reversed(list(wanted)):
             done.append((case, trial))
-            yield case, trial, run_trial(plan, case, trial)
+            with warnings.catch_warnings():  # a worker silences them for good
+                record = run_trial(plan, case, trial)
+            yield case, trial, record
 
     monkeypatch.setattr(cluster, "connect", lambda *_: nullcontext())
     monkeypatch.setattr(cluster, "map_trials", map_trials)
@@ -212,3 +215,18 @@ def test_a_failed_trial_is_recorded_and_an_edited_filter_is_another_study(tmp_pa
     (tmp_path / "f.py").write_text(FLAKY.replace("> 0", "< 0"))
     with pytest.raises(igps_sim.InputError, match="different study"):
         igps_sim.run_study(given, tmp_path / "out")
+
+
+def test_a_key_that_changes_nothing_or_is_hidden_is_pointed_out(tmp_path):
+    with pytest.warns(igps_sim.InputWarning, match="cases 0 and 2 give identical results"):
+        study(
+            tmp_path,
+            {
+                "study.trials": 1,
+                "study.sweep": {},
+                "study.sweep.crosslinks.uwp_noise_ns": [1, 2],
+                "study.sweep.seed": [1, 2],
+            },
+        )
+    result = simulate_command(tmp_path / "scenario.yaml", "--out", tmp_path, "--set", "crosslinks.uwp_noise_ns=3")
+    assert (result.exit_code, "the study varies this key" in result.stderr) == (2, True)

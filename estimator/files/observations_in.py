@@ -46,7 +46,10 @@ def read_observations(folder: str | Path, calibrated: Iterable[str] = ()) -> Obs
     ):
         if count > limit:
             raise InputError(f"{folder}: {count:,} {what} is beyond the limit of {limit:,}. Check the columns.")
-    _warn_of_lookalikes(samples, stations)
+    for names in (stations, satellites):
+        _warn_of_lookalikes(folder, names)
+    if len(a) and len(satellite) and not np.isin(np.unique(satellite), np.union1d(a, b)).any():
+        warn(f"{folder}: no SV of downlinks.csv is in crosslinks.csv. Check that both spell their labels alike.")
     calibrated = [calibrated] if isinstance(calibrated, str) else list(calibrated)
     by_folded = {name.casefold(): name for name in stations}
     for name in calibrated:
@@ -59,6 +62,7 @@ def read_observations(folder: str | Path, calibrated: Iterable[str] = ()) -> Obs
         raise InputError(
             f"{folder}: more than the limit of {limits.SATELLITE_EPOCHS:,} satellite epochs. Split the data."
         )
+    downlinks = _downlinks(samples, sample_s - start_s, station, satellite, residual_ns)
     observations = Observations(
         start_gps_s=start_s,
         step_s=float(settings.step_s),
@@ -66,17 +70,28 @@ def read_observations(folder: str | Path, calibrated: Iterable[str] = ()) -> Obs
         stations=stations,
         calibrated=tuple(name if name in stations else by_folded[name.casefold()] for name in calibrated),
         crosslinks=_crosslinks(links, (link_s - start_s) / settings.step_s, settings.step_s, epochs, a, b, offset_ns),
-        downlinks=_downlinks(samples, sample_s - start_s, station, satellite, residual_ns),
-        assumptions=settings.assumptions,
+        downlinks=downlinks,
+        assumptions=_with_pass_gap(settings.assumptions, downlinks),
     )
-    if not len(observations.passes):
-        assumed = settings.assumptions
+    used, assumed = np.sum(observations.passes.stop - observations.passes.first), observations.assumptions
+    if not used:
+        warn(f"{samples.source.name}: holds no usable pass, so only differences between clocks can be estimated.")
+    if used < 0.7 * len(downlinks.time_s):
         warn(
-            f"{samples.source.name}: no pass lasts {assumed.shortest_pass_s:g} s without a "
-            f"gap over {assumed.pass_gap_s:g} s, "
-            "so only differences between clocks can be estimated."
+            f"{samples.source.name}: {1.0 - used / len(downlinks.time_s):.0%} of samples are in no pass that lasts "
+            f"{assumed.shortest_pass_s:g} s without a gap over {assumed.pass_gap_s:g} s, and are not used. "
+            f"shortest_pass_s and pass_gap_s can be set in {SETTINGS_FILE}."
         )
     return observations
+
+
+def _with_pass_gap(assumed: Assumptions, downlinks: Downlinks) -> Assumptions:
+    """Unless it is given, the gap that ends a pass is at least three sampling intervals."""
+    intervals_s = np.diff(downlinks.time_s)
+    intervals_s = intervals_s[(intervals_s > 0.0) & (intervals_s < 200.0)]
+    if "pass_gap_s" in assumed.model_fields_set or not len(intervals_s):
+        return assumed
+    return assumed.model_copy(update={"pass_gap_s": max(assumed.pass_gap_s, 3.0 * round(np.median(intervals_s)))})
 
 
 def _read_settings(path: Path) -> FolderSettings:
@@ -126,11 +141,11 @@ def _index(columns: list[tuple[Ints, list[str]]]) -> tuple[tuple[str, ...], list
     return names, [np.array([index_of[text] for text in texts], np.int32)[codes] for codes, texts in columns]
 
 
-def _warn_of_lookalikes(table: Table, names: tuple[str, ...]) -> None:
+def _warn_of_lookalikes(folder: Path, names: tuple[str, ...]) -> None:
     first: dict[str, str] = {}
     for name in names:
         if (other := first.setdefault(name.casefold(), name)) != name:
-            warn(f"{table.source.name}: {quote(other)} and {quote(name)} are taken as two stations.")
+            warn(f"{folder}: {quote(other)} and {quote(name)} differ only in case, and are taken as two.")
 
 
 def _grid(links: Table, link_s: Floats, samples: Table, sample_s: Floats, step_s: int) -> tuple[float, int]:

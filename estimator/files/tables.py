@@ -30,7 +30,7 @@ def as_cell(text: str) -> str:
 
 def column_key(heading: str) -> str:
     """'Offset (ns)' and 'OFFSET_NS' are the same column."""
-    return re.sub(r"[^0-9a-z]+", "_", heading.lower()).strip("_")
+    return re.sub(r"[^0-9a-z]+", "_", re.sub("[µμ]", "u", heading.lower())).strip("_")
 
 
 def split_line(line: str, separator: str) -> list[str]:

@@ -53,8 +53,10 @@ class Source:
             return self.data.decode(encoding or "utf-8")
         except UnicodeDecodeError as error:
             line = self.data.count(b"\n", 0, error.start) + 1
-            if encoding:
-                raise self.error(f"damaged {encoding} text. Save the file again as UTF-8.", line) from None
+            kept = self.data.decode("utf-8", errors="ignore")
+            mostly_utf8 = len(kept) - len(kept.encode("ascii", errors="ignore")) >= len(self.data) - len(kept.encode())
+            if encoding or mostly_utf8:
+                raise self.error(f"damaged {encoding or 'utf-8'} text. Save the file again as UTF-8.", line) from None
         warn(f"{self.name}, line {line}: not UTF-8, so read as Windows-1252. Check names with accents.")
         return self.data.decode("cp1252", errors="replace")
 

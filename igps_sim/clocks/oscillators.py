@@ -8,8 +8,17 @@ from estimator import limits
 from igps_sim.clocks.noise import ClockNoise, fit_noise
 from igps_sim.clocks.record import MeasuredClock, read_record
 from igps_sim.clocks.stability import allan_deviation, octave_spans
-from igps_sim.scenario.clocks import Oscillator
+from igps_sim.scenario.clocks import NOISE_TERMS, Clocks, Oscillator
 from igps_sim.scenario.inputs import Inputs
+
+
+def oscillator_of(clocks: Clocks, sv: str, step_s: float, inputs: Inputs) -> Oscillator:
+    """The fleet's oscillator, with this satellite's overrides."""
+    own = {key: value for key, value in clocks.overrides.get(sv, ()) if value is not None}
+    if own.keys() & {*NOISE_TERMS, "adev_points", "record"}:
+        fleet = data_sheet(clocks, step_s, inputs)  # terms left out follow it, however it was given
+        own = {"adev_points": None, "record": None} | {term: getattr(fleet, term) for term in NOISE_TERMS} | own
+    return clocks.model_copy(update=own) if own else clocks
 
 
 def behaviour(oscillator: Oscillator, step_s: float, inputs: Inputs) -> ClockNoise | MeasuredClock:

@@ -7,7 +7,7 @@ import numpy as np
 from estimator.arrays import Floats, Ints
 from estimator.compiled import kernel
 from estimator.timescale import DAY_S
-from igps_sim.clocks.oscillators import behaviour
+from igps_sim.clocks.oscillators import behaviour, oscillator_of
 from igps_sim.clocks.record import MeasuredClock
 from igps_sim.geometry import Geometry
 from igps_sim.scenario.inputs import Inputs
@@ -45,7 +45,7 @@ def simulate_clocks(scenario: Scenario, geometry: Geometry, inputs: Inputs, stre
     time_s, step_s, steering = geometry.time_s, float(scenario.step_s), scenario.clocks.adjustments
     bias_ns, found = np.empty((len(geometry.satellites), len(time_s))), [np.zeros((4, 0))]
     for index, sv in enumerate(geometry.satellites):
-        own, generator = scenario.clocks.of(sv), streams.of("clock", sv)
+        own, generator = oscillator_of(scenario.clocks, sv, step_s, inputs), streams.of("clock", sv)
         start, offset, drift = generator.standard_normal(3)
         source = behaviour(own, step_s, inputs)
         if isinstance(source, MeasuredClock):

@@ -97,6 +97,7 @@ def _label(figure: Figure, axes: list[Axes], axis: _Axis) -> None:
 
 def _draw(ax: Axes, axis: _Axis, metric: str, values: list[Any], numeric: bool) -> None:
     texts, means = [value_text(value) for value in values], []
+    is_share = metric == _CHANCE or "share" in _TITLES[metric]
     for index, (label, points) in enumerate(axis.series.items()):
         nudge = 0.4 * ((index + 0.5) / len(axis.series) - 0.5)
         rows = []
@@ -113,21 +114,26 @@ def _draw(ax: Axes, axis: _Axis, metric: str, values: list[Any], numeric: bool) 
                     )
                 )
         x, mean, low, high = np.array(sorted(rows), float).reshape(-1, 4).T
-        bars = np.maximum([mean - low, high - mean], 0.0)
+        bars = np.maximum([mean - np.maximum(low, 0.0), np.minimum(high, 1.0 if is_share else np.inf) - mean], 0.0)
+        size = 3.0 + 3.0 * (len(axis.series) - 1 - index) / max(len(axis.series) - 1, 1)  # so equal points both show
         ax.errorbar(
             x,
             mean,
             bars,
             fmt="o-" if numeric else "o",
-            markersize=3.5,
-            capsize=2,
+            markersize=size,
+            capsize=size / 1.5,
             color=colour(index),
             label=plain(label, 48),
         )
         means += mean.tolist()
     ax.set_title(_TITLES[metric], fontsize=9)
-    if means and min(means) > 0.0 and max(means) > 8.0 * min(means) and metric != _CHANCE:
+    if means and min(means) > 0.0 and max(means) > 8.0 * min(means) and not is_share:
         ax.set_yscale("log")
+    elif metric == _CHANCE:
+        ax.set_ylim(-0.03, 1.05)
+    elif is_share and means:
+        ax.set_ylim(min(ax.get_ylim()[0], 0.99), 1.0 + 0.05 * (1.0 - min(*means, 0.99)))
     if not numeric:
         ax.set_xticks(range(len(texts)), [plain(text, 30) for text in texts])
         ax.set_xlim(-0.5, len(texts) - 0.5)

@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 from estimator.settings import Settings
 from igps_sim.scenario.fields import Sv, size
 
-_NOISE_TERMS = ("white_adev_1s", "flicker_adev", "random_walk_adev_1000s")
+NOISE_TERMS = ("white_adev_1s", "flicker_adev", "random_walk_adev_1000s")
 AdevPoint = tuple[Annotated[float, Field(ge=1e-3, le=1e8)], Annotated[float, Field(ge=1e-19, le=1e-7)]]
 
 
@@ -54,7 +54,7 @@ class Oscillator(_Measured):
 
     @model_validator(mode="after")
     def _nothing_is_ignored(self) -> Self:
-        for term in _NOISE_TERMS:
+        for term in NOISE_TERMS:
             if (self.adev_points or self.record) and getattr(self, term) != type(self).model_fields[term].default:
                 raise ValueError(f"{term} has no effect beside adev_points or record. Remove one of them")
         return self
@@ -91,11 +91,10 @@ class Clocks(Oscillator):
         description="By SV number. The default makes SV 80, if there is one, the unstable clock. (P, A)",
     )
 
-    def of(self, sv: str) -> Oscillator:
-        """The fleet's oscillator with this satellite's overrides."""
-        if sv not in self.overrides:
-            return self
-        own = {key: value for key, value in self.overrides[sv] if value is not None}
-        if own.keys() & {*_NOISE_TERMS, "adev_points", "record"}:
-            own = {"adev_points": None, "record": None} | own
-        return self.model_copy(update=own)
+    @field_validator("overrides", mode="before")
+    @classmethod
+    def _keep_unstable_sv(cls, given: Any) -> Any:
+        """Overriding another satellite leaves SV 80 unstable. `80: null`, or no overrides at all, makes it typical."""
+        if not isinstance(given, dict):
+            return given
+        return UNSTABLE_SV | {str(sv): {} if own is None else own for sv, own in (given or {"80": None}).items()}

@@ -51,6 +51,7 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
     _write_row(table, ["case", "trial", "filter", *keys, *named, *_COLUMNS, "adjustments", "passes", "error"])
     failures: list[dict[str, Any]] = []
     cases, versions = [], set()
+    first_with: dict[str, int] = {}
     for index, case in enumerate(plan.cases):
         tallies, failed = {choice.title: _Tally() for choice in case.scenario.filters}, 0
         bins: dict[tuple[str, int, str], _Tally] = defaultdict(_Tally)
@@ -92,6 +93,11 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
                 ],
             }
         )
+        results = repr([tally.means for tally in tallies.values()])
+        if (twin := first_with.setdefault(results, index)) != index and failed < study.trials:
+            warn(
+                f"study: cases {twin} and {index} give identical results. What differs between them has no effect here."
+            )
     if len(versions - {""}) > 1:
         warn(
             f"these trials come from releases {', '.join(sorted(versions - {''}))}. "

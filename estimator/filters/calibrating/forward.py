@@ -35,7 +35,7 @@ class Forward:
         self._passes, self._smallest_step_ns = observations.passes, smallest_step_ns
         self._block = max(1, round(block_s / model.step_s))
         self._block_start = self._block_stop = 0
-        self._met = np.zeros(model.clocks, bool)  # has had a link
+        self._met_epoch = np.full(model.clocks, -1)  # of its first link
         self._outliers = 0
         self._unconfirmed: list[tuple[int, Jump, bool]] = []  # epoch, step, whether to follow it
 
@@ -137,7 +137,7 @@ class Forward:
             channels.residual_ns[live],
             channels.variance_ns2[live],
         )
-        residual_ns -= self._meet(a, b, residual_ns)
+        residual_ns -= self._meet(epoch, a, b, residual_ns)
         failing = residual_ns**2 > TRIP_SIGMAS**2 * variance_ns2
         channels.streak[live[failing]] += 1
         streak = int(channels.streak[live].max())
@@ -158,7 +158,7 @@ class Forward:
             self._close_block(epoch)
             self.slow.advance(epoch * model.step_s)
             if jumps:
-                onset = epoch + 1 - max(int(channels.streak[live[touched]].max()), 1)
+                onset = epoch + 1 - int(channels.streak[live[touched & failing]].min(initial=max(streak, 1)))
                 self._step(jumps, epoch, onset, known=variance_ns2[touched].min() < _UNKNOWN_NS2)
                 channels.streak[live[~bad]] = 0
                 self._outliers -= epoch - onset  # they were not outliers after all
@@ -187,12 +187,12 @@ class Forward:
             likelier = witnesses > 1 or (outliers_are_rarer and len(jump.satellites) == 1)
             self._unconfirmed.append((epoch, jump, bool(likelier)))
 
-    def _meet(self, a: Ints, b: Ints, residual_ns: Floats) -> Floats | float:
+    def _meet(self, epoch: int, a: Ints, b: Ints, residual_ns: Floats) -> Floats | float:
         """Move clocks seen for the first time to where their links put them, however far that is."""
         new = np.zeros(self.model.clocks, bool)
         new[a] = new[b] = True
-        new &= ~self._met
-        self._met |= new
+        new &= self._met_epoch < 0
+        self._met_epoch[new] = epoch
         satellites = np.flatnonzero(new & ~self._anchoring.anchored)
         if not len(satellites):
             return 0.0
@@ -218,7 +218,8 @@ class Forward:
             self._anchoring.last_step_s[satellite] = time_s
             if abs(size_ns) < self._smallest_step_ns or since_s < _REPEAT_S:
                 slow.raise_noise(1.0 * (np.arange(model.clocks) == satellite))
-            if abs(size_ns) >= self._smallest_step_ns and known:
+            just_met = onset == self._met_epoch[satellite] + 1  # then it was the first sample that was wrong
+            if abs(size_ns) >= self._smallest_step_ns and known and not just_met:
                 self.steps.append(Step(onset, satellite, size_ns))
                 self.tracker.expect_steps(satellite, size_ns, time_s)
         for jump in jumps:

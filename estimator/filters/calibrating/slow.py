@@ -96,13 +96,22 @@ class Slow:
         fresh[channels] = False
         innovation = self.kalman.innovation(rows, mean_ns, variances)
         for attempt in range(_MOST_REPAIRS):
-            if not self._repair(innovation, channels, self.time_s - since_s, learn and attempt == 0):
+            failure = self._test(innovation, channels, learn and attempt == 0)
+            if failure is None:
                 break
+            worst, size_ns = failure
+            room_ns, elapsed_s = min(abs(size_ns), 1e3), max(self.time_s - since_s, 300.0)
+            if worst < model.clocks:
+                self.unsettle(worst, size_ns, room_ns, room_ns / elapsed_s, room_ns / elapsed_s**2)
+            elif counts[worst - model.clocks] == 1:
+                variances[worst - model.clocks] = 1e6 * size_ns**2  # one sample is an outlier, not a new bias
+            else:
+                self.kalman.jump(rows.state[worst - model.clocks, 8:9], size_ns, 4.0 * room_ns**2)
             innovation = self.kalman.innovation(rows, mean_ns, variances)
         self.accept(innovation, epochs.stop - 1)
 
-    def _repair(self, innovation: Innovation, channels: Ints, elapsed_s: float, learn: bool) -> bool:
-        """Baarda's w-test of each clock and each channel. Makes room for the worst that fails, if any."""
+    def _test(self, innovation: Innovation, channels: Ints, learn: bool) -> tuple[int, float] | None:
+        """Baarda's w-test of each clock, then each channel. The worst that fails, if any, and by how many ns."""
         model, whitener = self.model, innovation.whitener
         incidence = np.zeros((len(channels), model.clocks))
         incidence[np.arange(len(channels)), model.a[channels]] = 1.0
@@ -117,14 +126,4 @@ class Slow:
         excess[: model.clocks] /= _CLOCK_SIGMAS
         excess[model.clocks :] /= _CHANNEL_SIGMAS
         worst = int(np.argmax(excess))
-        if excess[worst] <= 1.0:
-            return False
-        size_ns = float(score[worst] / strength[worst])
-        room_ns = min(abs(size_ns), 1e3)
-        if worst < model.clocks:
-            elapsed_s = max(elapsed_s, 300.0)
-            self.unsettle(worst, size_ns, room_ns, room_ns / elapsed_s, room_ns / elapsed_s**2)
-        else:
-            constant = np.array([model.constant.start + channels[worst - model.clocks]])
-            self.kalman.jump(constant, size_ns, 4.0 * room_ns**2)
-        return True
+        return (worst, float(score[worst] / strength[worst])) if excess[worst] > 1.0 else None

@@ -79,7 +79,13 @@ class Tracker:
         slow, model, kalman = self._slow, self._slow.model, self._slow.kalman
         for array in (*self._arrays[:2], self.clocks.spread_ns2):
             array[:] = 0.0
-        rates = kalman.covariance(model.rate, model.rate)
+        # The mean rate over the block to come, to which drift adds its share.
+        half_s, cross = (
+            ((epoch + longest) * model.step_s - slow.time_s) / 2.0,
+            kalman.covariance(model.rate, model.drift),
+        )
+        rates = kalman.covariance(model.rate, model.rate) + half_s * (cross + cross.T)
+        rates += half_s**2 * kalman.covariance(model.drift, model.drift)
         own = rates.diagonal().copy()
         np.fill_diagonal(rates, 0.0)
         self.clocks.own_rate_variance[:] = np.maximum(own - rates.max(axis=1), 0.0)

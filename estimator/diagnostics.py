@@ -1,0 +1,44 @@
+"""With flight data there is no truth to score against, so estimates are checked against what went in."""
+
+import numpy as np
+
+from estimator.estimates import Estimates
+from estimator.observations import Observations
+
+_SIGNS = "Check the signs: residual_ns is minus the satellite's bias, and offset_ns is clock a minus clock b."
+_ASSUMPTIONS = "If the system is not like Iridium, describe it in assumptions.json"
+
+
+def doubts(observations: Observations, estimates: Estimates) -> list[str]:
+    """Signs that the data contradict the assumptions, and so that σ is not to be trusted."""
+    assumed, passes, found = observations.assumptions, observations.passes, []
+    late = np.flatnonzero(passes.middle_s > observations.time_s[-1] / 4.0)
+    if len(late) >= 10:
+        epoch = np.minimum(np.round(passes.middle_s[late] / observations.step_s), len(observations.time_s) - 1)
+        at = (epoch.astype(int), passes.satellite[late])
+        budget_ns = [
+            assumed.pass_error_ns,
+            assumed.station_bias_ns,
+            assumed.satellite_offset_ns,
+            assumed.station_wander_ns,
+        ]
+        expected_ns2 = passes.sigma_ns[late] ** 2 + passes.holdover_ns[late] ** 2 + np.sum(np.square(budget_ns))
+        far = (passes.residual_ns[late] + estimates.bias_ns[at]) ** 2 > 25.0 * (
+            expected_ns2 + estimates.sigma_ns[at] ** 2 + 1.0
+        )
+        if far.mean() > 0.1:
+            found.append(f"{far.mean():.0%} of passes are over 5σ from the estimates. {_SIGNS}")
+    if estimates.satellite_offset_ns is not None:
+        offset_ns = float(np.sqrt(np.mean(estimates.satellite_offset_ns**2)))
+        if offset_ns > 3.0 * assumed.satellite_offset_ns + 10.0:
+            found.append(
+                f"downlink and crosslink time differ by {offset_ns:,.0f} ns rms, against an assumed "
+                f"{assumed.satellite_offset_ns:g}. {_SIGNS} {_ASSUMPTIONS}: satellite_offset_ns."
+            )
+    expected = len(observations.satellites) * observations.time_s[-1] / (3600.0 * assumed.adjustment_interval_hours)
+    if len(estimates.steps) > 2.0 * expected + 4.0 * np.sqrt(expected) + 3.0:
+        found.append(
+            f"{len(estimates.steps):,} adjustments were found where about {expected:,.0f} were expected, so some may "
+            f"be fast drift or bad links. {_ASSUMPTIONS}: clock_frequency_offset, adjustment_interval_hours."
+        )
+    return found
