@@ -27,10 +27,7 @@ SAME_NS = 1e-3
 
 def show(what: str, value: float, relation: str, target: float, detail: str) -> None:
     met = value >= target if relation == "at least" else value <= target
-    print(
-        f"{what:52}{value:8.2f}  {relation} {target:<4g} {'met   ' if met else 'MISSED'}  {detail}",
-        flush=True,
-    )
+    print(f"{what:52}{value:8.2f}  {relation} {target:<4g} {'met   ' if met else 'MISSED'}  {detail}", flush=True)
 
 
 def _against(name: str, reference: Filter, observations: Observations, rounds: int, target: float) -> None:
@@ -59,10 +56,7 @@ def filters() -> None:
 
 def trials() -> None:
     for name, target in (("paper", 1.5), ("calibrating", 8)):
-        plan, numbers = (
-            plan_study(igps_sim.load_scenario(None, {"filters": name, "study": {}})),
-            itertools.count(),
-        )
+        plan, numbers = (plan_study(igps_sim.load_scenario(None, {"filters": name, "study": {}})), itertools.count())
         trial = functools.partial(lambda plan, numbers: run_trial(plan, 0, next(numbers))["filters"], plan, numbers)
         trial()
         trial_s, day_s = side_by_side(functools.partial(seconds, trial), sgp4_day_s, 15)
@@ -84,11 +78,7 @@ def whole() -> None:
 
     day_s, yardstick_s = side_by_side(day, sgp4_day_s, 5)
     show(
-        "The whole command, sgp4 days",
-        day_s / yardstick_s,
-        "at most",
-        35,
-        f"{day_s:.1f} s against {yardstick_s:.3f} s",
+        "The whole command, sgp4 days", day_s / yardstick_s, "at most", 35, f"{day_s:.1f} s against {yardstick_s:.3f} s"
     )
     show("  its memory, GB", usages[-1].gigabytes, "at most", 1, "")
     one, ten = (command("--set", f"duration_hours={hours}") for hours in (24, 240))
@@ -121,11 +111,7 @@ def sizes() -> None:
     for (planes, slots), (name, hours) in itertools.product(
         [(6, 11), (12, 22), (20, 33)], [("paper", 25.5), ("calibrating", 2)]
     ):
-        settings = [
-            f"constellation={{planes: {planes}, slots: {slots}}}",
-            f"filters={name}",
-            f"duration_hours={hours}",
-        ]
+        settings = [f"constellation={{planes: {planes}, slots: {slots}}}", f"filters={name}", f"duration_hours={hours}"]
         with tempfile.TemporaryDirectory() as folder:
             usage = command("--no-report", *(word for each in settings for word in ("--set", each)), out=Path(folder))
             filter_s = json.loads(Path(folder, "timing.json").read_text())["filters"][name]

@@ -59,6 +59,5 @@ def command(*arguments: str, out: Path | None = None) -> Usage:
         if done.returncode:
             raise RuntimeError(done.stderr)
         return Usage(
-            time.perf_counter() - started_s,
-            int(done.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e9,
+            time.perf_counter() - started_s, int(done.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e9
         )

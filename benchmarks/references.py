@@ -64,15 +64,8 @@ class FilterPyPaper(PaperFilter):
                 due += 1
                 if reset_epoch[i] > start:
                     continue
-                carried, noise, before = (
-                    signal_ns + by_links[k, i] - by_links[middle, i],
-                    noise + q * (k - middle),
-                    x,
-                )
-                score, group = (
-                    (carried - x[i]) / np.sqrt(p[i, i] + noise),
-                    groups(count, a, b, np.ones(len(a), bool)),
-                )
+                carried, noise, before = (signal_ns + by_links[k, i] - by_links[middle, i], noise + q * (k - middle), x)
+                score, group = ((carried - x[i]) / np.sqrt(p[i, i] + noise), groups(count, a, b, np.ones(len(a), bool)))
                 members, far = group == group[i], abs(score) > 2.0 * limit
                 alone = members.sum() == 1 and abs(score) > limit
                 reported = alone and p[i, i] < reset_ns2 / 4.0

@@ -20,14 +20,11 @@ def main(
     filter_name: Annotated[
         str,
         typer.Option(
-            "--filter",
-            metavar="NAME",
-            help="paper, calibrating, smoothed, or file.py:Class, which runs that code.",
+            "--filter", metavar="NAME", help="paper, calibrating, smoothed, or file.py:Class, which runs that code."
         ),
     ] = "calibrating",
     calibrated: Annotated[
-        list[str] | None,
-        typer.Option(metavar="STATION", help="Its hardware bias is already removed. May be repeated."),
+        list[str] | None, typer.Option(metavar="STATION", help="Its hardware bias is already removed. May be repeated.")
     ] = None,
     option: Annotated[
         list[str] | None, typer.Option(metavar="KEY=VALUE", help="For the filter. May be repeated.")

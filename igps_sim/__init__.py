@@ -15,17 +15,7 @@ if TYPE_CHECKING:
     from igps_sim.scenario.schema import Scenario
     from igps_sim.study.runner import run_study
 
-__all__ = [
-    "InputError",
-    "InputWarning",
-    "Run",
-    "Scenario",
-    "__version__",
-    "load_scenario",
-    "run",
-    "run_study",
-    "save",
-]
+__all__ = ["InputError", "InputWarning", "Run", "Scenario", "__version__", "load_scenario", "run", "run_study", "save"]
 
 __getattr__ = lazily(
     __name__,

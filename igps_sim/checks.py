@@ -6,6 +6,9 @@ import numpy as np
 
 from estimator import limits
 from estimator.errors import InputError, quote, suggest, warn
+from estimator.estimates import Filter
+from estimator.filters.calibrating.filters import CalibratingFilter, SmoothedFilter
+from estimator.filters.calibrating.size import Size
 from estimator.filters.loading import load_filter
 from igps_sim.clocks.oscillators import behaviour, oscillator_of
 from igps_sim.clocks.record import MeasuredClock
@@ -38,7 +41,7 @@ def check_scenario(scenario: Scenario, inputs: Inputs) -> Fleet:
     _check_clocks(scenario, fleet, inputs)
     for choice in scenario.filters:
         try:
-            load_filter(choice.name, choice.options, inputs.read)
+            _check_filter_size(load_filter(choice.name, choice.options, inputs.read), scenario, fleet)
         except InputError as error:
             raise InputError(f"filters: {error}") from error
     return fleet
@@ -75,6 +78,17 @@ def _check_size(scenario: Scenario, fleet: Fleet) -> None:
             )
 
 
+def _check_filter_size(estimator: Filter, scenario: Scenario, fleet: Fleet) -> None:
+    if isinstance(estimator, CalibratingFilter):
+        links = len(fleet.orbits) + scenario.crosslinks.cross_plane * len(fleet.adjacent) * scenario.constellation.slots
+        size = Size(len(fleet.orbits), len(scenario.stations), links, links * (1 + scenario.crosslinks.uwp))
+        size.check_filter()
+        if isinstance(estimator, SmoothedFilter):
+            size.check_smoother(
+                scenario.duration_hours * 3600.0, estimator.block_s, scenario.clocks.adjustments.interval_hours
+            )
+
+
 def _check_faults(scenario: Scenario, fleet: Fleet) -> None:
     faults, stations = scenario.faults, [station.name for station in scenario.stations]
     for kind, windows in faults:
@@ -104,10 +118,7 @@ def _check_clocks(scenario: Scenario, fleet: Fleet, inputs: Inputs) -> None:
     own = {f"clocks.overrides.{sv}": oscillator_of(clocks, sv, scenario.step_s, inputs) for sv in clocks.overrides}
     for key, oscillator in {"clocks": clocks, **own}.items():
         found = behaviour(oscillator, scenario.step_s, inputs)
-        if key != "clocks" and (oscillator.record, oscillator.adev_points) == (
-            clocks.record,
-            clocks.adev_points,
-        ):
+        if key != "clocks" and (oscillator.record, oscillator.adev_points) == (clocks.record, clocks.adev_points):
             continue
         if isinstance(found, MeasuredClock):
             if found.span_s < scenario.duration_hours * 3600.0:

@@ -22,8 +22,7 @@ def main(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: results/<scenario name>.")] = None,
     seed: Annotated[int | None, typer.Option(metavar="N", help="In place of the scenario's.")] = None,
     assignments: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Change a dotted key. May be repeated."),
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a dotted key. May be repeated.")
     ] = None,
     export: Annotated[bool, typer.Option("--export", help="Also write observations/ and truth.csv.")] = False,
     no_report: Annotated[bool, typer.Option("--no-report", help="Skip report.html and the figures.")] = False,
@@ -33,8 +32,7 @@ def main(
         bool, typer.Option("--overwrite", help="Discard stored trials; set aside other files in the way.")
     ] = False,
     trial: Annotated[
-        int | None,
-        typer.Option(metavar="K", min=0, help="Run this one trial of a study, with a full report."),
+        int | None, typer.Option(metavar="K", min=0, help="Run this one trial of a study, with a full report.")
     ] = None,
     case: Annotated[
         str | None, typer.Option(metavar="C", help="That trial's case, by number or name. Default: 0.")
@@ -118,17 +116,10 @@ def _study(
 
     with trial_progress() as progress:
         summary = run_study(
-            scenario,
-            out,
-            workers=workers,
-            scheduler=scheduler,
-            report=report,
-            overwrite=overwrite,
-            progress=progress,
+            scenario, out, workers=workers, scheduler=scheduler, report=report, overwrite=overwrite, progress=progress
         )
     print_table(
-        metric_rows(summary, list(scenario.study.sweep) if scenario.study else [], HEADLINE_METRICS),
-        text_columns=2,
+        metric_rows(summary, list(scenario.study.sweep) if scenario.study else [], HEADLINE_METRICS), text_columns=2
     )
     print(headline(summary))
     for each in summary["failures"][:1]:

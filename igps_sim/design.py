@@ -34,15 +34,10 @@ def design_assumptions(scenario: Scenario, fleet: Fleet, inputs: Inputs) -> Assu
         steering.interval_hours * 3600.0,
     )
     frequency = np.linalg.norm(
-        [
-            steering.residual_frequency,
-            float(noise.adev(np.array(interval_s))),
-            drift_per_day * interval_s / DAY_S / 2.0,
-        ]
+        [steering.residual_frequency, float(noise.adev(np.array(interval_s))), drift_per_day * interval_s / DAY_S / 2.0]
     )
     step_ns = min(
-        np.hypot(frequency * 1e9 * interval_s, np.sqrt(2.0) * steering.residual_bias_ns),
-        steering.threshold_ns,
+        np.hypot(frequency * 1e9 * interval_s, np.sqrt(2.0) * steering.residual_bias_ns), steering.threshold_ns
     )
     pass_parts_ns = [
         down.multipath_ns,

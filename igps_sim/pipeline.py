@@ -73,15 +73,7 @@ def run_checked(scenario: Scenario, inputs: Inputs, on_stage: Callable[[str], No
         estimates[choice.title], seconds[choice.title] = run_filter(choice.title, estimator, observations)
     metrics = {label: score(scenario, geometry.users, observations, truth, each) for label, each in estimates.items()}
     return Run(
-        scenario,
-        observations,
-        truth,
-        estimates,
-        metrics,
-        seconds,
-        geometry,
-        inputs,
-        time.perf_counter() - started_s,
+        scenario, observations, truth, estimates, metrics, seconds, geometry, inputs, time.perf_counter() - started_s
     )
 
 

@@ -62,11 +62,7 @@ def write_json(output: OutputFolder, name: str, data: dict[str, Any]) -> None:
 
 
 def write_run(
-    output: OutputFolder,
-    run: Run,
-    report: bool,
-    export: bool,
-    on_stage: Callable[[str], None] = lambda stage: None,
+    output: OutputFolder, run: Run, report: bool, export: bool, on_stage: Callable[[str], None] = lambda stage: None
 ) -> None:
     started_s, observations = time.perf_counter(), run.observations
     on_stage("Writing results")
@@ -82,22 +78,14 @@ def write_run(
         with output.create("truth.csv") as path:
             numbers = {"clock_ns": run.truth.clock_ns.ravel(), "signal_ns": run.truth.signal_ns.ravel()}
             write_csv(
-                path,
-                {
-                    **grid_labels(observations.start_gps_s, observations.time_s, observations.satellites),
-                    **numbers,
-                },
+                path, {**grid_labels(observations.start_gps_s, observations.time_s, observations.satellites), **numbers}
             )
     if report:
         on_stage("Drawing the report")
         from igps_sim.report.run_page import write_run_page  # loads matplotlib
 
         write_run_page(output, run, text)
-    timing = {
-        "filters": run.filter_seconds,
-        "pipeline": run._seconds,
-        "output": time.perf_counter() - started_s,
-    }
+    timing = {"filters": run.filter_seconds, "pipeline": run._seconds, "output": time.perf_counter() - started_s}
     write_json(output, "timing.json", timing)
     output.remove_stale()
 
@@ -105,12 +93,7 @@ def write_run(
 def _dataset(run: Run, scenario_text: str) -> Any:
     import xarray as xr  # slow to import, and a study has no use for it
 
-    observations, truth, passes, steps = (
-        run.observations,
-        run.truth,
-        run.observations.passes,
-        run.truth.adjustments,
-    )
+    observations, truth, passes, steps = (run.observations, run.truth, run.observations.passes, run.truth.adjustments)
     svs, stations = np.array(observations.satellites, int), np.array(observations.stations, str)
     sizes = {"time": len(observations.time_s), "sv": len(svs), "station": len(stations)}
     variables: dict[str, Any] = {

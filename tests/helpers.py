@@ -12,12 +12,7 @@ from igps_sim.scenario.inputs import Inputs
 ROOT = Path(__file__).parents[1]
 PAPER = ROOT / "scenarios" / "paper.yaml"
 FILTERS = ["paper", "calibrating", "smoothed"]
-SMALL = {
-    "duration_hours": 1,
-    "constellation.planes": 2,
-    "constellation.node_spacing_deg": 31.6,
-    "stations": 4,
-}
+SMALL = {"duration_hours": 1, "constellation.planes": 2, "constellation.node_spacing_deg": 31.6, "stations": 4}
 NO_ERRORS = {
     "ephemeris.error_m": 0,
     "ground": {"clock": "ideal", "bias_ns": 0, "calibration_ns": 0, "gps_noise_ns": 0, "gps_wander_ns": 0},

@@ -71,9 +71,7 @@ def test_three_terms_are_recovered_from_their_own_curve():
     tau_s = np.array([10.0, 100.0, 1e3, 1e4])
     found = fit_noise(tau_s, ClockNoise(1e-11, 2e-12, 3e-12).adev(tau_s), 10.0, humps=True)
     np.testing.assert_allclose(
-        [found.white_adev_1s, found.flicker_adev, found.random_walk_adev_1000s],
-        [1e-11, 2e-12, 3e-12],
-        rtol=1e-6,
+        [found.white_adev_1s, found.flicker_adev, found.random_walk_adev_1000s], [1e-11, 2e-12, 3e-12], rtol=1e-6
     )
 
 
@@ -128,7 +126,5 @@ def test_gauss_markov_has_unit_variance_and_its_correlation_time():
 
 def test_compiled_normals_are_numpys():
     np.testing.assert_allclose(
-        normals(np.random.default_rng(1), 1000, 3.0),
-        3.0 * np.random.default_rng(1).standard_normal(1000),
-        rtol=1e-12,
+        normals(np.random.default_rng(1), 1000, 3.0), 3.0 * np.random.default_rng(1).standard_normal(1000), rtol=1e-12
     )

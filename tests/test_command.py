@@ -26,10 +26,7 @@ def test_a_run_writes_its_folder_and_report(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = simulate_command(ROOT / "scenarios/no_cross_plane.yaml", "--seed", 2, "--set", "duration_hours=3")
     folder = tmp_path / "results/no_cross_plane"
-    summary, page = (
-        json.loads((folder / "summary.json").read_text()),
-        (folder / "report.html").read_text("utf-8"),
-    )
+    summary, page = (json.loads((folder / "summary.json").read_text()), (folder / "report.html").read_text("utf-8"))
     assert result.exit_code == 0
     assert "500 ns requirement" in result.stdout
     assert "Simulating" in result.stderr
@@ -70,20 +67,16 @@ def test_the_stored_scenario_gives_the_same_summary_without_its_original_files(t
 
 @pytest.mark.parametrize(
     "overrides",
-    [
-        {"stations": 0},
-        {"constellation": {"planes": 1, "slots": 1}},
-        {"duration_hours": 0.05, "settling_hours": 0},
-    ],
+    [{"stations": 0}, {"constellation": {"planes": 1, "slots": 1}}, {"duration_hours": 0.05, "settling_hours": 0}],
     ids=str,
 )
 def test_a_missed_requirement_or_a_bare_system_is_still_a_result(tmp_path, overrides):
     result = simulate_command(PAPER, "--out", tmp_path, "--export", *sets(SMALL | overrides | {"requirement_ns": 1}))
-    assert (
-        result.exit_code,
-        "MISSES" in result.stdout,
-        "MISSES" in (tmp_path / "report.html").read_text("utf-8"),
-    ) == (0, True, True)
+    assert (result.exit_code, "MISSES" in result.stdout, "MISSES" in (tmp_path / "report.html").read_text("utf-8")) == (
+        0,
+        True,
+        True,
+    )
 
 
 def test_users_text_stays_text(tmp_path):
@@ -117,28 +110,20 @@ def test_bad_input_exits_2_and_answers_without_compiling(tmp_path):
         (["--version"], 0, igps_sim.__version__),
     ):
         done = subprocess.run(
-            [sys.executable, "-m", "igps_sim", *words],
-            capture_output=True,
-            text=True,
-            env=environment,
-            cwd=tmp_path,
+            [sys.executable, "-m", "igps_sim", *words], capture_output=True, text=True, env=environment, cwd=tmp_path
         )
-        assert (
-            done.returncode,
-            text in (done.stderr if status else done.stdout),
-            "Traceback" in done.stderr,
-        ) == (status, True, False)
+        assert (done.returncode, text in (done.stderr if status else done.stdout), "Traceback" in done.stderr) == (
+            status,
+            True,
+            False,
+        )
     assert not list(tmp_path.rglob("*.nbi"))
 
 
 def test_an_unwritable_folder_is_found_before_the_run(tmp_path):
     (tmp_path / "file").touch()
     result = simulate_command(PAPER, "--out", tmp_path / "file/out")
-    assert (result.exit_code, "cannot write" in result.stderr, "Simulating" in result.stderr) == (
-        2,
-        True,
-        False,
-    )
+    assert (result.exit_code, "cannot write" in result.stderr, "Simulating" in result.stderr) == (2, True, False)
 
 
 def test_only_our_own_unedited_files_are_replaced_or_removed(tmp_path):
@@ -180,10 +165,7 @@ def test_writing_the_shipped_scenarios_spares_edited_ones(tmp_path):
 def test_the_example_filter_works_and_takes_its_options():
     example = f"{ROOT}/scenarios/my_filter.py:MyFilter"
     metrics = run(
-        {
-            "duration_hours": 8,
-            "filters": [example, {"name": example, "label": "deaf", "options": {"gain": 0}}],
-        }
+        {"duration_hours": 8, "filters": [example, {"name": example, "label": "deaf", "options": {"gain": 0}}]}
     ).metrics
     assert metrics["MyFilter"].meets_requirement
     assert metrics["MyFilter"].signal_error_2sigma_ns < metrics["deaf"].signal_error_2sigma_ns

@@ -50,13 +50,7 @@ def test_without_downlinks_differences_converge_and_the_common_mode_does_not(nam
 
 
 @every_filter
-@given(
-    networks(ringed=True),
-    st.integers(0, 11),
-    st.floats(300, 1e6),
-    st.sampled_from([-1, 1]),
-    st.integers(80, 110),
-)
+@given(networks(ringed=True), st.integers(0, 11), st.floats(300, 1e6), st.sampled_from([-1, 1]), st.integers(80, 110))
 def test_a_step_is_recovered_within_three_epochs(name, network, satellite, size_ns, sign, epoch):
     signal_ns, satellite = synthetic.constant(network[0], 120), satellite % len(network[0])
     signal_ns[epoch:, satellite] += sign * size_ns
@@ -81,10 +75,7 @@ def test_relabelling_satellites_changes_nothing(name, network, random):
     second = replace(
         first,
         crosslinks=replace(
-            links,
-            satellite_a=new[links.satellite_b],
-            satellite_b=new[links.satellite_a],
-            offset_ns=-links.offset_ns,
+            links, satellite_a=new[links.satellite_b], satellite_b=new[links.satellite_a], offset_ns=-links.offset_ns
         ),
         downlinks=replace(
             samples,

@@ -46,9 +46,7 @@ PIECES = [
 ]
 EDITS = st.lists(
     st.tuples(
-        st.integers(0, 9999),
-        st.sampled_from([0, 1, 1, 3, 80, 10**6]),
-        st.sampled_from(PIECES) | st.binary(max_size=3),
+        st.integers(0, 9999), st.sampled_from([0, 1, 1, 3, 80, 10**6]), st.sampled_from(PIECES) | st.binary(max_size=3)
     ),
     min_size=1,
     max_size=3,
@@ -113,12 +111,7 @@ def samples(folder):
             ".",
             world(
                 SMALL,
-                {
-                    "duration_hours": 0.08,
-                    "crosslinks.uwp": True,
-                    "downlinks.phase": True,
-                    "stations": ["Svalbard"],
-                },
+                {"duration_hours": 0.08, "crosslinks.uwp": True, "downlinks.phase": True, "stations": ["Svalbard"]},
             )[1],
         )
     return {kind: text.encode() for kind, text in texts.items()} | {

@@ -23,11 +23,7 @@ def fleet_in(content, start=None, **design):
 
 
 def fingerprint(fleet):
-    return (
-        fleet.start_gps_s,
-        fleet.planes,
-        {sv: (orbit.mo, orbit.jdsatepochF) for sv, orbit in fleet.orbits.items()},
-    )
+    return (fleet.start_gps_s, fleet.planes, {sv: (orbit.mo, orbit.jdsatepochF) for sv, orbit in fleet.orbits.items()})
 
 
 def checksummed(line):
@@ -35,11 +31,7 @@ def checksummed(line):
 
 
 def edited(lines, row, column, text):
-    return [
-        *lines[:row],
-        checksummed(lines[row][:column] + text + lines[row][column + len(text) :]),
-        *lines[row + 1 :],
-    ]
+    return [*lines[:row], checksummed(lines[row][:column] + text + lines[row][column + len(text) :]), *lines[row + 1 :]]
 
 
 @pytest.fixture(scope="module")
@@ -106,16 +98,9 @@ def test_four_encodings_give_one_orbit(data):
 
 VARIANTS = {
     "two-line sets": lambda lines: [line for line in lines if line[:2] in ("1 ", "2 ")],
-    "two-line sets under a title": lambda lines: [
-        "IRIDIUM 7",
-        *(line for line in lines if line[:2] in ("1 ", "2 ")),
-    ],
+    "two-line sets under a title": lambda lines: ["IRIDIUM 7", *(line for line in lines if line[:2] in ("1 ", "2 "))],
     "zero prefixes": lambda lines: [line if line[:2] in ("1 ", "2 ") else "0 " + line.lower() for line in lines],
-    "a title and blank lines": lambda lines: [
-        "Iridium, March 2010",
-        "====",
-        *(f"  {line} \n" for line in lines),
-    ],
+    "a title and blank lines": lambda lines: ["Iridium, March 2010", "====", *(f"  {line} \n" for line in lines)],
     "every set twice": lambda lines: lines + lines,
     "another order": lambda lines: lines[30:] + lines[:30],
     "no checksums": lambda lines: [line[:68] for line in lines],
@@ -182,10 +167,7 @@ def test_omm_as_csv_kvn_and_xml_gives_the_fleet_of_the_json(data):
     ("damage", "message"),
     [
         (lambda lines: [*lines[:5], lines[5].replace("86.", "87."), *lines[6:]], "line 6: the checksum"),
-        (
-            lambda lines: [*lines[:5], " ".join(lines[5].split()), *lines[6:]],
-            "line 6: not a valid element line",
-        ),
+        (lambda lines: [*lines[:5], " ".join(lines[5].split()), *lines[6:]], "line 6: not a valid element line"),
         (lambda lines: lines[:5] + lines[6:], "line 5: line 1 .* must be followed"),
         (lambda lines: lines[:4] + lines[5:], "line 5: line 2 .* must follow"),
         (lambda lines: lines[:-1], "ends before line 2"),

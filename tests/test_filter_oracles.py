@@ -29,11 +29,7 @@ BUSY = {"clocks.adjustments.interval_hours": 1, "faults.satellite_cutoffs": {"sv
             FilterPyPaper(),
             {"duration_hours": 1, "clocks.initial_bias_ns": 1e6, "clocks.adjustments.enabled": False},
         ),
-        (
-            "calibrating",
-            FilterPyCalibrating(),
-            SMALL | BUSY | {"crosslinks.uwp": True, "downlinks.phase": True},
-        ),
+        ("calibrating", FilterPyCalibrating(), SMALL | BUSY | {"crosslinks.uwp": True, "downlinks.phase": True}),
     ],
 )
 def test_filter_matches_filterpy(name, reference, overrides):
@@ -70,10 +66,7 @@ def test_station_filter_matches_filterpy_through_a_loss_of_gps():
 def test_smoother_matches_rauch_tung_striebel():
     signal_ns = synthetic.constant([100, -300, 50, 700], 400) + np.outer(np.arange(400), [0.1, -0.2, 0.3, 0.0])
     observations = synthetic.observe(
-        signal_ns,
-        synthetic.ring(4),
-        synthetic.regular_passes(range(4), 400),
-        assumptions=synthetic.Assumptions(),
+        signal_ns, synthetic.ring(4), synthetic.regular_passes(range(4), 400), assumptions=synthetic.Assumptions()
     )
     model = Model(observations)
     smoother = Smoother(observations, model, 900.0, 25.0)

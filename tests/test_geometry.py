@@ -46,12 +46,7 @@ def test_links_obey_the_seam_the_cutoff_and_the_count(pattern, planes, slots, cu
         "lead_deg": lead_deg,
     }
     built = geometry(
-        {
-            "duration_hours": 2,
-            "stations": 0,
-            "constellation": design,
-            "crosslinks.cutoff_latitude_deg": cutoff_deg,
-        }
+        {"duration_hours": 2, "stations": 0, "constellation": design, "crosslinks.cutoff_latitude_deg": cutoff_deg}
     )
     links, position_m = built.topology, built.ephemeris.position_teme_m[:, MARGIN:-MARGIN]
     latitude_deg = np.degrees(np.arcsin(position_m[..., 2] / np.linalg.norm(position_m, axis=-1)))
@@ -87,14 +82,7 @@ def test_a_cross_plane_partner_is_the_nearest_at_the_equator():
 
 
 def test_a_walker_delta_has_no_seam():
-    design = {
-        "pattern": "delta",
-        "planes": 8,
-        "slots": 9,
-        "phasing": 3,
-        "inclination_deg": 53,
-        "altitude_km": 1200,
-    }
+    design = {"pattern": "delta", "planes": 8, "slots": 9, "phasing": 3, "inclination_deg": 53, "altitude_km": 1200}
     built = geometry({"duration_hours": 2, "constellation": design})
     assert [0, 7] in plane_pairs(built).tolist()
     anomalies_deg = [np.degrees(built.fleet.orbits[plane[0]].mo) for plane in built.fleet.planes]
@@ -106,11 +94,7 @@ def test_no_link_passes_through_the_earth():
 
 
 def test_elevations_and_ranges_match_skyfields_own_route():
-    built, scale, stations = (
-        geometry({"duration_hours": 2}),
-        load.timescale(builtin=True),
-        scenario({}).stations,
-    )
+    built, scale, stations = (geometry({"duration_hours": 2}), load.timescale(builtin=True), scenario({}).stations)
     seen = built.sightings
     for sample in range(7, len(seen.time_s), len(seen.time_s) // 40):
         site = stations[seen.station[sample]]

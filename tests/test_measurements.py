@@ -65,12 +65,7 @@ def test_hardware_biases_enter_with_the_papers_signs():
 
 
 def test_phase_has_one_constant_an_arc_and_the_opposite_ionosphere():
-    extras = {
-        "duration_hours": 2,
-        "crosslinks.uwp": True,
-        "downlinks.phase": True,
-        "downlinks.ionosphere_ns": 10,
-    }
+    extras = {"duration_hours": 2, "crosslinks.uwp": True, "downlinks.phase": True, "downlinks.ionosphere_ns": 10}
     _, observations, truth = world(NO_ERRORS, extras)
     jumps_ns = np.abs(np.diff(link_errors_ns(observations, truth.clock_ns, "uwp_ns"), axis=0))
     assert np.nanmax(jumps_ns) < 0.01
@@ -120,10 +115,7 @@ def test_the_ephemeris_and_station_clocks_err_as_budgeted():
     given, station_errors_ns = scenario({"stations": 32}), []
     geometry = geometry_of(given, Inputs())
     truth, raw, ephemeris = simulate(given, geometry, Inputs())
-    error_m, along = (
-        ephemeris.position_teme_m - geometry.ephemeris.position_teme_m,
-        geometry.velocity_teme_m_per_s,
-    )
+    error_m, along = (ephemeris.position_teme_m - geometry.ephemeris.position_teme_m, geometry.velocity_teme_m_per_s)
     assert rms(np.linalg.norm(error_m, axis=-1)) == pytest.approx(20, rel=rms_bound(66 * 8))
     assert rms((error_m * along).sum(axis=-1) / np.linalg.norm(along, axis=-1)) > 0.9 * rms(
         np.linalg.norm(error_m, axis=-1)

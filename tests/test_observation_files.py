@@ -65,12 +65,7 @@ def test_rinex_columns_are_those_of_the_specifications_example(data):
     example = (data / "rinex/Exple_analysis_1_304.clk").read_text().splitlines()
     observations = replace(synthetic.observe(np.zeros((1, 16)), []), start_gps_s=(5303 * 24 + 20) * 3600.0 + 59 * 60)
     ours = "".join(
-        clock_lines(
-            observations,
-            Estimates(np.full((1, 16), -123456789.012), np.full((1, 16), -12345678.9012)),
-            0,
-            "G",
-        )
+        clock_lines(observations, Estimates(np.full((1, 16), -123456789.012), np.full((1, 16), -12345678.9012)), 0, "G")
     ).splitlines()
     assert ours[-1] == next(line for line in example if line.startswith("AS G16")).rstrip()
     for label in ("RINEX VERSION / TYPE", "TIME SYSTEM ID", "PRN LIST", "END OF HEADER"):
@@ -211,9 +206,7 @@ ROW = "2020-01-01T00:00:00Z,1,2,in_plane,5.0\n"
 def test_doubtful_tables_are_refused(tmp_path, rows, message):
     with pytest.raises(InputError, match=f"crosslinks.csv.*{message}"):
         read(
-            tmp_path,
-            {NAMES[0]: "time,sv_a,sv_b,kind,offset_ns\n" + rows, NAMES[1]: "time,station,sv,residual_ns"},
-            str,
+            tmp_path, {NAMES[0]: "time,sv_a,sv_b,kind,offset_ns\n" + rows, NAMES[1]: "time,station,sv,residual_ns"}, str
         )
 
 
@@ -223,10 +216,10 @@ def test_a_missing_column_or_station_exits_2(clean, tmp_path):
     assert (result.exit_code, f"Did you mean '{clean[1].stations[0]}'" in result.stderr) == (2, True)
     (tmp_path / NAMES[0]).write_text(clean[0][NAMES[0]].replace("offset_ns", "offset_us"))
     result = estimate_command(tmp_path, "--out", tmp_path / "out")
-    assert (
-        result.exit_code,
-        "line 1: the header has no column 'offset_ns'. Is it 'offset_us'?" in result.stderr,
-    ) == (2, True)
+    assert (result.exit_code, "line 1: the header has no column 'offset_ns'. Is it 'offset_us'?" in result.stderr) == (
+        2,
+        True,
+    )
 
 
 def test_another_simulators_labels_stay_text(tmp_path):

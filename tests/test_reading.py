@@ -65,8 +65,7 @@ def test_spellings_of_a_time(text):
 
 
 @pytest.mark.parametrize(
-    "text",
-    ["03/04/2011 10:00", "2011-12-16 20:49:19 CST", "2011-02-30", "2011-12-16T23:59:60Z", "2011-400", "noon"],
+    "text", ["03/04/2011 10:00", "2011-12-16 20:49:19 CST", "2011-02-30", "2011-12-16T23:59:60Z", "2011-400", "noon"]
 )
 def test_doubtful_times_are_refused(text):
     with pytest.raises(ValueError, match=text):

@@ -39,16 +39,8 @@ def test_values_are_read_as_meant(load):
         "  - &site {name: NO, latitude_deg: 60, longitude_deg: 10}\n  - {<<: *site, name: "
         "1e3}\n  - {<<: *site, name: 007}\n  - guam\n"
     )
-    assert (scenario.start, scenario.seed, scenario.clocks.flicker_adev) == (
-        "2011-12-16T20:49:19Z",
-        10,
-        1e-11,
-    )
-    assert (scenario.downlinks.noise_ns, scenario.downlinks.phase, scenario.ground.clock) == (
-        600,
-        True,
-        "maser",
-    )
+    assert (scenario.start, scenario.seed, scenario.clocks.flicker_adev) == ("2011-12-16T20:49:19Z", 10, 1e-11)
+    assert (scenario.downlinks.noise_ns, scenario.downlinks.phase, scenario.ground.clock) == (600, True, "maser")
     assert [station.name for station in scenario.stations] == ["NO", "1e3", "007", "Guam"]
     assert load(stored_text(scenario, Inputs())) == scenario
 
@@ -125,6 +117,8 @@ def test_paths_are_relative_to_the_file_or_in_overrides_to_here(tmp_path, monkey
         ("seed: !!python/object/apply:os.getpid []", "tags"),
         ("constellation: {planes: 100, slots: 100}", "limit of 2,000"),
         ("{duration_hours: 1400, constellation: {planes: 30, slots: 30}}", "satellite epochs"),
+        ("constellation: {planes: 30, slots: 40}", "states, and the limit is 12,000"),
+        ("{duration_hours: 1000, filters: smoothed}", "smoothing this run needs"),
         ("study: {trials: 1e9}", "1000000"),
         ("study: {sweep: {downlinks.nois_ns: [1]}}", "Did you mean 'noise_ns'"),
         ("study: {sweep: {downlinks.noise_ns: [1, -1]}}", "case 1: downlinks.noise_ns"),

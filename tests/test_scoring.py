@@ -19,11 +19,7 @@ def case():
 
     def scored(overrides=None, **changes):
         return score(
-            scenario(*SETTINGS, overrides or {}),
-            geometry.users,
-            observations,
-            truth,
-            replace(perfect, **changes),
+            scenario(*SETTINGS, overrides or {}), geometry.users, observations, truth, replace(perfect, **changes)
         )
 
     return truth, scored
@@ -59,11 +55,7 @@ def test_detections_are_matched_once_each(case):
         Step(*each)
         for each in zip(truth.adjustments.epoch, truth.adjustments.satellite, truth.adjustments.size_ns, strict=True)
     ]
-    early, twice, late = (
-        true[0]._replace(epoch=true[0].epoch - 1),
-        true[5],
-        true[9]._replace(epoch=true[9].epoch + 3),
-    )
+    early, twice, late = (true[0]._replace(epoch=true[0].epoch - 1), true[5], true[9]._replace(epoch=true[9].epoch + 3))
     metrics = scored(steps=sorted([early, twice, twice, late, true[13]._replace(epoch=true[13].epoch + 2)]))
     assert (metrics.adjustments_detected, metrics.false_resets) == (2, 2)
     assert scored(steps=sorted(true)).detected_share_above_100ns == 1.0

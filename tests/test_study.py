@@ -145,12 +145,7 @@ def test_any_trial_reruns_alone_and_the_report_keeps_text_as_text(tmp_path):
     page = (tmp_path / "all/report.html").read_text("utf-8")
     assert all(
         text in page
-        for text in (
-            "Against case",
-            "Against downlinks.noise_ns",
-            "Against ground.bias_ns",
-            "Paired differences",
-        )
+        for text in ("Against case", "Against downlinks.noise_ns", "Against ground.bias_ns", "Paired differences")
     )
     assert "<script" not in page
     assert table.case_name[0, 0] == "'=1+1"

@@ -25,11 +25,7 @@ def write_estimates(output: OutputFolder, observations: Observations, estimates:
             stations = Labels(np.arange(len(observations.stations)), observations.stations)
             write_csv(
                 path,
-                {
-                    "station": stations,
-                    "bias_ns": estimates.station_bias_ns,
-                    "sigma_ns": estimates.station_sigma_ns,
-                },
+                {"station": stations, "bias_ns": estimates.station_bias_ns, "sigma_ns": estimates.station_sigma_ns},
             )
     for part, first in enumerate(range(0, len(names), SATELLITES_IN_FILE), start=1):
         with (

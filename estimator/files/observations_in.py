@@ -162,8 +162,7 @@ def _grid(links: Table, link_s: Floats, samples: Table, sample_s: Floats, step_s
     start_s = float(phase_s + step_s * np.floor((time_s.min() + _ON_TIME_S - phase_s) / step_s))
     start_s -= step_s * (sample_s.min(initial=np.inf) < start_s)
     last = max(
-        np.ceil((link_s.max(initial=start_s) - _ON_TIME_S - start_s) / step_s),
-        (time_s.max() - start_s) // step_s,
+        np.ceil((link_s.max(initial=start_s) - _ON_TIME_S - start_s) / step_s), (time_s.max() - start_s) // step_s
     )
     return start_s, int(last) + 1
 
@@ -238,10 +237,7 @@ def _downlinks(table: Table, time_s: Floats, station: Ints, satellite: Ints, res
         values = table.numbers(column, limit)[rows] if column in table else np.zeros(0)
         return values if np.isfinite(values).any() else None
 
-    holdover_ns, elevation_deg = (
-        optional("holdover_ns", limits.MEASUREMENT_NS),
-        optional("elevation_deg", 90.0),
-    )
+    holdover_ns, elevation_deg = (optional("holdover_ns", limits.MEASUREMENT_NS), optional("elevation_deg", 90.0))
     if elevation_deg is not None and np.nanmax(elevation_deg) < 1.6:
         raise table.source.error("elevation_deg never passes 1.6. If it is in radians, convert it.")
     return Downlinks(

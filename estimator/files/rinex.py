@@ -27,10 +27,7 @@ def clock_lines(observations: Observations, estimates: Estimates, first: int, sy
     ]
     header = [
         (f"{'3.04':21}{'C':21}{system}", "RINEX VERSION / TYPE"),
-        (
-            f"{'igps-sim ' + __version__:21.19}{'':21}{datetime.now(UTC):%Y%m%d  %H%M%S} UTC",
-            "PGM / RUN BY / DATE",
-        ),
+        (f"{'igps-sim ' + __version__:21.19}{'':21}{datetime.now(UTC):%Y%m%d  %H%M%S} UTC", "PGM / RUN BY / DATE"),
         *((line, "COMMENT") for text in comments for line in textwrap.wrap(ascii(text)[1:-1], _LABEL_COLUMN)),
         ("   GPS", "TIME SYSTEM ID"),
         (f"{int(gps_minus_utc_s(np.array(observations.start_gps_s))):6d}", "LEAP SECONDS GNSS"),

@@ -163,12 +163,7 @@ def _header_follows(lines: list[str], required: Sequence[str]) -> bool:
 
 
 def _table_under(
-    source: Source,
-    lines: list[str],
-    number: int,
-    separator: str,
-    columns: list[str],
-    repetitive: Collection[str],
+    source: Source, lines: list[str], number: int, separator: str, columns: list[str], repetitive: Collection[str]
 ) -> Table:
     for name in columns:
         if name and columns.count(name) > 1:

@@ -132,10 +132,7 @@ def _run(
                 continue  # a line through a step is wrong, and one before it is out of date
             carried = passes.signal_ns[due - 1] + by_links[k, i] - by_links[middle, i]
             noise = passes.variance_ns2[due - 1] + q_ns2 * (k - middle)
-            score, before = (
-                (carried - x[i]) / np.sqrt(difference_variance(p, i, count) + noise),
-                x[:count].copy(),
-            )
+            score, before = ((carried - x[i]) / np.sqrt(difference_variance(p, i, count) + noise), x[:count].copy())
             alone = False
             if abs(score) > threshold:
                 group = groups(count, a[:live], b[:live], np.ones(live, np.bool_))

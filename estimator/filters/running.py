@@ -52,11 +52,7 @@ def run_filter(label: str, estimator: Filter, observations: Observations) -> tup
 def _checked(estimates: Estimates, observations: Observations) -> Estimates:
     if not isinstance(estimates, Estimates):
         raise TypeError(f"estimate() must return estimator.Estimates, not {type(estimates).__name__}.")
-    epochs, satellites, stations = (
-        len(observations.time_s),
-        len(observations.satellites),
-        len(observations.stations),
-    )
+    epochs, satellites, stations = (len(observations.time_s), len(observations.satellites), len(observations.stations))
     shapes: dict[str, tuple[int, ...]] = {
         **dict.fromkeys(["bias_ns", "sigma_ns", "rate_ns_per_s"], (epochs, satellites)),
         **dict.fromkeys(["station_bias_ns", "station_sigma_ns"], (stations,)),

@@ -86,14 +86,7 @@ def _polynomial(position_m: Floats, satellite: int, row: int, axis: int) -> Quin
         position_m[satellite, row + 3, axis],
     )
     fourth, fifth = a - 4 * b + 6 * c - 4 * d + e, f - a + 5 * (b - e) + 10 * (d - c)
-    return (
-        c,
-        d - c,
-        (b - 2 * c + d) * 0.5,
-        (e - b + 3 * (c - d)) * (1 / 6),
-        fourth * (1 / 24),
-        fifth * (1 / 120),
-    )
+    return (c, d - c, (b - 2 * c + d) * 0.5, (e - b + 3 * (c - d)) * (1 / 6), fourth * (1 / 24), fifth * (1 / 120))
 
 
 @kernel

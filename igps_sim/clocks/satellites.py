@@ -51,10 +51,7 @@ def simulate_clocks(scenario: Scenario, geometry: Geometry, inputs: Inputs, stre
         if isinstance(source, MeasuredClock):
             # A record for the whole fleet is entered at a different place by each satellite.
             shared = own.record is scenario.clocks.record
-            phase_ns, drift_per_day = (
-                source.replay_ns(time_s + shared * generator.uniform(0, 2 * source.span_s)),
-                0.0,
-            )
+            phase_ns, drift_per_day = (source.replay_ns(time_s + shared * generator.uniform(0, 2 * source.span_s)), 0.0)
         else:
             phase_ns = source.draw_ns(len(time_s), step_s, generator)
             drift_per_day = own.mean_drift_per_day + own.drift_per_day * drift
@@ -100,13 +97,7 @@ def _steer(
 
 @kernel
 def _interpolate(
-    bias_ns: Floats,
-    step_s: float,
-    which: Ints,
-    instant_s: Floats,
-    size_ns: Floats,
-    time_s: Floats,
-    satellite: Ints,
+    bias_ns: Floats, step_s: float, which: Ints, instant_s: Floats, size_ns: Floats, time_s: Floats, satellite: Ints
 ) -> Floats:
     values = np.empty(len(time_s))
     for sample in range(len(time_s)):

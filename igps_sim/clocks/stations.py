@@ -35,12 +35,7 @@ class GroundTruth:
 def simulate_stations(
     scenario: Scenario, geometry: Geometry, streams: Streams
 ) -> tuple[GroundTruth, tuple[StationRecord, ...]]:
-    ground, time_s, step_s, count = (
-        scenario.ground,
-        geometry.time_s,
-        float(scenario.step_s),
-        len(scenario.stations),
-    )
+    ground, time_s, step_s, count = (scenario.ground, geometry.time_s, float(scenario.step_s), len(scenario.stations))
     truth, records = GroundTruth(np.empty((count, len(time_s))), np.empty(count), np.empty(count)), []
     # The filter has no state for the slow GPS error, so it is told the white noise that averages alike.
     gps_sigma_ns = np.sqrt(

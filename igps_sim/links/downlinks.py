@@ -28,11 +28,7 @@ def simulate_downlinks(
     first_pass = np.searchsorted(seen.station[seen.pass_edges[:-1]], np.arange(len(scenario.stations) + 1))
     for index, station in enumerate(scenario.stations):
         edges = seen.pass_edges[first_pass[index] : first_pass[index + 1] + 1]
-        own, lengths, generator = (
-            slice(edges[0], edges[-1]),
-            np.diff(edges),
-            streams.of("downlink", station.name),
-        )
+        own, lengths, generator = (slice(edges[0], edges[-1]), np.diff(edges), streams.of("downlink", station.name))
         sine, values_ns = seen.sine_elevation[own], range_ns[own]
         values_ns += np.interp(seen.time_s[own], geometry.time_s, ground.clock_ns[index])
         values_ns += ground.zenith_delay_ns[index] / sine

@@ -21,11 +21,7 @@ _RANGES = {
     "MEAN_MOTION": (1e-3, 20), "ECCENTRICITY": (0, 0.9999999), "INCLINATION": (0, 180), "RA_OF_ASC_NODE": (-360, 360),
     "ARG_OF_PERICENTER": (-360, 360), "MEAN_ANOMALY": (-360, 360), "BSTAR": (-1e3, 1e3),
 }  # fmt: skip
-_EXPECTED = {
-    "REF_FRAME": {"TEME"},
-    "TIME_SYSTEM": {"UTC"},
-    "MEAN_ELEMENT_THEORY": {"SGP4", "SGP/SGP4", "TLE"},
-}
+_EXPECTED = {"REF_FRAME": {"TEME"}, "TIME_SYSTEM": {"UTC"}, "MEAN_ELEMENT_THEORY": {"SGP4", "SGP/SGP4", "TLE"}}
 
 
 def read_omm(source: Source, text: str) -> list[ElementSet] | None:
@@ -66,10 +62,7 @@ def _xml(source: Source, text: str) -> Iterator[Message]:
     except (ElementTree.ParseError, ValueError) as error:
         raise source.error(f"not valid XML: {error}.") from None
     for segment in root.iterfind(".//{*}segment"):
-        yield (
-            None,
-            {node.tag.rpartition("}")[2].upper(): (node.text or "").strip() for node in segment.iter()},
-        )
+        yield (None, {node.tag.rpartition("}")[2].upper(): (node.text or "").strip() for node in segment.iter()})
 
 
 def _kvn(source: Source, text: str) -> Iterator[Message]:

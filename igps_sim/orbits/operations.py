@@ -15,12 +15,7 @@ _CYCLES_PER_ORBIT = np.array([1.0, 0.93, 0.11, 0.04])
 
 
 def operations_ephemeris(
-    true: Ephemeris,
-    velocity_teme: Floats,
-    satellites: Sequence[str],
-    error_m: float,
-    period_s: float,
-    streams: Streams,
+    true: Ephemeris, velocity_teme: Floats, satellites: Sequence[str], error_m: float, period_s: float, streams: Streams
 ) -> Ephemeris:
     angle = np.outer(_CYCLES_PER_ORBIT, np.arange(len(true.earth_angle_rad)) * (2.0 * np.pi * true.step_s / period_s))
     waves = np.vstack([np.cos(angle), np.sin(angle)])

@@ -47,11 +47,7 @@ def filter_rows(run: Run) -> list[Row]:
     rows = []
     for name, text in METRIC_LABELS.items():
         rows.append(
-            Row(
-                text,
-                _PUBLISHED.get(name, ""),
-                [number(getattr(each, name), name) for each in run.metrics.values()],
-            )
+            Row(text, _PUBLISHED.get(name, ""), [number(getattr(each, name), name) for each in run.metrics.values()])
         )
         if name in ("mean_nees", "mean_nis"):
             rows.append(Row("  verdict", "", nees_verdicts if name == "mean_nees" else nis_verdicts))

@@ -28,13 +28,7 @@ def _errors(run: Run, satellite: int) -> Plate:
         error_ns = estimates.bias_ns - run.truth.signal_ns
         low_ns, high_ns = in_bins(error_ns.min(axis=1), np.minimum), in_bins(error_ns.max(axis=1), np.maximum)
         ax.fill_between(
-            hours,
-            low_ns,
-            high_ns,
-            color=colour(index),
-            alpha=0.18,
-            linewidth=0,
-            label="range of all satellites",
+            hours, low_ns, high_ns, color=colour(index), alpha=0.18, linewidth=0, label="range of all satellites"
         )
         ax.plot(hours, in_bins(error_ns[:, satellite], np.add), color=colour(index), label=f"SV {sv}")
         bound_ns = 2.0 * in_bins(estimates.sigma_ns[:, satellite], np.add)
@@ -59,11 +53,7 @@ def _convergence(run: Run) -> Plate:
         square_ns2, variance_ns2 = (estimates.bias_ns - run.truth.signal_ns) ** 2, estimates.sigma_ns**2
         for values, style, text in ((square_ns2, "-", plain(label)), (variance_ns2, "--", "  as it reports")):
             size.plot(
-                hours,
-                2.0 * np.sqrt(in_bins(values.mean(axis=1), np.add, 150)),
-                style,
-                color=colour(index),
-                label=text,
+                hours, 2.0 * np.sqrt(in_bins(values.mean(axis=1), np.add, 150)), style, color=colour(index), label=text
             )
         nees.plot(hours, in_bins((square_ns2 / variance_ns2).mean(axis=1), np.add, 150), color=colour(index))
         if estimates.nis is not None:
@@ -104,10 +94,7 @@ def _station_biases(run: Run) -> Plate:
                 label=plain(label),
             )
     ax.set_xticks(
-        place,
-        [plain(name) + " *" * (name in run.observations.calibrated) for name in names],
-        rotation=30,
-        ha="right",
+        place, [plain(name) + " *" * (name in run.observations.calibrated) for name in names], rotation=30, ha="right"
     )
     ax.set_ylabel("Hardware bias (ns)")
     legend(ax)

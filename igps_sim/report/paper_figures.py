@@ -53,13 +53,7 @@ def _one_clock(run: Run, label: str, satellite: int, iridium: IridiumEstimates, 
     ax.margins(y=0.12)
     ax.set(xlabel="Time (h)", ylabel="Clock bias (ns)", xlim=(0, hours[-1]), ylim=ax.get_ylim())
     ax.fill_between(
-        hours[shown],
-        bias_ns - bound_ns,
-        bias_ns + bound_ns,
-        color="#bbbbbb",
-        alpha=0.6,
-        linewidth=0,
-        label="±2σ",
+        hours[shown], bias_ns - bound_ns, bias_ns + bound_ns, color="#bbbbbb", alpha=0.6, linewidth=0, label="±2σ"
     )
     events = np.flatnonzero(steps.satellite == satellite)
     for place, event in enumerate(events if len(events) <= _MOST_STEPS_LABELLED else []):
@@ -192,12 +186,7 @@ def _against_cross_plane(run: Run, label: str, satellite: int) -> Iterator[Plate
         f"them and {run.metrics[label].signal_error_2sigma_ns:.0f} ns without, on identical clocks and noise."
     )
     views = [
-        (
-            thinned(len(hours)),
-            "fig11_cross_plane",
-            f"Fig. 11. SV {sv} with and without cross-plane links",
-            sizes,
-        ),
+        (thinned(len(hours)), "fig11_cross_plane", f"Fig. 11. SV {sv} with and without cross-plane links", sizes),
         (
             slice(max(centre - half, 0), centre + half),
             "fig12_jumps",
@@ -216,13 +205,7 @@ def _against_cross_plane(run: Run, label: str, satellite: int) -> Iterator[Plate
             clock.plot(hours[span], bias_ns, color=colour(index), linewidth=1.0, label=text)
             error.plot(hours[span], bias_ns - true_ns[span], color=colour(index), linewidth=1.0)
             error.fill_between(
-                hours[span],
-                -bound_ns,
-                bound_ns,
-                color=colour(index),
-                alpha=0.15,
-                linewidth=0,
-                label=f"±2σ {text}",
+                hours[span], -bound_ns, bound_ns, color=colour(index), alpha=0.15, linewidth=0, label=f"±2σ {text}"
             )
         reach_ns = 1.2 * max(
             np.abs(each.estimates[label].bias_ns[first:, satellite] - true_ns[first:]).max() for each in (run, nominal)

@@ -20,10 +20,7 @@ def write_run_page(output: OutputFolder, run: Run, scenario_text: str) -> None:
         of_system = list(system_plates(run, satellites))
         of_paper = list(paper_plates(run, label, satellites))
     least_stable = {
-        name: (
-            run.observations.satellites[int(each.clock_noise_factor.argmax())],
-            float(each.clock_noise_factor.max()),
-        )
+        name: (run.observations.satellites[int(each.clock_noise_factor.argmax())], float(each.clock_noise_factor.max()))
         for name, each in run.estimates.items()
         if each.clock_noise_factor is not None and each.clock_noise_factor.max() > 1.5
     }

@@ -106,12 +106,7 @@ def _draw(ax: Axes, axis: _Axis, metric: str, values: list[Any], numeric: bool) 
             if statistic["mean"] is not None:
                 low, high = statistic["interval"] or [statistic["mean"]] * 2
                 rows.append(
-                    (
-                        value if numeric else texts.index(value_text(value)) + nudge,
-                        statistic["mean"],
-                        low,
-                        high,
-                    )
+                    (value if numeric else texts.index(value_text(value)) + nudge, statistic["mean"], low, high)
                 )
         x, mean, low, high = np.array(sorted(rows), float).reshape(-1, 4).T
         bars = np.maximum([mean - np.maximum(low, 0.0), np.minimum(high, 1.0 if is_share else np.inf) - mean], 0.0)

@@ -64,12 +64,7 @@ def panels(
 ) -> tuple[Figure, list[Axes]]:
     """Fixed margins, with room for a legend on the right: a layout engine would draw everything twice."""
     figure = Figure((10.0, height), dpi=110)
-    margins = {
-        "left": 0.08,
-        "right": 0.8 if legend else 0.98,
-        "bottom": 0.52 / height,
-        "top": 1.0 - 0.32 / height,
-    }
+    margins = {"left": 0.08, "right": 0.8 if legend else 0.98, "bottom": 0.52 / height, "top": 1.0 - 0.32 / height}
     spacing = {"wspace": 0.3, "hspace": options.pop("hspace", 0.3)}
     figure.subplots_adjust(**margins, **spacing)
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)

@@ -130,12 +130,7 @@ def _one_pass(run: Run) -> Plate:
     span = slice(passes.first[index], passes.stop[index])
     time_s, start_s, middle_s = samples.time_s[span], passes.start_s[index], passes.middle_s[index]
     ax.plot(
-        (time_s - start_s) / 60,
-        samples.residual_ns[span],
-        ".",
-        markersize=3,
-        color=colour(5),
-        label="1 Hz residual",
+        (time_s - start_s) / 60, samples.residual_ns[span], ".", markersize=3, color=colour(5), label="1 Hz residual"
     )
     ax.plot(
         (time_s - start_s) / 60,
@@ -164,10 +159,7 @@ def _crosslinks(run: Run, satellite: int) -> Plate:
     kinds = np.unique(links.cross_plane)
     figure, axes = panels(len(kinds), height=0.9 + 1.9 * len(kinds), sharex=True)
     span = slice(round(2 * observations.assumptions.orbit_period_s / observations.step_s))
-    minutes, crosslink_time_ns = (
-        observations.time_s[span] / 60.0,
-        truth.signal_ns[span] - truth.satellite_offset_ns,
-    )
+    minutes, crosslink_time_ns = (observations.time_s[span] / 60.0, truth.signal_ns[span] - truth.satellite_offset_ns)
     for ax, cross in zip(axes, kinds, strict=True):
         own = (links.satellite_a == satellite) | (links.satellite_b == satellite)
         link = int(

@@ -196,8 +196,7 @@ class Scenario(Settings):
         min_length=1, max_length=20, description="Run side by side on the same measurements.",
     )  # fmt: skip
     assumptions: dict[str, float] = Field(
-        default_factory=dict,
-        description="What filters are told, where it should differ from the design figures.",
+        default_factory=dict, description="What filters are told, where it should differ from the design figures."
     )
     study: Study | None = Field(None, description="Its presence makes the run a Monte Carlo study.")
 

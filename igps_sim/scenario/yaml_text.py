@@ -101,8 +101,7 @@ class _Reader:
             key = event.value
             if key in own:
                 raise self._error(
-                    f"the key {quote(key)} is already given on line {self.lines[*path, key]}. Keep one.",
-                    event,
+                    f"the key {quote(key)} is already given on line {self.lines[*path, key]}. Keep one.", event
                 )
             self.lines[*path, key] = event.start_mark.line + 1
             own[key] = self._node(next(self._events), (*path, key))

@@ -70,11 +70,7 @@ def _missing(plan: Plan, store: TrialStore) -> Iterator[tuple[int, int]]:
 
 
 def _run_missing(
-    plan: Plan,
-    store: TrialStore,
-    workers: int | None,
-    scheduler: str | None,
-    progress: Callable[[int, int], None],
+    plan: Plan, store: TrialStore, workers: int | None, scheduler: str | None, progress: Callable[[int, int], None]
 ) -> None:
     total, count = len(plan.cases) * plan.study.trials, sum(1 for _ in _missing(plan, store))
     progress(total - count, total)

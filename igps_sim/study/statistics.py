@@ -27,20 +27,10 @@ class Mean:
     def summary(self) -> dict[str, Any]:
         """The interval is Student's, and needs two trials."""
         if self.count < 2:
-            return {
-                "trials": self.count,
-                "mean": self.mean if self.count else None,
-                "sd": None,
-                "interval": None,
-            }
+            return {"trials": self.count, "mean": self.mean if self.count else None, "sd": None, "interval": None}
         sd = math.sqrt(self.squares / (self.count - 1))
         half = float(stdtrit(self.count - 1, 1.0 - _TAIL)) * sd / math.sqrt(self.count)
-        return {
-            "trials": self.count,
-            "mean": self.mean,
-            "sd": sd,
-            "interval": [self.mean - half, self.mean + half],
-        }
+        return {"trials": self.count, "mean": self.mean, "sd": sd, "interval": [self.mean - half, self.mean + half]}
 
 
 def proportion(successes: int, count: int) -> dict[str, Any]:

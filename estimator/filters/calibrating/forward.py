@@ -21,12 +21,7 @@ _UNKNOWN_NS2 = 1000.0**2  # a clock this vague was found, not seen to step
 
 class Forward:
     def __init__(
-        self,
-        observations: Observations,
-        model: Model,
-        kalman: Kalman,
-        block_s: float,
-        smallest_step_ns: float,
+        self, observations: Observations, model: Model, kalman: Kalman, block_s: float, smallest_step_ns: float
     ) -> None:
         self.model, self.slow = model, Slow(model, kalman)
         self.tracker = Tracker(self.slow, observations.crosslinks.arc)
@@ -108,12 +103,7 @@ class Forward:
 
     def _take_pass(self, index: int, epoch: int) -> None:
         def on_step(satellite: int, size_ns: float) -> None:
-            self._step(
-                [Jump(np.array([satellite]), size_ns)],
-                epoch,
-                epoch,
-                known=self._anchoring.anchored[satellite],
-            )
+            self._step([Jump(np.array([satellite]), size_ns)], epoch, epoch, known=self._anchoring.anchored[satellite])
 
         satellite, clocks = self._passes.satellite[index], self.tracker.clocks
         tracked_ns2 = clocks.own_rate_variance[satellite] * (self._passes.middle_s[index] - self.slow.time_s) ** 2

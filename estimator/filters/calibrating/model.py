@@ -8,11 +8,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from estimator import limits
 from estimator.arrays import Floats, Ints
 from estimator.clock_model import Densities, densities_from_adev, process_noise
-from estimator.errors import InputError
 from estimator.filters.calibrating.kalman import Motion, Rows
+from estimator.filters.calibrating.size import Size
 from estimator.observations import Observations
 from estimator.timescale import DAY_S
 
@@ -47,17 +46,14 @@ class Model:
         angle = observations.time_s * (2.0 * np.pi / assumed.orbit_period_s)
         self.harmonics = np.column_stack([np.cos(angle), np.sin(angle), np.cos(2 * angle), np.sin(2 * angle)])
 
-        stations = len(observations.stations)
-        edges = np.cumsum([0, n, n, n, n, stations, stations, stations, 1, len(link), 4 * self.links]).tolist()
+        self.counts = Size(n, len(observations.stations), self.links, len(link))
+        self.counts.check_filter()
+        edges = np.cumsum([0, *self.counts.state_counts]).tolist()
         self.size = edges[-1]
-        if self.size > limits.FILTER_STATES:
-            raise InputError(
-                f"{n} satellites and {self.links} links need {self.size:,} states, and the limit is "
-                f"{limits.FILTER_STATES:,}. Use the filter 'paper', or a smaller constellation."
-            )
         (
             self.signal, self.rate, self.drift, self.offset,
-            self.station_bias, self.station_wander, self.own_zenith, self.shared_zenith, self.constant, self.harmonic,
+            self.station_bias, self.station_wander, self.own_zenith, self.shared_zenith,
+            self.constant, self.harmonic,
         ) = (slice(*pair) for pair in pairwise(edges))  # fmt: skip
         self.calibrated = np.array([name in observations.calibrated for name in observations.stations], bool)
         self._channel_states = np.column_stack(
@@ -106,13 +102,7 @@ class Model:
     ) -> Rows:
         """For means over time: of time from the state's, of its square, and of the harmonics."""
         value = np.empty((len(channels), 13))
-        value[:, 0], value[:, 2], value[:, 4], value[:, 6], value[:, 8] = (
-            1.0,
-            ahead_s,
-            square_s2 / 2.0,
-            -1.0,
-            1.0,
-        )
+        value[:, 0], value[:, 2], value[:, 4], value[:, 6], value[:, 8] = (1.0, ahead_s, square_s2 / 2.0, -1.0, 1.0)
         value[:, 1:8:2] = -value[:, 0:8:2]
         value[:, 9:] = harmonics * self.is_vro[channels, None]
         return Rows(self._channel_states[channels], value)

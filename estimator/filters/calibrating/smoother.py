@@ -6,9 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from estimator import limits
 from estimator.arrays import Flags, Floats
-from estimator.errors import InputError
 from estimator.estimates import Estimates
 from estimator.filters.calibrating.forward import Forward
 from estimator.filters.calibrating.kalman import Innovation, Kalman, Motion, Update
@@ -42,13 +40,7 @@ class _Journal(Kalman):
 class Smoother(Forward):
     def __init__(self, observations: Observations, model: Model, block_s: float, smallest_step_ns: float) -> None:
         span_s = len(model.measured_ns) * model.step_s
-        steps = model.clocks * span_s / (model.assumed.adjustment_interval_hours * 3600.0)
-        needed = 8.0 * model.size * (span_s / block_s + 1.5 * steps) * (len(model.a) + model.clocks)
-        if needed > limits.SMOOTHER_BYTES:
-            raise InputError(
-                f"smoothing this run needs about {needed / 2**30:.0f} GiB, and the limit is "
-                f"{limits.SMOOTHER_BYTES // 2**30} GiB. Smooth a shorter span, or use the filter 'calibrating'."
-            )
+        model.counts.check_smoother(span_s, block_s, model.assumed.adjustment_interval_hours)
         self._journal = _Journal(model.prior_variances())
         super().__init__(observations, model, self._journal, block_s, smallest_step_ns)
         self._taps = 0
