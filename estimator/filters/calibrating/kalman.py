@@ -1,7 +1,7 @@
 """A Kalman filter with many states and sparse measurements.
 
 The covariance is held as P − WᵀW. An update only appends rows to W, and one symmetric rank-k BLAS call
-folds them into P when enough have gathered.
+folds them into P when enough have gathered. Memory traffic sets the pace, so only P's upper triangle is kept.
 """
 
 from typing import NamedTuple
@@ -56,7 +56,8 @@ class Kalman:
 
     def predict(self, motion: Motion) -> None:
         clocks, dt_s = len(motion.clock_noise), motion.dt_s
-        for matrix in (self.x[None], self._w[: self._pending], self._p):
+        _mirror(self._p, 3 * clocks)  # which makes the clocks' rows whole
+        for matrix in (self.x[None], self._w[: self._pending], self._p[: motion.decaying.stop]):
             _advance_columns(matrix, clocks, dt_s)
             matrix[:, motion.decaying] *= motion.decay
         self._p[motion.decaying] *= motion.decay
@@ -85,8 +86,7 @@ class Kalman:
         self.x += residual @ gain
         self._pending += count
         if self._pending >= _FOLD_ROWS:
-            blas.dsyrk(-1.0, self._w[: self._pending].T, beta=1.0, c=self._p.T, overwrite_c=True)
-            _mirror(self._p)
+            blas.dsyrk(-1.0, self._w[: self._pending].T, beta=1.0, c=self._p.T, lower=True, overwrite_c=True)
             self._pending = 0
         return Update(innovation.rows, whitener, gain, residual)
 
@@ -99,8 +99,9 @@ class Kalman:
         return _clock_covariances(self._p, self._w[: self._pending], clocks)
 
     def covariance(self, rows: slice, columns: slice) -> Floats:
-        w = self._w[: self._pending]
-        return self._p[rows, columns] - w[:, rows].T @ w[:, columns]
+        w, index = self._w[: self._pending], np.arange(len(self.x))
+        stored = np.where(index[rows, None] <= index[columns], self._p[rows, columns], self._p[columns, rows].T)
+        return stored - w[:, rows].T @ w[:, columns]
 
 
 def whiten(covariance: Floats) -> Floats:
@@ -138,22 +139,44 @@ def _advance_rows(p: Floats, dt: float, clock_noise: Floats, other_noise: Floats
 
 
 @kernel
-def _mirror(p: Floats) -> None:
-    """Copy the lower triangle to the upper, in strips that stay in the cache."""
-    size = len(p)
-    for left in range(0, size, 8):
-        right = min(left + 8, size)
-        for i in range(np.uint64(left), np.uint64(size)):  # unsigned, so that no index is tested for a sign
-            for j in range(np.uint64(left), np.uint64(min(right, int(i)))):
-                p[j, i] = p[i, j]
+def _mirror(p: Floats, size: int) -> None:
+    for i in range(np.uint64(size)):  # unsigned, so that no index is tested for a sign
+        for j in range(i):
+            p[i, j] = p[j, i]
 
 
 @kernel
 def _dot(vector: Floats, index: Ints, value: Floats) -> float:
     total = 0.0
     for k in range(len(index)):
-        total += value[k] * vector[index[k]]
+        total += value[k] * vector[np.uint64(index[k])]
     return total
+
+
+@kernel
+def _sparse_product(p: Floats, index: Ints, value: Floats) -> Floats:
+    """H·P. Left of the diagonal a row of P is read down its column, four rows of storage at a time."""
+    product = np.zeros((len(index), len(p)))
+    for m in range(len(index)):
+        for k in range(index.shape[1]):
+            state, weight = index[m, k], value[m, k]
+            row, source = product[m, state:], p[state, state:]
+            for i in range(len(row)):
+                row[i] += weight * source[i]
+            for i in range(state - state % 4, state):
+                product[m, i] += weight * p[i, state]
+    for top in range(0, index.max() - 3, 4):
+        first, second, third, fourth = p[top], p[top + 1], p[top + 2], p[top + 3]
+        for m in range(len(index)):
+            a = b = c = d = 0.0
+            for k in range(index.shape[1]):
+                if index[m, k] >= top + 4:
+                    column, weight = np.uint64(index[m, k]), value[m, k]
+                    a, b = a + weight * first[column], b + weight * second[column]
+                    c, d = c + weight * third[column], d + weight * fourth[column]
+            for offset, total in enumerate((a, b, c, d)):
+                product[m, np.uint64(top + offset)] += total
+    return product
 
 
 @kernel
@@ -161,20 +184,16 @@ def _innovation(
     x: Floats, p: Floats, w: Floats, index: Ints, value: Floats, z: Floats, r: Floats
 ) -> tuple[Floats, Floats, Floats]:
     count = len(z)
-    residual, covariance, cross = np.empty(count), np.empty((count, count)), np.zeros((count, len(x)))
+    residual, covariance, cross = np.empty(count), np.empty((count, count)), _sparse_product(p, index, value)
+    overlap = np.empty((count, len(w)))  # H·Wᵀ
+    for k in range(len(w)):
+        for m in range(count):
+            overlap[m, k] = _dot(w[k], index[m], value[m])
+    cross -= overlap @ w
     for m in range(count):
-        row, columns, weights = cross[m], index[m], value[m]
-        for k in range(len(columns) + len(w)):
-            source = p[columns[k]] if k < len(columns) else w[k - len(columns)]
-            weight = weights[k] if k < len(columns) else -_dot(source, columns, weights)
-            for s in range(len(row)):
-                row[s] += weight * source[s]
-        residual[m] = z[m] - _dot(x, columns, weights)
+        residual[m] = z[m] - _dot(x, index[m], value[m])
         for other in range(m + 1):
-            total = 0.0
-            for k in range(len(columns)):
-                total += value[other, k] * row[index[other, k]]
-            covariance[m, other] = covariance[other, m] = total
+            covariance[m, other] = covariance[other, m] = _dot(cross[m], index[other], value[other])
         covariance[m, m] += r[m]
     return residual, covariance, cross
 
@@ -183,11 +202,14 @@ def _innovation(
 def _variances(p: Floats, w: Floats, index: Ints, value: Floats) -> Floats:
     variances = np.zeros(len(index))
     for m in range(len(index)):
-        columns, weights = index[m], value[m]
+        columns, weights, total = index[m], value[m], 0.0
         for k in range(len(columns)):
-            variances[m] += weights[k] * _dot(p[columns[k]], columns, weights)
+            total += weights[k] ** 2 * p[columns[k], columns[k]]
+            for j in range(k):
+                total += 2.0 * weights[k] * weights[j] * p[min(columns[j], columns[k]), max(columns[j], columns[k])]
         for row in w:
-            variances[m] -= _dot(row, columns, weights) ** 2
+            total -= _dot(row, columns, weights) ** 2
+        variances[m] = total
     return variances
 
 
@@ -197,7 +219,7 @@ def _clock_covariances(p: Floats, w: Floats, n: int) -> Floats:
     for i in range(n):
         for j in range(3):
             for k in range(j + 1):
-                total = p[j * n + i, k * n + i]
+                total = p[k * n + i, j * n + i]
                 for m in range(len(w)):
                     total -= w[m, j * n + i] * w[m, k * n + i]
                 blocks[i, j, k] = blocks[i, k, j] = total
