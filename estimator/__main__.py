@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from estimator.errors import InputError, quote, warn
-from estimator.terminal import Version, make_app, reporting_faults, say
+from estimator.terminal import Version, make_app, reporting_faults, run_app, say
 
 app = make_app()
 
@@ -79,4 +79,4 @@ def _parse_option(text: str) -> tuple[str, Any]:
 
 
 if __name__ == "__main__":
-    app(prog_name="python -m estimator")
+    run_app(app, "estimator")

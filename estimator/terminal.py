@@ -1,5 +1,7 @@
 """What both commands share: exit statuses, warnings and --version."""
 
+import atexit
+import gc
 import io
 import re
 import sys
@@ -25,6 +27,13 @@ Version = Annotated[bool, typer.Option("--version", callback=_show_version, is_e
 
 def make_app() -> typer.Typer:
     return typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def run_app(app: typer.Typer, package: str) -> None:
+    # The libraries make many lasting objects. Sweeping them, in the run and at exit, would take a fifth of it.
+    gc.set_threshold(100_000, 3, 3)
+    atexit.register(gc.freeze)
+    app(prog_name=f"python -m {package}")
 
 
 def say(message: str) -> None:

@@ -1,4 +1,5 @@
+from estimator.terminal import run_app
 from igps_sim.cli import app
 
 if __name__ == "__main__":
-    app(prog_name="python -m igps_sim")
+    run_app(app, "igps_sim")

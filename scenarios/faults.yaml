@@ -1,5 +1,5 @@
-# One of each fault, in turn. A satellite that is adjusted while it is cut off misses the requirement:
-# no filter can see that step until the satellite's next pass.
+# One of each fault, in turn. Expect the requirement to be missed: on a satellite's last link, an adjustment looks
+# like an outlier for one epoch, and with no link at all it goes unseen until the next pass.
 faults:
   crosslink_outliers: {fraction: 0.001}
   downlink_outliers: {fraction: 0.001}

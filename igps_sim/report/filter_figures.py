@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from igps_sim.pipeline import Run
-from igps_sim.report.style import Plate, colour, in_bins, legend, panels, plain, plate
+from igps_sim.report.style import Plate, colour, in_bins, legend, panels, plain, plain_log_ticks, plate
 from igps_sim.scoring.metrics import two_sigma
 from igps_sim.scoring.users import broadcast_error_ns, coverage
 
@@ -66,6 +66,8 @@ def _convergence(run: Run) -> Plate:
     for ax, name in ((nees, "NEES"), (nis, "NIS")):
         ax.axhspan(0.5, 2.0, color="#009e73", alpha=0.12, linewidth=0, label="consistent")
         ax.set(yscale="log", ylabel=name, ylim=(0.03, max(ax.get_ylim()[1], 5.0)))
+    for ax in (size, nees, nis):
+        plain_log_ticks(ax.yaxis)
     nis.set(xlabel="Time (h)", xlim=(0, hours[-1]))
     legend(size)
     legend(nees)

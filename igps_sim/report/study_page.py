@@ -13,7 +13,7 @@ from estimator.files.output import OutputFolder
 from igps_sim.report.labels import METRIC_LABELS, value_text
 from igps_sim.report.pages import write_page
 from igps_sim.report.study_tables import HEADLINE_METRICS, headline, metric_rows, paired_rows
-from igps_sim.report.style import Plate, colour, house_style, panels, plain, plate
+from igps_sim.report.style import Plate, colour, house_style, panels, plain, plain_log_ticks, plate
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scenario.study import Study
 
@@ -125,6 +125,7 @@ def _draw(ax: Axes, axis: _Axis, metric: str, values: list[Any], numeric: bool) 
     ax.set_title(_TITLES[metric], fontsize=9)
     if means and min(means) > 0.0 and max(means) > 8.0 * min(means) and not is_share:
         ax.set_yscale("log")
+        plain_log_ticks(ax.yaxis)
     elif metric == _CHANCE:
         ax.set_ylim(-0.03, 1.05)
     elif is_share and means:

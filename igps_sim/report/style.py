@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
 
 from estimator.arrays import Floats
 
@@ -64,7 +66,7 @@ def panels(
 ) -> tuple[Figure, list[Axes]]:
     """Fixed margins, with room for a legend on the right: a layout engine would draw everything twice."""
     figure = Figure((10.0, height), dpi=110)
-    margins = {"left": 0.08, "right": 0.8 if legend else 0.98, "bottom": 0.52 / height, "top": 1.0 - 0.32 / height}
+    margins = {"left": 0.095, "right": 0.8 if legend else 0.98, "bottom": 0.52 / height, "top": 1.0 - 0.32 / height}
     spacing = {"wspace": 0.3, "hspace": options.pop("hspace", 0.3)}
     figure.subplots_adjust(**margins, **spacing)
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
@@ -74,6 +76,14 @@ def legend(axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if handles:
         axes.legend(handles[:16], labels[:16], loc="upper left", bbox_to_anchor=(1.01, 1.03), labelspacing=0.35)
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """For a log axis whose limits are set. Typeset powers and minor ticks cost more to draw than the data."""
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1.0,) if high > 200.0 * low else (1.0, 2.0, 5.0), numticks=8))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
 
 
 def plate(figure: Figure, name: str, title: str, caption: str) -> Plate:

@@ -10,7 +10,7 @@ from igps_sim.clocks.oscillators import data_sheet
 from igps_sim.clocks.stability import allan_deviation, octave_spans, time_deviation
 from igps_sim.links.crosslinks import uwp_errors
 from igps_sim.pipeline import Run
-from igps_sim.report.style import Plate, colour, legend, panels, plain, plate
+from igps_sim.report.style import Plate, colour, legend, panels, plain, plain_log_ticks, plate
 from igps_sim.streams import Streams
 
 
@@ -114,6 +114,8 @@ def _stability(run: Run, satellites: list[int]) -> Plate:
     time.plot([step_s, 600], [1.1] * 2, "--", color="#888888", label="the paper's bounds")
     allan.set(xscale="log", yscale="log", xlabel="Averaging time (s)", ylabel="Allan deviation")
     time.set(xscale="log", yscale="log", xlabel="Averaging time (s)", ylabel="Time deviation (ns)")
+    for axis in (allan.xaxis, allan.yaxis, time.xaxis, time.yaxis):
+        plain_log_ticks(axis)
     legend(time)
     return plate(
         figure,
