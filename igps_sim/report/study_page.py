@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from estimator.files.output import OutputFolder
@@ -85,14 +84,9 @@ def _plate(axis: _Axis, name: str, title: str, metrics: list[str]) -> Plate:
             ax.tick_params("x", labelrotation=35)
             for text in ax.get_xticklabels():
                 text.set_horizontalalignment("right")
-    _label(figure, axes, axis)
-    return plate(figure, name, title, "Means over trials, with 95 % intervals." + axis.note)
-
-
-def _label(figure: Figure, axes: list[Axes], axis: _Axis) -> None:
-    for ax in axes[-3:]:
-        ax.set_xlabel(plain(axis.key if len(axis.key) <= 36 else axis.key.rpartition(".")[2], 36))
+    figure.supxlabel(plain(axis.key, 120), x=0.54, y=0.12 / height, fontsize="medium")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="upper center", ncols=3)
+    return plate(figure, name, title, "Means over trials, with 95 % intervals." + axis.note)
 
 
 def _draw(ax: Axes, axis: _Axis, metric: str, values: list[Any], numeric: bool) -> None:
@@ -123,6 +117,7 @@ def _draw(ax: Axes, axis: _Axis, metric: str, values: list[Any], numeric: bool) 
         )
         means += mean.tolist()
     ax.set_title(_TITLES[metric], fontsize=9)
+    ax.tick_params(labelsize=8.5)
     if means and min(means) > 0.0 and max(means) > 8.0 * min(means) and not is_share:
         ax.set_yscale("log")
         plain_log_ticks(ax.yaxis)
