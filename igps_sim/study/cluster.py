@@ -29,6 +29,8 @@ _LOCAL_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.worker-ttl": None,  # a long compiled call is no sign of death
 }
+# Ctrl-C reaches every process of the terminal. Only this one should answer it, by closing the others.
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 _COUNT_WORKERS_EVERY_S = 5.0
 
 
@@ -53,7 +55,7 @@ def connect(workers: int | None, scheduler: str | None, trials: int) -> Iterator
         cluster = LocalCluster(
             n_workers=min(workers or CPU_COUNT, trials), threads_per_worker=1, processes=True, host=_LOOPBACK,
             dashboard_address=f"{_LOOPBACK}:0", scheduler_kwargs={"dashboard": False}, silence_logs=logging.CRITICAL,
-            memory_limit=0, local_directory=scratch,
+            memory_limit=0, local_directory=scratch, preload=[_IGNORE_CTRL_C],
         )  # fmt: skip
         yield stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
 
