@@ -1,4 +1,5 @@
 PYTHON ?= python3
+PIP_OPTIONS ?=
 BIN := .venv/bin
 
 .PHONY: demo test lint bench studies
@@ -28,9 +29,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/product: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q --no-compile -e .
+	$(BIN)/python -m pip install -q $(PIP_OPTIONS) -e .
 	touch $@
 
 .venv/development: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q --no-compile -e ".[dev]"
+	$(BIN)/python -m pip install -q $(PIP_OPTIONS) -e ".[dev]"
 	touch $@ .venv/product
