@@ -40,7 +40,7 @@ def main(
         if not re.fullmatch("[A-Za-z]", rinex_system):
             raise InputError(f"--rinex-system {quote(rinex_system)}: give one letter, such as G.")
         # Imported here so that --help answers at once.
-        from estimator.diagnostics import doubts
+        from estimator.diagnostics import warn_of_doubts
         from estimator.files.estimates_out import FILE_NAMES, write_estimates
         from estimator.files.observations_in import read_observations
         from estimator.files.output import open_output
@@ -55,14 +55,13 @@ def main(
             estimates, _ = run_filter(filter_name, estimator, observations)
             if not calibrated and estimates.station_bias_ns is not None:
                 warn("no station is --calibrated, so the stations' mean bias is in every estimate, and in its σ.")
-            for doubt in doubts(observations, estimates):
-                warn(f"do not trust these estimates: {doubt}")
+            warn_of_doubts(observations, estimates)
             write_estimates(output, observations, estimates, rinex_system.upper())
             output.remove_stale()
         print(
             f"{len(observations.satellites)} satellites, {len(observations.time_s):,} epochs, "
             f"{len(observations.passes):,} passes from {len(observations.stations)} stations\n"
-            f"{len(estimates.steps)} adjustments found; mean σ at the last epoch "
+            f"Adjustments found: {len(estimates.steps)}. Mean σ at the last epoch: "
             f"{estimates.sigma_ns[-1].mean():.1f} ns\n"
             f"Estimates are in {out}"
         )

@@ -2,14 +2,23 @@
 
 import numpy as np
 
+from estimator.errors import warn
 from estimator.estimates import Estimates
 from estimator.observations import Observations
 
-_SIGNS = "Check the signs: residual_ns is minus the satellite's bias, and offset_ns is clock a minus clock b."
+_SIGNS = (
+    "Check the times, and the signs: residual_ns is minus the satellite's bias; offset_ns and uwp_ns are clock a "
+    "minus clock b."
+)
 _ASSUMPTIONS = "If the system is not like Iridium, describe it in assumptions.json"
 
 
-def doubts(observations: Observations, estimates: Estimates) -> list[str]:
+def warn_of_doubts(observations: Observations, estimates: Estimates) -> None:
+    for doubt in _doubts(observations, estimates):
+        warn(f"do not trust these estimates: {doubt}")
+
+
+def _doubts(observations: Observations, estimates: Estimates) -> list[str]:
     """Signs that the data contradict the assumptions, and so that σ is not to be trusted."""
     assumed, passes, found = observations.assumptions, observations.passes, []
     late = np.flatnonzero(passes.middle_s > observations.time_s[-1] / 4.0)

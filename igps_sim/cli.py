@@ -58,9 +58,8 @@ def main(
         values = parse_assignments(assignments or [])
         scenario = override(load_scenario(scenario_file), values, "--set")
         for key in values.keys() & {*scenario.study.sweep, *scenario.study.draw} if scenario.study else ():
-            raise InputError(
-                f"--set {key}: the study varies this key, which would hide your value. Set study.sweep.{key}."
-            )
+            place = f"study.{'sweep' if scenario.study and key in scenario.study.sweep else 'draw'}.{key}"
+            raise InputError(f"--set {key}: the study varies this key, which would hide your value. Set {place}.")
         if seed is not None:
             scenario = override(scenario, {"seed": seed}, "--seed")
         name = Path(scenario_file.name.removesuffix(".gz")).stem

@@ -55,6 +55,8 @@ class Run:
 
 def run(scenario: Scenario) -> Run:
     """Simulate a scenario, run its filters, and score them. Nothing is written."""
+    if not isinstance(scenario, Scenario):
+        raise InputError("run takes a Scenario. Get one from a file with load_scenario.")
     if scenario.study:
         raise InputError("this scenario has a `study` section. Use run_study, or override `study` with None.")
     inputs = Inputs()
@@ -80,15 +82,15 @@ def run_checked(scenario: Scenario, inputs: Inputs, on_stage: Callable[[str], No
 def observe(scenario: Scenario, inputs: Inputs) -> tuple[Geometry, Observations, Truth]:
     with one_blas_thread():
         geometry = geometry_of(scenario, inputs)
-        for message in link_warnings(scenario, geometry):
-            warn(message)
         truth, raw, ephemeris = simulate(scenario, geometry, inputs)
         observations = reduce_measurements(raw, ephemeris, design_assumptions(scenario, geometry.fleet, inputs))
+    for message in late_warnings(scenario, geometry, observations):
+        warn(message)
     return geometry, observations, truth
 
 
-def link_warnings(scenario: Scenario, geometry: Geometry) -> list[str]:
-    """What cannot be checked until the links are known."""
+def late_warnings(scenario: Scenario, geometry: Geometry, observations: Observations) -> list[str]:
+    """What cannot be checked until the links and passes are known."""
     names, links, messages = geometry.satellites, geometry.topology, []
     pairs = [{names[a], names[b]} for a, b in zip(links.satellite_a, links.satellite_b, strict=True)]
     for index, failure in enumerate(scenario.faults.link_failures):
@@ -102,5 +104,10 @@ def link_warnings(scenario: Scenario, geometry: Geometry) -> list[str]:
         messages.append(
             "constellation: there are no in-plane links. "
             "Each plane has one satellite, or the Earth is between neighbours."
+        )
+    if not len(observations.passes):
+        messages.append(
+            "no station has a usable pass, so nothing ties the clocks to system time: "
+            "the error is the fleet's own mean bias, and any verdict is luck."
         )
     return messages

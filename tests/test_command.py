@@ -79,6 +79,13 @@ def test_a_missed_requirement_or_a_bare_system_is_still_a_result(tmp_path, overr
     )
 
 
+def test_a_verdict_with_no_pass_behind_it_gets_a_warning(tmp_path):
+    result = simulate_command(
+        PAPER, "--out", tmp_path, "--no-report", *sets(SMALL | {"downlinks.elevation_mask_deg": 80})
+    )
+    assert "no station has a usable pass" in result.stderr
+
+
 def test_users_text_stays_text(tmp_path):
     stations = [{"name": name, "latitude_deg": 60, "longitude_deg": 30 * index} for index, name in enumerate(NASTY)]
     result = simulate_command(

@@ -246,7 +246,7 @@ def test_another_simulators_labels_stay_text(tmp_path):
     [
         (lambda table: table, None),
         (lambda table: table[pd.to_datetime(table.time).dt.second % 60 == 0], None),
-        (lambda table: table.assign(residual_ns=-table.residual_ns), "Check the signs"),
+        (lambda table: table.assign(residual_ns=-table.residual_ns), "and the signs"),
         (lambda table: table.assign(sv="SV" + table.sv.astype(str)), "spell their labels alike"),
         (lambda table: table[pd.to_datetime(table.time).dt.minute % 3 > 0], "pass_gap_s"),
     ],
@@ -261,3 +261,33 @@ def test_data_that_contradict_the_assumptions_get_a_warning(tmp_path, change, wa
         tmp_path, "--out", tmp_path / "out", "--calibrated", pd.read_csv(tmp_path / NAMES[1]).station[0]
     )
     assert warning in result.stderr if warning else "warning" not in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("link_hours", "sample_hours", "message"),
+    [
+        ([0, 2], [1, 3], "later than crosslinks, by 1.0 and 1.0 h"),
+        ([2, 4], [0, 1], "earlier than crosslinks, by 2.0 and 3.0 h"),
+        ([0, 72, 73], [0, 73], "nothing is measured between 2020-01-01T00:00:00Z and 2020-01-04T00:00:00Z"),
+        ([], [0, 2], "crosslinks.csv holds no measurement"),
+        ([0, 1, 2, 3], [1, 2], None),
+    ],
+)
+def test_times_that_look_like_a_mistake_are_pointed_out(tmp_path, link_hours, sample_hours, message):
+    for name, header, row, hours in (
+        ("crosslinks.csv", "time,sv_a,sv_b,kind,offset_ns", "1,2,in_plane,5", link_hours),
+        ("downlinks.csv", "time,station,sv,residual_ns", "A,1,5", sample_hours),
+    ):
+        times = [pd.Timestamp("2020-01-01") + pd.Timedelta(hours=hour) for hour in hours]
+        (tmp_path / name).write_text("\n".join([header, *(f"{time},{row}" for time in times)]))
+    with pytest.warns(InputWarning) as caught:
+        read_observations(tmp_path)
+    others = [str(each.message) for each in caught if "no usable pass" not in str(each.message)]
+    assert [message in text for text in others if "in no pass" not in text] == [True] * bool(message)
+
+
+def test_the_library_warns_of_a_wrong_sign():
+    right = world(SMALL, {"duration_hours": 2, "stations": 16})[1]
+    wrong = replace(right, downlinks=replace(right.downlinks, residual_ns=-right.downlinks.residual_ns))
+    with pytest.warns(InputWarning, match="do not trust"):
+        estimate(wrong)

@@ -208,8 +208,21 @@ def test_a_failed_trial_is_recorded_and_an_edited_filter_is_another_study(tmp_pa
     assert 0 < summary["failed_trials"] == table.error.notna().sum() == table[ERROR].isna().sum() < 16
     assert f"{summary['failed_trials']} FAILED" in (tmp_path / "out/report.html").read_text("utf-8")
     (tmp_path / "f.py").write_text(FLAKY.replace("> 0", "< 0"))
-    with pytest.raises(igps_sim.InputError, match="different study"):
+    with pytest.raises(igps_sim.InputError, match=r"different study.*content of a file"):
         igps_sim.run_study(given, tmp_path / "out")
+
+
+def test_one_filters_fault_does_not_count_against_another(tmp_path):
+    (tmp_path / "f.py").write_text(FLAKY)
+    summary, table = study(tmp_path / "both", {"filters": [f"{tmp_path}/f.py:Flaky", "paper"], "study.trials": 8})
+    alone, _ = study(tmp_path / "alone", {"study.trials": 8})
+    assert [case["filters"]["paper"] for case in summary["cases"]] == [
+        case["filters"]["paper"] for case in alone["cases"]
+    ]
+    failed = table.dropna(subset="error")
+    assert len(failed) == summary["failed_trials"] > 0
+    assert set(failed["filter"]) == {"Flaky"}
+    assert set(failed.error) == {"filter Flaky: SystemExit: =out of luck"}
 
 
 def test_a_key_that_changes_nothing_or_is_hidden_is_pointed_out(tmp_path):

@@ -11,6 +11,7 @@ from estimator import limits
 from estimator.arrays import Flags, Floats, Ints, label_order
 from estimator.assumptions import Assumptions
 from estimator.errors import InputError, quote, suggest, warn
+from estimator.files.spans import warn_of_odd_spans
 from estimator.files.tables import Table, column_key, read_table
 from estimator.files.text import read_source
 from estimator.measurements import Crosslinks, Downlinks
@@ -62,6 +63,7 @@ def read_observations(folder: str | Path, calibrated: Iterable[str] = ()) -> Obs
         raise InputError(
             f"{folder}: more than the limit of {limits.SATELLITE_EPOCHS:,} satellite epochs. Split the data."
         )
+    warn_of_odd_spans(folder, link_s, sample_s)
     downlinks = _downlinks(samples, sample_s - start_s, station, satellite, residual_ns)
     observations = Observations(
         start_gps_s=start_s,

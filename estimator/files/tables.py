@@ -155,6 +155,8 @@ def read_table(source: Source, required: Sequence[str], repetitive: Collection[s
     missing = next(name for name in required if name not in columns)
     others = [name for name in columns if name not in required]
     hint = suggest(missing, others).replace("Did you mean", "Is it").replace("Choose from", "Other columns")
+    if hint.startswith("Is it") and missing.endswith("_ns"):
+        hint += " Its values must be in nanoseconds."
     raise source.error(f"the header has no column '{missing}'. {hint if others else ''}".strip(), -number)
 
 

@@ -31,7 +31,9 @@ def parse_time(text: str) -> float:
     if not match:
         if re.match(r"\d\d?[/-]\d\d?[/-]\d{2,4}", plain):
             raise ValueError(f"{quote(text)} could have the day or the month first. {_REMEDY}")
-        raise ValueError(f"{quote(text)} is not a time with a known zone. {_REMEDY}, or with an offset like +01:00")
+        raise ValueError(
+            f"{quote(text)} is not a date and time in a known form and zone. {_REMEDY}, or with an offset like +01:00"
+        )
     part = match.groupdict()
     try:
         year, hour = int(part["year"]), int(part["hour"] or 0)

@@ -11,6 +11,7 @@ import scipy.linalg  # noqa: F401  (so that its BLAS is loaded before threads ar
 from numba.core import event
 from threadpoolctl import ThreadpoolController
 
+from estimator.diagnostics import warn_of_doubts
 from estimator.errors import InputError
 from estimator.estimates import Estimates, Filter, Step
 from estimator.filters.loading import load_filter
@@ -28,12 +29,17 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 
 
 def estimate(observations: Observations, filter: str | Filter = "calibrating", **options: Any) -> Estimates:
-    """Run a filter, given by name with its options, or as an object."""
-    if isinstance(filter, str):
-        return run_filter(filter, load_filter(filter, options), observations)[0]
-    if options:
+    """Run a filter, given by name with its options, or as an object. Warns if the data contradict the answer."""
+    if isinstance(filter, type):
+        raise InputError(f"give a filter object, as in {filter.__name__}(), not its class.")
+    if options and not isinstance(filter, str):
         raise InputError("options go with a filter's name. A filter object already has its own.")
-    return run_filter(type(filter).__name__, filter, observations)[0]
+    if isinstance(filter, str):
+        estimates = run_filter(filter, load_filter(filter, options), observations)[0]
+    else:
+        estimates = run_filter(type(filter).__name__, filter, observations)[0]
+    warn_of_doubts(observations, estimates)
+    return estimates
 
 
 def run_filter(label: str, estimator: Filter, observations: Observations) -> tuple[Estimates, float]:

@@ -172,7 +172,7 @@ class Scenario(Settings):
     format_version: int = Field(FORMAT_VERSION, ge=1, description="Of this file.")
     start: str | None = Field(None, description=f"{PAPER_START} (P), or an element file's median epoch.")
     duration_hours: float = Field(25.5, ge=0.05, le=24 * limits.DURATION_DAYS, description="(P)")
-    step_s: int = Field(10, ge=1, le=60, description="Between crosslink measurements and estimates. (P)")
+    step_s: int = Field(10, ge=1, le=60, description="Whole seconds between crosslink measurements and estimates. (P)")
     settling_hours: float | None = size(None, "Not scored. Without it, 6, or a quarter of a shorter run.")
     requirement_ns: float = Field(500.0, gt=0, le=1e9, description="On the largest signal error. (P)")
     seed: int = Field(1, ge=0, lt=2**63, description="Of every random draw.")

@@ -72,8 +72,9 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
                 settings = [value_text(values[key]) if key in values else None for key in keys] + [case.name] * len(
                     named
                 )
-                counts = [record.get(name) for name in ("adjustments", "passes", "error")]
-                _write_row(table, [index, trial, label, *settings, *map(metrics.get, _COLUMNS), *counts])
+                counts = [record.get(name) for name in ("adjustments", "passes")]
+                error = None if metrics else record.get("error")
+                _write_row(table, [index, trial, label, *settings, *map(metrics.get, _COLUMNS), *counts, error])
         cases.append(
             {
                 "case": index,

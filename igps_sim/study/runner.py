@@ -29,6 +29,8 @@ def run_study(
     `progress` is called with the number of trials done and the total. Local workers are new processes, so
     in a script call this under `if __name__ == "__main__":`.
     """
+    if not isinstance(scenario, Scenario):
+        raise InputError("run_study takes a Scenario. Get one from a file with load_scenario.")
     if scenario.study is None:
         raise InputError("this scenario has no `study` section. Add one, or use run.")
     if workers is not None and (workers < 1 or scheduler):

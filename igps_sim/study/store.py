@@ -94,4 +94,7 @@ def _first_difference(held: Any, wanted: Any, key: str = "") -> str | None:
     if isinstance(held, dict) and isinstance(wanted, dict) and held.keys() == wanted.keys():
         found = (_first_difference(held[name], wanted[name], f"{key}.{name}") for name in held)
         return next(filter(None, found), None)
-    return None if held == wanted else f"it differs in {key[1:].removesuffix('.order')}"
+    if held == wanted:
+        return None
+    in_a_file = ", or in the content of a file named there" * ("inputs/" in str(held))
+    return f"it differs in {key[1:].removesuffix('.order')}{in_a_file}"

@@ -5,15 +5,21 @@ from dataclasses import asdict
 from typing import Any
 
 from estimator.errors import InputWarning
-from estimator.filters.running import one_blas_thread
+from estimator.filters.loading import load_filter
+from estimator.filters.running import one_blas_thread, run_filter
 from estimator.version import __version__
-from igps_sim.pipeline import link_warnings, run_checked
+from igps_sim.pipeline import late_warnings, observe
+from igps_sim.scoring.metrics import score
 from igps_sim.study.plan import Plan
+
+
+def _describe(error: BaseException) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())[:500]
 
 
 def failure(error: BaseException, retry: bool) -> dict[str, Any]:
     """`retry` marks a fault of the machine, which resuming the study tries again."""
-    return {"error": " ".join(f"{type(error).__name__}: {error}".split())[:500], "retry": retry}
+    return {"error": _describe(error), "retry": retry}
 
 
 def run_trial(plan: Plan, case: int, trial: int) -> dict[str, Any]:
@@ -21,15 +27,26 @@ def run_trial(plan: Plan, case: int, trial: int) -> dict[str, Any]:
     one_blas_thread()
     warnings.simplefilter("ignore", InputWarning)
     try:
-        run = run_checked(plan.trial_scenario(case, trial), plan.inputs)
-    except (Exception, SystemExit) as error:
+        scenario = plan.trial_scenario(case, trial)
+        geometry, observations, truth = observe(scenario, plan.inputs)
+    except Exception as error:
         return failure(error, retry=isinstance(error, MemoryError))
+    metrics, faults, retry = {}, [], False
+    for choice in scenario.filters:
+        try:  # one filter's fault must not count against the others
+            estimator = load_filter(choice.name, choice.options, plan.inputs.read)
+            estimates, _ = run_filter(choice.title, estimator, observations)
+            metrics[choice.title] = asdict(score(scenario, geometry.users, observations, truth, estimates))
+        except (Exception, SystemExit) as error:
+            faults.append(f"filter {choice.title}: {_describe(error)}")
+            retry |= isinstance(error, MemoryError)
     return {
         "version": __version__,
-        "adjustments": len(run.truth.adjustments.epoch),
-        "passes": len(run.observations.passes),
-        "filters": {label: asdict(metrics) for label, metrics in run.metrics.items()},
-        "warnings": link_warnings(run.scenario, run._geometry),
+        "adjustments": len(truth.adjustments.epoch),
+        "passes": len(observations.passes),
+        "filters": metrics,
+        "warnings": late_warnings(scenario, geometry, observations),
+        **({"error": "; ".join(faults), "retry": retry} if faults else {}),
     }
 
 
