@@ -1,5 +1,6 @@
 """python -m igps_sim: run a scenario, or a study. Heavy imports wait, so that --help answers at once."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,6 +11,7 @@ from estimator.terminal import Version, make_app, reporting_faults
 
 if TYPE_CHECKING:
     from igps_sim.scenario.schema import Scenario
+    from igps_sim.scenario.study import Study
 
 app = make_app()
 
@@ -57,9 +59,8 @@ def main(
 
         values = parse_assignments(assignments or [])
         scenario = override(load_scenario(scenario_file), values, "--set")
-        for key in values.keys() & {*scenario.study.sweep, *scenario.study.draw} if scenario.study else ():
-            place = f"study.{'sweep' if scenario.study and key in scenario.study.sweep else 'draw'}.{key}"
-            raise InputError(f"--set {key}: the study varies this key, which would hide your value. Set {place}.")
+        if scenario.study:
+            _refuse_hidden(values, scenario.study)
         if seed is not None:
             scenario = override(scenario, {"seed": seed}, "--seed")
         name = Path(scenario_file.name.removesuffix(".gz")).stem
@@ -83,6 +84,13 @@ def main(
                 warn("--scheduler has no effect: this is a single run.")
             _single(scenario, scenario_file, out, not no_report, export, overwrite)
         print(f"Results are in {out if no_report else out / 'report.html'}")
+
+
+def _refuse_hidden(keys: Iterable[str], study: "Study") -> None:
+    for key in keys:
+        if key in study.sweep or key in study.draw:
+            place = f"study.{'sweep' if key in study.sweep else 'draw'}.{key}"
+            raise InputError(f"--set {key}: the study varies this key, which would hide your value. Set {place}.")
 
 
 def _single(scenario: "Scenario", scenario_file: Path, out: Path, report: bool, export: bool, overwrite: bool) -> None:

@@ -8,7 +8,7 @@ from estimator.arrays import Floats
 from estimator.errors import warn
 from estimator.timescale import utc_text
 
-_SHIFT_S = 1200.0  # longer than any pass, shorter than any zone's offset
+_SHIFT_S = 1200.0  # longer than an Iridium pass, shorter than any zone's offset
 _SILENCE_MINUTES = 180
 
 

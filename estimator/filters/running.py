@@ -32,10 +32,10 @@ def estimate(observations: Observations, filter: str | Filter = "calibrating", *
     """Run a filter, given by name with its options, or as an object. Warns if the data contradict the answer."""
     if isinstance(filter, type):
         raise InputError(f"give a filter object, as in {filter.__name__}(), not its class.")
-    if options and not isinstance(filter, str):
-        raise InputError("options go with a filter's name. A filter object already has its own.")
     if isinstance(filter, str):
         estimates = run_filter(filter, load_filter(filter, options), observations)[0]
+    elif options:
+        raise InputError("options go with a filter's name. A filter object already has its own.")
     else:
         estimates = run_filter(type(filter).__name__, filter, observations)[0]
     warn_of_doubts(observations, estimates)

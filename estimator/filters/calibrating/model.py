@@ -43,8 +43,7 @@ class Model:
         systematic_ns = np.array([assumed.in_plane_systematic_ns, assumed.cross_plane_systematic_ns, 0.0])
         self.systematic_ns2 = systematic_ns[self.kind] ** 2
         self.unmodelled_ns2 = _UNMODELLED_SHARE * self.systematic_ns2 + _SMALLEST_VARIANCE_NS2
-        angle = observations.time_s * (2.0 * np.pi / assumed.orbit_period_s)
-        self.harmonics = np.column_stack([np.cos(angle), np.sin(angle), np.cos(2 * angle), np.sin(2 * angle)])
+        self.harmonics = self.harmonics_at(observations.time_s)
 
         self.counts = Size(n, len(observations.stations), self.links, len(link))
         self.counts.check_filter()
@@ -71,6 +70,11 @@ class Model:
         self._wander_per_s = np.zeros(self.size)
         link_wander = self.systematic_ns2 * _WANDER_SHARE_PER_ORBIT / assumed.orbit_period_s
         self._wander_per_s[self.harmonic] = np.repeat(link_wander[: self.links], 4)
+
+    def harmonics_at(self, time_s: Floats) -> Floats:
+        """(time, 4): cosine and sine, once and then twice an orbit."""
+        angle = time_s * (2.0 * np.pi / self.assumed.orbit_period_s)
+        return np.column_stack([np.cos(angle), np.sin(angle), np.cos(2 * angle), np.sin(2 * angle)])
 
     def prior_variances(self) -> Floats:
         assumed, variances = self.assumed, np.empty(self.size)

@@ -7,7 +7,7 @@ import numpy as np
 from estimator.arrays import Flags, Floats, Ints
 from estimator.compiled import kernel
 from estimator.filters.calibrating.slow import Slow
-from estimator.filters.differences import absorb, allocate
+from estimator.filters.differences import absorb, allocate, difference_variance
 
 TRIP_SIGMAS = 5.0
 SHORTEST_BLOCK = 4  # epochs
@@ -98,8 +98,7 @@ class Tracker:
         every = np.arange(len(model.a))
         ahead_s = last_epoch * model.step_s - slow.time_s
         # Not yet measured, a harmonic's doubt is largest at the block's end.
-        angle = 2.0 * np.pi / model.assumed.orbit_period_s * np.array([[slow.time_s], [slow.time_s + ahead_s]])
-        harmonics = np.hstack([np.cos(angle), np.sin(angle), np.cos(2 * angle), np.sin(2 * angle)])
+        harmonics = model.harmonics_at(np.array([slow.time_s, slow.time_s + ahead_s]))
         now_ns2 = kalman.variances(model.channel_rows(every, 0.0, 0.0, harmonics[0]))
         later_ns2 = kalman.variances(model.channel_rows(every, ahead_s, ahead_s**2, harmonics[1]))
         tracked_ns2 = self.clocks.own_rate_variance * ahead_s**2
@@ -171,10 +170,7 @@ def _run(
             value -= signal[i] - state[3 * n + i] - signal[j] + state[3 * n + j] + state[constants_at + c]
             for term in range(4 if c < links else 0):
                 value -= state[constants_at + count + 4 * c + term] * channels.harmonics[k, term]
-            y, variance = (
-                value - x[i] + x[j],
-                p[i, i] + p[j, j] - 2.0 * p[max(i, j), min(i, j)] + channels.noise_ns2[c],
-            )
+            y, variance = value - x[i] + x[j], difference_variance(p, i, j) + channels.noise_ns2[c]
             channels.residual_ns[c], channels.variance_ns2[c] = y, variance
             if y * y > TRIP_SIGMAS**2 * variance and not again:
                 attention, channels.used[k, c] = True, False
