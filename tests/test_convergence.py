@@ -85,9 +85,11 @@ def test_relabelling_satellites_changes_nothing(name, network, random):
         ),
     )
     before, after = estimate(first, name), estimate(second, name)
-    sigma_tolerance = 1e-2 if name == "smoothed" else 1e-3  # its first variances are differences of vast ones
     np.testing.assert_allclose(after.bias_ns[:, new], before.bias_ns, rtol=0, atol=1e-3)
-    np.testing.assert_allclose(after.sigma_ns[:, new], before.sigma_ns, rtol=sigma_tolerance)
+    np.testing.assert_allclose(after.sigma_ns[:, new], before.sigma_ns, rtol=1e-2)
+    # Before the first pass, the smoother's variances are differences of vast ones, and lose digits.
+    exact = slice(first.passes.ready_epoch[0] if name == "smoothed" else 0, None)
+    np.testing.assert_allclose(after.sigma_ns[exact, new], before.sigma_ns[exact], rtol=1e-3)
 
 
 @given(networks(), st.floats(1e-2, 1e4), st.floats(1e-4, 1e3))
