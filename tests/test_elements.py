@@ -121,7 +121,7 @@ def test_of_several_sets_the_nearest_to_the_start_is_taken(data, lines):
         assert fingerprint(fleet_in("\n".join([*lines, later]), start)) == fingerprint(fleet_in(alone, start))
 
 
-def test_a_whole_catalogue_with_debris_gives_the_same_fleet(lines, tmp_path):
+def test_a_whole_catalogue_with_debris_gives_the_same_fleet(lines):
     generator, catalogue, row = (
         np.random.default_rng(1),
         list(lines),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from filterpy.common import van_loan_discretization
 from filterpy.kalman import KalmanFilter, predict, update
+from scipy.sparse.csgraph import connected_components
 
 from benchmarks.references import FilterPyCalibrating, FilterPyPaper, dense_motion, dense_rows
 from estimator import estimate
@@ -12,6 +13,8 @@ from estimator.filters.calibrating.kalman import Motion, Update
 from estimator.filters.calibrating.model import Model
 from estimator.filters.calibrating.slant import fit_slants
 from estimator.filters.calibrating.smoother import Smoother
+from estimator.filters.calibrating.tracker import TRIP_SIGMAS, Tracker
+from estimator.filters.network import groups
 from estimator.passes import fit_lines
 from estimator.reduction.station_clock import PRIOR_SIGMAS, filter_station_clock
 from tests import synthetic
@@ -38,6 +41,63 @@ def test_filter_matches_filterpy(name, reference, overrides):
     np.testing.assert_allclose(ours.bias_ns, theirs.bias_ns, rtol=0, atol=1e-3)
     np.testing.assert_allclose(ours.sigma_ns, theirs.sigma_ns, rtol=0, atol=1e-3)
     assert [step[:2] for step in ours.steps] == [step[:2] for step in theirs.steps]
+
+
+def dense_tracking(tracker, first, stop, again):
+    """The fast stage's bias and variance (epoch, satellite) from its present state, which is left alone."""
+    slow, model, channels, clocks = tracker._slow, tracker._slow.model, tracker.channels, tracker.clocks
+    n, state, covariance = model.clocks, slow.kalman.x, slow.kalman.covariance(slice(None), slice(None))
+    x, p = tracker._arrays[0][:n].copy(), tracker._arrays[1][:n, :n]
+    p, design = np.tril(p) + np.tril(p, -1).T, np.eye(n)[model.a] - np.eye(n)[model.b]
+    spread_ns2, blind_s, fresh, found = clocks.spread_ns2, clocks.blind_s, channels.fresh.copy(), []
+    for k in range(first, first if again else stop):
+        t = k * model.step_s - slow.time_s
+        tracked_ns2 = clocks.own_rate_variance * t**2
+        grown_ns2 = clocks.noise_level * model.clock_noise_ns2(t) * np.sign(t) + tracked_ns2
+        p, spread_ns2 = p + np.diag(grown_ns2 - spread_ns2), grown_ns2
+        rows = dense_rows(model.channel_rows(np.arange(len(design)), t, t**2, model.harmonics[k]), model.size)
+        z = model.measured_ns[k] - rows @ state
+        if len(channels.arc):
+            fresh[model.links :] |= np.isfinite(z[model.links :]) & (channels.arc[k] != channels.last_arc)
+        square_ns2 = np.where(fresh, np.nan, z - design @ x) ** 2
+        limit_ns2 = TRIP_SIGMAS**2 * ((design @ p @ design.T).diagonal() + channels.noise_ns2)
+        good, bad = square_ns2 <= limit_ns2, square_ns2 > limit_ns2
+        x, p = update(x, p, z[good], np.diag(channels.noise_ns2[good]), design[good])
+        seen = design[good].any(axis=0)
+        blind_s = np.where(seen, 0.0, blind_s + model.step_s)
+        suspect_ns2 = (np.abs(design[bad]) * square_ns2[bad, None]).max(axis=0, initial=0.0)
+        unseen_ns2 = ~seen * (suspect_ns2 / 2 + blind_s * clocks.steps_per_s * clocks.step_ns2)
+        ahead = np.kron(transition(t)[0], np.eye(n))
+        slow_ns2 = (ahead @ covariance[: 3 * n, : 3 * n] @ ahead.T).diagonal()
+        found.append([ahead @ state[: 3 * n] + x, np.maximum(slow_ns2 - tracked_ns2, 1e-4) + p.diagonal() + unseen_ns2])
+    return np.reshape(found, (-1, 2, n))
+
+
+@pytest.mark.parametrize("links", [{"uwp": True}, {"cross_plane": False}], ids=["with UWP", "with last links"])
+def test_the_fast_stage_matches_dense_matrices(monkeypatch, links):
+    compiled, checked = Tracker.run, []
+
+    def run(tracker, block_start, first, stop, examined, again=False):
+        expected = dense_tracking(tracker, first, stop, again)
+        reached = compiled(tracker, block_start, first, stop, examined, again)
+        for k, (bias_ns, variance_ns2) in zip(range(first, reached), expected, strict=False):
+            np.testing.assert_allclose(tracker.output.bias_ns[k], bias_ns, rtol=0, atol=1e-3)
+            np.testing.assert_allclose(tracker.output.variance_ns2[k], variance_ns2, rtol=1e-6)
+            checked.append(k)
+        return reached
+
+    monkeypatch.setattr(Tracker, "run", run)
+    estimate(world(SMALL, BUSY, {"crosslinks": links, "faults.crosslink_outliers.fraction": 0.01})[1])
+    assert checked == list(range(361))
+
+
+def test_groups_match_scipy():
+    generator = np.random.default_rng(4)
+    for links in range(60):
+        (a, b), use, joined = generator.integers(0, 20, (2, links)), generator.random(links) < 0.7, np.zeros((20, 20))
+        joined[a[use], b[use]] = 1
+        label = connected_components(joined, directed=False)[1]
+        assert groups(20, a, b, use).tolist() == [np.flatnonzero(label == own)[0] for own in label]
 
 
 @pytest.mark.parametrize("step_s", [1.0, 10.0, 600.0])
