@@ -5,11 +5,11 @@ import pytest
 from filterpy.common import van_loan_discretization
 from filterpy.kalman import KalmanFilter, rts_smoother
 from scipy.linalg import block_diag
-from scipy.sparse import csr_array
 
 from estimator import estimate
 from estimator.filters.calibrating.fast import laplacian
-from estimator.filters.calibrating.slow.kalman import Belief, Entries, Innovation, Stage
+from estimator.filters.calibrating.slow.kalman import Belief, Innovation, Stage
+from estimator.filters.calibrating.slow.matrices import Entries, Sparse
 from estimator.filters.calibrating.smoothing.backward import no_hindsight, step_back
 from tests.helpers import rms
 from tests.synthetic_systems import STEP_S, System
@@ -66,7 +66,9 @@ def random_stage(generator):
     root = generator.standard_normal((STATES + ROWS, STATES + ROWS))
     noise, moves, design = root @ root.T, *np.split(generator.standard_normal((STATES + ROWS, STATES)), [STATES])
     parts = entries(noise[:STATES, :STATES]), entries(noise[STATES:, :STATES]), noise[STATES:, STATES:].copy()
-    return Stage(csr_array(moves), csr_array(design), generator.standard_normal(ROWS), *parts), noise
+    return Stage(
+        *(Sparse.of(entries(each), each.shape) for each in (moves, design)), generator.standard_normal(ROWS), *parts
+    ), noise
 
 
 def kriged(belief, stages, noises):

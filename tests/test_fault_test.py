@@ -114,10 +114,20 @@ def test_the_sizes_of_each_hypothesis_are_those_of_plain_algebra(seed):
     generator = np.random.default_rng(seed)
     signatures, innovations = generator.standard_normal((9, 8)), generator.standard_normal(9)
     posterior = weighed(signatures, innovations, np.full(4, 2.0), generator.uniform(1.0, 9.0, (4, 2)))
-    assert posterior.columns.shape[1] >= 6
-    for columns, means, covariances in zip(posterior.columns, posterior.means, posterior.covariances, strict=True):
-        own = columns[columns >= 0]
-        normal = signatures[:, own].T @ signatures[:, own] + np.diag(1.0 / posterior.variances.ravel()[own])
-        padding = (0, len(columns) - len(own))
-        np.testing.assert_allclose(covariances, np.pad(np.linalg.inv(normal), padding), atol=1e-12)
-        np.testing.assert_allclose(means, np.pad(np.linalg.solve(normal, innovations @ signatures[:, own]), padding))
+    assert posterior.holds.sum(axis=1).max() >= 3
+    matrix = generator.standard_normal((3, 8))
+    second_moment = np.zeros((8, 8))
+    for hypothesis, holds in enumerate(posterior.holds):
+        own = np.flatnonzero(holds.repeat(2))
+        normal = signatures[:, own].T @ signatures[:, own] + np.diag(1.0 / posterior.priors.ravel()[own])
+        covariance = np.zeros((8, 8))
+        covariance[np.ix_(own, own)] = np.linalg.inv(normal)
+        mean = covariance @ (innovations @ signatures)
+        second_moment += posterior.probability[hypothesis] * (covariance + np.outer(mean, mean))
+        np.testing.assert_allclose(posterior.sizes[hypothesis], mean, atol=1e-12)
+        np.testing.assert_allclose(posterior.variances[hypothesis], covariance.diagonal(), atol=1e-12)
+        effects = np.array(posterior.effects(matrix))[:, hypothesis]
+        np.testing.assert_allclose(effects, [matrix @ mean, np.diag(matrix @ covariance @ matrix.T)], atol=1e-11)
+    np.testing.assert_allclose(
+        posterior.covariance + np.outer(posterior.mean, posterior.mean), second_moment, atol=1e-12
+    )

@@ -88,7 +88,7 @@ def _add_ramps(prediction: Prediction, slow: Slow, belief: Belief, channels: np.
     slopes = belief.mean[slow.states.index("ramp", window.ramps["number"])[:, 0]]
     drifting = [(*ramp[1:], slope) for ramp, slope in zip(window.ramps.tolist(), slopes, strict=True)]
     if len(window.candidates):
-        slopes = window.posterior.probability @ window.posterior.sizes()[:, 1::2]
+        slopes = window.posterior.mean[1::2]
         drifting += zip(
             *(each[slopes != 0.0] for each in (window.candidates["part"], window.candidates["member"], slopes)),
             strict=True,

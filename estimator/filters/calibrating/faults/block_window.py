@@ -28,6 +28,7 @@ from estimator.filters.calibrating.faults.parts import Part, Signatures, code_of
 from estimator.filters.calibrating.faults.screening import Screen
 from estimator.filters.calibrating.model.samples import joined
 from estimator.filters.calibrating.slow.kalman import Belief, Innovation
+from estimator.filters.calibrating.slow.matrices import add_product, mirror
 from estimator.filters.calibrating.slow.states import Birth, States, with_births
 from estimator.filters.network import groups
 from estimator.support.arrays import Flags, Floats, Ints
@@ -62,6 +63,9 @@ class Closed(NamedTuple):
     sizes: Floats  # (candidate, 2) their means over the hypotheses
     variances: Floats
     ramps: list[Birth]  # the states that they brought, as if independent of the rest
+
+
+_NOTHING_CLOSED = Closed(np.zeros(0, CANDIDATE), np.zeros(0), np.zeros((0, 2)), np.zeros((0, 2)), [])
 
 
 @dataclass
@@ -134,7 +138,7 @@ class BlockWindow:
 
     def _add_evidence(self, innovation: Innovation, rows: Floats, known: int) -> None:
         """This block's evidence on the first `known` columns is already in."""
-        rows = innovation.less_diffuse(rows)
+        rows = innovation.testable(rows)
         weighted = innovation.weight @ rows[:, known:]
         score = np.zeros(rows.shape[1])
         information = np.zeros((len(score), len(score)))
@@ -150,40 +154,42 @@ class BlockWindow:
     def _residual(self, innovation: Innovation, rows: Floats, likeliest: bool = False) -> Floats:
         if not len(self.candidates):
             return innovation.unexplained
-        sizes = self.posterior.sizes()
-        return innovation.less_diffuse(
-            innovation.value - rows @ (sizes[0] if likeliest else self.posterior.probability @ sizes)
-        )
+        sizes = self.posterior.sizes[0] if likeliest else self.posterior.mean
+        return innovation.less_diffuse(innovation.value - rows @ sizes)
+
+    def mixed_mean(self, belief: Belief) -> Floats:
+        return belief.mean + belief.sensitivity @ self.posterior.mean if len(self.candidates) else belief.mean
 
     def mixed_into(self, belief: Belief) -> Belief:
         """With the mean and covariance that the open hypotheses give it."""
         if not len(self.candidates):
             return belief
-        mean, covariance = self.posterior.moments()
-        spread = belief.sensitivity @ covariance
-        added = np.einsum("ij,ij->i", spread, belief.sensitivity)
-        belief = replace(belief, mean=belief.mean + belief.sensitivity @ mean)
-        if np.any(added > _NEGLIGIBLE_SHARE * belief.covariance.diagonal()):
-            more = spread @ belief.sensitivity.T
-            belief.covariance = np.add(more, belief.covariance, out=more)
-        return belief
+        covariance = belief.covariance
+        spread = belief.sensitivity @ self.posterior.covariance
+        if (np.vecdot(spread, belief.sensitivity) > _NEGLIGIBLE_SHARE * covariance.diagonal()).any():
+            covariance = covariance.copy()
+            add_product(covariance, spread, belief.sensitivity)
+        return Belief(self.mixed_mean(belief), covariance, belief.diffuse, belief.sensitivity)
 
     def close(self, belief: Belief, states: States, epoch: float, step_s: float) -> tuple[Belief, Closed]:
-        """Folds in what is decided or old, and drops what has no evidence for it. `states` may gain ramps."""
+        """Folds in what is decided or old, and drops what has no evidence for it.
+
+        `states` may gain ramps, and the covariance of `belief` is overwritten.
+        """
         own = self.candidates
         if not len(own):
-            return belief, Closed(own, np.zeros(0), np.zeros((0, 2)), np.zeros((0, 2)), [])
-        probability = self.posterior.probability @ self.posterior.holds
+            return belief, _NOTHING_CLOSED
+        probability = self.posterior.of_each
         worth = self._worth_keeping(probability, epoch, step_s)
         closing = self._closing(probability * worth, (epoch - own["proposed"]) * step_s)
-        mean, covariance = self.posterior.moments()
-        variances = covariance.diagonal().reshape(-1, 2)
-        births = self._ramp_births(states, closing & (probability > 0.5), mean.reshape(-1, 2), variances)
-        closed = Closed(own[closing], probability[closing], mean.reshape(-1, 2)[closing], variances[closing], births)
-        staying = ~closing & worth
+        closed = _NOTHING_CLOSED
         if closing.any():
-            belief = self._folded(self._with_ramp_states(belief, states, births), closing, mean, covariance)
-        return self.keep(belief, staying), closed
+            sizes = self.posterior.mean.reshape(-1, 2)
+            variances = self.posterior.covariance.diagonal().reshape(-1, 2)
+            births = self._ramp_births(states, closing & (probability > 0.5), sizes, variances)
+            closed = Closed(own[closing], probability[closing], sizes[closing], variances[closing], births)
+            belief = self._folded(self._with_ramp_states(belief, states, births), closing)
+        return self.keep(belief, ~closing & worth), closed
 
     def keep(self, belief: Belief, staying: Flags) -> Belief:
         """Drops every other candidate, as false."""
@@ -232,7 +238,7 @@ class BlockWindow:
     def _worth_keeping(self, probability: Floats, epoch: float, step_s: float) -> Flags:
         """One whose evidence is weak gets an hour to gather more, if there is room. Unseen steps have none at all."""
         own = self.candidates
-        left = self.score - self.information @ self.posterior.sizes()[0]
+        left = self.score - self.information @ self.posterior.sizes[0]
         information = self.information.diagonal()
         squares = (left**2 / np.where(information > 0.0, information, np.inf)).reshape(-1, 2).max(axis=1)
         young = (epoch - own["proposed"]) * step_s < _GATHERS_S
@@ -259,19 +265,20 @@ class BlockWindow:
         belief.sensitivity[places[:, 0], 2 * self.candidates["number"].searchsorted(numbers) + 1] = 1.0
         return belief
 
-    def _folded(self, belief: Belief, closing: Flags, mean: Floats, covariance: Floats) -> Belief:
+    def _folded(self, belief: Belief, closing: Flags) -> Belief:
         """x += V·b and P += V Σ Vᵀ. Other candidates lose what the likeliest of these have absorbed of them."""
         columns = columns_of(np.flatnonzero(closing))
         own = belief.sensitivity[:, columns]
-        added = own @ covariance[np.ix_(columns, columns)] @ own.T
+        add_product(belief.covariance, own @ self.posterior.covariance[np.ix_(columns, columns)], own)
+        mirror(belief.covariance)
         held = np.flatnonzero(closing & self.posterior.holds[0])
         fitted = columns_of(held)
-        sigmas = np.sqrt(self.posterior.variances[held]).ravel()
+        sigmas = np.sqrt(self.posterior.priors[held]).ravel()
         normal = sigmas[:, None] * self.information[np.ix_(fitted, fitted)] * sigmas + np.eye(len(fitted))
         absorbed = sigmas[:, None] * np.linalg.solve(normal, sigmas[:, None] * self.information[fitted])
         folded = Belief(
-            mean=belief.mean + own @ mean[columns],
-            covariance=belief.covariance + (added + added.T) / 2.0,
+            mean=belief.mean + own @ self.posterior.mean[columns],
+            covariance=belief.covariance,
             diffuse=belief.diffuse,
             sensitivity=belief.sensitivity - belief.sensitivity[:, fitted] @ absorbed,
         )

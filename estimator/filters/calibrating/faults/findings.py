@@ -22,7 +22,7 @@ def new_findings(window: BlockWindow, epoch: int, patience: float) -> list[Findi
     posterior = window.posterior
     codes = window.codes()
     findings = []
-    for case in window.cases(posterior.probability @ posterior.holds):
+    for case in window.cases(posterior.of_each):
         lasting = np.zeros(len(own), bool)
         lasting[case] = own["part"][case] < Part.TRACK
         something_lasts = float(posterior.of_any(lasting)) > SURE

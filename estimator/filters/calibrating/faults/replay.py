@@ -81,44 +81,59 @@ def _unseen_by(anchor: np.void, onset: float) -> bool:
 
 
 @kernel
-def innovations(watch: Watch, numbers: Ints, candidates: np.ndarray) -> tuple[Floats, Floats]:
-    """Of these channels' windows, in σ, with every sample taken in. The second is (sample, column), for signatures."""
-    residuals = np.zeros(len(numbers) * (WINDOW - 1))
-    signatures = np.zeros((len(residuals), 2 * len(candidates)))
-    followed = np.empty((2, 2 * len(candidates)))  # the value and the slope that the line has taken from each column
-    row = 0
+def evidence(watch: Watch, numbers: Ints, candidates: np.ndarray) -> tuple[Floats, Floats]:
+    """The score and information of hypotheses.py, from these channels' windows with every sample taken in."""
+    score = np.zeros(2 * len(candidates))
+    information = np.zeros((len(score), len(score)))
+    shown = np.empty(len(score), np.int64)  # the columns that reach one channel
+    work = np.empty((3, len(score)))
     for number in numbers:
-        channel = watch.channels[number]
-        first = max(channel["entries"] - WINDOW, 0)
-        anchor = watch.window[number, first % WINDOW]
-        line = monitor.line_of(anchor)
-        noise_ns2 = monitor.white_ns2(watch.tally, channel["kind"])
-        followed[:] = 0.0
-        for place in range(first + 1, channel["entries"]):
-            entry = watch.window[number, place % WINDOW]
-            for column in range(followed.shape[1]):
-                followed[0, column] += followed[1, column] * (entry["time"] - line.time)
-            line = monitor.predicted(line, channel, entry["time"])
-            if np.isfinite(entry["hint_ns2"]):  # it knew nothing of any candidate
-                for column in range(followed.shape[1]):
-                    _follow(followed, column, -followed[0, column], line, entry["hint_ns2"])
-                line = monitor.corrected(line, entry["hint_ns"], entry["hint_ns2"])
-            if entry["status"] == DROPPED:
-                continue
-            sigma_ns = np.sqrt(line.p00 + noise_ns2)
-            residuals[row] = (entry["sample_ns"] - line.value_ns) / sigma_ns
-            for column in range(followed.shape[1]):
-                candidate = candidates[column // 2]
-                since = entry["time"] - candidate["onset"]
-                shows = since >= 0.0 and _unseen_by(anchor, candidate["onset"])
-                if candidate["part"] == Part.POINT.value:
-                    shows = candidate["serial"] == entry["serial"]
-                added = shows * _sign(candidate, channel, number) * (since if column % 2 else 1.0)
-                signatures[row, column] = (added - followed[0, column]) / sigma_ns
-                _follow(followed, column, added - followed[0, column], line, noise_ns2)
-            line = monitor.corrected(line, entry["sample_ns"], noise_ns2)
-            row += 1
-    return residuals[:row], signatures[:row]
+        count = 0
+        for column in range(len(score)):
+            shown[count] = column
+            count += _sign(candidates[column // 2], watch.channels[number], number) != 0.0
+        _add_evidence(watch, number, candidates, shown[:count], work, score, information)
+    return score, information
+
+
+@in_place
+def _add_evidence(
+    watch: Watch, number: int, candidates: np.ndarray, shown: Ints, work: Floats, score: Floats, information: Floats
+) -> None:
+    channel = watch.channels[number]
+    first = max(channel["entries"] - WINDOW, 0)
+    anchor = watch.window[number, first % WINDOW]
+    line = monitor.line_of(anchor)
+    noise_ns2 = monitor.white_ns2(watch.tally, channel["kind"])
+    work[:] = 0.0
+    followed = work[:2]  # the value and the slope that the line has taken from each of the columns `shown`
+    signature = work[2]  # what each adds to this sample's innovation
+    for place in range(first + 1, channel["entries"]):
+        entry = watch.window[number, place % WINDOW]
+        for own in range(len(shown)):
+            followed[0, own] += followed[1, own] * (entry["time"] - line.time)
+        line = monitor.predicted(line, channel, entry["time"])
+        if np.isfinite(entry["hint_ns2"]):  # it knew nothing of any candidate
+            for own in range(len(shown)):
+                _follow(followed, own, -followed[0, own], line, entry["hint_ns2"])
+            line = monitor.corrected(line, entry["hint_ns"], entry["hint_ns2"])
+        if entry["status"] == DROPPED:
+            continue
+        for own, column in enumerate(shown):
+            candidate = candidates[column // 2]
+            since = entry["time"] - candidate["onset"]
+            shows = since >= 0.0 and _unseen_by(anchor, candidate["onset"])
+            if candidate["part"] == Part.POINT.value:
+                shows = candidate["serial"] == entry["serial"]
+            added = shows * _sign(candidate, channel, number) * (since if column % 2 else 1.0)
+            signature[own] = added - followed[0, own]
+            _follow(followed, own, signature[own], line, noise_ns2)
+        weight = 1.0 / (line.p00 + noise_ns2)
+        for own, column in enumerate(shown):
+            score[column] += weight * signature[own] * (entry["sample_ns"] - line.value_ns)
+            for other in range(len(shown)):
+                information[column, shown[other]] += weight * (signature[own] * signature[other])
+        line = monitor.corrected(line, entry["sample_ns"], noise_ns2)
 
 
 @in_place

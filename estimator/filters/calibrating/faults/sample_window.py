@@ -160,8 +160,7 @@ class _Case:
             self._give_up(decision)
             return []
         candidates = np.array([*self._clock_steps(), *self._channel_faults()], replay.CANDIDATE)
-        residuals, signatures = replay.innovations(self._watch, self._channels, candidates)
-        evidence = Evidence(residuals @ signatures, signatures.T @ signatures)
+        evidence = Evidence(*replay.evidence(self._watch, self._channels, candidates))
         unsized = candidates["step_ns2"] == 0.0
         candidates["step_ns2"][unsized] = _USUAL_SIGMAS**2 / np.maximum(
             evidence.information.diagonal()[::2][unsized], 1e-30
@@ -173,7 +172,7 @@ class _Case:
         posterior = weigh(evidence, Priors(codes, np.log(candidates["odds"]), variances))
 
         # A fault too small to stand out from the noise is not worth waiting for.
-        probability = posterior.probability @ posterior.holds
+        probability = posterior.of_each
         weighty = (probability > _LIKELY) | ((probability > CONCEIVABLE / 10.0) & posterior.clear(GATE_SIGMAS))
         events = _events(codes, candidates["onset"], weighty, self._interval)
         suspects = [
@@ -312,14 +311,14 @@ class _Case:
                 if part == Part.POINT:
                     outliers += [serial] * (probability > _LIKELY)
                     continue
-                columns = np.flatnonzero(posterior.columns[hypothesis] // 2 == index)
-                size_ns, ramp_ns = posterior.means[hypothesis, columns]
-                variances = _REUSED * posterior.covariances[hypothesis, columns, columns]
+                columns = slice(2 * index, 2 * index + 2)
+                size_ns, ramp_ns = posterior.sizes[hypothesis, columns]
+                variances = _REUSED * posterior.variances[hypothesis, columns]
                 sure = probability > SURE
                 # Where it is not known which part moved, neither is the size of any.
                 variances[0] += (1.0 - probability) * size_ns**2 / max(probability, 1.0 - probability)
                 ramp_ns2 = max(candidates["ramp_ns2"][index], variances[1] + _REUSED * ramp_ns**2)
-                rivals = alike & (posterior.probability @ posterior.holds > SUSPECT)
+                rivals = alike & (posterior.of_each > SUSPECT)
                 after = min(after, candidates["after"][rivals].min(initial=after))
                 step_ns = probability * size_ns
                 decision.faults.append((part, member, after, onset, step_ns, variances[0], ramp_ns2))

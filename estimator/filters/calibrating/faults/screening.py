@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.filters.calibrating.faults.parts import KINDS, Signatures, code_of, has_onset
-from estimator.filters.calibrating.slow.kalman import Innovation
+from estimator.filters.calibrating.slow.kalman import INVISIBLE, Innovation
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import kernel
 
-_INVISIBLE = 1e-9  # share of a fault's information that is left when diffuse directions have absorbed it
 _SCREENED = [part for part, kind in KINDS.items() if kind.odds]
 
 
@@ -68,7 +67,7 @@ def _try_onsets(
             for later in range(edges[part], entry):
                 information += 2.0 * sign[entry] * sign[later] * weight[row[entry], row[later]]
             onset = min(onset, rows[row[entry]]["first"])
-            visible = information > _INVISIBLE * raw
+            visible = information > INVISIBLE * raw
             whole = entry + 1 == edges[part + 1]
             if whole:
                 found[0, part] = onset

@@ -9,13 +9,14 @@ from estimator.filters.calibrating.fleet.bank import Bank
 from estimator.filters.calibrating.model.clock import BIAS, RATE
 from estimator.filters.calibrating.model.samples import RESOLUTION_NS
 from estimator.filters.calibrating.model.sources import Model
-from estimator.filters.calibrating.slow.kalman import Belief, mirror, transformed
+from estimator.filters.calibrating.slow.kalman import Belief
+from estimator.filters.calibrating.slow.matrices import Entries, Sparse, mirror
 from estimator.filters.calibrating.slow.states import SHARED, ZERO, States
 from estimator.filters.calibrating.slow.views import between
 from estimator.support.arrays import Floats, Ints
 
 _STEADIEST_NS2_PER_S2 = 1e-24  # so that clocks with no noise weigh alike
-Entries = tuple[Ints, Ints, Floats]  # new states, old states and coefficients, which broadcast
+Terms = tuple[Ints, Ints, Floats]  # new states, old states and coefficients, which broadcast
 
 
 def shares(model: Model, owner: Ints, clocks: Bank, scales: Floats, steps: np.ndarray | None = None) -> Floats:
@@ -100,7 +101,7 @@ def _regrouped(old: States, owner: Ints) -> States:
     return new
 
 
-def _map(old: States, new: States, changed: Ints, clocks: list[Entries]) -> csr_array:
+def _map(old: States, new: States, changed: Ints, clocks: list[Terms]) -> csr_array:
     """Every state as it was, but for the `changed` ensembles. Their level starts again from their bias."""
     entries = [(np.array([ZERO]), np.array([ZERO]), np.zeros(1)), *clocks]
     level = np.zeros(new.count, int)
@@ -115,7 +116,7 @@ def _map(old: States, new: States, changed: Ints, clocks: list[Entries]) -> csr_
     return _sparse((new.count, old.count), entries)
 
 
-def _sparse(shape: tuple[int, ...], entries: list[Entries]) -> csr_array:
+def _sparse(shape: tuple[int, ...], entries: list[Terms]) -> csr_array:
     rows, columns, values = (
         np.concatenate([each.ravel() for each in column])
         for column in zip(*(np.broadcast_arrays(*entry) for entry in entries), strict=True)
@@ -124,6 +125,8 @@ def _sparse(shape: tuple[int, ...], entries: list[Entries]) -> csr_array:
 
 
 def _mapped(belief: Belief, matrix: csr_array, mean: Floats) -> Belief:
-    covariance = transformed(matrix, belief.covariance)
+    entries = matrix.tocoo()
+    own = Entries(entries.row.astype(np.int64), entries.col.astype(np.int64), entries.data)
+    covariance = Sparse.of(own, matrix.shape).around(belief.covariance)
     mirror(covariance)
     return Belief(mean, covariance, matrix @ belief.diffuse, matrix @ belief.sensitivity)

@@ -61,7 +61,7 @@ class Fleet:
         wrong = links.screen(slow.learning)
         update = slow.update(model, links.for_slow_stage())
         slow.seen = np.maximum(slow.seen, block.monitored)
-        common = slow.window.mixed_into(slow.belief).mean[slow.states.index("clock", np.arange(len(owner)), 2)]
+        common = slow.window.mixed_mean(slow.belief)[slow.states.index("clock", np.arange(len(owner)), 2)]
         links.learn_links(wrong, common, slow.learning)
         links.learn_clocks()
         return update

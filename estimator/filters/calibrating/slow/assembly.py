@@ -11,10 +11,9 @@ of a process with the tables of `Path`, adds
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from estimator.filters.calibrating.model.processes import Path
-from estimator.filters.calibrating.slow.kalman import Entries
+from estimator.filters.calibrating.slow.matrices import Entries
 from estimator.filters.calibrating.slow.states import ZERO
 from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import in_place, kernel
@@ -167,30 +166,3 @@ def _scale_tables(path: Path, scales: Floats, between: Floats, with_end: Floats)
                     for j in range(size):
                         moved = path.transitions[epochs - 1 - epoch, i, j]
                         with_end[epoch, i] += scale * moved * path.with_output[component, epoch, j]
-
-
-def split_rows(entries: Entries, upper: int, shape: tuple[int, int]) -> tuple[csr_array, csr_array]:
-    """The first `upper` rows of a matrix of this shape, and the rest."""
-    starts, columns, values = _sort_by_row(*entries, shape[0])
-    cut = starts[upper]
-    return (
-        csr_array((values[:cut], columns[:cut], starts[: upper + 1]), (upper, shape[1])),
-        csr_array((values[cut:], columns[cut:], starts[upper:] - cut), (shape[0] - upper, shape[1])),
-    )
-
-
-@kernel
-def _sort_by_row(row: Ints, column: Ints, value: Floats, rows: int) -> tuple[Ints, Ints, Floats]:
-    starts = np.zeros(rows + 1, np.int64)
-    for index in range(len(row)):
-        starts[row[index] + 1] += 1
-    for index in range(rows):
-        starts[index + 1] += starts[index]
-    ends = starts.copy()
-    columns = np.empty(len(row), np.int64)
-    values = np.empty(len(row))
-    for index in range(len(row)):
-        columns[ends[row[index]]] = column[index]
-        values[ends[row[index]]] = value[index]
-        ends[row[index]] += 1
-    return starts, columns, values

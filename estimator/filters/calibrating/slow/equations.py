@@ -8,7 +8,8 @@ import numpy as np
 from estimator.filters.calibrating.model.samples import joined
 from estimator.filters.calibrating.model.sources import Model
 from estimator.filters.calibrating.slow import assembly
-from estimator.filters.calibrating.slow.kalman import Entries, Stage
+from estimator.filters.calibrating.slow.kalman import Stage
+from estimator.filters.calibrating.slow.matrices import Entries, Sparse
 from estimator.filters.calibrating.slow.states import Birth, States
 from estimator.support.arrays import Floats, Ints
 
@@ -226,7 +227,7 @@ class System(NamedTuple):
 
     def stage(self) -> Stage:
         after = self.layout.next_states.count
-        transition, design = assembly.split_rows(self.linear, after, (after + len(self.measured), self.count))
+        transition, design = Sparse.of(self.linear, (after + len(self.measured), self.count)).split(after)
         row, column, value = self.with_next
         own = row < after
         state_noise = Entries(row[own], column[own], value[own])

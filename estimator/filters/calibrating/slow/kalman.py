@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack, solve_triangular
-from scipy.sparse import csr_array
 
-from estimator.support.arrays import Floats, Ints
+from estimator.filters.calibrating.slow.matrices import Entries, Rows, Sparse, add_square, mirror
+from estimator.support.arrays import Floats
 from estimator.support.compiled import kernel
 
 UNTOUCHED = 1e-7  # coefficients of diffuse directions are of order one, so anything below this is rounding
+INVISIBLE = 1e-9  # share of a signature's information that rounding leaves when diffuse directions have absorbed it
 _ROUNDING = 1e-12  # of a covariance, relative to its largest term
 
 
@@ -29,19 +30,11 @@ class Belief:
     sensitivity: Floats  # (state, fault)
 
 
-class Entries(NamedTuple):
-    """Of a sparse matrix. Repeated ones add up."""
-
-    row: Ints
-    column: Ints
-    value: Floats
-
-
 class Stage(NamedTuple):
     """next state = F·state + q, and measured = H·state + v."""
 
-    transition: csr_array  # F (next state, state)
-    design: csr_array  # H (row, state)
+    transition: Sparse  # F (next state, state)
+    design: Sparse  # H (row, state)
     measured: Floats  # (row,)
     state_noise: Entries  # Q = cov(q, q)
     cross_noise: Entries  # C = cov(v, q)
@@ -79,11 +72,9 @@ class Innovation:
         self.stage = stage
         self.value = stage.measured - stage.design @ belief.mean
         self._with_state = stage.design @ belief.covariance
-        covariance = _times_transposed(self._with_state, stage.design)
+        covariance = stage.design.after(self._with_state)
         covariance += stage.noise
-        covariance.flat[:: len(covariance) + 1] += _ROUNDING * _magnitudes(
-            *_compressed(stage.design), belief.covariance
-        )
+        _allow_for_rounding(covariance, stage.design.rows, belief.covariance)
         self.variance = covariance.diagonal().copy()
         self._whiten, self.weight = _inverse_root(covariance)
 
@@ -104,7 +95,15 @@ class Innovation:
 
     def less_diffuse(self, values: Floats) -> Floats:
         """`weight` ignores the difference, but a clock may start a second away, and rounding would pass for a fault."""
-        return values - self._reach @ (self._solver @ values)
+        return values - self._reach @ (self._solver @ values) if self._reach.size else values
+
+    def testable(self, signatures: Floats) -> Floats:
+        """(row, column) less the diffuse directions. One that they absorb is zero, and not what rounding leaves."""
+        if not self._reach.size:
+            return signatures
+        left = self.less_diffuse(signatures)
+        weights = 1.0 / self.variance
+        return left * (weights @ left**2 > INVISIBLE * (weights @ signatures**2))
 
     def update(self, fault_rows: Floats | None = None, fault_states: Floats | None = None) -> Belief:
         """The belief at the end of the block.
@@ -114,19 +113,18 @@ class Innovation:
         """
         belief = self.belief
         stage = self.stage
-        self._learnt = _times_transposed(self._with_state, stage.transition)
-        np.add.at(self._learnt, (stage.cross_noise.row, stage.cross_noise.column), stage.cross_noise.value)
+        self._learnt = stage.transition.after(self._with_state)
+        stage.cross_noise.add_to(self._learnt)
         if len(self.value):  # whitened in place
             blas.dtrmm(1.0, self._whiten.T, self._learnt.T, side=1, overwrite_b=True)
         moved = stage.transition @ belief.diffuse
         self._moved = moved @ self._seen
         self._returned = self._spent.T @ self._learnt - (self._moved @ self._solve).T
 
-        covariance = transformed(stage.transition, belief.covariance)
-        np.add.at(covariance, (stage.state_noise.row, stage.state_noise.column), stage.state_noise.value)
-        for sign, rows in ((-1.0, self._learnt), (1.0, self._returned)):
-            if len(rows):  # in place, on the lower triangle
-                blas.dsyrk(sign, rows.T, 1.0, covariance.T, overwrite_c=True)
+        covariance = stage.transition.around(belief.covariance)
+        stage.state_noise.add_to(covariance)
+        add_square(covariance, -1.0, self._learnt)
+        add_square(covariance, 1.0, self._returned)
         mirror(covariance)
         mean = stage.transition @ belief.mean + self._correction(self.value)
         sensitivity = np.zeros((len(mean), 0))
@@ -135,7 +133,8 @@ class Innovation:
         return Belief(mean, covariance, moved @ self._unseen, sensitivity)
 
     def _correction(self, values: Floats) -> Floats:
-        return self._moved @ (self._solver @ values) + self._learnt.T @ (self._whiten @ self.less_diffuse(values))
+        correction = self._learnt.T @ (self._whiten @ self.less_diffuse(values))
+        return correction + self._moved @ (self._solver @ values) if self._reach.size else correction
 
     def gain(self) -> Gain:
         """After `update`."""
@@ -174,70 +173,12 @@ def _split_directions(reach: Floats) -> tuple[Floats, Floats]:
     return directions[:rank].T, directions[rank:].T
 
 
-def _compressed(matrix: csr_array) -> tuple[Ints, Ints, Floats]:
-    """For kernels, which index faster with no sign to check."""
-    return matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint64), matrix.data
-
-
 @kernel
-def _magnitudes(starts: Ints, columns: Ints, values: Floats, covariance: Floats) -> Floats:
-    """(Σ |Hᵢⱼ| √Pⱼⱼ)² for each row: the size of the terms that cancel in its variance."""
-    found = np.zeros(len(starts) - 1)
-    for row in range(len(found)):
-        for entry in range(starts[row], starts[row + 1]):
-            found[row] += abs(values[entry]) * np.sqrt(abs(covariance[columns[entry], columns[entry]]))
-        found[row] *= found[row]
-    return found
-
-
-def _times_transposed(dense: Floats, matrix: csr_array) -> Floats:
-    """dense·matrixᵀ, with no copy of either."""
-    result = np.empty((len(dense), matrix.shape[0]))
-    _rows_times(*_compressed(matrix), dense, result)
-    return result
-
-
-@kernel
-def _rows_times(starts: Ints, columns: Ints, values: Floats, dense: Floats, result: Floats) -> None:
-    for i in range(len(dense)):
-        for j in range(result.shape[1]):
-            total = 0.0
-            for entry in range(starts[j], starts[j + 1]):
-                total += values[entry] * dense[i, columns[entry]]
-            result[i, j] = total
-
-
-def transformed(matrix: csr_array, covariance: Floats) -> Floats:
-    """The lower triangle of matrix·covariance·matrixᵀ."""
-    result = np.zeros((matrix.shape[0], matrix.shape[0]))
-    _transform(*_compressed(matrix), covariance, result)
-    return result
-
-
-@kernel
-def _transform(starts: Ints, columns: Ints, values: Floats, covariance: Floats, result: Floats) -> None:
-    row = np.empty(len(covariance))
-    for i in range(len(result)):
-        row[:] = 0.0
-        for entry in range(starts[i], starts[i + 1]):
-            source = covariance[columns[entry]]
-            value = values[entry]
-            for k in range(len(row)):
-                row[k] += value * source[k]
-        for j in range(i + 1):
-            total = 0.0
-            for entry in range(starts[j], starts[j + 1]):
-                total += values[entry] * row[columns[entry]]
-            result[i, j] = total
-
-
-@kernel
-def mirror(matrix: Floats) -> None:
-    """Copies the lower triangle to the upper, in tiles that stay in the cache."""
-    size = len(matrix)
-    tile = 32
-    for top in range(0, size, tile):
-        for left in range(top, size, tile):
-            for i in range(top, min(top + tile, size)):
-                for j in range(max(left, i + 1), min(left + tile, size)):
-                    matrix[i, j] = matrix[j, i]
+def _allow_for_rounding(innovations: Floats, design: Rows, covariance: Floats) -> None:
+    """Each variance gains a trace of (Σ |Hᵢⱼ| √Pⱼⱼ)², the size of the terms that cancel in it."""
+    for row in range(len(innovations)):
+        magnitude = 0.0
+        for entry in range(design.starts[row], design.starts[row + 1]):
+            column = design.columns[entry]
+            magnitude += abs(design.values[entry]) * np.sqrt(abs(covariance[column, column]))
+        innovations[row, row] += _ROUNDING * magnitude**2

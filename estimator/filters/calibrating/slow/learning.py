@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.filters.calibrating.slow.kalman import Innovation
+from estimator.filters.calibrating.slow.kalman import INVISIBLE, Innovation
 from estimator.support.arrays import Flags, Floats, Ints, blanked
 from estimator.support.compiled import kernel
 
 LARGEST_SQUARE = 25.0  # one innovation counts for no more
-_INVISIBLE = 1e-9  # share of a direction's information that is left when diffuse ones have absorbed it
 _HIGHEST = 1e12
 
 
@@ -91,11 +90,10 @@ class Tests(NamedTuple):
 
 def tests_of(innovation: Innovation, residual: Floats) -> tuple[Tests, Tests]:
     """For every state, and for every row. `residual` is what faults leave of the innovations."""
-    by_state = innovation.stage.design.tocsc()
     weight = innovation.weight
     row_score = weight @ residual
-    found = _test_columns(by_state.indptr, by_state.indices, by_state.data, row_score, weight, innovation.variance)
-    visible = weight.diagonal() * innovation.variance > _INVISIBLE
+    found = _test_columns(*innovation.stage.design.transposed().rows, row_score, weight, innovation.variance)
+    visible = weight.diagonal() * innovation.variance > INVISIBLE
     squares = row_score**2 / np.where(visible, weight.diagonal(), np.inf)
     return Tests(*found), Tests(squares, weight.diagonal() * visible)
 
@@ -113,7 +111,7 @@ def _test_columns(
             raw += values[one] ** 2 / variance[rows[one]]
             for other in range(starts[column], starts[column + 1]):
                 information += values[one] * weight[rows[one], rows[other]] * values[other]
-        if information > _INVISIBLE * raw:
+        if information > INVISIBLE * raw:
             found[0, column] = score**2 / information
             found[1, column] = information
     return found

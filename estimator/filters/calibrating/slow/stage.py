@@ -213,7 +213,7 @@ class Slow:
             candidates = self.window.candidates
             new = (candidates["proposed"] == block.start + block.span) & (candidates["part"] == part) & own
             if new.any():
-                shares = (self.window.posterior.probability @ self.window.posterior.holds)[new]
+                shares = self.window.posterior.of_each[new]
                 members = candidates["member"][new] if name == "clock" else None
                 learning.nudge(name, np.full(len(shares), LARGEST_SQUARE), shares, members)
 

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from estimator.filters.calibrating.slow.kalman import Gain, Stage, mirror, transformed
+from estimator.filters.calibrating.slow.kalman import Gain, Stage
+from estimator.filters.calibrating.slow.matrices import mirror
 from estimator.support.arrays import Floats
 
 
@@ -46,8 +46,8 @@ def no_hindsight(states: int, directions: int) -> Hindsight:
 
 def step_back(after: Hindsight, stage: Stage, gain: Gain) -> tuple[Hindsight, Floats]:
     """From the end of a block to its start. Also returns the score of each measurement."""
-    transition = csr_array(stage.transition.T)
-    design = csr_array(stage.design.T)
+    transition = stage.transition.transposed()
+    design = stage.design.transposed()
     kalman = gain.gain
     row_score = gain.weight @ gain.unexplained - kalman @ after.score
 
@@ -56,8 +56,8 @@ def step_back(after: Hindsight, stage: Stage, gain: Gain) -> tuple[Hindsight, Fl
         return transition @ columns - design @ (kalman @ columns)
 
     weighted = kalman @ after.information
-    half = design @ (0.5 * (design @ (gain.weight + weighted @ kalman.T)).T - (transition @ weighted.T).T)
-    information = transformed(transition, np.ascontiguousarray(after.information))
+    half = design @ (0.5 * design.after(gain.weight + weighted @ kalman.T) - transition.after(weighted))
+    information = transition.around(after.information)
     mirror(information)
     information += half
     information += half.T
