@@ -9,6 +9,7 @@ from estimator.measurements import Downlinks
 from estimator.support.arrays import Floats, Ints
 from estimator.support.brief import brief_repr
 from estimator.support.compiled import kernel
+from estimator.support.selection import median
 
 LONGEST_FIT_S = 900.0  # a clock is no line for longer, so high orbits' passes are cut in pieces
 FEWEST_SAMPLES = 4
@@ -174,11 +175,13 @@ def fit_lines(time_s: Floats, value_ns: Floats, first: Ints, stop: Ints) -> Floa
         times = time_s[first[index] : stop[index]]
         values = value_ns[first[index] : stop[index]]
         # Medians of a few dozen samples give a start that outliers cannot move.
-        few = values[:: max(1, len(values) // 48)]
+        few = values[:: max(1, len(values) // 48)].copy()
         middle = times[0]
-        level = np.median(few)
+        level = median(few)
         slope = 0.0
-        limit = 2.0 * _CLIP_SIGMAS * _MAD_TO_SIGMA * np.median(np.abs(few - level)) + 1e-6
+        for sample in range(len(few)):
+            few[sample] = abs(few[sample] - level)
+        limit = 2.0 * _CLIP_SIGMAS * _MAD_TO_SIGMA * median(few) + 1e-6
         if len(values) < 12:
             limit = np.inf  # too few to tell an outlier from chance
         for _ in range(2):

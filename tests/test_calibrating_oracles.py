@@ -129,4 +129,5 @@ def test_the_sparse_solver_matches_a_dense_inverse(links):
     laplacian.factor(net)
     laplacian.solve(net, solved)
     np.testing.assert_allclose(solved[net.place], inverse @ values, rtol=1e-9)
-    np.testing.assert_allclose(laplacian.variances(net)[net.place], inverse.diagonal(), rtol=1e-9)
+    laplacian.invert(net)
+    np.testing.assert_allclose([laplacian.variance(net, node) for node in range(nodes)], inverse.diagonal(), rtol=1e-9)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator.support.arrays import Floats, Ints
-from estimator.support.compiled import kernel
+from estimator.support.compiled import in_place, kernel
 
 LIGHT_M_PER_NS = 0.299792458
 MARGIN = 3  # extra rows at each end of a table, so that interpolation is always central
@@ -39,7 +39,7 @@ class Ephemeris:
         )
 
 
-@kernel
+@in_place
 def _light_time_ns(dx: float, dy: float, dz: float, vx: float, vy: float, vz: float) -> float:
     """Solves |d − vτ| = cτ, for a transmitter now at d from the receiver with velocity v in m/s:
 
@@ -86,7 +86,7 @@ def _crosslink_light_times(position_m: Floats, step_s: float, a: Ints, b: Ints) 
 Quintic = tuple[float, float, float, float, float, float]
 
 
-@kernel
+@in_place
 def _polynomial(position_m: Floats, satellite: int, row: int, axis: int) -> Quintic:
     """Newton's coefficients through six rows, taken in the order 0, 1, −1, 2, −2, 3 from `row`."""
     a = position_m[satellite, row - 2, axis]
@@ -100,7 +100,7 @@ def _polynomial(position_m: Floats, satellite: int, row: int, axis: int) -> Quin
     return (c, d - c, (b - 2 * c + d) * 0.5, (e - b + 3 * (c - d)) * (1 / 6), fourth * (1 / 24), fifth * (1 / 120))
 
 
-@kernel
+@in_place
 def _evaluate(coefficients: Quintic, u: float) -> tuple[float, float]:
     """Value and slope at u steps past the row, by Horner's rule: p ← cₖ + (u − uₖ) p, so p′ ← p + (u − uₖ) p′."""
     c0, c1, c2, c3, c4, c5 = coefficients
@@ -115,7 +115,7 @@ def _evaluate(coefficients: Quintic, u: float) -> tuple[float, float]:
     return c0 + u * value, value + u * slope
 
 
-@kernel
+@in_place
 def _turned(x: float, y: float, cos: float, sin: float) -> tuple[float, float]:
     return cos * x - sin * y, sin * x + cos * y
 

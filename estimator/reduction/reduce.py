@@ -16,7 +16,7 @@ from estimator.reduction.raw import RawCrosslinks, RawMeasurements
 from estimator.reduction.relativity import fit_relativity
 from estimator.reduction.station_clock import StationClockEstimate, filter_station_clock
 from estimator.support.arrays import Floats
-from estimator.support.compiled import kernel
+from estimator.support.compiled import in_place_kernel
 
 
 def reduce_measurements(raw: RawMeasurements, ephemeris: Ephemeris, assumptions: Assumptions) -> Observations:
@@ -96,7 +96,7 @@ def _downlink_residuals(raw: RawMeasurements, ephemeris: Ephemeris, clocks: list
     )
 
 
-@kernel
+@in_place_kernel
 def _add_station(
     modelled_ns: Floats,
     time_s: Floats,

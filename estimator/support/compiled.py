@@ -39,7 +39,16 @@ def in_place(function: Function) -> Function:
 
 
 def kernel(function: Function) -> Function:
-    compiled = numba.njit(nogil=True, _nrt=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return _cached(function, makes_arrays=True)
+
+
+def in_place_kernel(function: Function) -> Function:
+    """As `in_place`, for what Python calls."""
+    return _cached(function, makes_arrays=False)
+
+
+def _cached(function: Function, makes_arrays: bool) -> Function:
+    compiled = numba.njit(nogil=True, _nrt=makes_arrays, no_cfunc_wrapper=True, **_OPTIONS)(function)
     # From a read-only install numba falls back on the user's cache folder. With none writable, it raises.
     with suppress(RuntimeError, OSError):
         if stamp := source_stamp(function):

@@ -9,7 +9,7 @@ from estimator.estimates import UNTIED_NS
 from estimator.filters.calibrating.fast import epochs, schedule, stability
 from estimator.filters.calibrating.fast.epochs import OPEN, Fast, Feed, Output, Stop, blank_output
 from estimator.filters.calibrating.fast.follower import Follower, follower_for
-from estimator.filters.calibrating.fast.monitor import GATE_SIGMAS, rejections
+from estimator.filters.calibrating.fast.monitor import GATE_SIGMAS
 from estimator.filters.calibrating.faults.parts import EVERY, FAULT, Finding, Part
 from estimator.filters.calibrating.faults.sample_window import Situation, decide
 from estimator.filters.calibrating.fleet.block import Followed
@@ -21,7 +21,6 @@ from estimator.filters.calibrating.model.samples import NEVER, SYSTEM_TIME, Kind
 from estimator.filters.calibrating.model.sources import OWN_FAMILY, SATELLITE_FAMILIES, STATION_FAMILIES, Model
 from estimator.filters.calibrating.plan import plan_of
 from estimator.filters.calibrating.slow.channel_rows import channel_of
-from estimator.filters.calibrating.slow.prediction import groups_of
 from estimator.filters.calibrating.slow.stage import Block, Update
 from estimator.support.arrays import Flags, Floats, Ints, blanked
 
@@ -168,10 +167,8 @@ class Forward:
     def _update(self, block: Block) -> Update:
         memory = self.memory
         fast = self._fast_stage()
-        if not memory.fleet.in_use:
-            group = groups_of(block.channels, block.on, len(self.figures))
-            if takes_over(self.model, block.channels, block.on, group, memory.epoch, self._exact_satellites):
-                memory.fleet.take_over(self.model, memory.slow, block)
+        if not memory.fleet.in_use and takes_over(self.model, block, self._exact_satellites):
+            memory.fleet.take_over(self.model, memory.slow, block)
         if memory.fleet.in_use:
             followed = Followed(
                 fast.strayed_ns, fast.follower.clocks["own_ns2"], self._solved(), fast.follower.net.place
@@ -212,7 +209,7 @@ class Forward:
         block.waiting.pairs["information"] = 0.0
         block.waiting.best_ns2[:] = np.inf
         block.waiting.alarm_s[0] = np.nan
-        self._fast = self._new_fast_stage(before.follower)
+        self._fast = self._new_fast_stage(before.follower, block.scales)
 
     def _free_the_rejected(self) -> np.ndarray:
         """One channel that is never believed may be broken. With two, their clock is far worse than was thought.
@@ -222,7 +219,7 @@ class Forward:
         memory = self.memory
         channels = memory.monitor.channels
         faults = []
-        for satellite in np.flatnonzero(rejections(memory.monitor.watch(), memory.epoch) > 1).tolist():
+        for satellite in np.flatnonzero(memory.monitor.rejections(memory.epoch) > 1).tolist():
             memory.slow.learning.hasten(satellite, _RESTLESS_FACTOR**2)
             own = (channels["a"] == satellite) | (channels["b"] == satellite)
             ramp_ns2 = memory.monitor.window["p11"][own].max()
@@ -261,15 +258,16 @@ class Forward:
 
     def _fast_stage(self) -> Fast:
         if self._fast is None:
-            self._fast = self._new_fast_stage(follower_for(self.memory.monitor.channels, len(self.figures)))
+            follower = follower_for(self.memory.monitor.channels, len(self.figures))
+            self._fast = self._new_fast_stage(follower, self._scales())
         return self._fast
 
-    def _new_fast_stage(self, follower: Follower) -> Fast:
+    def _new_fast_stage(self, follower: Follower, scales: Floats) -> Fast:
         """As it stands after the last epoch."""
         model = self.model
         memory = self.memory
         block = memory.block
-        memory.monitor.set_motion(model, self._scales())
+        memory.monitor.set_motion(model, scales)
         floors_ns2 = stability.channel_floors_ns2(model, block.white_ns2, memory.slow.learning.scale("link"))
         fast = Fast(
             watch=memory.monitor.watch(),
@@ -281,6 +279,7 @@ class Forward:
             open=block.open,
             strayed_ns=block.strayed_ns,
             reducible_ns2=np.zeros(len(self.figures)),
+            rejections=np.zeros(len(self.figures), np.int64),
         )
         epochs.report(fast, blank_output(1, len(self.figures)), 0, memory.epoch)
         return fast

@@ -9,7 +9,7 @@ import numpy as np
 
 from estimator.filters.paper.tiles import LANES, TILE_ROWS, gain_piece, subtract_tile
 from estimator.support.arrays import Floats, Ints
-from estimator.support.compiled import kernel
+from estimator.support.compiled import in_place, in_place_kernel
 
 BATCH = 8  # measurements folded into the covariance at once
 
@@ -28,12 +28,12 @@ def allocate(states: int) -> tuple[Floats, Floats, Floats]:
     return _aligned_zeros(size), _aligned_zeros(size, size), _aligned_zeros(BATCH + 1, size)
 
 
-@kernel
+@in_place
 def difference_variance(p: Floats, a: int, b: int) -> float:
     return p[a, a] + p[b, b] - 2.0 * p[max(a, b), min(a, b)]
 
 
-@kernel
+@in_place_kernel
 def absorb(x: Floats, p: Floats, w: Floats, a: Ints, b: Ints, z: Floats, r: Floats, count: int) -> float:
     """Update x and p with the first `count` measurements z of variance r. Returns their summed NIS.
 

@@ -13,7 +13,7 @@ from estimator.filters.calibrating.faults.lone_outliers import needing_the_test
 from estimator.filters.calibrating.model.samples import SYSTEM_TIME
 from estimator.filters.calibrating.slow.prediction import Prediction
 from estimator.support.arrays import Flags, Floats, Ints
-from estimator.support.compiled import in_place, inner, kernel
+from estimator.support.compiled import in_place, in_place_kernel, kernel
 
 _LINKS_THAT_MISS_ALIKE = 3.0  # a satellite's other links miss the same motion of its clock between their samples
 _DOUBT_SIGMAS = 3.0
@@ -67,6 +67,7 @@ class Fast(NamedTuple):
     open: np.ndarray  # (satellite,) of OPEN
     strayed_ns: Floats  # (epoch of the block, satellite) from the prediction, apart from steps
     reducible_ns2: Floats  # (satellite,) the part of its variance that a downlink could take off
+    rejections: Ints  # (satellite,) room for monitor.count_rejections
 
 
 class Output(NamedTuple):
@@ -89,43 +90,54 @@ def blank_output(epochs: int, satellites: int) -> Output:
 @kernel
 def advance(fast: Fast, feed: Feed, output: Output, epoch: int, gated: bool) -> tuple[int, int]:
     """Runs from `epoch`, whose samples may be `gated` already. Returns the epoch at which it stopped, and why."""
-    plan = fast.plan
-    channels = fast.watch.channels
     first = epoch
     last = feed.first_epoch + len(feed.edges) - 2
+    votes = np.empty((len(fast.watch.tally), 2))
+    before_ns2 = np.empty(len(fast.reducible_ns2))
     for epoch in range(first, last + 1):
-        row = epoch - feed.first_epoch
-        ahead = epoch - plan.start
-        if not (gated and epoch == first):
-            _gate(fast, feed, output, epoch, np.zeros((len(fast.watch.tally), 2)))
+        if not (gated and epoch == first) and _gate(fast, feed, output, epoch, votes):
             for needs in needing_the_test(fast.watch):
                 if needs:
                     return epoch, Stop.FAILURE.value
         if stability.is_due(epoch):
-            stability.measure(fast.records, channels, fast.follower.net, epoch)
-        before_ns2 = fast.reducible_ns2.copy()
-        _follow_clocks(fast, epoch)
-        _note_downlinks(fast, feed, epoch)
-        _write(fast, output, row, epoch)
-        for channel in channels:
-            if schedule.is_overdue(channel, epoch):
-                grown = fast.reducible_ns2[channel["a"]] > schedule.GROWTH * before_ns2[channel["a"]]
-                if grown:
-                    return epoch, Stop.REFERENCE_LOST.value
-        if (
-            ahead == len(plan.prediction.signal_ns) - 1
-            or schedule.channel_trigger(channels, fast.follower, plan.prediction, epoch, ahead, plan.slack_ns2)
-            or schedule.downlink_trigger(
-                fast.waiting, fast.reducible_ns2, output.variance_ns2[row], plan.members, ahead, plan.longest
-            )
-        ):
-            return epoch, Stop.BLOCK_END.value
+            stability.measure(fast.records, fast.watch.channels, fast.follower.net, epoch)
+        stop = _finish_epoch(fast, feed, output, epoch, before_ns2)
+        if stop != Stop.NO_MORE_DATA.value:
+            return epoch, stop
     return last, Stop.NO_MORE_DATA.value
 
 
 @in_place
-def _gate(fast: Fast, feed: Feed, output: Output, epoch: int, votes: Floats) -> None:
-    """Takes this epoch's samples. `votes` is room for monitor.take."""
+def _finish_epoch(fast: Fast, feed: Feed, output: Output, epoch: int, before_ns2: Floats) -> int:
+    """Writes its estimates, and returns any reason to end the block. `before_ns2` is room for `reducible_ns2`."""
+    plan = fast.plan
+    channels = fast.watch.channels
+    row = epoch - feed.first_epoch
+    ahead = epoch - plan.start
+    for i, each_ns2 in enumerate(fast.reducible_ns2):
+        before_ns2[i] = each_ns2
+    _follow_clocks(fast, epoch)
+    _note_downlinks(fast, feed, epoch)
+    _write(fast, output, row, epoch)
+    for channel in channels:
+        grown = fast.reducible_ns2[channel["a"]] > schedule.GROWTH * before_ns2[channel["a"]]
+        if grown and schedule.is_overdue(channel, epoch):
+            return Stop.REFERENCE_LOST.value
+    if (
+        ahead == len(plan.prediction.signal_ns) - 1
+        or schedule.channel_trigger(channels, fast.follower, plan.prediction, epoch, ahead, plan.slack_ns2)
+        or schedule.downlink_trigger(
+            fast.waiting, fast.reducible_ns2, output.variance_ns2[row], plan.members, ahead, plan.longest
+        )
+    ):
+        return Stop.BLOCK_END.value
+    return Stop.NO_MORE_DATA.value
+
+
+@in_place
+def _gate(fast: Fast, feed: Feed, output: Output, epoch: int, votes: Floats) -> bool:
+    """Takes this epoch's samples, and returns whether any channel is failing. `votes` is room for monitor.take."""
+    votes[:] = 0.0
     row = epoch - feed.first_epoch
     total = count = 0.0
     for index in range(feed.edges[row], feed.edges[row + 1]):
@@ -142,6 +154,10 @@ def _gate(fast: Fast, feed: Feed, output: Output, epoch: int, votes: Floats) -> 
     output.nis[row] = total / count if count else np.nan
     for own in fast.open:
         own["shift_ns"] = own["variance_ns2"] = own["doubt_ns2"] = 0.0
+    failing = 0
+    for channel in fast.watch.channels:
+        failing += channel["failing"]
+    return failing != 0
 
 
 @in_place
@@ -176,38 +192,33 @@ def _note_downlinks(fast: Fast, feed: Feed, epoch: int) -> None:
         for step in fast.steps:
             stepped_ns2 += step["step_ns"] ** 2 * (step["member"] == i and step["onset"] > epoch - 1)
         station = fast.plan.stations[sample["station"]]
-        schedule.note_downlink(
-            fast.waiting,
-            station,
-            sample,
-            signal_ns,
-            clock["variance_ns2"] + stepped_ns2,
-            fast.plan.pass_s,
-            fast.plan.step_s,
-        )
+        signal_ns2 = clock["variance_ns2"] + stepped_ns2
+        # The slow stage has no state for how a clock strays from its ensemble, so there that is an error of the track.
+        schedule.note_worth(fast.waiting, station, sample, clock["own_ns2"] * fast.plan.prediction.ensembles)
+        schedule.note_residual(fast.waiting, station, sample, signal_ns, signal_ns2, fast.plan.pass_s, fast.plan.step_s)
 
 
-@kernel
+@in_place_kernel
 def report(fast: Fast, output: Output, row: int, epoch: int) -> None:
     """Writes the estimates. It changes nothing that a later epoch depends on but what follows from the monitors."""
     _follow_clocks(fast, epoch)
     _write(fast, output, row, epoch)
 
 
-@inner
+@in_place
 def _follow_clocks(fast: Fast, epoch: int) -> None:
     _set_steps(fast.follower.clocks, fast.steps, epoch)
     _set_strays(fast, epoch)
     follow(fast.follower, fast.plan.prediction, epoch - fast.plan.start)
 
 
-@inner
+@in_place
 def _write(fast: Fast, output: Output, row: int, epoch: int) -> None:
     plan = fast.plan
     prediction = plan.prediction
     follower = fast.follower
     ahead = epoch - plan.start
-    rejections = monitor.rejections(fast.watch, epoch)
+    monitor.count_rejections(fast.watch, epoch, fast.rejections)
     for i, clock in enumerate(follower.clocks):
         watched = max(fast.watch.watched[i], plan.seen[i])
         hidden_ns2, later_ns2 = _unseen_steps_ns2(plan.unseen_terms[i], watched, fast.waiting.latest[i], epoch)
@@ -222,7 +233,7 @@ def _write(fast: Fast, output: Output, row: int, epoch: int) -> None:
         group_ns2 = prediction.apart_ns2[i] + clock["own_ns2"] + more_ns2
         output.group_ns2[row, i] = group_ns2 if linked else output.variance_ns2[row, i]
         doubted = plan.doubted[i] or fast.open[i]["doubt_ns2"] > _DOUBT_SIGMAS**2 * variance_ns2
-        output.usable[row, i] = prediction.tied[i] and not doubted and not rejections[i]
+        output.usable[row, i] = prediction.tied[i] and not doubted and not fast.rejections[i]
     _doubt_wide_gates(fast, output, row, epoch)
 
 

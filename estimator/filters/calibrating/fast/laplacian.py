@@ -11,7 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from estimator.support.arrays import Floats, Ints
-from estimator.support.compiled import in_place, inner
+from estimator.support.compiled import in_place
 
 
 class Network(NamedTuple):
@@ -29,6 +29,14 @@ def network(nodes: int, a: Ints, b: Ints) -> Network:
     place = np.argsort(reverse_cuthill_mckee(edges)) if len(a) else np.arange(nodes)
     width = int(np.abs(place[a] - place[b]).max(initial=0)) + 1
     return Network(place, np.zeros(nodes), np.zeros((nodes, width)), np.zeros((nodes, 2 * width - 1)))
+
+
+@in_place
+def clear(net: Network) -> None:
+    for place, row in enumerate(net.band):
+        net.anchor[place] = 0.0
+        for distance in range(len(row)):
+            row[distance] = 0.0
 
 
 @in_place
@@ -84,9 +92,9 @@ def solve(net: Network, values: Floats) -> None:
         values[i] = total
 
 
-@inner
-def variances(net: Network) -> Floats:
-    """The diagonal of the inverse, by place, from Takahashi's recursion."""
+@in_place
+def invert(net: Network) -> None:
+    """After `factor`, by Takahashi's recursion."""
     nodes, width = net.band.shape
     middle = width - 1  # a row of `inverse` has its diagonal here
     for i in range(nodes - 1, -1, -1):
@@ -103,4 +111,9 @@ def variances(net: Network) -> Floats:
         for d in range(1, reach):
             own[0] += row[d] * own[d]
             net.inverse[i + d, middle - d] = own[d]
-    return net.inverse[:, middle]
+
+
+@in_place
+def variance(net: Network, node: int) -> float:
+    """After `invert`."""
+    return net.inverse[net.place[node], net.band.shape[1] - 1]

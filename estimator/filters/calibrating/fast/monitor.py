@@ -17,7 +17,7 @@ from estimator.filters.calibrating.model import clock
 from estimator.filters.calibrating.model.samples import NEVER, SYSTEM_TIME, UNSTATED_ARC, Kind
 from estimator.filters.calibrating.model.sources import Model
 from estimator.support.arrays import Flags, Floats, Ints, blanked
-from estimator.support.compiled import in_place, kernel
+from estimator.support.compiled import in_place, in_place_kernel
 from estimator.support.timescale import DAY_S
 
 GATE_SIGMAS = 5.0
@@ -129,6 +129,11 @@ class Monitor:
     def on_at(self, epoch: int) -> Flags:
         return is_on(self.channels, epoch)
 
+    def rejections(self, epoch: int) -> Ints:
+        counts = np.empty(len(self.watched), np.int64)
+        count_rejections(self.watch(), epoch, counts)
+        return counts
+
     def restart(self, channels: Ints | Flags) -> None:
         """Gives up their past. Each starts again from its next sample."""
         self.channels["entries"][channels] = self.channels["failing"][channels] = 0
@@ -162,10 +167,10 @@ def is_on(channel: np.ndarray, epoch: int) -> Flags:
     return lined & (epoch - channel["believed"] <= SILENT_INTERVALS * channel["interval"])
 
 
-@kernel
-def rejections(watch: Watch, epoch: int) -> Ints:
+@in_place_kernel
+def count_rejections(watch: Watch, epoch: int, counts: Ints) -> None:
     """(satellite,) how many of its channels keep sending samples that are not believed, if none of them is believed."""
-    counts = np.zeros(len(watch.watched), np.int64)
+    counts[:] = 0
     for channel in watch.channels:
         patience = WINDOW * channel["interval"]
         failing = channel["entries"] > WINDOW and channel["sampled"] - channel["believed"] >= patience
@@ -173,7 +178,6 @@ def rejections(watch: Watch, epoch: int) -> Ints:
             for end in (channel["a"], channel["b"]):
                 if end != SYSTEM_TIME:
                     counts[end] += epoch - watch.watched[end] >= patience / 2
-    return counts
 
 
 @in_place

@@ -67,7 +67,24 @@ def planned_span(epochs_so_far: int, longest: int, rows_per_epoch: float) -> int
 
 
 @in_place
-def note_downlink(
+def _errors_ns2(station: np.void, sample: np.void) -> tuple[float, float]:
+    """A downlink sample's white noise, and what its track keeps."""
+    white_ns2 = sample["sigma_ns"] ** 2 if sample["sigma_ns"] > 0.0 else station["white_ns2"]
+    return white_ns2, station["lasting_ns2"] + sample["holdover_ns"] ** 2
+
+
+@in_place
+def note_worth(waiting: Waiting, station: np.void, sample: np.void, more_ns2: float) -> None:
+    """How well its track would measure the satellite, with an error of `more_ns2` besides its own."""
+    pair = waiting.pairs[sample["station"], sample["satellite"]]
+    white_ns2, lasting_ns2 = _errors_ns2(station, sample)
+    pair["information"] += 1.0 / white_ns2
+    track_ns2 = 1.0 / pair["information"] + lasting_ns2 + more_ns2
+    waiting.best_ns2[sample["satellite"]] = min(waiting.best_ns2[sample["satellite"]], track_ns2)
+
+
+@in_place
+def note_residual(
     waiting: Waiting,
     station: np.void,
     sample: np.void,
@@ -76,15 +93,9 @@ def note_downlink(
     pass_s: float,
     step_s: float,
 ) -> None:
-    """`signal_ns` is the estimate at the sample's time, which has not used it."""
+    """Whether it agrees with `signal_ns`, the estimate at its time, which has not used it."""
     pair = waiting.pairs[sample["station"], sample["satellite"]]
-    white_ns2 = sample["sigma_ns"] ** 2 if sample["sigma_ns"] > 0.0 else station["white_ns2"]
-    lasting_ns2 = station["lasting_ns2"] + sample["holdover_ns"] ** 2
-    pair["information"] += 1.0 / white_ns2
-    waiting.best_ns2[sample["satellite"]] = min(
-        waiting.best_ns2[sample["satellite"]], 1.0 / pair["information"] + lasting_ns2
-    )
-
+    white_ns2, lasting_ns2 = _errors_ns2(station, sample)
     residual_ns = sample["residual_ns"] + signal_ns - station["bias_ns"]
     leeway_ns2 = _SLOW_SIGMAS**2 * (white_ns2 + lasting_ns2 + station["atmosphere_ns2"] + signal_ns2)
     latest = waiting.latest[sample["satellite"]]

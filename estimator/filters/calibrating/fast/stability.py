@@ -15,13 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from estimator.filters.calibrating.fast.laplacian import Network, factor, observe, solve, variances
+from estimator.filters.calibrating.fast.laplacian import Network, clear, factor, invert, observe, solve, variance
 from estimator.filters.calibrating.model.clock import allan_shapes
 from estimator.filters.calibrating.model.samples import RESOLUTION_NS, SYSTEM_TIME
 from estimator.filters.calibrating.model.sources import Model
 from estimator.filters.network import groups
 from estimator.support.arrays import Floats, Ints, blanked
-from estimator.support.compiled import in_place, inner, kernel
+from estimator.support.compiled import in_place, inner
 
 RATIO = 4  # between averaging times
 _LONGEST_TAU_S = 12_000.0
@@ -130,19 +130,24 @@ def is_due(epoch: int) -> bool:
     return epoch < _CLOSELY_WATCHED_EPOCHS or epoch % _SAMPLED_EVERY in (0, 8, 12, 14, 15)
 
 
-@kernel
+@inner
 def measure(records: Records, channels: np.ndarray, net: Network, epoch: int) -> None:
     """Takes the second differences that end at this epoch."""
     spacing = 1
+    difference_ns = np.empty(len(channels))
     for index in range(records.past.shape[1]):
         if epoch % spacing:
             break
-        difference_ns = np.full(len(channels), np.nan)
-        for number, channel in enumerate(channels):
-            difference_ns[number] = _second_difference(records.past[number, index], channel, epoch, spacing)
+        _second_differences(records.past[:, index], channels, epoch, spacing, difference_ns)
         if epoch < _CLOSELY_WATCHED_EPOCHS or epoch % _SAMPLED_EVERY == 0:
             _share_out(records, index, channels, net, difference_ns)
         spacing *= RATIO
+
+
+@in_place
+def _second_differences(past: np.ndarray, channels: np.ndarray, epoch: int, spacing: int, found_ns: Floats) -> None:
+    for number, channel in enumerate(channels):
+        found_ns[number] = _second_difference(past[number], channel, epoch, spacing)
 
 
 @in_place
@@ -185,8 +190,7 @@ def _share_out(records: Records, index: int, channels: np.ndarray, net: Network,
     strength = np.zeros(count)  # by group, as are the next four
     members = np.zeros(count)
     referenced = np.zeros(count, np.bool_)
-    net.band[:] = 0.0
-    net.anchor[:] = 0.0
+    clear(net)
     for number, channel in enumerate(channels):
         if not np.isnan(difference_ns[number]):
             weight = 1.0 / records.floors_ns2[index, channel["kind"]]
@@ -200,7 +204,7 @@ def _share_out(records: Records, index: int, channels: np.ndarray, net: Network,
         net.anchor[net.place[i]] += gauge if strength[group[i]] else 1.0
     factor(net)
     solve(net, solved_ns)
-    left_ns2 = variances(net)
+    invert(net)
 
     # Weights come from the next shorter τ, which has been measured four times as often.
     weights = np.ones(count)
@@ -219,13 +223,13 @@ def _share_out(records: Records, index: int, channels: np.ndarray, net: Network,
     for i in range(count):
         own = records.measured[i, index]
         own_ns = solved_ns[net.place[i]]
-        floor_ns2 = 2.0 * left_ns2[net.place[i]]
+        floor_ns2 = 2.0 * variance(net, i)
         if not referenced[group[i]]:
             others = total[group[i]] - weights[i]
             if others <= 1e-12 * total[group[i]]:
                 continue
             own_ns -= (weighted_ns[group[i]] - weights[i] * own_ns) / others
-            floor_ns2 = 4.0 * max(left_ns2[net.place[i]] - 1.0 / (_GAUGE * strength[group[i]]), 0.0)
+            floor_ns2 = 4.0 * max(variance(net, i) - 1.0 / (_GAUGE * strength[group[i]]), 0.0)
             floor_ns2 += max(weighted_ns2[group[i]] - weights[i] ** 2 * own["square_ns2"], 0.0) / others**2
         _average_in(own, own_ns**2, floor_ns2)
 

@@ -49,28 +49,33 @@ class Posterior:
         self.probability = weights / weights.sum()  # (hypothesis,)
         self.holds = found.holds  # (hypothesis, candidate)
         self.priors = priors  # (candidate, 2) the variances as they were used
-        self.of_each = self.probability @ self.holds  # (candidate,) its probability
+        self._holds = found.holds.astype(float)  # for BLAS
+        self.of_each = self.probability @ self._holds  # (candidate,) its probability
         self._found = found
         self._terms = found.terms * np.sqrt(priors).ravel()
 
+    def any_of(self, candidates: Flags) -> Flags:
+        """(hypothesis, …) whether it holds one or more of these (…, candidate)."""
+        return self._holds @ candidates.T.astype(float) > 0.0
+
     def of_any(self, candidates: Flags) -> Floats:
-        """The probability that one or more of these (…, candidate) are true."""
-        return (candidates.astype(float) @ self.holds.T > 0.0) @ self.probability
+        """The probability of that."""
+        return self.probability @ self.any_of(candidates)
 
     def effects(self, matrix: Floats) -> tuple[Floats, Floats]:
         """(hypothesis, row) the mean and variance of `matrix` (row, column) times the sizes."""
         terms = self._terms @ matrix.T
-        return self._found.uses @ (self._found.whitened[:, None] * terms), self._found.uses @ terms**2
+        return self._found.totals(self._found.whitened[:, None] * terms), self._found.totals(terms**2)
 
     @cached_property
     def sizes(self) -> Floats:
         """(hypothesis, column) their means."""
-        return (self._found.uses * self._found.whitened) @ self._terms
+        return self._found.totals(self._found.whitened[:, None] * self._terms)
 
     @cached_property
     def variances(self) -> Floats:
         """(hypothesis, column)."""
-        return self._found.uses @ self._terms**2
+        return self._found.totals(self._terms**2)
 
     @cached_property
     def mean(self) -> Floats:
@@ -79,7 +84,8 @@ class Posterior:
 
     @cached_property
     def covariance(self) -> Floats:
-        within = self._terms.T * (self.probability @ self._found.uses) @ self._terms
+        of_terms = self.probability @ self._found.totals(np.eye(len(self._terms)))
+        within = self._terms.T * of_terms @ self._terms
         apart = self.sizes - self.mean
         return within + apart.T * self.probability @ apart
 

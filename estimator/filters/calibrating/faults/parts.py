@@ -63,17 +63,8 @@ class Scene(NamedTuple):
     group: Ints  # by satellite
 
 
-class Reach(NamedTuple):
-    """The rows that each member's fault shows in. All shapes are (entry,)."""
-
-    row: Ints
-    member: Ints
-    sign: Floats
-
-    def beside(self, other: "Reach") -> "Reach":
-        return Reach._make(map(np.concatenate, zip(self, other, strict=True)))
-
-
+# For each way in which a fault of the kind shows: by row, the member whose fault it is or NONE, and the sign.
+Reach = list[tuple[Ints, float]]
 Carriers = list[tuple[str, Ints, float]]  # families, members and coefficients: the first states that a step moves
 
 
@@ -87,43 +78,43 @@ def code_of(part: Ints | int, member: Ints | int) -> Ints:
     return np.asarray(part) * _MEMBERS + member + 1
 
 
-def _by(member: Ints, sign: float = 1.0) -> Reach:
-    row = np.flatnonzero(member != NONE)
-    return Reach(row, member[row], np.full(len(row), sign))
-
-
 def _clock_reach(scene: Scene) -> Reach:
     rows = scene.layout.rows
-    return _by(rows["plus"]).beside(_by(rows["minus"], -1.0))
+    return [(rows["plus"], 1.0), (rows["minus"], -1.0)]
 
 
 def _group_reach(scene: Scene) -> Reach:
     group = np.append(scene.group, NONE)
     plus, minus = (group[scene.layout.rows[end]] for end in ("plus", "minus"))
-    return _by(np.where(plus == minus, NONE, plus)).beside(_by(np.where(plus == minus, NONE, minus), -1.0))
+    inside = plus == minus
+    return [(np.where(inside, NONE, plus), 1.0), (np.where(inside, NONE, minus), -1.0)]
 
 
 def _transmitter_reach(scene: Scene) -> Reach:
     rows = scene.layout.rows
-    return _by(np.where(rows["station"] != NONE, rows["minus"], NONE), -1.0)
+    return [(np.where(rows["station"] != NONE, rows["minus"], NONE), -1.0)]
 
 
 def _link_reach(scene: Scene) -> Reach:
     rows = scene.layout.rows
-    return _by(np.where(rows["minus"] != SYSTEM_TIME, rows["channel"], NONE))
+    return [(np.where(rows["minus"] != SYSTEM_TIME, rows["channel"], NONE), 1.0)]
 
 
 def _receiver_reach(scene: Scene) -> Reach:
     rows = scene.layout.rows
-    return _by(np.where(rows["minus"] == SYSTEM_TIME, rows["channel"], NONE))
+    return [(np.where(rows["minus"] == SYSTEM_TIME, rows["channel"], NONE), 1.0)]
 
 
 def _station_reach(scene: Scene) -> Reach:
-    return _by(scene.layout.rows["station"])
+    return [(scene.layout.rows["station"], 1.0)]
+
+
+def _track_reach(scene: Scene) -> Reach:
+    return [(scene.layout.rows["track"], 1.0)]
 
 
 def _point_reach(scene: Scene) -> Reach:
-    return _by(np.arange(len(scene.layout.rows)))
+    return [(np.arange(len(scene.layout.rows)), 1.0)]
 
 
 def _members(member: int, count: int) -> Ints:
@@ -177,7 +168,7 @@ KINDS = {
     Part.LINK: Kind(_link_reach, _channel_carriers, 1e-9),
     Part.RECEIVER: Kind(_receiver_reach, _channel_carriers, 3e-9, 1e-6),  # all at once is spoofing
     Part.GROUP: Kind(_group_reach, lambda scene, root: [("clock", np.flatnonzero(scene.group == root), 1.0)], 1e-9),
-    Part.TRACK: Kind(lambda scene: _by(scene.layout.rows["track"]), _track_carriers, 1e-5),
+    Part.TRACK: Kind(_track_reach, _track_carriers, 1e-5),
     Part.POINT: Kind(_point_reach, lambda scene, member: [], 1e-5),
     Part.GLITCH: Kind(_station_reach, lambda scene, member: [], 0.0),  # candidates.py says when
     Part.ORBIT: Kind(_transmitter_reach, lambda scene, member: [], 1e-5),
@@ -192,40 +183,39 @@ class Signatures:
         self._reaches: dict[int, Reach] = {}
 
     def reach(self, part: int) -> Reach:
-        """With the member EVERY too, if all of the kind can fail together."""
         if part not in self._reaches:
-            kind = KINDS[Part(part)]
-            reach = kind.reach(self.scene)
-            if kind.odds_of_every and len(reach.row):
-                sign = np.bincount(reach.row, reach.sign)
-                row = np.flatnonzero(sign)
-                reach = reach.beside(Reach(row, np.full(len(row), EVERY), sign[row].astype(float)))
-            self._reaches[part] = reach
+            self._reaches[part] = KINDS[Part(part)].reach(self.scene)
         return self._reaches[part]
+
+    def signs(self, part: int, member: int) -> Floats:
+        """(row,) with which a fault of this member, or of EVERY one, shows."""
+        signs = np.zeros(len(self.scene.layout.rows))
+        for members, sign in self.reach(part):
+            signs += sign * (members != NONE if member == EVERY else members == member)
+        return signs
 
     def of(self, part: Ints, member: Ints, onset: Floats) -> Floats:
         """(output, 2 × fault) for a unit step, and for a ramp of one unit an epoch."""
         layout = self.scene.layout
         effects = np.zeros((layout.next_states.count + len(layout.rows), 2 * len(part)))
-        for index, fault in enumerate(
-            zip(part.tolist(), member.tolist(), (onset - layout.start).tolist(), strict=True)
-        ):
-            own = effects[:, 2 * index : 2 * index + 2]
-            self._fill_rows(own[layout.next_states.count :], *fault)
-            self._fill_states(own, *fault)
+        if not len(part):
+            return effects
+        faults = list(zip(part.tolist(), member.tolist(), strict=True))
+        onset = onset - layout.start
+        self._fill_rows(effects[layout.next_states.count :], np.array([self.signs(*each) for each in faults]).T, onset)
+        for index, fault in enumerate(faults):
+            self._fill_states(effects[:, 2 * index : 2 * index + 2], *fault, onset[index])
         effects[ZERO] = 0.0
         return effects
 
-    def _fill_rows(self, effects: Floats, part: int, member: int, onset: float) -> None:
-        """A row that the onset falls within is taken to have its samples evenly spread."""
-        reach = self.reach(part)
-        own = reach.member == member
-        rows = self.scene.layout.rows[reach.row[own]]
-        whole = rows["first"] >= onset - 1e-9
-        since = np.maximum(rows["last"] - onset, 0.0)
-        share = np.where(whole, 1.0, since / np.maximum(rows["last"] - rows["first"], 1e-9))
-        effects[reach.row[own], 0] = reach.sign[own] * share
-        effects[reach.row[own], 1] = reach.sign[own] * np.where(whole, rows["mean"] - onset, share * since / 2.0)
+    def _fill_rows(self, effects: Floats, signs: Floats, onset: Floats) -> None:
+        """`signs` is (row, fault). A row that the onset falls within is taken to have its samples evenly spread."""
+        first, mean, last = (self.scene.layout.rows[name][:, None] for name in ("first", "mean", "last"))
+        whole = first >= onset - 1e-9
+        since = np.maximum(last - onset, 0.0)
+        share = np.where(whole, 1.0, since / np.maximum(last - first, 1e-9))
+        effects[:, ::2] = signs * share
+        effects[:, 1::2] = signs * np.where(whole, mean - onset, share * since / 2.0)
 
     def _fill_states(self, effects: Floats, part: int, member: int, onset: float) -> None:
         layout = self.scene.layout

@@ -1,8 +1,5 @@
 """A channel's window of samples, run through its monitor again: with a candidate's signature, or with a fault known."""
 
-from itertools import compress
-from typing import NamedTuple
-
 import numpy as np
 
 from estimator.filters.calibrating.fast import monitor
@@ -14,7 +11,6 @@ from estimator.filters.calibrating.fast.monitor import (
     USED,
     WINDOW,
     Line,
-    Monitor,
     Watch,
 )
 from estimator.filters.calibrating.faults.parts import EVERY, Part
@@ -36,32 +32,6 @@ JUMP = np.dtype(
         *((name, "f8") for name in ("onset", "step_ns", "step_ns2", "ramp_ns", "ramp_ns2")),
     ]
 )
-
-
-def in_order(watcher: Monitor, channel: int) -> np.ndarray:
-    """Its entries, oldest first."""
-    count = watcher.channels["entries"][channel]
-    return watcher.window[channel].take(np.arange(max(count - WINDOW, 0), count), mode="wrap")
-
-
-class Span(NamedTuple):
-    """The times of a channel's window."""
-
-    samples: set[float]
-    shows_after: float  # a fault with an earlier onset is already in its line
-    tested_until: float  # by the decision that began the window; −∞ if none did
-
-
-def spans(watcher: Monitor, numbers: Ints) -> dict[int, Span]:
-    count = watcher.channels["entries"][numbers]
-    time = watcher.window["time"][numbers]
-    status = watcher.window["status"][numbers]
-    sampled = (np.arange(WINDOW) < count[:, None]) & (status != HINTED)
-    oldest = np.arange(len(numbers)), np.maximum(count - WINDOW, 0) % WINDOW
-    samples = map(set, map(compress, time.tolist(), sampled.tolist()))
-    shows_after = time[oldest] - (status[oldest] == HINTED)
-    tested_until = np.where(status[oldest] == TESTED, time[oldest], -np.inf)
-    return dict(zip(numbers.tolist(), map(Span, samples, shows_after.tolist(), tested_until.tolist()), strict=True))
 
 
 @in_place

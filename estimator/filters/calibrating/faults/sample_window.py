@@ -8,7 +8,6 @@ Until it is decided, the failing samples stay out, and the estimates allow for e
 import statistics
 from collections import defaultdict
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -28,15 +27,10 @@ from estimator.filters.calibrating.faults.hypotheses import (
 )
 from estimator.filters.calibrating.faults.lone_outliers import needing_the_test
 from estimator.filters.calibrating.faults.parts import EVERY, Finding, Part, code_of
-from estimator.filters.calibrating.model.clock import rate_change_ns2_per_s2
+from estimator.filters.calibrating.faults.sample_candidates import USUAL_SIGMAS, Failing, Scope, candidates_of
 from estimator.filters.calibrating.model.samples import SYSTEM_TIME, Kind, epoch_of
 from estimator.support.arrays import Flags, Floats, Ints
-from estimator.support.timescale import DAY_S
 
-_RAREST_OUTLIER = 1e-5  # share of samples, on channels that have shown none
-_SHIFTS_PER_S = {Kind.IN_PLANE: 1e-10, Kind.CROSS_PLANE: 1e-10, Kind.UWP: 2e-6, Kind.ONBOARD: 1e-9}
-_ALL_AT_ONCE_PER_S = {Part.CLOCK: 1e-11, Part.RECEIVER: 1e-9}
-_USUAL_SIGMAS = 20.0  # the size of a fault that nothing else sizes
 _PATIENCE = 3  # samples after a failure, beyond which waiting teaches nothing
 _LIKELY = 0.5
 _FOLLOWED = 0.8  # the probability from which an estimate follows a step that is not yet decided
@@ -143,26 +137,32 @@ class _Case:
         self._watch: Watch = watcher.watch()
         self._situation = situation
         self._around = around
-        self._clocks = sorted(clocks - {SYSTEM_TIME})
-        self._channels = np.array(sorted({channel for end in clocks for channel, _ in around[end]}))
         channels = watcher.channels
-        self._failing = self._channels[channels["failing"][self._channels] > 0].tolist()  # lone outliers too
-        self._entries = {each: replay.in_order(watcher, each) for each in self._failing}
-        self._failures = {each: self._entries[each][self._entries[each]["status"] == FAILED] for each in self._failing}
-        self._since = min(float(own["time"][0]) for own in self._failures.values())
-        usual_interval = int(statistics.median(channels["interval"][self._channels].tolist()))
-        self._interval = max(usual_interval, int(channels["interval"][failing].min()), 1)
+        numbers = np.array(sorted({channel for end in clocks for channel, _ in around[end]}))
+        # Lone outliers too.
+        self._failing = {each: Failing.of(watcher, each) for each in numbers[channels["failing"][numbers] > 0].tolist()}
+        usual_interval = int(statistics.median(channels["interval"][numbers].tolist()))
+        self._scope = Scope(
+            channels=numbers,
+            clocks=np.array(sorted(clocks - {SYSTEM_TIME})),
+            first=min(own.first for own in self._failing.values()),
+            last=max(own.last for own in self._failing.values()),
+            interval=max(usual_interval, int(channels["interval"][failing].min()), 1),
+        )
 
     def decide(self, decision: Decision) -> list[int]:
         """Returns the failing channels that must be weighed again, now that part of the case has been decided."""
-        kinds = self._watcher.channels["kind"][self._failing]
+        kinds = self._watcher.channels["kind"][list(self._failing)]
         if np.sum(kinds <= Kind.CROSS_PLANE) > _MOST_FAILING_LINKS:
             self._give_up(decision)
             return []
-        candidates = np.array([*self._clock_steps(), *self._channel_faults()], replay.CANDIDATE)
-        evidence = Evidence(*replay.evidence(self._watch, self._channels, candidates))
+        situation = self._situation
+        candidates = candidates_of(
+            self._watcher, self._scope, self._failing, situation.figures, situation.seen, situation.step_s
+        )
+        evidence = Evidence(*replay.evidence(self._watch, self._scope.channels, candidates))
         unsized = candidates["step_ns2"] == 0.0
-        candidates["step_ns2"][unsized] = _USUAL_SIGMAS**2 / np.maximum(
+        candidates["step_ns2"][unsized] = USUAL_SIGMAS**2 / np.maximum(
             evidence.information.diagonal()[::2][unsized], 1e-30
         )
         codes = code_of(
@@ -174,7 +174,7 @@ class _Case:
         # A fault too small to stand out from the noise is not worth waiting for.
         probability = posterior.of_each
         weighty = (probability > _LIKELY) | ((probability > CONCEIVABLE / 10.0) & posterior.clear(GATE_SIGMAS))
-        events = _events(codes, candidates["onset"], weighty, self._interval)
+        events = _events(codes, candidates["onset"], weighty, self._scope.interval)
         suspects = [
             _Suspect(alike, own, self._reach(candidates[alike.argmax()]))
             for alike, own in zip(events, posterior.of_any(events).tolist(), strict=True)
@@ -210,82 +210,21 @@ class _Case:
         }
 
     def _out_of_time(self, channels: set[int]) -> bool:
-        for channel in channels & self._failures.keys():
-            since = self._failures[channel]["time"][0]
-            later = np.sum(self._entries[channel]["time"] > since)
-            if self._situation.epoch - since >= _PATIENCE * self._interval or later >= WINDOW - 3:
+        for channel in channels & self._failing.keys():
+            entries, since, _ = self._failing[channel]
+            later = np.count_nonzero(entries["time"] > since)
+            if self._situation.epoch - since >= _PATIENCE * self._scope.interval or later >= WINDOW - 3:
                 return True
         return False
-
-    def _clock_steps(self) -> list[tuple]:
-        situation = self._situation
-        until = max(float(own["time"][-1]) for own in self._failures.values()) + self._interval
-        spans = replay.spans(self._watcher, self._channels)
-        figures = situation.figures[self._clocks]
-        clocks = zip(
-            self._clocks,
-            np.maximum(self._watcher.watched, situation.seen)[self._clocks].tolist(),
-            (figures["steps_per_s"] * situation.step_s).tolist(),
-            figures["step_ns"].tolist(),
-            (rate_change_ns2_per_s2(figures) * situation.step_s**2).tolist(),
-            strict=True,
-        )
-        found = []
-        for satellite, watched, steps_per_epoch, step_ns, ramp_ns2 in clocks:
-            own = [spans[channel] for channel, _ in self._around[satellite]]
-            times = sorted(set().union(*(span.samples for span in own)))
-            since = max(self._since - 2 * self._interval, min(span.shows_after for span in own))
-            tested = max(span.tested_until for span in own)
-            before = watched if watched < times[0] else times[0] - self._interval
-            for after, onset in pairwise([before, *times]):
-                if since < onset <= until:
-                    gap = min(onset - after, DAY_S / situation.step_s)
-                    odds = min(steps_per_epoch * gap, 1.0)
-                    if onset <= tested:  # an earlier decision would have named it, had it been a suspect
-                        odds *= SUSPECT
-                    step_ns2 = (step_ns**2 + ramp_ns2 * gap**2 / 3.0) * (step_ns > 0.0)
-                    found.append((Part.CLOCK, satellite, onset - gap, onset, odds, step_ns2, ramp_ns2 + 1e-12, -1))
-        return found
-
-    def _channel_faults(self) -> list[tuple]:
-        channels = self._watcher.channels
-        tally = self._watcher.tally
-        step_s = self._situation.step_s
-        found = []
-        receivers = set()
-        for channel, failures in self._failures.items():
-            kind = Kind(channels["kind"][channel])
-            part = Part.RECEIVER if kind == Kind.ONBOARD else Part.LINK
-            outlier = min(_RAREST_OUTLIER + tally["outliers"][kind] / max(tally["samples"][kind], 1.0), 0.5)
-            shift = _SHIFTS_PER_S[kind] * step_s * max(channels["interval"][channel], 1)
-            entries = self._entries[channel][1:]
-            # One that passed a wide gate may have misled the line.
-            entries = entries[entries["time"] >= failures["time"][0] - 2 * self._interval]
-            # Two outliers in a row can hide each other from the test, so the gate's own view of each gives its size.
-            usual_ns2 = _USUAL_SIGMAS**2 * (entries["p00"] + self._watcher.white_ns2()[kind])
-            seen = tally[kind]
-            usual_ns2 = np.maximum(usual_ns2, np.exp((np.log(usual_ns2) + seen["log_ns2"]) / (1.0 + seen["outliers"])))
-            sizes_ns2 = np.maximum(4.0 * (entries["sample_ns"] - entries["value_ns"]) ** 2, usual_ns2)
-            odds = outlier * np.sqrt(usual_ns2 / sizes_ns2)
-            for time, serial, own, size_ns2 in zip(entries["time"], entries["serial"], odds, sizes_ns2, strict=True):
-                found.append((Part.POINT, channel, time, time, own, size_ns2, 0.0, serial))
-                if time <= failures["time"][0]:
-                    found.append((part, channel, time, time, shift, 0.0, channels["walk"][channel], -1))
-            if kind == Kind.ONBOARD:
-                receivers.add(failures["time"][0])
-        for time in sorted(receivers):
-            for part, rate_per_s in _ALL_AT_ONCE_PER_S.items():
-                found.append((part, EVERY, time - 1.0, time, rate_per_s * step_s, 0.0, 1e-12, -1))
-        return found
 
     def _leave_open(self, decision: Decision, candidates: np.ndarray, posterior: Posterior) -> None:
         is_clock = candidates["part"] == Part.CLOCK
         everyone = np.any(is_clock & (candidates["member"] == EVERY))
-        satellites = np.arange(len(decision.shift_ns)) if everyone else np.array(self._clocks)
+        satellites = np.arange(len(decision.shift_ns)) if everyone else self._scope.clocks
         moves = is_clock & ((candidates["member"] == satellites[:, None]) | (candidates["member"] == EVERY))
         since = self._situation.epoch - candidates["onset"]
         means_ns, variances_ns2 = posterior.effects(np.stack([moves, moves * since], axis=2).reshape(len(moves), -1))
-        stepped = posterior.holds @ moves.T
+        stepped = posterior.any_of(moves)
         likely = posterior.probability @ stepped > _FOLLOWED
         shift_ns = likely * means_ns[stepped.argmax(axis=0), np.arange(len(satellites))]
         decision.shift_ns[satellites] += shift_ns
@@ -331,22 +270,23 @@ class _Case:
         blamed = np.array([*outliers, -1], np.int64)
         for channel in set(self._failing) - waiting:
             kind = self._watcher.channels["kind"][channel]
-            for entry in self._failures[channel]:
+            for entry in self._failing[channel].failures():
                 if entry["serial"] in outliers:
                     monitor.count_outlier(self._watcher.tally, kind, entry)
-        numbers = self._channels[[each not in waiting for each in self._channels.tolist()]]
+        numbers = self._scope.channels[[each not in waiting for each in self._scope.channels.tolist()]]
         replay.refilter(self._watch, numbers, touched, blamed, situation.samples, situation.first_serial)
 
     def _give_up(self, decision: Decision) -> None:
         """Every clock at a failing channel is set free, by as much as that channel was off."""
         channels = self._watcher.channels
         sizes_ns2: dict[int, float] = defaultdict(float)
-        for channel, failures in self._failures.items():
+        for channel, failing in self._failing.items():
+            failures = failing.failures()
             for end in {channels["a"][channel], channels["b"][channel]} - {SYSTEM_TIME}:
                 sizes_ns2[end] = max(sizes_ns2[end], np.max((failures["sample_ns"] - failures["value_ns"]) ** 2))
         for satellite, size_ns2 in sorted(sizes_ns2.items()):
-            fault = Part.CLOCK, satellite, self._since - self._interval, self._since, 0.0, size_ns2
-            decision.faults.append((*fault, size_ns2 / self._interval**2))
+            fault = Part.CLOCK, satellite, self._scope.first - self._scope.interval, self._scope.first, 0.0, size_ns2
+            decision.faults.append((*fault, size_ns2 / self._scope.interval**2))
             decision.doubt_ns2[satellite] = np.inf
             decision.restless.append(satellite)
-        self._watcher.restart(self._channels)
+        self._watcher.restart(self._scope.channels)

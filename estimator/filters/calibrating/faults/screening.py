@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.filters.calibrating.faults.parts import KINDS, Signatures, code_of, has_onset
+from estimator.filters.calibrating.faults.parts import EVERY, KINDS, Signatures, code_of, has_onset
+from estimator.filters.calibrating.slow.equations import NONE
 from estimator.filters.calibrating.slow.kalman import INVISIBLE, Innovation
 from estimator.support.arrays import Flags, Floats, Ints
-from estimator.support.compiled import kernel
+from estimator.support.compiled import in_place_kernel
 
 _SCREENED = [part for part, kind in KINDS.items() if kind.odds]
 
@@ -25,26 +26,35 @@ class Screened(NamedTuple):
 
 class Screen:
     def __init__(self, signatures: Signatures, innovation: Innovation) -> None:
-        reaches = [signatures.reach(part) for part in _SCREENED]
-        part = np.repeat(_SCREENED, [len(reach.row) for reach in reaches])
-        row, member, sign = map(np.concatenate, zip(*reaches, strict=True))
         self._rows = signatures.scene.layout.rows
-        code = code_of(part, member)
-        order = np.lexsort([-self._rows["mean"][row], code])
-        first = np.flatnonzero(np.diff(code[order], prepend=-1))
-        self._part = part[order[first]]
-        self._member = member[order[first]]
-        self._entries = np.append(first, len(order)), row[order], sign[order]
         self._innovation = innovation
+        ways = []  # in which a fault shows: its part, and by row its member and sign
+        for part in _SCREENED:
+            ways += [(part, member, (member != NONE) * sign) for member, sign in signatures.reach(part)]
+            if KINDS[part].odds_of_every:
+                ways.append((part, np.full(len(self._rows), EVERY), signatures.signs(part, EVERY)))
+        part, member, sign = map(np.array, zip(*ways, strict=True))
+        latest_first = (-self._rows["mean"]).argsort(kind="stable")
+        place, way = sign.T[latest_first].nonzero()
+        row = latest_first[place]
+        code = code_of(part[way], member[way, row])
+        order = code.argsort(kind="stable")
+        row, way, code = row[order], way[order], code[order]
+        begins = np.ones(len(code) + 1, bool)
+        begins[1:-1] = code[1:] != code[:-1]
+        edges = begins.nonzero()[0]
+        self._part = part[way[edges[:-1]]]
+        self._member = member[way[edges[:-1]], row[edges[:-1]]]
+        self._entries = edges, row, sign[way, row], has_onset(self._part)
 
     def of(self, residual: Floats) -> Screened:
         weight = self._innovation.weight
-        lasting = has_onset(self._part)
-        found = _try_onsets(*self._entries, lasting, self._rows, weight @ residual, weight, self._innovation.variance)
+        found = np.zeros((4, len(self._part)))
+        _try_onsets(*self._entries, self._rows, weight @ residual, weight, self._innovation.variance, found)
         return Screened(self._part, self._member, *found)
 
 
-@kernel
+@in_place_kernel
 def _try_onsets(
     edges: Ints,
     row: Ints,
@@ -54,9 +64,12 @@ def _try_onsets(
     score: Floats,
     weight: Floats,
     variance: Floats,
-) -> Floats:
-    """Each part's entries run back in time, so a step at each onset is the one before with one more row."""
-    found = np.zeros((4, len(lasting)))
+    found: Floats,
+) -> None:
+    """Each part's entries run back in time, so a step at each onset is the one before with one more row.
+
+    `found` (4, part) gets the last four fields of Screened.
+    """
     for part in range(len(lasting)):
         own_score = information = raw = 0.0
         onset = np.inf
@@ -76,4 +89,3 @@ def _try_onsets(
             if apart and visible and own_score**2 > found[3, part] * information:
                 found[2, part] = onset
                 found[3, part] = own_score**2 / information
-    return found

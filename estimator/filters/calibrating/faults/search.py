@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.support.arrays import Flags, Floats, Ints
-from estimator.support.compiled import in_place, kernel
+from estimator.support.compiled import in_place, in_place_kernel
 
 _OPENINGS = 6  # first moves from which the search goes on greedily
 _LEAST_OPENING = -3.0  # in log weight
@@ -29,20 +29,28 @@ _NODE = np.dtype(
         ("whitened", "f8", 2),  # its two of L⁻¹ d
     ]
 )
+# What the candidates of a node leave of another's step and ramp.
+_LEFT = np.dtype(
+    [
+        *((name, "f8") for name in ("step_score", "ramp_score")),  # of d
+        *((name, "f8") for name in ("of_step", "shared", "of_ramp")),  # of C
+    ]
+)
 
 
 class _Tree(NamedTuple):
-    """Arrays are by node, apart from the first four."""
-
     information: Floats  # C (column, column)
     log_odds: Floats  # (candidate,)
     part: Ints  # (candidate,)
     tally: Ints  # the count of nodes, and the best
-    nodes: np.ndarray  # of _NODE
+    nodes: np.ndarray  # (node,) of _NODE
     holds: Flags  # (node, candidate)
     factor: Floats  # (node, 2, column) its rows of Lᵀ, carried on over all columns
-    left: Floats  # (node, 3, column) what its candidates leave of d, of C's diagonal, and of C beside the diagonal
+    left: np.ndarray  # (node, candidate) of _LEFT
     gains: Floats  # (node, candidate) in log weight, from holding that one too
+    held: Flags  # (candidate,) room for one set, as is the next
+    closed: Flags
+    offers: Floats  # (node,) room for `_rank`
 
 
 class Found(NamedTuple):
@@ -50,9 +58,15 @@ class Found(NamedTuple):
 
     log_weights: Floats  # (hypothesis,)
     holds: Flags  # (hypothesis, candidate)
+    last: Ints  # (hypothesis,) its last term
+    before: Ints  # (term,) the one before it on the way from the root. Term 0 is the root's, and is zero.
     terms: Floats  # (term, column) the rows u
     whitened: Floats  # (term,)
-    uses: Floats  # (hypothesis, term) 1 for those on its way from the root, and otherwise 0
+
+    def totals(self, values: Floats) -> Floats:
+        """(hypothesis, any) sums over its terms of `values` (term, any), which are overwritten."""
+        _accumulate(values, self.before)
+        return values[self.last]
 
 
 def search(score: Floats, information: Floats, log_odds: Floats, part: Ints, kept_log_odds: float) -> Found:
@@ -67,100 +81,103 @@ def search(score: Floats, information: Floats, log_odds: Floats, part: Ints, kep
         nodes=np.zeros(room, _NODE),
         holds=np.empty((room, candidates), bool),
         factor=np.empty((room, 2, 2 * candidates)),
-        left=np.empty((room, 3, 2 * candidates)),
+        left=np.empty((room, candidates), _LEFT),
         gains=np.empty((room, candidates)),
+        held=np.empty(candidates, bool),
+        closed=np.empty(candidates, bool),
+        offers=np.empty(room),
     )
-    ranked, *terms = _search(tree, score, kept_log_odds)
-    return Found(tree.nodes["log_weight"][ranked], tree.holds[ranked], *terms)
+    ranked = np.empty(_MOST_HYPOTHESES, np.int64)
+    ranked = ranked[: _search(tree, score, kept_log_odds, ranked)]
+    last_term = np.zeros(tree.tally[0], np.int64)  # by node
+    count = _number_terms(tree.nodes, ranked, last_term)
+    found = Found(
+        log_weights=tree.nodes["log_weight"][ranked],
+        holds=tree.holds[ranked],
+        last=last_term[ranked],
+        before=np.zeros(count, np.int64),
+        terms=np.zeros((count, len(score))),
+        whitened=np.zeros(count),
+    )
+    _invert(tree.nodes, tree.factor, last_term, found.before, found.terms, found.whitened)
+    return found
 
 
-@kernel
-def _search(tree: _Tree, score: Floats, kept_log_odds: float) -> tuple[Ints, Floats, Floats, Floats]:
-    held = np.zeros(len(tree.part), np.bool_)  # room for one set, as is the next
-    closed = np.zeros(len(tree.part), np.bool_)
+@in_place_kernel
+def _search(tree: _Tree, score: Floats, kept_log_odds: float, ranked: Ints) -> int:
+    """Returns how many nodes it has put in `ranked`."""
     _plant(tree, score)
-    _explore(tree, np.int64(_ROOT), held, closed)
-    done = _ROOT
+    done = np.int64(_ROOT)
+    _explore(tree, done)
     while tree.tally[1] != done:
         done = tree.tally[1]
-        for member in range(len(held)):
+        for member in range(len(tree.held)):
             if tree.holds[done, member] and tree.tally[0] < _MOST_VISITS:
-                _explore(tree, _without(tree, done, member, held), held, closed)
-    ranked = np.empty(_MOST_HYPOTHESES, np.int64)
-    ranked = ranked[: _rank(tree, kept_log_odds, ranked, held, np.empty(tree.tally[0], np.int64))]
-
-    first_term = np.zeros(tree.tally[0], np.int64)  # by node
-    count = _number_terms(tree.nodes, ranked, first_term)
-    terms = np.zeros((count, len(score)))
-    whitened = np.zeros(count)
-    uses = np.zeros((len(ranked), count))
-    _invert(tree, first_term, terms, whitened)
-    for hypothesis, node in enumerate(ranked):
-        while node != _ROOT:
-            uses[hypothesis, first_term[node]] = uses[hypothesis, first_term[node] + 1] = 1.0
-            node = tree.nodes[node]["parent"]
-    return ranked, terms, whitened, uses
+                _explore(tree, _without(tree, done, member))
+    return _rank(tree, kept_log_odds, ranked)
 
 
 @in_place
 def _plant(tree: _Tree, score: Floats) -> None:
-    for column in range(len(score)):
-        tree.holds[_ROOT, column // 2] = False
-        tree.left[_ROOT, 0, column] = score[column]
-        tree.left[_ROOT, 1, column] = tree.information[column, column]
-        tree.left[_ROOT, 2, column] = tree.information[column, column ^ 1]
-    _set_gains(tree, np.int64(_ROOT))
+    for candidate, left in enumerate(tree.left[_ROOT]):
+        step = 2 * candidate
+        left["step_score"] = score[step]
+        left["ramp_score"] = score[step + 1]
+        left["of_step"] = tree.information[step, step]
+        left["shared"] = tree.information[step, step + 1]
+        left["of_ramp"] = tree.information[step + 1, step + 1]
+        tree.holds[_ROOT, candidate] = False
+        tree.gains[_ROOT, candidate] = _log_likelihood_ratio(left) + tree.log_odds[candidate]
 
 
 @in_place
-def _explore(tree: _Tree, base: int, held: Flags, closed: Flags) -> None:
+def _explore(tree: _Tree, base: int) -> None:
     """From each of a few good first moves, which blame different parts, it adds the best candidate while any helps."""
-    closed[:] = False
+    tree.closed[:] = False
     for _ in range(_OPENINGS):
         opening = -1
         best = _LEAST_OPENING
         for candidate, gain in enumerate(tree.gains[base]):
-            if gain > best and not closed[candidate]:
+            if gain > best and not tree.closed[candidate]:
                 opening = candidate
                 best = gain
         if opening < 0:
             break
         for candidate, part in enumerate(tree.part):
-            closed[candidate] |= part == tree.part[opening]
-        node = _with(tree, base, opening, held)
+            tree.closed[candidate] |= part == tree.part[opening]
+        node = _with(tree, base, opening)
         further = _largest(tree.gains[node])
         while tree.gains[node, further] > 0.0:
-            node = _with(tree, node, further, held)
+            node = _with(tree, node, further)
             further = _largest(tree.gains[node])
         if tree.tally[0] > _MOST_VISITS:
             break
 
 
 @in_place
-def _rank(tree: _Tree, kept_log_odds: float, ranked: Ints, held: Flags, move: Ints) -> int:
+def _rank(tree: _Tree, kept_log_odds: float, ranked: Ints) -> int:
     """Fills `ranked` with the best of the visited nodes and of all that hold one more. Returns how many there are.
 
-    Each node but the root is one more than a visited one, so the best `move` that is left is taken again and again.
+    Each node but the root holds one more than a visited one. So each of those `offers` the log weight of its best
+    move that has not been taken, and the best offer is taken again and again.
     """
+    offers = tree.offers[: tree.tally[0]]
     least = tree.nodes[tree.tally[1]]["log_weight"] + kept_log_odds
-    for node in range(len(move)):
-        move[node] = _largest(tree.gains[node])
+    for node in range(len(offers)):
+        offers[node] = tree.nodes[node]["log_weight"] + tree.gains[node, _largest(tree.gains[node])]
     count = 0
     root_waits = least < 0.0
     while count < len(ranked):
-        base = -1
-        best = 0.0 if root_waits else least
-        for node, candidate in enumerate(move):
-            if tree.nodes[node]["log_weight"] + tree.gains[node, candidate] > best:
-                base = node
-                best = tree.nodes[node]["log_weight"] + tree.gains[node, candidate]
-        if base >= 0:
-            ranked[count] = _with(tree, base, move[base], held)
-            tree.gains[base, move[base]] = -np.inf
-            move[base] = _largest(tree.gains[base])
-        elif root_waits:
+        base = _largest(offers)
+        if root_waits and offers[base] <= 0.0:
             ranked[count] = _ROOT
             root_waits = False
+        elif offers[base] > least:
+            moves = tree.gains[base]
+            move = _largest(moves)
+            ranked[count] = _with(tree, base, move)
+            moves[move] = -np.inf
+            offers[base] = tree.nodes[base]["log_weight"] + moves[_largest(moves)]
         else:
             break
         first = 0
@@ -181,51 +198,51 @@ def _largest(values: Floats) -> int:
 
 
 @in_place
-def _find(tree: _Tree, held: Flags) -> tuple[int, int]:
-    """The node that holds just these, or −1, and their checksum."""
+def _find(tree: _Tree) -> tuple[int, int]:
+    """The node that holds just those in `held`, or −1, and their checksum."""
     checksum = 0
-    for candidate in range(len(held)):
-        checksum += held[candidate] * (candidate + 1) ** 3
+    for candidate in range(len(tree.held)):
+        checksum += tree.held[candidate] * (candidate + 1) ** 3
     for node in range(tree.tally[0]):
         if tree.nodes[node]["checksum"] == checksum:
             same = True
-            for candidate in range(len(held)):
-                same &= tree.holds[node, candidate] == held[candidate]
+            for candidate in range(len(tree.held)):
+                same &= tree.holds[node, candidate] == tree.held[candidate]
             if same:
                 return node, checksum
     return -1, checksum
 
 
 @in_place
-def _without(tree: _Tree, node: int, member: int, held: Flags) -> int:
+def _without(tree: _Tree, node: int, member: int) -> int:
     """It grows from the longest start of its candidates that has been visited."""
-    for candidate in range(len(held)):
-        held[candidate] = tree.holds[node, candidate] and candidate != member
-    stop = len(held)
-    while _find(tree, held)[0] < 0:
+    for candidate in range(len(tree.held)):
+        tree.held[candidate] = tree.holds[node, candidate] and candidate != member
+    stop = len(tree.held)
+    while _find(tree)[0] < 0:
         stop -= 1
-        while not held[stop]:
+        while not tree.held[stop]:
             stop -= 1
-        held[stop] = False
-    found = _find(tree, held)[0]
-    for candidate in range(stop, len(held)):
+        tree.held[stop] = False
+    found = _find(tree)[0]
+    for candidate in range(stop, len(tree.held)):
         if tree.holds[node, candidate] and candidate != member:
-            found = _with(tree, found, candidate, held)
+            found = _with(tree, found, candidate)
     return found
 
 
 @in_place
-def _with(tree: _Tree, parent: int, candidate: int, held: Flags) -> int:
+def _with(tree: _Tree, parent: int, candidate: int) -> int:
     """The node that holds this candidate too. It is made if it is new."""
-    for other in range(len(held)):
-        held[other] = tree.holds[parent, other] or other == candidate
-    node, checksum = _find(tree, held)
+    for other in range(len(tree.held)):
+        tree.held[other] = tree.holds[parent, other] or other == candidate
+    node, checksum = _find(tree)
     if node >= 0:
         return node
     node = tree.tally[0]
     tree.tally[0] += 1
-    for other in range(len(held)):
-        tree.holds[node, other] = held[other]
+    for other in range(len(tree.held)):
+        tree.holds[node, other] = tree.held[other]
     own = tree.nodes[node]
     own["parent"] = parent
     own["candidate"] = candidate
@@ -234,7 +251,7 @@ def _with(tree: _Tree, parent: int, candidate: int, held: Flags) -> int:
     if own["log_weight"] > tree.nodes[tree.tally[1]]["log_weight"]:
         tree.tally[1] = node
     _eliminate(tree, node)
-    _set_gains(tree, node)
+    _leave(tree, node)
     return node
 
 
@@ -242,27 +259,22 @@ def _with(tree: _Tree, parent: int, candidate: int, held: Flags) -> int:
 def _eliminate(tree: _Tree, node: int) -> None:
     """Two more steps of Cholesky's method, on the columns of its candidate."""
     own = tree.nodes[node]
-    before = tree.left[own["parent"]]
-    after = tree.left[node]
+    step = 2 * own["candidate"]
     for half in range(2):
-        column = 2 * own["candidate"] + half
         row = tree.factor[node, half]
-        for other in range(len(row)):
-            row[other] = tree.information[column, other]
+        for column in range(len(row)):
+            row[column] = tree.information[step + half, column]
         earlier = node
         while earlier != _ROOT:
-            for source in tree.factor[earlier, : half if earlier == node else 2]:
-                _subtract(row, source[column], source)
+            for other in range(half if earlier == node else 2):
+                _subtract(row, tree.factor[earlier, other, step + half], tree.factor[earlier, other])
             earlier = tree.nodes[earlier]["parent"]
-        pivot = own["pivot"][half] = np.sqrt(1.0 + max(row[column], 0.0))
-        whitened = own["whitened"][half] = before[0, column] / pivot
-        for other in range(len(row)):
-            row[other] /= pivot
-        for other in range(len(row)):
-            after[0, other] = before[0, other] - row[other] * whitened
-            after[1, other] = before[1, other] - row[other] ** 2
-            after[2, other] = before[2, other] - row[other] * row[other ^ 1]
-        before = after
+        pivot = own["pivot"][half] = np.sqrt(1.0 + max(row[step + half], 0.0))
+        for column in range(len(row)):
+            row[column] /= pivot
+    left = tree.left[own["parent"], own["candidate"]]
+    own["whitened"][0] = left["step_score"] / own["pivot"][0]
+    own["whitened"][1] = (left["ramp_score"] - own["whitened"][0] * tree.factor[node, 0, step + 1]) / own["pivot"][1]
 
 
 @in_place
@@ -273,46 +285,69 @@ def _subtract(row: Floats, factor: float, source: Floats) -> None:
 
 
 @in_place
-def _set_gains(tree: _Tree, node: int) -> None:
-    """The formula of hypotheses.py, on what is left of each candidate's two columns."""
-    left = tree.left[node]
+def _leave(tree: _Tree, node: int) -> None:
+    """What it leaves of every candidate, and so the gain from holding that one too."""
+    own = tree.nodes[node]
     for candidate in range(len(tree.part)):
-        step = 2 * candidate
-        shared = left[2, step]
-        first = 1.0 + max(left[1, step], 0.0)
-        second = 1.0 + max(left[1, step + 1] - shared**2 / first, 0.0)
-        ramp_score = left[0, step + 1] - shared / first * left[0, step]
-        ratio = 0.5 * (left[0, step] ** 2 / first + ramp_score**2 / second - np.log(first * second))
-        tree.gains[node, candidate] = -np.inf if tree.holds[node, candidate] else ratio + tree.log_odds[candidate]
+        tree.left[node, candidate] = tree.left[own["parent"], candidate]
+        left = tree.left[node, candidate]
+        for half in range(2):
+            step = tree.factor[node, half, 2 * candidate]
+            ramp = tree.factor[node, half, 2 * candidate + 1]
+            left["step_score"] -= step * own["whitened"][half]
+            left["ramp_score"] -= ramp * own["whitened"][half]
+            left["of_step"] -= step**2
+            left["shared"] -= step * ramp
+            left["of_ramp"] -= ramp**2
+        gain = _log_likelihood_ratio(left) + tree.log_odds[candidate]
+        tree.gains[node, candidate] = -np.inf if tree.holds[node, candidate] else gain
 
 
 @in_place
-def _number_terms(nodes: np.ndarray, ranked: Ints, first_term: Ints) -> int:
-    """Only nodes on the way to a `ranked` one get terms. Returns their count."""
-    first_term[:] = -1
-    count = 0
+def _log_likelihood_ratio(left: np.void) -> float:
+    """The formula of hypotheses.py, on two columns."""
+    first = 1.0 + max(left["of_step"], 0.0)
+    second = 1.0 + max(left["of_ramp"] - left["shared"] ** 2 / first, 0.0)
+    ramp_score = left["ramp_score"] - left["shared"] / first * left["step_score"]
+    return 0.5 * (left["step_score"] ** 2 / first + ramp_score**2 / second - np.log(first * second))
+
+
+@in_place_kernel
+def _number_terms(nodes: np.ndarray, ranked: Ints, last_term: Ints) -> int:
+    """Only nodes on the way to a `ranked` one get terms, in their own order. Returns the count of terms."""
     for node in ranked:
-        while node != _ROOT and first_term[node] < 0:
-            first_term[node] = count
-            count += 2
+        while node != _ROOT:
+            last_term[node] = 1
             node = nodes[node]["parent"]
+    count = 1
+    for node in range(len(last_term)):
+        if last_term[node]:
+            count += 2
+            last_term[node] = count - 1
     return count
 
 
-@in_place
-def _invert(tree: _Tree, first_term: Ints, terms: Floats, whitened: Floats) -> None:
+@in_place_kernel
+def _invert(nodes: np.ndarray, factor: Floats, last_term: Ints, before: Ints, terms: Floats, whitened: Floats) -> None:
     """Forward substitution, uᵢ = (eᵢ − Σⱼ Lᵢⱼ uⱼ) / Lᵢᵢ. A parent comes before its children."""
-    for node, first in enumerate(first_term):
-        own = tree.nodes[node]
-        for half in range(2 * (first >= 0)):
+    for node, last in enumerate(last_term):
+        own = nodes[node]
+        for half in range(2 if last else 0):
+            term = last - 1 + half
             column = 2 * own["candidate"] + half
-            term = terms[first + half]
-            term[column] = 1.0
+            before[term] = term - 1 if half else last_term[own["parent"]]
+            whitened[term] = own["whitened"][half]
+            terms[term, column] = 1.0 / own["pivot"][half]
             earlier = node
             while earlier != _ROOT:
                 for other in range(half if earlier == node else 2):
-                    _subtract(term, tree.factor[earlier, other, column], terms[first_term[earlier] + other])
-                earlier = tree.nodes[earlier]["parent"]
-            for other in range(len(term)):
-                term[other] /= own["pivot"][half]
-            whitened[first + half] = own["whitened"][half]
+                    share = factor[earlier, other, column] / own["pivot"][half]
+                    _subtract(terms[term], share, terms[last_term[earlier] - 1 + other])
+                earlier = nodes[earlier]["parent"]
+
+
+@in_place_kernel
+def _accumulate(values: Floats, before: Ints) -> None:
+    values[0] = 0.0
+    for term in range(1, len(values)):
+        _subtract(values[term], -1.0, values[before[term]])

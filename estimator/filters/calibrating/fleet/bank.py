@@ -73,7 +73,8 @@ class Bank:
         self.covariance[lost, RATE, RATE] += np.minimum(_FREED * first_ns2, first_ns**2)[lost] / (span * step_s) ** 2
         innovation_ns, variance_ns2, with_state = self._innovation(design, measured.value_ns, noise_ns2)
         self.mean = self.mean @ transition.T
-        self.covariance = transition @ self.covariance @ transition.T + gained
+        moved = transition @ (self.covariance.reshape(-1, size) @ transition.T).reshape(gained.shape)
+        self.covariance = (moved + moved.mT) / 2.0 + gained
         self._correct(with_state @ transition.T + with_end, innovation_ns, variance_ns2)
         return first_ns, first_ns2
 
@@ -89,7 +90,6 @@ class Bank:
         return value_ns - np.einsum("ma,ma->m", self.mean, design), variance_ns2, with_state
 
     def _correct(self, with_state: Floats, innovation_ns: Floats, variance_ns2: Floats) -> None:
-        gain = with_state / variance_ns2[:, None]
-        self.mean += gain * innovation_ns[:, None]
-        self.covariance -= gain[:, :, None] * with_state[:, None, :]
-        self.covariance = (self.covariance + self.covariance.transpose(0, 2, 1)) / 2.0
+        whitened = with_state / np.sqrt(variance_ns2)[:, None]  # so that the covariance stays exactly symmetric
+        self.mean += with_state * (innovation_ns / variance_ns2)[:, None]
+        self.covariance -= np.einsum("ma,mb->mab", whitened, whitened)

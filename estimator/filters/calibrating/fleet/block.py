@@ -40,6 +40,8 @@ def _admitted(slow: Slow, block: Block, place: Ints) -> Flags:
 
     A new clock has all its own states until it joins an ensemble, so a large fleet starts a few hundred at a time.
     """
+    if len(place) <= _MOST_NEW_CLOCKS:
+        return np.ones(len(block.channels), bool)
     ends = np.column_stack([block.channels["a"], block.channels["b"]])
     heard = np.union1d(ends[block.on], ends[block.means.points["channel"]])
     heard = heard[heard != SYSTEM_TIME]

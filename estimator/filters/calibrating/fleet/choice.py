@@ -9,14 +9,14 @@ import numpy as np
 
 from estimator.filters.calibrating.model.samples import NEVER, SYSTEM_TIME
 from estimator.filters.calibrating.model.sources import Model
-from estimator.support.arrays import Flags, Ints
+from estimator.filters.calibrating.slow.prediction import groups_of
+from estimator.filters.calibrating.slow.stage import Block
 from estimator.support.errors import warn
 
 WORTH_SAVING = 36  # linked satellites, below which the exact filter is as quick
 MOST_EXACT = 150  # it then takes about a minute for a day
-_SETTLING_TURNS = (
-    16  # of the links. Until their gates are narrow, only the exact filter can find a step that passed one.
-)
+# Of the links. Until their gates are narrow, only the exact filter can find a step that passed one.
+_SETTLING_TURNS = 16
 _LOOPS_A_SATELLITE = 0.25  # the method calibrates links by the loops that they close. A full grid has one.
 _LINK_OVER_REFERENCE = 0.5  # up to this ratio of their errors, the method costs under 3 %
 
@@ -31,19 +31,20 @@ def links_lead(model: Model, channels: np.ndarray) -> bool:
     return link_ns <= _LINK_OVER_REFERENCE * min(pass_ns, receiver_ns)
 
 
-def takes_over(
-    model: Model, channels: np.ndarray, on: Flags, group: Ints, epoch: int, exact_satellites: int | None
-) -> bool:
-    """For the largest `group` that the channels which are `on` link. It warns if that will cost accuracy."""
-    members = np.bincount(group)
-    linked = int(members.max(initial=0))
-    if not linked:
+def takes_over(model: Model, block: Block, exact_satellites: int | None) -> bool:
+    """For the largest group that is linked at the block's end. It warns if that will cost accuracy."""
+    if len(block.figures) <= (exact_satellites or WORTH_SAVING):
         return False
+    channels = block.channels
+    on = block.on
+    group = groups_of(channels, on, len(block.figures))
+    members = np.bincount(group)
+    linked = int(members.max())
     links = np.sum(on & (channels["b"] != SYSTEM_TIME) & (group[channels["a"]] == members.argmax()))
     meshed = links - (linked - 1) >= _LOOPS_A_SATELLITE * linked
     harmless = links_lead(model, channels)
     intervals = channels["interval"][channels["interval"] > 0]
-    settled = len(intervals) > 0 and epoch >= _SETTLING_TURNS * np.median(intervals)
+    settled = len(intervals) > 0 and block.start + block.span >= _SETTLING_TURNS * np.median(intervals)
     if linked <= (exact_satellites or (WORTH_SAVING if harmless and settled and meshed else MOST_EXACT)):
         return False
     if not harmless:

@@ -15,7 +15,7 @@ from estimator.filters.calibrating.model.samples import (
 )
 from estimator.filters.calibrating.slow.normal_points import Grid, add_clocks
 from estimator.support.arrays import Floats
-from estimator.support.compiled import kernel
+from estimator.support.compiled import in_place_kernel, kernel
 
 _SAME_SAMPLE = ["channel", "time", "value_ns"]
 _SAME_DOWNLINK = ["station", "satellite", "time_s"]
@@ -84,7 +84,7 @@ def remove_known(due: Measurements, channels: np.ndarray, known_ns: Floats, grid
     _remove_from_samples(due.samples, channels, known_ns, grid.start_s / grid.step_s)
 
 
-@kernel
+@in_place_kernel
 def _remove_from_samples(samples: np.ndarray, channels: np.ndarray, known_ns: Floats, start: float) -> None:
     for sample in samples:
         channel = channels[sample["channel"]]

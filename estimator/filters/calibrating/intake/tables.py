@@ -10,7 +10,7 @@ from estimator.filters.calibrating.model.samples import CHANNEL_SAMPLE, DOWNLINK
 from estimator.measurements import Earlier, EpochRows, obliquity_at
 from estimator.observations import Observations
 from estimator.support.arrays import Floats, Ints
-from estimator.support.compiled import kernel
+from estimator.support.compiled import in_place_kernel
 
 TIME_DIGITS = 4  # GPS seconds carry rounding of 1e-7 s, which must not decide a sample's epoch
 _NO_AGES = np.zeros((0, 0))
@@ -86,7 +86,7 @@ class ChannelTables:
         return samples
 
 
-@kernel
+@in_place_kernel
 def _fill(
     samples: np.ndarray, values_ns: Floats, ages: Floats, arcs: Ints, channel: Ints, sign: Floats, first: int
 ) -> None:

@@ -111,4 +111,4 @@ def path_of(components: list[Process], longest: int) -> Path:
 
 def covariance_with_end(path: Path, span: int) -> Floats:
     """(component, epoch, state) between the noise in the output at each epoch, and that in the state at `span`."""
-    return np.einsum("eab,ceb->cea", path.transitions[span::-1], path.with_output[:, : span + 1])
+    return (path.with_output[:, : span + 1].swapaxes(0, 1) @ path.transitions[span::-1].mT).swapaxes(0, 1)

@@ -8,7 +8,7 @@ from estimator.filters.calibrating.model.samples import RESOLUTION_NS, SYSTEM_TI
 from estimator.filters.calibrating.model.sources import OWN_FAMILY, Model
 from estimator.filters.calibrating.slow.equations import Equations, blank_rows
 from estimator.support.arrays import Flags, Floats, Ints
-from estimator.support.compiled import kernel
+from estimator.support.compiled import in_place_kernel, kernel
 
 _RUNS = 2**32  # an ambiguity's member number is channel × this + run
 
@@ -68,7 +68,7 @@ def _number_points(samples: np.ndarray, cuts: Floats) -> tuple[Ints, int]:
     return point, count
 
 
-@kernel
+@in_place_kernel
 def _average(samples: np.ndarray, point: Ints, start: int, points: np.ndarray, weights: Floats) -> None:
     for index, sample in enumerate(samples):
         if point[index] < 0:

@@ -6,7 +6,8 @@ import numpy as np
 
 from estimator.filters.calibrating.model.samples import RESOLUTION_NS
 from estimator.support.arrays import Flags, Floats, Ints, blanked
-from estimator.support.compiled import in_place, kernel
+from estimator.support.compiled import kernel
+from estimator.support.selection import upper_median
 
 _MEDIAN_TO_SIGMA = 1.4826
 _FEWEST = 8  # second differences from which a spread is taken
@@ -62,7 +63,7 @@ def _add_squares(squares_ns2: Floats, edges: Ints, before_ns2: Floats, sum_ns2: 
         spread_ns2 = before_ns2[band]
         few = len(own_ns2) < _FEWEST  # too few to tell a gross error from a noisy station, so they are only clipped
         if not few:
-            spread_ns2 = _MEDIAN_TO_SIGMA**2 * _median(own_ns2.copy())
+            spread_ns2 = _MEDIAN_TO_SIGMA**2 * upper_median(own_ns2.copy())
             if len(own_ns2) > _CAUTION and _CHANGED * spread_ns2 * count[band] < sum_ns2[band]:
                 sum_ns2[band] = count[band] = 0.0
             spread_ns2 = max(spread_ns2, before_ns2[band] * (count[band] >= _FEWEST))
@@ -73,30 +74,6 @@ def _add_squares(squares_ns2: Floats, edges: Ints, before_ns2: Floats, sum_ns2: 
             if few or square_ns2 <= _SPREAD_CLIP_SIGMAS**2 * spread_ns2:
                 sum_ns2[band] += min(square_ns2, _SPREAD_CLIP_SIGMAS**2 * spread_ns2)
                 count[band] += 1.0
-
-
-@in_place
-def _median(values: Floats) -> float:
-    """The upper one, by Hoare's selection. It reorders them. NumPy's takes seconds to compile."""
-    low = 0
-    high = len(values) - 1
-    middle = len(values) // 2
-    while low < high:
-        pivot = values[middle]
-        left = low
-        right = high
-        while left <= right:
-            while values[left] < pivot:
-                left += 1
-            while pivot < values[right]:
-                right -= 1
-            if left <= right:
-                values[left], values[right] = values[right], values[left]
-                left += 1
-                right -= 1
-        low = left if right < middle else low
-        high = right if middle < left else high
-    return values[middle]
 
 
 def band_of(samples: np.ndarray) -> Ints:
@@ -131,13 +108,13 @@ def believable(time_s: Floats, value_ns: Floats, white_ns2: Floats, edges: Ints)
         half = count // 2
         for i in range(count - half):
             work[i] = (values_ns[i + half] - values_ns[i]) / max(times_s[i + half] - times_s[i], 1e-9)
-        slope = _median(work[: count - half])
+        slope = upper_median(work[: count - half])
         for i in range(count):
             work[i] = values_ns[i] - slope * (times_s[i] - times_s[0])
-        middle_ns = _median(work[:count])
+        middle_ns = upper_median(work[:count])
         for i in range(count):
             work[i] = abs(work[i] - middle_ns)
-        spread_ns2 = (_MEDIAN_TO_SIGMA * _median(work[:count])) ** 2
+        spread_ns2 = (_MEDIAN_TO_SIGMA * upper_median(work[:count])) ** 2
         for i in range(count):
             off_ns = values_ns[i] - slope * (times_s[i] - times_s[0]) - middle_ns
             kept[first + i] = off_ns**2 <= _SAMPLE_CLIP_SIGMAS**2 * max(white_ns2[first + i], spread_ns2)

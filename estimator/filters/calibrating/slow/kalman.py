@@ -13,7 +13,7 @@ from scipy.linalg import blas, lapack, solve_triangular
 
 from estimator.filters.calibrating.slow.matrices import Entries, Rows, Sparse, add_square, mirror
 from estimator.support.arrays import Floats
-from estimator.support.compiled import kernel
+from estimator.support.compiled import in_place_kernel
 
 UNTOUCHED = 1e-7  # coefficients of diffuse directions are of order one, so anything below this is rounding
 INVISIBLE = 1e-9  # share of a signature's information that rounding leaves when diffuse directions have absorbed it
@@ -173,7 +173,7 @@ def _split_directions(reach: Floats) -> tuple[Floats, Floats]:
     return directions[:rank].T, directions[rank:].T
 
 
-@kernel
+@in_place_kernel
 def _allow_for_rounding(innovations: Floats, design: Rows, covariance: Floats) -> None:
     """Each variance gains a trace of (Σ |Hᵢⱼ| √Pⱼⱼ)², the size of the terms that cancel in it."""
     for row in range(len(innovations)):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from estimator.support.arrays import Floats, Ints
-from estimator.support.compiled import in_place, kernel
+from estimator.support.compiled import in_place, in_place_kernel, kernel
 
 _ABREAST = 4  # dense rows that share one reading of a sparse matrix
 _TILE = 32  # rows and columns that stay in the cache together
@@ -97,7 +97,7 @@ def _sort_by_row(row: Ints, column: Ints, value: Floats, rows: int) -> tuple[Int
     return starts[:-1], columns, values
 
 
-@kernel
+@in_place_kernel
 def _combine_rows(sparse: Rows, first: int, dense: Floats, result: Floats) -> None:
     """result = sparse·dense, for its rows from `first` on."""
     for i, row in enumerate(result):
@@ -109,7 +109,7 @@ def _combine_rows(sparse: Rows, first: int, dense: Floats, result: Floats) -> No
                 row[k] += value * source[k]
 
 
-@kernel
+@in_place_kernel
 def _dot_rows(sparse: Rows, dense: Floats, result: Floats, count: int) -> None:
     """result = dense·sparseᵀ, for its first `count` rows. The last dense row is repeated to make up four."""
     last = len(dense) - 1
@@ -133,7 +133,7 @@ def _four_dots(sparse: Rows, row: int, a: Floats, b: Floats, c: Floats, d: Float
     return with_a, with_b, with_c, with_d
 
 
-@kernel
+@in_place_kernel
 def _transform(sparse: Rows, covariance: Floats, work: Floats, result: Floats) -> None:
     for first in range(0, len(result), len(work)):
         stop = min(first + len(work), len(result))
@@ -152,7 +152,7 @@ def add_square(matrix: Floats, sign: float, rows: Floats) -> None:
         blas.dsyrk(sign, rows.T, 1.0, matrix.T, overwrite_c=True)
 
 
-@kernel
+@in_place_kernel
 def mirror(matrix: Floats) -> None:
     """Copies the lower triangle to the upper."""
     size = len(matrix)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.support.arrays import Floats, Ints
-from estimator.support.compiled import kernel
+from estimator.support.compiled import in_place_kernel, kernel
 
 _TYPICAL_OBLIQUITY = 3.0  # where no elevation is given
 _SHELL_RATIO = 6371.0 / (6371.0 + 350.0)  # the ionosphere as a thin shell
@@ -65,7 +65,7 @@ def normal_points(
     return points, by_epoch[kept] / points["weight"][:, None]
 
 
-@kernel
+@in_place_kernel
 def _add_up(
     samples: np.ndarray,
     values_ns: Floats,
@@ -103,7 +103,7 @@ def _add_up(
             by_epoch[number, before + 1] += weight * (position - before)
 
 
-@kernel
+@in_place_kernel
 def add_clocks(samples: np.ndarray, clock_ns: Floats, grid: Grid) -> None:
     """Takes a known part of each clock, as (epoch, satellite), out of the samples. A residual has it negated."""
     for sample in samples:

@@ -1,5 +1,6 @@
 """Quantities that are linear in the slow stage's states, carried over the epochs of the coming block."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from estimator.filters.calibrating.slow.channel_rows import ambiguity_of
 from estimator.filters.calibrating.slow.kalman import UNTOUCHED, Belief
 from estimator.filters.calibrating.slow.states import States
 from estimator.support.arrays import Flags, Floats, Ints
-from estimator.support.compiled import kernel
+from estimator.support.compiled import in_place_kernel
 
 
 class View(NamedTuple):
@@ -41,11 +42,15 @@ class View(NamedTuple):
 
     def known(self, belief: Belief) -> Flags:
         """(member,) whether it is free of every diffuse direction."""
-        return np.all(np.abs(self.at_start(belief.diffuse)) < UNTOUCHED, axis=1)
+        if not belief.diffuse.size:
+            return np.ones(len(self.states), bool)
+        return (np.abs(self.at_start(belief.diffuse)) < UNTOUCHED).all(axis=1)
 
     def with_group(self, other: "View", covariance: Floats, group: Ints, share: Floats) -> Floats:
         """(member, term, other's term) between its states, and the mean of the other's over its `group`."""
-        return _with_group(covariance, self.states, other.states, group, share)
+        found = np.zeros((*self.states.shape, other.states.shape[1]))
+        _add_with_group(found, covariance, self.states, other.states, group, share)
+        return found
 
 
 class Views(NamedTuple):
@@ -82,15 +87,21 @@ def between(left: Floats, covariances: Floats, right: Floats) -> Floats:
 
 def group_means(values: Floats, group: Ints, share: Floats) -> Floats:
     """For each member along the first axis, the sum over its group of `share` times the values."""
-    flat = values.reshape(len(group), int(np.prod(values.shape[1:])))
-    totals = np.zeros_like(flat)
-    np.add.at(totals, group, share[:, None] * flat)
+    flat = np.ascontiguousarray(values).reshape(len(group), math.prod(values.shape[1:]))
+    totals = np.zeros(flat.shape)
+    _add_by_group(totals, flat, group, share)
     return totals[group].reshape(values.shape)
 
 
-@kernel
-def _with_group(covariance: Floats, states: Ints, others: Ints, group: Ints, share: Floats) -> Floats:
-    found = np.zeros((len(states), states.shape[1], others.shape[1]))
+@in_place_kernel
+def _add_by_group(totals: Floats, values: Floats, group: Ints, share: Floats) -> None:
+    for member, row in enumerate(values):
+        for column, value in enumerate(row):
+            totals[group[member], column] += share[member] * value
+
+
+@in_place_kernel
+def _add_with_group(found: Floats, covariance: Floats, states: Ints, others: Ints, group: Ints, share: Floats) -> None:
     for member in range(len(states)):
         for term in range(states.shape[1]):
             row = covariance[states[member, term]]
@@ -98,4 +109,3 @@ def _with_group(covariance: Floats, states: Ints, others: Ints, group: Ints, sha
                 if group[fellow] == group[member]:
                     for other in range(others.shape[1]):
                         found[member, term, other] += share[fellow] * row[others[fellow, other]]
-    return found
