@@ -1,13 +1,15 @@
 """Light time from a table of positions. The simulator uses the same code on the true orbits."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from estimator.support.arrays import Floats, Ints
-from estimator.support.compiled import in_place, kernel
+from estimator.support.compiled import in_place, in_place_kernel, kernel
 
 LIGHT_M_PER_NS = 0.299792458
+_NEIGHBOURS_KEPT = 32
 MARGIN = 3  # extra rows at each end of a table, so that interpolation is always central
 
 
@@ -21,7 +23,17 @@ class Ephemeris:
 
     def crosslink_light_times_ns(self, satellite_a: Ints, satellite_b: Ints) -> tuple[Floats, Floats]:
         """Flight times (link, epoch) of the signals that a, and that b, receive at each epoch."""
-        return _crosslink_light_times(self.position_teme_m, self.step_s, satellite_a, satellite_b)
+
+        @lru_cache(maxsize=_NEIGHBOURS_KEPT)
+        def motion(satellite: int) -> tuple[Floats, Floats]:
+            track_m = self.position_teme_m[satellite]
+            return track_m[MARGIN:-MARGIN].T.copy(), velocity_m_per_s(track_m, self.step_s)
+
+        at_a, at_b = (np.empty((len(satellite_a), self.position_teme_m.shape[1] - 2 * MARGIN)) for _ in range(2))
+        for link, (a, b) in enumerate(zip(satellite_a.tolist(), satellite_b.tolist(), strict=True)):
+            (a_m, a_m_per_s), (b_m, b_m_per_s) = motion(a), motion(b)
+            _one_link(a_m, b_m, a_m_per_s, b_m_per_s, at_a[link], at_b[link])
+        return at_a, at_b
 
     def downlink_paths(
         self, time_s: Floats, satellite: Ints, station: Ints, site_ecef_m: Floats, zenith_ecef: Floats
@@ -64,23 +76,15 @@ def velocity_m_per_s(track_m: Floats, step_s: float) -> Floats:
     return velocity
 
 
-@kernel
-def _crosslink_light_times(position_m: Floats, step_s: float, a: Ints, b: Ints) -> tuple[Floats, Floats]:
-    epochs = position_m.shape[1] - 2 * MARGIN
-    at_a = np.empty((len(a), epochs))
-    at_b = np.empty((len(a), epochs))
-    for link in range(len(a)):
-        ra = position_m[a[link], MARGIN:]
-        rb = position_m[b[link], MARGIN:]
-        va = velocity_m_per_s(position_m[a[link]], step_s)
-        vb = velocity_m_per_s(position_m[b[link]], step_s)
-        for k in range(epochs):
-            dx = rb[k, 0] - ra[k, 0]
-            dy = rb[k, 1] - ra[k, 1]
-            dz = rb[k, 2] - ra[k, 2]
-            at_a[link, k] = _light_time_ns(dx, dy, dz, vb[0, k], vb[1, k], vb[2, k])
-            at_b[link, k] = _light_time_ns(-dx, -dy, -dz, va[0, k], va[1, k], va[2, k])
-    return at_a, at_b
+@in_place_kernel
+def _one_link(a_m: Floats, b_m: Floats, a_m_per_s: Floats, b_m_per_s: Floats, at_a: Floats, at_b: Floats) -> None:
+    """Positions and velocities are (xyz, epoch), which lets the loop be vectorised."""
+    for k in range(len(at_a)):
+        dx = b_m[0, k] - a_m[0, k]
+        dy = b_m[1, k] - a_m[1, k]
+        dz = b_m[2, k] - a_m[2, k]
+        at_a[k] = _light_time_ns(dx, dy, dz, b_m_per_s[0, k], b_m_per_s[1, k], b_m_per_s[2, k])
+        at_b[k] = _light_time_ns(-dx, -dy, -dz, a_m_per_s[0, k], a_m_per_s[1, k], a_m_per_s[2, k])
 
 
 Quintic = tuple[float, float, float, float, float, float]

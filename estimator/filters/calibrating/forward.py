@@ -7,7 +7,7 @@ import numpy as np
 
 from estimator.estimates import UNTIED_NS
 from estimator.filters.calibrating.fast import epochs, schedule, stability
-from estimator.filters.calibrating.fast.epochs import OPEN, Fast, Feed, Output, Stop, blank_output
+from estimator.filters.calibrating.fast.epochs import OPEN, Done, Fast, Feed, Output, Stop, blank_output
 from estimator.filters.calibrating.fast.follower import Follower, follower_for
 from estimator.filters.calibrating.fast.monitor import GATE_SIGMAS
 from estimator.filters.calibrating.faults.parts import EVERY, FAULT, Finding, Part
@@ -80,7 +80,8 @@ class Forward:
         taken = 0  # downlinks
         gated = False
         while gated or memory.epoch < feed.first_epoch + count - 1:
-            epoch, stop = epochs.advance(self._fast_stage(), feed, output, memory.epoch + 1, gated)
+            done = Done.GATES if gated else Done.NOTHING
+            epoch, stop = epochs.advance(self._fast_stage(), feed, output, memory.epoch + 1, done.value)
             row = epoch - feed.first_epoch
             block.samples = samples[block.first_serial - feed.first_serial : feed.edges[row + 1]]
             gated = stop == Stop.FAILURE

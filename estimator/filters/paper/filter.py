@@ -144,7 +144,9 @@ def _run(
     count = log.bias_ns.shape[1]
     x = belief.x
     p = belief.p
-    due = int(np.count_nonzero(passes.ready_epoch < first))
+    due = 0  # the next pass
+    while due < len(passes.ready_epoch) and passes.ready_epoch[due] < first:
+        due += 1
     if not first:
         _reset(belief, np.ones(count, np.bool_), tuning, 0)
     for k in range(first, stop):
@@ -215,9 +217,11 @@ def _reset_blamed(belief: Belief, live: LinkTable, failed: Ints, tuning: Tuning,
     """Returns the clocks that stepped: those reset that were known until now."""
     count = len(belief.reset_epoch)
     blamed = blame(count, live.a, live.b, failed)
-    known = np.diag(belief.p)[:count] < _KNOWN_SHARE * tuning.reset_ns2
+    stepped = blamed.copy()
+    for i in range(count):
+        stepped[i] &= belief.p[i, i] < _KNOWN_SHARE * tuning.reset_ns2
     _reset(belief, blamed, tuning, epoch)
-    return np.flatnonzero(blamed & known)
+    return np.flatnonzero(stepped)
 
 
 @inner

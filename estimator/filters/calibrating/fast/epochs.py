@@ -10,14 +10,16 @@ from estimator.filters.calibrating.fast import monitor, schedule, stability
 from estimator.filters.calibrating.fast.follower import Follower, follow
 from estimator.filters.calibrating.fast.monitor import WINDOW, Hint, Watch
 from estimator.filters.calibrating.faults.lone_outliers import needing_the_test
-from estimator.filters.calibrating.model.samples import SYSTEM_TIME
+from estimator.filters.calibrating.model.samples import CHANNEL_SAMPLE, DOWNLINK_SAMPLE, SYSTEM_TIME
 from estimator.filters.calibrating.slow.prediction import Prediction
 from estimator.support.arrays import Flags, Floats, Ints
-from estimator.support.compiled import in_place, in_place_kernel, kernel
+from estimator.support.compiled import in_place, kernel
 
 _LINKS_THAT_MISS_ALIKE = 3.0  # a satellite's other links miss the same motion of its clock between their samples
 _DOUBT_SIGMAS = 3.0
 _HIDDEN_STEP_ODDS = 1e-3
+_NO_SAMPLES = np.zeros(0, CHANNEL_SAMPLE)
+_NO_DOWNLINKS = np.zeros(0, DOWNLINK_SAMPLE)
 
 OPEN = np.dtype([(name, "f8") for name in ("shift_ns", "variance_ns2", "doubt_ns2")])  # for a fault not yet decided
 
@@ -27,6 +29,14 @@ class Stop(IntEnum):
     FAILURE = 1  # the epoch is half done: its samples are gated, and some await an explanation
     BLOCK_END = 2
     REFERENCE_LOST = 3  # it ends the block too
+
+
+class Done(IntEnum):
+    """How much of an epoch has been."""
+
+    NOTHING = 0
+    GATES = 1
+    ALL = 2  # its estimates can still be written again
 
 
 class Feed(NamedTuple):
@@ -87,23 +97,30 @@ def blank_output(epochs: int, satellites: int) -> Output:
     return Output(bias_ns, variance_ns2, rate_ns_per_s, group_ns2, usable, np.full(epochs, np.nan))
 
 
+def report(fast: Fast, output: Output, row: int, epoch: int) -> None:
+    """Writes the estimates of the last epoch again, from the present plan. Nothing that outlasts it is changed."""
+    edges = np.zeros(row + 2, np.int64)
+    advance(fast, Feed(epoch - row, _NO_SAMPLES, edges, 0, _NO_DOWNLINKS, edges), output, epoch, Done.ALL.value)
+
+
 @kernel
-def advance(fast: Fast, feed: Feed, output: Output, epoch: int, gated: bool) -> tuple[int, int]:
-    """Runs from `epoch`, whose samples may be `gated` already. Returns the epoch at which it stopped, and why."""
+def advance(fast: Fast, feed: Feed, output: Output, epoch: int, done: int) -> tuple[int, int]:
+    """Runs from `epoch`, of which some may be `done`. Returns the epoch at which it stopped, and why."""
     first = epoch
     last = feed.first_epoch + len(feed.edges) - 2
     votes = np.empty((len(fast.watch.tally), 2))
     before_ns2 = np.empty(len(fast.reducible_ns2))
     for epoch in range(first, last + 1):
-        if not (gated and epoch == first) and _gate(fast, feed, output, epoch, votes):
+        if done < Done.GATES.value and _gate(fast, feed, output, epoch, votes):
             for needs in needing_the_test(fast.watch):
                 if needs:
                     return epoch, Stop.FAILURE.value
-        if stability.is_due(epoch):
+        if done < Done.ALL.value and stability.is_due(epoch):
             stability.measure(fast.records, fast.watch.channels, fast.follower.net, epoch)
         stop = _finish_epoch(fast, feed, output, epoch, before_ns2)
         if stop != Stop.NO_MORE_DATA.value:
             return epoch, stop
+        done = Done.NOTHING.value
     return last, Stop.NO_MORE_DATA.value
 
 
@@ -116,7 +133,9 @@ def _finish_epoch(fast: Fast, feed: Feed, output: Output, epoch: int, before_ns2
     ahead = epoch - plan.start
     for i, each_ns2 in enumerate(fast.reducible_ns2):
         before_ns2[i] = each_ns2
-    _follow_clocks(fast, epoch)
+    _set_steps(fast.follower.clocks, fast.steps, epoch)
+    _set_strays(fast, epoch)
+    follow(fast.follower, plan.prediction, ahead)
     _note_downlinks(fast, feed, epoch)
     _write(fast, output, row, epoch)
     for channel in channels:
@@ -196,20 +215,6 @@ def _note_downlinks(fast: Fast, feed: Feed, epoch: int) -> None:
         # The slow stage has no state for how a clock strays from its ensemble, so there that is an error of the track.
         schedule.note_worth(fast.waiting, station, sample, clock["own_ns2"] * fast.plan.prediction.ensembles)
         schedule.note_residual(fast.waiting, station, sample, signal_ns, signal_ns2, fast.plan.pass_s, fast.plan.step_s)
-
-
-@in_place_kernel
-def report(fast: Fast, output: Output, row: int, epoch: int) -> None:
-    """Writes the estimates. It changes nothing that a later epoch depends on but what follows from the monitors."""
-    _follow_clocks(fast, epoch)
-    _write(fast, output, row, epoch)
-
-
-@in_place
-def _follow_clocks(fast: Fast, epoch: int) -> None:
-    _set_steps(fast.follower.clocks, fast.steps, epoch)
-    _set_strays(fast, epoch)
-    follow(fast.follower, fast.plan.prediction, epoch - fast.plan.start)
 
 
 @in_place
