@@ -6,6 +6,7 @@ import pytest
 from ruamel.yaml import YAML
 
 import igps_sim
+from benchmarks.drawn import draw_system
 from tests.helpers import ROOT, allowing, run
 
 SYSTEMS = ROOT / "benchmarks" / "systems"
@@ -58,3 +59,10 @@ def test_a_clock_whose_every_sample_is_rejected_is_set_free_and_followed():
     metrics = outcome.metrics["calibrating"]
     assert metrics.largest_usable_error_sigmas < 6.0
     assert metrics.usable_share > 0.999
+
+
+@allowing("has failed")
+def test_rounding_is_no_evidence_while_new_clocks_absorb_a_signature():
+    """In this world's first block, what rounding left of one ramp seemed to be 200,000σ."""
+    metrics = run(draw_system(3144), {"filters": "calibrating", "duration_hours": 0.7}).metrics["calibrating"]
+    assert metrics.usable_share > 0.5

@@ -91,8 +91,8 @@ class Posterior:
 
     def clear(self, sigmas: float) -> Flags:
         """(candidate,) whether its step or its ramp is beyond so many σ under any hypothesis."""
-        beyond = (self.sizes**2 > sigmas**2 * self.variances).any(axis=0)
-        return beyond[::2] | beyond[1::2]
+        beyond = self.sizes**2 > sigmas**2 * self.variances
+        return np.any(beyond[:, ::2] | beyond[:, 1::2], axis=0)
 
 
 def columns_of(candidates: Ints) -> Ints:

@@ -24,28 +24,32 @@ class Screened(NamedTuple):
     square: Floats  # of that step in σ: Baarda's w-test
 
 
+def _entries_of(signatures: Signatures) -> tuple[Ints, Ints, Ints, Floats]:
+    """(entry,) each part and member, a row that it shows in, and the sign there."""
+    everyone = np.full(len(signatures.scene.layout.rows), EVERY)
+    ways = []  # a part, and by row its member and sign
+    for part in _SCREENED:
+        ways += [(part, members, (members != NONE) * sign) for members, sign in signatures.reach(part)]
+        if KINDS[part].odds_of_every:
+            ways.append((part, everyone, signatures.signs(part, EVERY)))
+    parts, members, signs = map(np.array, zip(*ways, strict=True))
+    way, row = signs.nonzero()
+    return parts[way], members[way, row], row, signs[way, row]
+
+
 class Screen:
     def __init__(self, signatures: Signatures, innovation: Innovation) -> None:
         self._rows = signatures.scene.layout.rows
         self._innovation = innovation
-        ways = []  # in which a fault shows: its part, and by row its member and sign
-        for part in _SCREENED:
-            ways += [(part, member, (member != NONE) * sign) for member, sign in signatures.reach(part)]
-            if KINDS[part].odds_of_every:
-                ways.append((part, np.full(len(self._rows), EVERY), signatures.signs(part, EVERY)))
-        part, member, sign = map(np.array, zip(*ways, strict=True))
-        latest_first = (-self._rows["mean"]).argsort(kind="stable")
-        place, way = sign.T[latest_first].nonzero()
-        row = latest_first[place]
-        code = code_of(part[way], member[way, row])
-        order = code.argsort(kind="stable")
-        row, way, code = row[order], way[order], code[order]
-        begins = np.ones(len(code) + 1, bool)
-        begins[1:-1] = code[1:] != code[:-1]
+        part, member, row, sign = _entries_of(signatures)
+        code = code_of(part, member)
+        order = np.lexsort([-self._rows["mean"][row], code])
+        begins = np.ones(len(order) + 1, bool)
+        begins[1:-1] = code[order[1:]] != code[order[:-1]]
         edges = begins.nonzero()[0]
-        self._part = part[way[edges[:-1]]]
-        self._member = member[way[edges[:-1]], row[edges[:-1]]]
-        self._entries = edges, row, sign[way, row], has_onset(self._part)
+        self._part = part[order[edges[:-1]]]
+        self._member = member[order[edges[:-1]]]
+        self._entries = edges, row[order], sign[order], has_onset(self._part)
 
     def of(self, residual: Floats) -> Screened:
         weight = self._innovation.weight

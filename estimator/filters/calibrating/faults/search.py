@@ -107,7 +107,7 @@ def search(score: Floats, information: Floats, log_odds: Floats, part: Ints, kep
 def _search(tree: _Tree, score: Floats, kept_log_odds: float, ranked: Ints) -> int:
     """Returns how many nodes it has put in `ranked`."""
     _plant(tree, score)
-    done = np.int64(_ROOT)
+    done = tree.tally[1]  # the last best that has been explored around
     _explore(tree, done)
     while tree.tally[1] != done:
         done = tree.tally[1]
@@ -164,7 +164,7 @@ def _rank(tree: _Tree, kept_log_odds: float, ranked: Ints) -> int:
     offers = tree.offers[: tree.tally[0]]
     least = tree.nodes[tree.tally[1]]["log_weight"] + kept_log_odds
     for node in range(len(offers)):
-        offers[node] = tree.nodes[node]["log_weight"] + tree.gains[node, _largest(tree.gains[node])]
+        offers[node] = _offer(tree, node)
     count = 0
     root_waits = least < 0.0
     while count < len(ranked):
@@ -173,11 +173,10 @@ def _rank(tree: _Tree, kept_log_odds: float, ranked: Ints) -> int:
             ranked[count] = _ROOT
             root_waits = False
         elif offers[base] > least:
-            moves = tree.gains[base]
-            move = _largest(moves)
+            move = _largest(tree.gains[base])
             ranked[count] = _with(tree, base, move)
-            moves[move] = -np.inf
-            offers[base] = tree.nodes[base]["log_weight"] + moves[_largest(moves)]
+            tree.gains[base, move] = -np.inf
+            offers[base] = _offer(tree, base)
         else:
             break
         first = 0
@@ -185,6 +184,14 @@ def _rank(tree: _Tree, kept_log_odds: float, ranked: Ints) -> int:
             first += 1
         count += first == count
     return count
+
+
+@in_place
+def _offer(tree: _Tree, node: int) -> float:
+    best = -np.inf
+    for gain in tree.gains[node]:
+        best = max(best, gain)
+    return tree.nodes[node]["log_weight"] + best
 
 
 @in_place

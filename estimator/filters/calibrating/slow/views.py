@@ -44,7 +44,7 @@ class View(NamedTuple):
         """(member,) whether it is free of every diffuse direction."""
         if not belief.diffuse.size:
             return np.ones(len(self.states), bool)
-        return (np.abs(self.at_start(belief.diffuse)) < UNTOUCHED).all(axis=1)
+        return np.all(np.abs(self.at_start(belief.diffuse)) < UNTOUCHED, axis=1)
 
     def with_group(self, other: "View", covariance: Floats, group: Ints, share: Floats) -> Floats:
         """(member, term, other's term) between its states, and the mean of the other's over its `group`."""

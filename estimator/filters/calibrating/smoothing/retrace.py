@@ -59,7 +59,7 @@ class Retracer:
         self._channels = channels
         self._figures = figures
         self._follower = follower_for(channels, len(figures))
-        self._state = np.zeros(1)
+        self._state: Floats = np.zeros(1)
         self._output = blank_output(epochs, len(figures))
         self._measured = np.zeros((epochs, len(figures)), bool)
         self._steps: list[_Step] = []
