@@ -59,31 +59,34 @@ class Situation(NamedTuple):
     first_serial: int  # of these
 
 
-Around = dict[int, list[tuple[int, int]]]  # by satellite or SYSTEM_TIME, each of its channels and the far end
+class Around(dict[int, list[tuple[int, int]]]):
+    """By satellite or SYSTEM_TIME, each of its channels that has a line, and the far end. Filled on demand."""
+
+    def __init__(self, channels: np.ndarray) -> None:
+        self._lined = np.flatnonzero((channels["entries"] > 0) & (channels["probation"] == 0))
+        self._a = channels["a"][self._lined]
+        self._b = channels["b"][self._lined]
+
+    def __missing__(self, end: int) -> list[tuple[int, int]]:
+        own = (self._a == end) | (self._b == end)
+        far = self._a[own] + self._b[own] - end
+        self[end] = list(zip(self._lined[own].tolist(), far.tolist(), strict=True))
+        return self[end]
 
 
 def decide(watcher: Monitor, situation: Situation) -> Decision:
     decision = Decision(*np.zeros((3, len(watcher.watched))))
-    around = _around(watcher.channels)
+    around = Around(watcher.channels)
     cases = _cases(watcher, around, np.flatnonzero(needing_the_test(watcher.watch())).tolist())
     while cases:
         given_up = len(decision.restless)
         left = _Case(watcher, situation, *cases.pop(), around).decide(decision)
         if len(decision.restless) > given_up:
-            around = _around(watcher.channels)
+            around = Around(watcher.channels)
         # Cases share channels at their edges, so one may have settled a failure of the next.
         left += [each for failing, _ in cases for each in failing if watcher.channels["failing"][each]]
         cases = _cases(watcher, around, left)
     return decision
-
-
-def _around(channels: np.ndarray) -> Around:
-    lined = np.flatnonzero((channels["entries"] > 0) & (channels["probation"] == 0))
-    around = defaultdict(list)
-    for channel, a, b in zip(lined.tolist(), channels["a"][lined].tolist(), channels["b"][lined].tolist(), strict=True):
-        around[a].append((channel, b))
-        around[b].append((channel, a))
-    return around
 
 
 def _cases(watcher: Monitor, around: Around, wanted: list[int]) -> list[tuple[list[int], set[int]]]:

@@ -7,6 +7,7 @@ import numpy as np
 from estimator.filters.calibrating.model.samples import RESOLUTION_NS, SYSTEM_TIME
 from estimator.filters.calibrating.model.sources import OWN_FAMILY, Model
 from estimator.filters.calibrating.slow.equations import Equations, blank_rows
+from estimator.filters.calibrating.slow.matrices import Entries, Sparse
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import in_place_kernel, kernel
 
@@ -143,9 +144,10 @@ def level_weights(ends: tuple[Ints, Ints], means: Means, steady_from: Floats, ke
 
     A clock that none measured gets the block's end, or no weight if its level is to be `kept`.
     """
-    incidence = np.zeros((len(kept) + 1, len(means.points)))  # the last row is for SYSTEM_TIME
-    for end in ends:
-        incidence[end, np.arange(len(end))] = means.points["count"]
-    weights = (incidence[:-1] * (means.points["first"] >= steady_from[:, None])) @ means.weights
+    satellite = np.concatenate(ends)
+    point = np.tile(np.arange(len(means.points)), 2)
+    used = (satellite != SYSTEM_TIME) & (means.points["first"][point] >= steady_from[satellite])
+    counts = Entries(satellite[used], point[used], means.points["count"][point[used]].astype(float))
+    weights = Sparse.of(counts, (len(kept), len(means.points))) @ means.weights
     weights[~weights.any(axis=1) & ~(kept & np.isinf(steady_from)), -1] = 1.0
     return weights / np.maximum(weights.sum(axis=1, keepdims=True), 1.0)
