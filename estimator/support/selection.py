@@ -1,4 +1,7 @@
-"""Order statistics for kernels. NumPy's take seconds to compile, and branch where these do not."""
+"""Order statistics for kernels. NumPy's take seconds to compile, and branch where these do not.
+
+Each needs at least one value.
+"""
 
 from estimator.support.arrays import Floats
 from estimator.support.compiled import in_place

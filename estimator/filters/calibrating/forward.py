@@ -88,7 +88,7 @@ class Forward:
             memory.epoch = epoch - gated
             if gated:
                 findings += self._explain_failures(epoch)
-            elif stop != Stop.NO_MORE_DATA:
+            elif stop != Stop.NONE:
                 block.downlinks = joined(block.downlinks, new.downlinks[taken : new.downlink_edges[row + 1]])
                 taken = new.downlink_edges[row + 1]
                 findings += self._end_block(output, row, stop == Stop.REFERENCE_LOST)

@@ -25,14 +25,14 @@ OPEN = np.dtype([(name, "f8") for name in ("shift_ns", "variance_ns2", "doubt_ns
 
 
 class Stop(IntEnum):
-    NO_MORE_DATA = 0
+    NONE = 0  # it goes on while there are data
     FAILURE = 1  # the epoch is half done: its samples are gated, and some await an explanation
     BLOCK_END = 2
     REFERENCE_LOST = 3  # it ends the block too
 
 
 class Done(IntEnum):
-    """How much of an epoch has been."""
+    """How much of an epoch has been done."""
 
     NOTHING = 0
     GATES = 1
@@ -118,10 +118,10 @@ def advance(fast: Fast, feed: Feed, output: Output, epoch: int, done: int) -> tu
         if done < Done.ALL.value and stability.is_due(epoch):
             stability.measure(fast.records, fast.watch.channels, fast.follower.net, epoch)
         stop = _finish_epoch(fast, feed, output, epoch, before_ns2)
-        if stop != Stop.NO_MORE_DATA.value:
+        if stop != Stop.NONE.value:
             return epoch, stop
         done = Done.NOTHING.value
-    return last, Stop.NO_MORE_DATA.value
+    return last, Stop.NONE.value
 
 
 @in_place
@@ -150,7 +150,7 @@ def _finish_epoch(fast: Fast, feed: Feed, output: Output, epoch: int, before_ns2
         )
     ):
         return Stop.BLOCK_END.value
-    return Stop.NO_MORE_DATA.value
+    return Stop.NONE.value
 
 
 @in_place

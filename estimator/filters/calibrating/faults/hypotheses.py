@@ -102,6 +102,8 @@ def columns_of(candidates: Ints) -> Ints:
 def weigh(evidence: Evidence, priors: Priors) -> Posterior:
     score, information = evidence
     own = information.diagonal()
+    if not np.isfinite(score @ own):
+        raise FloatingPointError("the evidence for a fault is not finite")
     largest = (score**2 / np.where(own > 0.0, own, np.inf)).max(initial=1.0)
     if largest > _LARGEST_SQUARE:  # as if the measurements were noisier
         score = score * (_LARGEST_SQUARE / largest)

@@ -214,8 +214,8 @@ class _Case:
 
     def _out_of_time(self, channels: set[int]) -> bool:
         for channel in channels & self._failing.keys():
-            entries, since, _ = self._failing[channel]
-            later = np.count_nonzero(entries["time"] > since)
+            since = self._failing[channel].first
+            later = np.count_nonzero(self._failing[channel].entries["time"] > since)
             if self._situation.epoch - since >= _PATIENCE * self._scope.interval or later >= WINDOW - 3:
                 return True
         return False

@@ -42,7 +42,8 @@ class _Tree(NamedTuple):
     information: Floats  # C (column, column)
     log_odds: Floats  # (candidate,)
     part: Ints  # (candidate,)
-    tally: Ints  # the count of nodes, and the best
+    count: Ints  # (1,) of nodes
+    best: Ints  # (1,) the likeliest node
     nodes: np.ndarray  # (node,) of _NODE
     holds: Flags  # (node, candidate)
     factor: Floats  # (node, 2, column) its rows of Lᵀ, carried on over all columns
@@ -72,12 +73,14 @@ class Found(NamedTuple):
 def search(score: Floats, information: Floats, log_odds: Floats, part: Ints, kept_log_odds: float) -> Found:
     """Hypotheses that are `kept_log_odds` or more below the best are left out."""
     candidates = len(log_odds)
-    room = _MOST_VISITS + 2 * candidates + _MOST_HYPOTHESES + 1  # the last walk may pass the limit of visits
+    # Past the limit of visits may come one walk of `_without`, one of `_explore`, and the nodes that `_rank` adds.
+    room = _MOST_VISITS + 2 * candidates + _MOST_HYPOTHESES + 1
     tree = _Tree(
         information=information,
         log_odds=log_odds,
         part=part,
-        tally=np.array([1, _ROOT]),
+        count=np.array([1]),
+        best=np.array([_ROOT]),
         nodes=np.zeros(room, _NODE),
         holds=np.empty((room, candidates), bool),
         factor=np.empty((room, 2, 2 * candidates)),
@@ -89,7 +92,7 @@ def search(score: Floats, information: Floats, log_odds: Floats, part: Ints, kep
     )
     ranked = np.empty(_MOST_HYPOTHESES, np.int64)
     ranked = ranked[: _search(tree, score, kept_log_odds, ranked)]
-    last_term = np.zeros(tree.tally[0], np.int64)  # by node
+    last_term = np.zeros(tree.count[0], np.int64)  # by node
     count = _number_terms(tree.nodes, ranked, last_term)
     found = Found(
         log_weights=tree.nodes["log_weight"][ranked],
@@ -107,12 +110,12 @@ def search(score: Floats, information: Floats, log_odds: Floats, part: Ints, kep
 def _search(tree: _Tree, score: Floats, kept_log_odds: float, ranked: Ints) -> int:
     """Returns how many nodes it has put in `ranked`."""
     _plant(tree, score)
-    done = tree.tally[1]  # the last best that has been explored around
+    done = tree.best[0]  # the last best that has been explored around
     _explore(tree, done)
-    while tree.tally[1] != done:
-        done = tree.tally[1]
+    while tree.best[0] != done:
+        done = tree.best[0]
         for member in range(len(tree.held)):
-            if tree.holds[done, member] and tree.tally[0] < _MOST_VISITS:
+            if tree.holds[done, member] and tree.count[0] < _MOST_VISITS:
                 _explore(tree, _without(tree, done, member))
     return _rank(tree, kept_log_odds, ranked)
 
@@ -150,7 +153,7 @@ def _explore(tree: _Tree, base: int) -> None:
         while tree.gains[node, further] > 0.0:
             node = _with(tree, node, further)
             further = _largest(tree.gains[node])
-        if tree.tally[0] > _MOST_VISITS:
+        if tree.count[0] > _MOST_VISITS:
             break
 
 
@@ -159,10 +162,11 @@ def _rank(tree: _Tree, kept_log_odds: float, ranked: Ints) -> int:
     """Fills `ranked` with the best of the visited nodes and of all that hold one more. Returns how many there are.
 
     Each node but the root holds one more than a visited one. So each of those `offers` the log weight of its best
-    move that has not been taken, and the best offer is taken again and again.
+    move that has not been taken, and the best offer is taken again and again. That makes the nodes that are
+    new, and uses up `gains`.
     """
-    offers = tree.offers[: tree.tally[0]]
-    least = tree.nodes[tree.tally[1]]["log_weight"] + kept_log_odds
+    offers = tree.offers[: tree.count[0]]
+    least = tree.nodes[tree.best[0]]["log_weight"] + kept_log_odds
     for node in range(len(offers)):
         offers[node] = _offer(tree, node)
     count = 0
@@ -210,7 +214,7 @@ def _find(tree: _Tree) -> tuple[int, int]:
     checksum = 0
     for candidate in range(len(tree.held)):
         checksum += tree.held[candidate] * (candidate + 1) ** 3
-    for node in range(tree.tally[0]):
+    for node in range(tree.count[0]):
         if tree.nodes[node]["checksum"] == checksum:
             same = True
             for candidate in range(len(tree.held)):
@@ -246,8 +250,8 @@ def _with(tree: _Tree, parent: int, candidate: int) -> int:
     node, checksum = _find(tree)
     if node >= 0:
         return node
-    node = tree.tally[0]
-    tree.tally[0] += 1
+    node = tree.count[0]
+    tree.count[0] += 1
     for other in range(len(tree.held)):
         tree.holds[node, other] = tree.held[other]
     own = tree.nodes[node]
@@ -255,8 +259,8 @@ def _with(tree: _Tree, parent: int, candidate: int) -> int:
     own["candidate"] = candidate
     own["checksum"] = checksum
     own["log_weight"] = tree.nodes[parent]["log_weight"] + tree.gains[parent, candidate]
-    if own["log_weight"] > tree.nodes[tree.tally[1]]["log_weight"]:
-        tree.tally[1] = node
+    if own["log_weight"] > tree.nodes[tree.best[0]]["log_weight"]:
+        tree.best[0] = node
     _eliminate(tree, node)
     _leave(tree, node)
     return node

@@ -24,7 +24,7 @@ class Entries(NamedTuple):
     value: Floats
 
     def add_to(self, dense: Floats) -> None:
-        np.add.at(dense.reshape(-1), self.row * dense.shape[1] + self.column, self.value)
+        np.add.at(_in_place(dense).reshape(-1), self.row * dense.shape[1] + self.column, self.value)
 
 
 class Rows(NamedTuple):
@@ -64,20 +64,27 @@ class Sparse:
             return self.after(dense[None])[0]
         result = np.empty((self.shape[0], dense.shape[1]))
         if result.size:
-            _combine_rows(self.rows, 0, np.ascontiguousarray(dense), result)
+            _combine_rows(self.rows, 0, self._fitting(dense, 0), result)
         return result
 
     def after(self, dense: Floats) -> Floats:
         """dense·selfᵀ."""
         result = np.empty((len(dense), self.shape[0]))
-        _dot_rows(self.rows, np.ascontiguousarray(dense), result, self.shape[0])
+        _dot_rows(self.rows, self._fitting(dense, 1), result, self.shape[0])
         return result
 
     def around(self, covariance: Floats) -> Floats:
-        """The lower triangle of self·covariance·selfᵀ."""
+        """The lower triangle of self·covariance·selfᵀ. The rest is undefined until it is mirrored."""
         result = np.zeros((self.shape[0], self.shape[0]))
-        _transform(self.rows, np.ascontiguousarray(covariance), np.empty((_ABREAST, self.shape[1])), result)
+        _transform(self.rows, self._fitting(covariance, 0, 1), np.empty((_ABREAST, self.shape[1])), result)
         return result
+
+    def _fitting(self, dense: Floats, *axes: int) -> Floats:
+        """Kernels check no bounds."""
+        for axis in axes:
+            if dense.shape[axis] != self.shape[1]:
+                raise ValueError(f"a sparse matrix of shape {self.shape} cannot meet a dense one of {dense.shape}")
+        return np.ascontiguousarray(dense)
 
 
 @kernel
@@ -141,15 +148,22 @@ def _transform(sparse: Rows, covariance: Floats, work: Floats, result: Floats) -
         _dot_rows(sparse, work[: stop - first], result[first:stop], stop)
 
 
+def _in_place(matrix: Floats) -> Floats:
+    """Of any other kind, BLAS and `reshape` would change a copy."""
+    if not (matrix.flags.c_contiguous and matrix.dtype == float):
+        raise ValueError("only a C-ordered matrix of doubles can be changed in place")
+    return matrix
+
+
 def add_product(matrix: Floats, left: Floats, right: Floats) -> None:
     """matrix += left·rightᵀ. BLAS orders by column, and so is given everything transposed."""
-    blas.dgemm(1.0, right.T, left.T, 1.0, matrix.T, trans_a=True, overwrite_c=True)
+    blas.dgemm(1.0, right.T, left.T, 1.0, _in_place(matrix).T, trans_a=True, overwrite_c=True)
 
 
 def add_square(matrix: Floats, sign: float, rows: Floats) -> None:
     """matrix += sign·rowsᵀ·rows, on the lower triangle."""
     if len(rows):
-        blas.dsyrk(sign, rows.T, 1.0, matrix.T, overwrite_c=True)
+        blas.dsyrk(sign, rows.T, 1.0, _in_place(matrix).T, overwrite_c=True)
 
 
 @in_place_kernel

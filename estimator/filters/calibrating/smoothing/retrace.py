@@ -61,13 +61,13 @@ class Retracer:
         self._follower = follower_for(channels, len(figures))
         self._state: Floats = np.zeros(1)
         self._output = blank_output(epochs, len(figures))
-        self._measured = np.zeros((epochs, len(figures)), bool)
+        self._measured_at = np.full((epochs, len(figures)), -np.inf)  # as `_measured_in` gives it
         self._steps: list[_Step] = []
 
     def add(self, record: Record, scores: Scores) -> None:
         layout = record.system.layout
         rows = slice(layout.start + 1, layout.start + layout.span + 1)
-        self._measured[rows] = self._measured_in(record)[1:]
+        self._measured_at[rows] = self._measured_in(record)[1:]
         state = self._starting_state(record, scores)
         sizes = state[len(state) - 2 * len(record.faults) :].reshape(-1, 2)
         views = Views(self._model, record.states, layout.span)
@@ -85,14 +85,21 @@ class Retracer:
         np.add.at(self._state, stage.state_noise.row, stage.state_noise.value * scores.end[stage.state_noise.column])
         np.add.at(self._state, stage.cross_noise.column, stage.cross_noise.value * scores.rows[stage.cross_noise.row])
 
-    def _measured_in(self, record: Record) -> Flags:
-        """(epoch, satellite) by a downlink or a channel."""
+    def _measured_in(self, record: Record) -> Floats:
+        """(epoch, satellite) the time at which a downlink or a channel measured it there, or −∞.
+
+        A sample between two epochs weighs on both, but says nothing of a step between itself and either.
+        """
+        layout = record.system.layout
         sums = record.clock_sums
-        of_rows = sums.weights >= len(record.states.of("clock"))
-        measured = np.zeros((len(self._figures), record.weights.shape[1]), bool)
-        satellite = record.states.of("clock")[sums.member[of_rows]]
-        np.logical_or.at(measured, satellite, record.weights[sums.weights[of_rows]] != 0.0)
-        return measured.T
+        clocks = record.states.of("clock")
+        of_rows = sums.weights >= len(clocks)
+        rows = layout.rows[sums.weights[of_rows] - len(clocks), None]
+        time = layout.start + np.clip(np.arange(layout.span + 1), rows["first"], rows["last"])
+        time[record.weights[sums.weights[of_rows]] == 0.0] = -np.inf
+        measured_at = np.full((len(self._figures), layout.span + 1), -np.inf)
+        np.maximum.at(measured_at, clocks[sums.member[of_rows]], time)
+        return measured_at.T
 
     def _starting_state(self, record: Record, scores: Scores) -> Floats:
         births = record.system.births
@@ -137,9 +144,10 @@ class Retracer:
             placed = max(int(np.ceil(fault["onset"])), layout.start + 1)
             size_ns += ramp_ns * (placed - fault["onset"])
             for satellite in np.flatnonzero(moved).tolist():
-                measured = np.flatnonzero(self._measured[: min(placed, int(np.ceil(fault["onset"]))), satellite])
-                if len(measured):
-                    after = measured[-1] if fault["part"] == Part.CLOCK else placed - 1
+                times = self._measured_at[:placed, satellite]
+                last = times[times < fault["onset"] - 1e-6].max(initial=-np.inf)
+                if np.isfinite(last):
+                    after = last if fault["part"] == Part.CLOCK else placed - 1
                     self._steps.append(_Step(satellite, placed, after, size_ns, ramp_ns))
 
     def _prediction(self, record: Record, scores: Scores, signal_ns: Floats, stray_ns2: Floats) -> Prediction:
@@ -222,9 +230,10 @@ class Retracer:
             apart_ns = size_ns + ramp_ns * (window - placed)
             output.bias_ns[window, satellite] += share * apart_ns
             output.variance_ns2[window, satellite] += share * (1.0 - share) * apart_ns**2
-        epochs = np.arange(len(self._measured))[:, None]
-        first = self._measured.argmax(axis=0)
-        last = len(epochs) - 1 - self._measured[::-1].argmax(axis=0)
+        measured = np.isfinite(self._measured_at)
+        epochs = np.arange(len(measured))[:, None]
+        first = measured.argmax(axis=0)
+        last = len(epochs) - 1 - measured[::-1].argmax(axis=0)
         unseen = np.maximum(np.maximum(first - epochs, epochs - last), 0)
         _, linear, cubic = unseen_step_terms(self._figures, self._model.step_s).T
         output.variance_ns2[:] = np.minimum(output.variance_ns2 + unseen * (linear + cubic * unseen**2), UNTIED_NS**2)

@@ -48,6 +48,7 @@ def smooth(setup: Setup, observations: Observations) -> Estimates:
     late = stream.events(forward.finish())
     slow = forward.memory.slow
     station_ns, station_ns2 = station_biases(model, slow, slow.window.mixed_into(slow.belief))
+    # Closing overwrites the belief, so nothing may read it after this.
     records = recorder.with_faults_known(slow.window.close(slow.belief, slow.states, np.inf, model.step_s)[1])
 
     scores = _run_backward(_run_forward(model, records, len(observations.satellites)))
