@@ -74,13 +74,14 @@ def _errors_ns2(station: np.void, sample: np.void) -> tuple[float, float]:
 
 
 @in_place
-def note_worth(waiting: Waiting, station: np.void, sample: np.void, more_ns2: float) -> None:
-    """How well its track would measure the satellite, with an error of `more_ns2` besides its own."""
+def note_worth(waiting: Waiting, station: np.void, sample: np.void, ready: bool) -> None:
+    """How well its track would measure the satellite, if it is `ready` to be used."""
     pair = waiting.pairs[sample["station"], sample["satellite"]]
     white_ns2, lasting_ns2 = _errors_ns2(station, sample)
     pair["information"] += 1.0 / white_ns2
-    track_ns2 = 1.0 / pair["information"] + lasting_ns2 + more_ns2
-    waiting.best_ns2[sample["satellite"]] = min(waiting.best_ns2[sample["satellite"]], track_ns2)
+    if ready:
+        track_ns2 = 1.0 / pair["information"] + lasting_ns2
+        waiting.best_ns2[sample["satellite"]] = min(waiting.best_ns2[sample["satellite"]], track_ns2)
 
 
 @in_place
