@@ -55,7 +55,7 @@ def main(
         if write_scenarios:
             from igps_sim.scenario.shipped import write_shipped
 
-            print("\n".join(map(str, write_shipped(write_scenarios))))
+            print("\n".join(map(str, write_shipped(write_scenarios))) or f"{write_scenarios} has them all already.")
             return
         if scenario_file is None:
             raise InputError(

@@ -48,7 +48,7 @@ def harsh():
 def test_each_part_is_the_bounds_slope_by_its_source_and_the_parts_add_up(harsh):
     bound, _, parts_ns2 = harsh.divide()
     whole_ns2 = bound.bound_2sigma_ns**2 / 4.0
-    assert parts_ns2.min() > 0.0, "every source is in this world"
+    assert [each.name for each in Source if parts_ns2[each] <= 0.0] == [], "set these in EVERYTHING"
     assert parts_ns2.sum() == pytest.approx(whole_ns2, rel=1e-6)
     for sources in np.array_split(np.argsort(parts_ns2), 9):
         scale = AS_GIVEN.copy()

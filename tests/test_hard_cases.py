@@ -2,11 +2,14 @@
 
 import re
 
+import numpy as np
 import pytest
 from ruamel.yaml import YAML
 
 import igps_sim
 from benchmarks.drawn import draw_system
+from estimator.filters.calibrating.fast.schedule import LATEST, PAIR, STATION, Waiting, downlink_trigger, note_worth
+from estimator.filters.calibrating.model.samples import DOWNLINK_SAMPLE
 from tests.helpers import ROOT, allowing, run
 
 SYSTEMS = ROOT / "benchmarks" / "systems"
@@ -66,3 +69,36 @@ def test_rounding_is_no_evidence_while_new_clocks_absorb_a_signature():
     """In this world's first block, what rounding left of one ramp seemed to be 200,000σ."""
     metrics = run(draw_system(3144), {"filters": "calibrating", "duration_hours": 0.7}).metrics["calibrating"]
     assert metrics.usable_share > 0.5
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_smoothed_step_is_allowed_for_back_to_the_time_of_the_last_sample_before_it(seed):
+    overrides = {
+        "seed": seed,
+        "filters": "smoothed",
+        "duration_hours": 2,
+        "constellation": {
+            "pattern": "delta",
+            "planes": 3,
+            "slots": 5,
+            "phasing": 0,
+            "inclination_deg": 60,
+            "altitude_km": 8000,
+        },
+        "crosslinks": {"interval_s": 60, "between_epochs": True},
+        "clocks.adjustments.interval_hours": 1,
+    }
+    outcome = run(overrides)
+    estimates = outcome.estimates["smoothed"]
+    assert np.abs((estimates.bias_ns - outcome.truth.signal_ns) / estimates.sigma_ns).max() < 6.0
+
+
+def test_only_a_downlink_that_can_be_used_is_worth_a_block():
+    waiting = Waiting(np.zeros((1, 1), PAIR), np.full(1, np.inf), np.ones(1), np.zeros(1, LATEST), np.full(1, np.nan))
+    station = np.array([(0.0, 4.0, 1.0, 0.0)], STATION)[0]
+    ends = []
+    for ready in (False, True):
+        note_worth(waiting, station, np.zeros(1, DOWNLINK_SAMPLE)[0], ready)
+        ends.append(downlink_trigger(waiting, np.full(1, 100.0), np.full(1, 100.0), np.ones(1, int), 1, 90))
+    assert ends == [False, True]
+    assert waiting.best_ns2[0] == 4.0 / 2 + 1.0  # the first sample counts once the second is ready

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from estimator import Assumptions
 from estimator.filters.calibrating.fast.monitor import FAILED, USED, Monitor
 from estimator.filters.calibrating.faults import replay
+from estimator.filters.calibrating.faults import search as searching
 from estimator.filters.calibrating.faults.parts import Part
 from estimator.filters.calibrating.faults.sample_candidates import Failing, Scope, candidates_of
 from estimator.filters.calibrating.faults.search import search
@@ -53,6 +54,14 @@ def test_products_are_added_in_place():
     np.testing.assert_allclose(matrix, start + left @ right.T - np.tril(left @ left.T))
 
 
+def test_what_would_be_changed_in_a_copy_or_read_past_its_end_is_refused():
+    entries = Entries(np.array([0]), np.array([4]), np.ones(1))
+    with pytest.raises(ValueError, match="cannot meet"):
+        Sparse.of(entries, (1, 5)) @ np.ones(3)
+    with pytest.raises(ValueError, match="in place"):
+        add_square(np.zeros((5, 5), order="F"), 1.0, np.ones((2, 5)))
+
+
 def test_means_over_groups():
     generator = np.random.default_rng(2)
     group, share, covariance = np.array([0, 0, 2, 0, 2]), generator.random(5), generator.random((9, 9))
@@ -88,6 +97,15 @@ def test_the_search_finds_nearly_all_the_weight_of_trying_every_set(candidates, 
     assert found.log_weights.tolist() == pytest.approx([plain[each] for each in sets])
     assert found.log_weights.tolist() == pytest.approx(sorted(found.log_weights, reverse=True))
     assert np.logaddexp.reduce(found.log_weights) > np.logaddexp.reduce(list(plain.values())) - 0.01
+
+
+def test_the_search_has_room_when_it_passes_its_limit_of_visits(monkeypatch):
+    """Run as plain Python, where an index out of bounds is an error."""
+    monkeypatch.setattr(searching, "_search", searching._search.py_func)
+    monkeypatch.setattr(searching, "_MOST_VISITS", 20)
+    monkeypatch.setattr(searching, "_MOST_HYPOTHESES", 3)
+    found = search(np.linspace(40.0, 50.0, 30), 9.0 * np.eye(30), np.zeros(15), np.arange(15), -16.0)
+    assert found.holds[0].all()
 
 
 TIMES = np.array([[1.0, 4.0, 7.0, 10.0], [2.0, 5.0, 8.0, 11.0]])

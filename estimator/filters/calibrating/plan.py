@@ -76,7 +76,7 @@ def _doubted(model: Model, slow: Slow) -> Flags:
     posterior = slow.window.posterior
     views = Views(model, slow.states, 0)
     everyone = np.arange(len(slow.seen))
-    signal = views.of("level", everyone).plus(views.of("offset", everyone))
+    signal = views.of("level", everyone).plus(views.offset(everyone))
     means_ns, variances_ns2 = posterior.effects(signal.at_start(slow.belief.sensitivity))
     likeliest_ns2 = signal.variance(slow.belief.covariance)[0] + variances_ns2[0]
     return doubts_ns2(posterior, means_ns, variances_ns2, means_ns[0]) > DOUBT_SIGMAS**2 * likeliest_ns2

@@ -315,7 +315,7 @@ class Stream:
             nis=output.nis,
             station_bias_ns=station_ns[station],
             station_sigma_ns=np.sqrt(np.maximum(station_ns2[station], 0.0)),
-            satellite_offset_ns=Views(model, slow.states, 0).of("offset", satellite).mean(belief.mean)[0],
+            satellite_offset_ns=Views(model, slow.states, 0).offset(satellite).mean(belief.mean)[0],
             clock_noise_factor=noise_factors(self.forward)[own],
             alerts=[alert._replace(epoch=alert.epoch - first) for alert in events.alerts],
             usable=output.usable[:, own],

@@ -130,8 +130,9 @@ def _disagreement(choice: FilterChoice, rms_ns: float, trials: int, bound: Bound
         cause = "No real-time filter should be so far below it, so do not rely on the bound for this system."
     else:
         return None
+    pooled = ", as the rms of the trials" * (trials > 1)
     text = (
-        f"{choice.title}'s error, {nanoseconds(rms_ns)} (2σ), is {significant(ratio, 2)} times the bound of "
+        f"{choice.title}'s error, {nanoseconds(rms_ns)} (2σ{pooled}), is {significant(ratio, 2)} times the bound of "
         f"{nanoseconds(bound.bound_2sigma_ns)}."
     )
     return " ".join([text, *bound.left_out, *[cause] * (ratio < 1.0 or not bound.left_out)])

@@ -3,7 +3,7 @@
 The slow stage goes on as if nothing had failed, and its belief carries V, the error that a unit of each open candidate
 would have left in it. A block whose signatures are g on the rows and f on the next states then gives
 
-    E = H V + g         d += EᵀWν         C += EᵀWE         V′ = F V + f − K E
+    E = H V + g         d += EᵀWν         J += EᵀWE         V′ = F V + f − K E
 
 Estimates are made from the belief with every hypothesis mixed in, so what is unresolved stays in the covariance.
 Candidates are folded into the belief for good once they are decided, or when they leave the window.

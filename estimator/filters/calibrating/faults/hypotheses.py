@@ -1,12 +1,12 @@
 """The one test: which set of candidate faults explains the innovations? (After Willsky and Jones, 1976.)
 
 A candidate has a step and a ramp. Together, all of them add G·b to the innovations ν, whose inverse covariance is W.
-The data enter only through the score d = GᵀWν and the information C = GᵀWG, which add up over a window. A hypothesis
-holds some candidates, with b ~ N(0, S) for those and zero for the rest. Its log weight against no fault at all is
+The data enter only through the score d = GᵀWν and the information J = GᵀWG, which add up over a window. A hypothesis
+holds some candidates, with b ~ N(0, B) for those and zero for the rest. Its log weight against no fault at all is
 
-    Σ ln(prior odds) + ½ dᵀ (C + S⁻¹)⁻¹ d − ½ ln det(I + C S)
+    Σ ln(prior odds) + ½ dᵀ (J + B⁻¹)⁻¹ d − ½ ln det(I + J B)
 
-with d, C and S cut down to its candidates. Because sizes have a prior, rank does not matter: candidates that the data
+with d, J and B cut down to its candidates. Because sizes have a prior, rank does not matter: candidates that the data
 cannot tell apart share the probability.
 """
 
@@ -32,7 +32,7 @@ class Evidence(NamedTuple):
     """Columns 2k and 2k + 1 are the step and the ramp of candidate k."""
 
     score: Floats  # d (column,)
-    information: Floats  # C (column, column)
+    information: Floats  # J (column, column)
 
 
 class Priors(NamedTuple):

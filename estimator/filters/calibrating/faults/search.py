@@ -2,7 +2,7 @@
 
 There are too many sets of candidates to try all. It tries what is near the best, and the best without each of its
 members. The sets that it visits form a tree, in which each holds one candidate more than its parent. So each adds
-just two rows to its parent's Cholesky factor, I + C = L Lᵀ, and two rows u to L⁻¹. Along the way from the root,
+just two rows to its parent's Cholesky factor, I + J = L Lᵀ, and two rows u to L⁻¹. Along the way from the root,
 
     mean = Σ u · (L⁻¹ d)ᵤ         covariance = Σ uᵀ u
 """
@@ -33,13 +33,13 @@ _NODE = np.dtype(
 _LEFT = np.dtype(
     [
         *((name, "f8") for name in ("step_score", "ramp_score")),  # of d
-        *((name, "f8") for name in ("of_step", "shared", "of_ramp")),  # of C
+        *((name, "f8") for name in ("of_step", "shared", "of_ramp")),  # of J
     ]
 )
 
 
 class _Tree(NamedTuple):
-    information: Floats  # C (column, column)
+    information: Floats  # J (column, column)
     log_odds: Floats  # (candidate,)
     part: Ints  # (candidate,)
     count: Ints  # (1,) of nodes

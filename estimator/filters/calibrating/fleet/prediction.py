@@ -30,7 +30,7 @@ def predict_ensembles(
     share = ensembles.shares(model, owner, fleet.clocks, scales)
     clock = views.of("clock", everyone, group_means(scales, owner, share**2))
     level = views.of("level", everyone)
-    offset = views.of("offset", everyone)
+    offset = views.offset(everyone)
     signal = clock.plus(offset)
 
     path = model.paths["clock"]

@@ -20,7 +20,9 @@ from estimator.support.arrays import Floats
 from estimator.support.timescale import DAY_S
 
 OWN_FAMILY = {Kind.IN_PLANE: "in_plane", Kind.CROSS_PLANE: "cross_plane", Kind.ONBOARD: "receiver"}
-SATELLITE_FAMILIES = ("clock", "level", "offset")
+SIGNAL_FAMILIES = ("offset",)  # what a satellite's signal time has besides its clock
+# The states that go when a satellite or a station is forgotten.
+SATELLITE_FAMILIES = ("clock", "level", *SIGNAL_FAMILIES)
 STATION_FAMILIES = ("station", "wander", "daily", "holdover", "troposphere", "ionosphere")
 
 # A link's systematic variance: constant, once an orbit, twice. Growth with latitude is the first and the last.

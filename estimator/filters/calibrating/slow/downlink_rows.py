@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.filters.calibrating.model.samples import RESOLUTION_NS, Kind
+from estimator.filters.calibrating.model.sources import SIGNAL_FAMILIES
 from estimator.filters.calibrating.slow.downlink_noise import band_of, believable
 from estimator.filters.calibrating.slow.equations import Equations, blank_rows
 from estimator.filters.calibrating.slow.normal_points import Grid, add_clocks, normal_points
@@ -111,8 +112,8 @@ def _add_points(
     equations.introduce("clock", satellite, diffuse=True)
     everyone = np.zeros(len(row), np.int64)
     shell = -points["shell"] if phase else points["shell"]
-    equations.add("clock", row, satellite, -1.0)
-    equations.add("offset", row, satellite, -1.0)
+    for family in ("clock", *SIGNAL_FAMILIES):
+        equations.add(family, row, satellite, -1.0)
     equations.add("station", row, station)
     equations.add("wander", row, station)
     equations.add("daily", row, station)

@@ -56,7 +56,7 @@ def predict(views: Views, belief: Belief, channels: np.ndarray, at_start: np.nda
     everyone = np.arange(len(scales))
     clock = views.of("clock", everyone, scales)
     level = views.of("level", everyone)
-    offset = views.of("offset", everyone)
+    offset = views.offset(everyone)
     signal = clock.plus(offset)
     base = level.plus(offset)
     gain = clock.plus(level, -1.0)

@@ -11,7 +11,7 @@ from estimator.filters.calibrating.faults.findings import new_findings
 from estimator.filters.calibrating.faults.parts import EVERY, Finding, Part, Scene, Signatures, code_of
 from estimator.filters.calibrating.model.clock import WALK, WHITE
 from estimator.filters.calibrating.model.samples import NEVER, SYSTEM_TIME
-from estimator.filters.calibrating.model.sources import Model
+from estimator.filters.calibrating.model.sources import SIGNAL_FAMILIES, Model
 from estimator.filters.calibrating.slow.channel_rows import ChannelRows, Means, add_channels, level_weights
 from estimator.filters.calibrating.slow.downlink_rows import Context, DownlinkRows, add_downlinks
 from estimator.filters.calibrating.slow.equations import NONE, Equations, System
@@ -160,7 +160,8 @@ class Slow:
             clock_ns2=np.zeros(len(self.seen)) if block.known_ns2 is None else block.known_ns2,
         )
         downlink_rows = add_downlinks(equations, self.tracks, block.downlinks, context)
-        equations.introduce("offset", equations.states.of("clock"))
+        for family in SIGNAL_FAMILIES:
+            equations.introduce(family, equations.states.of("clock"))
         equations.set_levels(self._level_weights(block))
         return equations, channel_rows, downlink_rows
 

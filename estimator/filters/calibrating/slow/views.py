@@ -1,12 +1,13 @@
 """Quantities that are linear in the slow stage's states, carried over the epochs of the coming block."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from estimator.filters.calibrating.model.samples import SYSTEM_TIME
-from estimator.filters.calibrating.model.sources import OWN_FAMILY, Model
+from estimator.filters.calibrating.model.sources import OWN_FAMILY, SIGNAL_FAMILIES, Model
 from estimator.filters.calibrating.slow.channel_rows import ambiguity_of
 from estimator.filters.calibrating.slow.kalman import UNTOUCHED, Belief
 from estimator.filters.calibrating.slow.states import States
@@ -69,6 +70,10 @@ class Views(NamedTuple):
         if unborn.any():
             noise_ns2 += between(outputs, path.priors, outputs) @ (scales.T * unborn)
         return View(places, outputs, noise_ns2)
+
+    def offset(self, satellites: Ints) -> View:
+        """Signal time less the clock."""
+        return reduce(View.plus, [self.of(family, satellites) for family in SIGNAL_FAMILIES])
 
     def beside_clocks(self, channels: np.ndarray, own: Ints, runs: Ints) -> View:
         """What the channels `own`, which are of one kind, measure besides clocks."""

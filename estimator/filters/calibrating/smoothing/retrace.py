@@ -74,7 +74,7 @@ class Retracer:
         everyone = np.arange(len(self._figures))
         clock_ns = views.of("clock", everyone, record.scales).mean(state) + self._clock_noise_ns(record, scores)
         stray_ns, stray_ns2 = self._strays(record, views, state, clock_ns, sizes)
-        prediction = self._prediction(record, scores, clock_ns + views.of("offset", everyone).mean(state), stray_ns2)
+        prediction = self._prediction(record, scores, clock_ns + views.offset(everyone).mean(state), stray_ns2)
         self._add_faults(record, sizes, prediction)
         output = Output._make(table[rows] for table in self._output)
         _follow_block(self._follower, prediction, stray_ns, stray_ns2, output, self._model.step_s)

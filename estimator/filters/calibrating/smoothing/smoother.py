@@ -81,11 +81,11 @@ def _run_forward(model: Model, records: list[Record], satellites: int) -> list[_
         start = Views(model, record.states, 0)
         end = Views(model, record.system.layout.next_states, 0)
         belief = with_births(belief, record.system.births)
-        at_start = _targets([start.of("clock", everyone, record.scales).plus(start.of("offset", everyone))], belief)
+        at_start = _targets([start.of("clock", everyone, record.scales).plus(start.offset(everyone))], belief)
         innovation = Innovation(belief, record.system.stage())
         belief = innovation.update()
         signals = [end.of("clock", everyone, record.scales), end.of("level", everyone)]
-        at_end = _targets([each.plus(end.of("offset", everyone)) for each in signals], belief)
+        at_end = _targets([each.plus(end.offset(everyone)) for each in signals], belief)
         kept.append(_Kept(innovation.stage, innovation.gain(), at_start, at_end))
         held_bytes += kept[-1].gain.gain.nbytes + 3 * at_start.with_state.nbytes
         check_smoother_bytes(held_bytes)
