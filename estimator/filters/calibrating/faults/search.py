@@ -42,7 +42,7 @@ class _Tree(NamedTuple):
     information: Floats  # J (column, column)
     log_odds: Floats  # (candidate,)
     part: Ints  # (candidate,)
-    count: Ints  # (1,) of nodes
+    filled: Ints  # (1,) the count of nodes
     best: Ints  # (1,) the likeliest node
     nodes: np.ndarray  # (node,) of _NODE
     holds: Flags  # (node, candidate)
@@ -79,7 +79,7 @@ def search(score: Floats, information: Floats, log_odds: Floats, part: Ints, kep
         information=information,
         log_odds=log_odds,
         part=part,
-        count=np.array([1]),
+        filled=np.array([1]),
         best=np.array([_ROOT]),
         nodes=np.zeros(room, _NODE),
         holds=np.empty((room, candidates), bool),
@@ -92,7 +92,7 @@ def search(score: Floats, information: Floats, log_odds: Floats, part: Ints, kep
     )
     ranked = np.empty(_MOST_HYPOTHESES, np.int64)
     ranked = ranked[: _search(tree, score, kept_log_odds, ranked)]
-    last_term = np.zeros(tree.count[0], np.int64)  # by node
+    last_term = np.zeros(tree.filled[0], np.int64)  # by node
     count = _number_terms(tree.nodes, ranked, last_term)
     found = Found(
         log_weights=tree.nodes["log_weight"][ranked],
@@ -115,7 +115,7 @@ def _search(tree: _Tree, score: Floats, kept_log_odds: float, ranked: Ints) -> i
     while tree.best[0] != done:
         done = tree.best[0]
         for member in range(len(tree.held)):
-            if tree.holds[done, member] and tree.count[0] < _MOST_VISITS:
+            if tree.holds[done, member] and tree.filled[0] < _MOST_VISITS:
                 _explore(tree, _without(tree, done, member))
     return _rank(tree, kept_log_odds, ranked)
 
@@ -153,7 +153,7 @@ def _explore(tree: _Tree, base: int) -> None:
         while tree.gains[node, further] > 0.0:
             node = _with(tree, node, further)
             further = _largest(tree.gains[node])
-        if tree.count[0] > _MOST_VISITS:
+        if tree.filled[0] > _MOST_VISITS:
             break
 
 
@@ -165,7 +165,7 @@ def _rank(tree: _Tree, kept_log_odds: float, ranked: Ints) -> int:
     move that has not been taken, and the best offer is taken again and again. That makes the nodes that are
     new, and uses up `gains`.
     """
-    offers = tree.offers[: tree.count[0]]
+    offers = tree.offers[: tree.filled[0]]
     least = tree.nodes[tree.best[0]]["log_weight"] + kept_log_odds
     for node in range(len(offers)):
         offers[node] = _offer(tree, node)
@@ -214,7 +214,7 @@ def _find(tree: _Tree) -> tuple[int, int]:
     checksum = 0
     for candidate in range(len(tree.held)):
         checksum += tree.held[candidate] * (candidate + 1) ** 3
-    for node in range(tree.count[0]):
+    for node in range(tree.filled[0]):
         if tree.nodes[node]["checksum"] == checksum:
             same = True
             for candidate in range(len(tree.held)):
@@ -250,8 +250,8 @@ def _with(tree: _Tree, parent: int, candidate: int) -> int:
     node, checksum = _find(tree)
     if node >= 0:
         return node
-    node = tree.count[0]
-    tree.count[0] += 1
+    node = tree.filled[0]
+    tree.filled[0] += 1
     for other in range(len(tree.held)):
         tree.holds[node, other] = tree.held[other]
     own = tree.nodes[node]
