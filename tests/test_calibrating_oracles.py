@@ -94,7 +94,7 @@ def test_steps_forward_and_back_match_one_batch_solution(seed):
     generator = np.random.default_rng(seed)
     stages, noises = zip(*(random_stage(generator) for _ in range(3)), strict=True)
     # The first block sees only one combination of the unknowns.
-    unknown = np.column_stack([np.ones(STATES), np.linalg.svd(stages[0].design.toarray())[2][-1]])
+    unknown = np.column_stack([np.ones(STATES), np.linalg.svd(stages[0].design @ np.eye(STATES))[2][-1]])
     beliefs, gains = (
         [Belief(generator.standard_normal(STATES), noises[0][:STATES, :STATES], unknown, np.zeros((STATES, 0)))],
         [],
