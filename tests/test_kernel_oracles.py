@@ -91,7 +91,7 @@ def test_the_search_finds_nearly_all_the_weight_of_trying_every_set(candidates, 
         plain[held] = (
             2.0 * len(held) + (score[own] @ np.linalg.solve(normal, score[own]) - np.linalg.slogdet(normal)[1]) / 2
         )
-    found = search(score, information, log_odds, np.arange(candidates), -16.0)
+    found = search(score / 2.0, information / 4.0, np.full(len(score), 2.0), log_odds, np.arange(candidates), -16.0)
     sets = [tuple(np.flatnonzero(holds)) for holds in found.holds]
     assert len(set(sets)) == len(sets)
     assert found.log_weights.tolist() == pytest.approx([plain[each] for each in sets])
@@ -104,7 +104,7 @@ def test_the_search_has_room_when_it_passes_its_limit_of_visits(monkeypatch):
     monkeypatch.setattr(searching, "_search", searching._search.py_func)
     monkeypatch.setattr(searching, "_MOST_VISITS", 20)
     monkeypatch.setattr(searching, "_MOST_HYPOTHESES", 3)
-    found = search(np.linspace(40.0, 50.0, 30), 9.0 * np.eye(30), np.zeros(15), np.arange(15), -16.0)
+    found = search(np.linspace(40.0, 50.0, 30), 9.0 * np.eye(30), np.ones(30), np.zeros(15), np.arange(15), -16.0)
     assert found.holds[0].all()
 
 

@@ -110,7 +110,7 @@ def weigh(evidence: Evidence, priors: Priors) -> Posterior:
         information = information * (_LARGEST_SQUARE / largest)
     variances, log_odds = _fitted_priors(score, information, priors.variances, priors.log_odds)
     sigmas = np.sqrt(variances).ravel()
-    found = search(sigmas * score, sigmas[:, None] * information * sigmas, log_odds, priors.part, _KEPT_LOG_ODDS)
+    found = search(score, information, sigmas, log_odds, priors.part, _KEPT_LOG_ODDS)
     return Posterior(found, variances)
 
 

@@ -16,7 +16,7 @@ from estimator.filters.calibrating.fast.monitor import (
 from estimator.filters.calibrating.faults.parts import EVERY, Part
 from estimator.filters.calibrating.model.samples import SYSTEM_TIME
 from estimator.support.arrays import Floats, Ints
-from estimator.support.compiled import in_place, kernel
+from estimator.support.compiled import in_place, in_place_kernel, kernel
 
 # Times are in epochs. The member of an outlier is its channel, and `serial` is its sample.
 CANDIDATE = np.dtype(
@@ -50,20 +50,28 @@ def _unseen_by(anchor: np.void, onset: float) -> bool:
     return onset > anchor["time"] or anchor["status"] == HINTED
 
 
-@kernel
 def evidence(watch: Watch, numbers: Ints, candidates: np.ndarray) -> tuple[Floats, Floats]:
     """The score and information of hypotheses.py, from these channels' windows with every sample taken in."""
-    score = np.zeros(2 * len(candidates))
-    information = np.zeros((len(score), len(score)))
-    shown = np.empty(len(score), np.int64)  # the columns that reach one channel
-    work = np.empty((3, len(score)))
+    columns = 2 * len(candidates)
+    score = np.zeros(columns)
+    information = np.zeros((columns, columns))
+    _gather(watch, numbers, candidates, np.empty(columns, np.int64), np.empty((3, columns)), score, information)
+    return score, information
+
+
+@in_place_kernel
+def _gather(
+    watch: Watch, numbers: Ints, candidates: np.ndarray, shown: Ints, work: Floats, score: Floats, information: Floats
+) -> None:
+    """`shown` is room for the columns that reach one channel."""
     for number in numbers:
         count = 0
-        for column in range(len(score)):
-            shown[count] = column
-            count += _sign(candidates[column // 2], watch.channels[number], number) != 0.0
+        for index, candidate in enumerate(candidates):
+            if _sign(candidate, watch.channels[number], number):
+                shown[count] = 2 * index
+                shown[count + 1] = 2 * index + 1
+                count += 2
         _add_evidence(watch, number, candidates, shown[:count], work, score, information)
-    return score, information
 
 
 @in_place
@@ -75,7 +83,7 @@ def _add_evidence(
     anchor = watch.window[number, first % WINDOW]
     line = monitor.line_of(anchor)
     noise_ns2 = monitor.white_ns2(watch.tally, channel["kind"])
-    work[:] = 0.0
+    work[:, : len(shown)] = 0.0
     followed = work[:2]  # the value and the slope that the line has taken from each of the columns `shown`
     signature = work[2]  # what each adds to this sample's innovation
     for place in range(first + 1, channel["entries"]):

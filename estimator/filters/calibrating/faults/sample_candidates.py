@@ -1,5 +1,6 @@
 """The candidates of the test over samples, and the prior of each. Times are in epochs."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -152,16 +153,18 @@ def _channel_faults(watcher: Monitor, number: int, failing: Failing, scope: Scop
     outlier = min(_RAREST_OUTLIER + tally["outliers"] / max(tally["samples"], 1.0), 0.5)
     shift = _SHIFTS_PER_S[kind] * step_s * max(channel["interval"], 1)
     part = Part.RECEIVER if kind == Kind.ONBOARD else Part.LINK
-    entries = failing.entries[1:]
-    # Two outliers in a row can hide each other from the test, so the gate's own view of each gives its size.
-    usual_ns2 = USUAL_SIGMAS**2 * (entries["p00"] + white_ns2(watcher.tally, kind))
-    usual_ns2 = np.maximum(usual_ns2, np.exp((np.log(usual_ns2) + tally["log_ns2"]) / (1.0 + tally["outliers"])))
-    sizes_ns2 = np.maximum(4.0 * (entries["sample_ns"] - entries["value_ns"]) ** 2, usual_ns2)
-    odds = outlier * np.sqrt(usual_ns2 / sizes_ns2)
+    noise_ns2 = white_ns2(watcher.tally, kind)
     found = []
-    for time, serial, own, size_ns2 in zip(entries["time"].tolist(), entries["serial"], odds, sizes_ns2, strict=True):
-        if time >= failing.first - 2 * scope.interval:  # one that passed a wide gate may have misled the line
-            found.append((Part.POINT, number, time, time, own, size_ns2, 0.0, serial))
-            if time <= failing.first:
-                found.append((part, number, time, time, shift, 0.0, channel["walk"], _NO_SAMPLE))
+    for entry in failing.entries[1:]:
+        time = entry["time"]
+        if time < failing.first - 2 * scope.interval:  # a later one that passed a wide gate may have misled the line
+            continue
+        # Two outliers in a row can hide each other from the test, so the gate's own view of each gives its size.
+        usual_ns2 = USUAL_SIGMAS**2 * (entry["p00"] + noise_ns2)
+        usual_ns2 = max(usual_ns2, math.exp((math.log(usual_ns2) + tally["log_ns2"]) / (1.0 + tally["outliers"])))
+        size_ns2 = max(4.0 * (entry["sample_ns"] - entry["value_ns"]) ** 2, usual_ns2)
+        odds = outlier * math.sqrt(usual_ns2 / size_ns2)
+        found.append((Part.POINT, number, time, time, odds, size_ns2, 0.0, entry["serial"]))
+        if time <= failing.first:
+            found.append((part, number, time, time, shift, 0.0, channel["walk"], _NO_SAMPLE))
     return found

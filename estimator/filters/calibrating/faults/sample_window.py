@@ -6,7 +6,9 @@ Until it is decided, the failing samples stay out, and the estimates allow for e
 """
 
 import statistics
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -59,19 +61,25 @@ class Situation(NamedTuple):
     first_serial: int  # of these
 
 
-class Around(dict[int, list[tuple[int, int]]]):
-    """By satellite or SYSTEM_TIME, each of its channels that has a line, and the far end. Filled on demand."""
+class Around:
+    """By satellite or SYSTEM_TIME, each of its channels that has a line, and the far end."""
 
     def __init__(self, channels: np.ndarray) -> None:
-        self._lined = np.flatnonzero((channels["entries"] > 0) & (channels["probation"] == 0))
-        self._a = channels["a"][self._lined]
-        self._b = channels["b"][self._lined]
+        lined = np.flatnonzero((channels["entries"] > 0) & (channels["probation"] == 0))
+        a = channels["a"][lined]
+        b = channels["b"][lined]
+        ways = np.concatenate([[a, lined, b], [b, lined, a]], axis=1)
+        self._ends, self._channels, self._far = ways[:, ways[0].argsort()].tolist()
 
-    def __missing__(self, end: int) -> list[tuple[int, int]]:
-        own = (self._a == end) | (self._b == end)
-        far = self._a[own] + self._b[own] - end
-        self[end] = list(zip(self._lined[own].tolist(), far.tolist(), strict=True))
-        return self[end]
+    def __getitem__(self, end: int) -> Iterator[tuple[int, int]]:
+        own = self._places(end)
+        return zip(self._channels[own], self._far[own], strict=True)
+
+    def channels(self, end: int) -> set[int]:
+        return set(self._channels[self._places(end)])
+
+    def _places(self, end: int) -> slice:
+        return slice(bisect_left(self._ends, end), bisect_right(self._ends, end))
 
 
 def decide(watcher: Monitor, situation: Situation) -> Decision:
@@ -128,8 +136,8 @@ def _events(codes: Ints, onsets: Floats, weighty: Flags, interval: int) -> Flags
     if not len(own):
         return np.zeros((0, len(codes)), bool)
     own = own[np.lexsort([onsets[own], codes[own]])]
-    begins = (np.diff(codes[own], prepend=-1) != 0) | (np.diff(onsets[own], prepend=-np.inf) > interval)
-    event = np.cumsum(begins) - 1
+    event = np.zeros(len(own), int)
+    event[1:] = ((codes[own[1:]] != codes[own[:-1]]) | (onsets[own[1:]] - onsets[own[:-1]] > interval)).cumsum()
     apart = np.where(codes[own, None] == codes, np.abs(onsets[own, None] - onsets), np.inf)
     return (event[apart.argmin(axis=0)] == np.arange(event[-1] + 1)[:, None]) & np.isfinite(apart.min(axis=0))
 
@@ -141,7 +149,7 @@ class _Case:
         self._situation = situation
         self._around = around
         channels = watcher.channels
-        numbers = np.array(sorted({channel for end in clocks for channel, _ in around[end]}))
+        numbers = np.array(sorted(set().union(*map(around.channels, clocks))))
         # Lone outliers too.
         self._failing = {each: Failing.of(watcher, each) for each in numbers[channels["failing"][numbers] > 0].tolist()}
         usual_interval = int(statistics.median(channels["interval"][numbers].tolist()))
@@ -178,10 +186,9 @@ class _Case:
         probability = posterior.of_each
         weighty = (probability > _LIKELY) | ((probability > CONCEIVABLE / 10.0) & posterior.clear(GATE_SIGMAS))
         events = _events(codes, candidates["onset"], weighty, self._scope.interval)
-        suspects = [
-            _Suspect(alike, own, self._reach(candidates[alike.argmax()]))
-            for alike, own in zip(events, posterior.of_any(events).tolist(), strict=True)
-        ]
+        first = events.argmax(axis=1)
+        reaches = map(self._reach, candidates["part"][first].tolist(), candidates["member"][first].tolist())
+        suspects = list(map(_Suspect, events, posterior.of_any(events).tolist(), reaches))
         waiting = self._waiting(suspects)
         settled = [each for each in suspects if each.probability > SUSPECT and not each.channels & waiting]
         if waiting >= set(self._failing):
@@ -190,11 +197,11 @@ class _Case:
         self._commit(decision, candidates, posterior, settled, waiting)
         return sorted(waiting & set(self._failing))
 
-    def _reach(self, candidate: np.void) -> set[int]:
-        """The channels that it shows in."""
-        if candidate["member"] == EVERY or candidate["part"] == Part.CLOCK:
-            return {channel for channel, _ in self._around[candidate["member"]]}  # EVERY is SYSTEM_TIME
-        return {int(candidate["member"])}
+    def _reach(self, part: int, member: int) -> set[int]:
+        """The channels that a fault shows in."""
+        if member == EVERY or part == Part.CLOCK:
+            return self._around.channels(member)  # EVERY is SYSTEM_TIME
+        return {member}
 
     def _waiting(self, suspects: list[_Suspect]) -> set[int]:
         """The channels of undecided suspects, and of all that share one with them, unless their time has run out."""

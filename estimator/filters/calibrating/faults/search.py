@@ -39,7 +39,8 @@ _LEFT = np.dtype(
 
 
 class _Tree(NamedTuple):
-    information: Floats  # J (column, column)
+    information: Floats  # (column, column) J, as yet in ns
+    sigmas: Floats  # (column,) of the priors
     log_odds: Floats  # (candidate,)
     part: Ints  # (candidate,)
     filled: Ints  # (1,) the count of nodes
@@ -70,13 +71,16 @@ class Found(NamedTuple):
         return values[self.last]
 
 
-def search(score: Floats, information: Floats, log_odds: Floats, part: Ints, kept_log_odds: float) -> Found:
+def search(
+    score: Floats, information: Floats, sigmas: Floats, log_odds: Floats, part: Ints, kept_log_odds: float
+) -> Found:
     """Hypotheses that are `kept_log_odds` or more below the best are left out."""
     candidates = len(log_odds)
     # Past the limit of visits may come one walk of `_without`, one of `_explore`, and the nodes that `_rank` adds.
     room = _MOST_VISITS + 2 * candidates + _MOST_HYPOTHESES + 1
     tree = _Tree(
         information=information,
+        sigmas=sigmas,
         log_odds=log_odds,
         part=part,
         filled=np.array([1]),
@@ -91,7 +95,7 @@ def search(score: Floats, information: Floats, log_odds: Floats, part: Ints, kep
         offers=np.empty(room),
     )
     ranked = np.empty(_MOST_HYPOTHESES, np.int64)
-    ranked = ranked[: _search(tree, score, kept_log_odds, ranked)]
+    ranked = ranked[: _search(tree, sigmas * score, kept_log_odds, ranked)]
     last_term = np.zeros(tree.filled[0], np.int64)  # by node
     count = _number_terms(tree.nodes, ranked, last_term)
     found = Found(
@@ -121,14 +125,20 @@ def _search(tree: _Tree, score: Floats, kept_log_odds: float, ranked: Ints) -> i
 
 
 @in_place
+def _scaled(tree: _Tree, row: int, column: int) -> float:
+    """An entry of J. Few of its rows are ever read."""
+    return tree.sigmas[row] * tree.information[row, column] * tree.sigmas[column]
+
+
+@in_place
 def _plant(tree: _Tree, score: Floats) -> None:
     for candidate, left in enumerate(tree.left[_ROOT]):
         step = 2 * candidate
         left["step_score"] = score[step]
         left["ramp_score"] = score[step + 1]
-        left["of_step"] = tree.information[step, step]
-        left["shared"] = tree.information[step, step + 1]
-        left["of_ramp"] = tree.information[step + 1, step + 1]
+        left["of_step"] = _scaled(tree, step, step)
+        left["shared"] = _scaled(tree, step, step + 1)
+        left["of_ramp"] = _scaled(tree, step + 1, step + 1)
         tree.holds[_ROOT, candidate] = False
         tree.gains[_ROOT, candidate] = _log_likelihood_ratio(left) + tree.log_odds[candidate]
 
@@ -274,7 +284,7 @@ def _eliminate(tree: _Tree, node: int) -> None:
     for half in range(2):
         row = tree.factor[node, half]
         for column in range(len(row)):
-            row[column] = tree.information[step + half, column]
+            row[column] = _scaled(tree, step + half, column)
         earlier = node
         while earlier != _ROOT:
             for other in range(half if earlier == node else 2):

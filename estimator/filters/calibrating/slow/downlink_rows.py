@@ -76,7 +76,8 @@ def _edges(block: Sorted, point_s: float, context: Context) -> tuple[Ints, Flags
     starts = np.ones(len(time_s) + 1, bool)
     starts[1:-1] = (block.track[1:] != block.track[:-1]) | (stretch[1:] != stretch[:-1])
     usable = np.ones(len(time_s), bool)
-    for blind, from_s, to_s in context.blind.tolist():
+    heard = np.bincount(satellite, minlength=len(context.unwatched)) > 0
+    for blind, from_s, to_s in context.blind[heard[context.blind[:, 0].astype(int)]].tolist():
         own = np.flatnonzero(satellite == int(blind))
         side = (time_s[own] > from_s).astype(int) + (time_s[own] >= to_s)
         starts[own[1:]] |= side[1:] != side[:-1]
