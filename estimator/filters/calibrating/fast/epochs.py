@@ -212,9 +212,9 @@ def _note_downlinks(fast: Fast, feed: Feed, epoch: int) -> None:
             stepped_ns2 += step["step_ns"] ** 2 * (step["member"] == i and step["onset"] > epoch - 1)
         station = fast.plan.stations[sample["station"]]
         signal_ns2 = clock["variance_ns2"] + stepped_ns2
-        # The slow stage sets aside a downlink from one clock of an ensemble, if links have not seen that clock since.
+        # The slow stage can use no downlink from a clock of an ensemble that links have not seen in this block.
         in_ensemble = fast.plan.prediction.ensembles and fast.plan.members[i] > 1
-        schedule.note_worth(fast.waiting, station, sample, not in_ensemble or fast.watch.watched[i] >= epoch - age)
+        schedule.note_worth(fast.waiting, station, sample, not in_ensemble or fast.watch.watched[i] > fast.plan.start)
         schedule.note_residual(fast.waiting, station, sample, signal_ns, signal_ns2, fast.plan.pass_s, fast.plan.step_s)
 
 
