@@ -101,7 +101,8 @@ def test_the_search_finds_nearly_all_the_weight_of_trying_every_set(candidates, 
 
 def test_the_search_has_room_when_it_passes_its_limit_of_visits(monkeypatch):
     """Run as plain Python, where an index out of bounds is an error."""
-    monkeypatch.setattr(searching, "_search", searching._search.py_func)
+    for name in ("_search", "_rank"):
+        monkeypatch.setattr(searching, name, getattr(searching, name).py_func)
     monkeypatch.setattr(searching, "_MOST_VISITS", 20)
     monkeypatch.setattr(searching, "_MOST_HYPOTHESES", 3)
     found = search(np.linspace(40.0, 50.0, 30), 9.0 * np.eye(30), np.ones(30), np.zeros(15), np.arange(15), -16.0)

@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.filters.calibrating.faults.search import Found, search
+from estimator.filters.calibrating.faults.search import search
+from estimator.filters.calibrating.faults.tree import Found
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import kernel
 
