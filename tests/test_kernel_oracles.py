@@ -16,9 +16,10 @@ from estimator.filters.calibrating.faults.sample_candidates import Failing, Scop
 from estimator.filters.calibrating.faults.search import search
 from estimator.filters.calibrating.model.clock import figures_of
 from estimator.filters.calibrating.model.sources import Model
-from estimator.filters.calibrating.slow.matrices import Entries, Sparse, add_product, add_square, mirror
+from estimator.filters.calibrating.slow.matrices import Entries, Sparse, add_product, add_square
 from estimator.filters.calibrating.slow.views import View, group_means
 from estimator.support.selection import median, upper_median
+from estimator.support.symmetric import mirror
 
 
 @pytest.mark.parametrize(("height", "width", "count"), [(0, 3, 0), (1, 1, 2), (6, 9, 5), (37, 41, 300)])

@@ -9,7 +9,7 @@ from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import in_place, in_place_kernel, kernel
 
 LIGHT_M_PER_NS = 0.299792458
-_NEIGHBOURS_KEPT = 32
+_NEIGHBOURS_KEPT = 32  # links come in order, so few satellites' motions need be held at once
 MARGIN = 3  # extra rows at each end of a table, so that interpolation is always central
 
 
@@ -31,7 +31,8 @@ class Ephemeris:
 
         at_a, at_b = (np.empty((len(satellite_a), self.position_teme_m.shape[1] - 2 * MARGIN)) for _ in range(2))
         for link, (a, b) in enumerate(zip(satellite_a.tolist(), satellite_b.tolist(), strict=True)):
-            (a_m, a_m_per_s), (b_m, b_m_per_s) = motion(a), motion(b)
+            a_m, a_m_per_s = motion(a)
+            b_m, b_m_per_s = motion(b)
             _one_link(a_m, b_m, a_m_per_s, b_m_per_s, at_a[link], at_b[link])
         return at_a, at_b
 

@@ -22,6 +22,7 @@ from scipy.linalg import blas, cholesky, lapack
 
 from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import kernel
+from estimator.support.symmetric import TILE, mirror
 from igps_sim.covariance.linear.sources import Source
 from igps_sim.covariance.linear.system import (
     AddedVariances,
@@ -40,7 +41,6 @@ from igps_sim.covariance.linear.system import (
 _PRECISION = 1e-12
 _LEAST_VARIANCE_NS2 = 1e-14
 _MOST_KEPT_BYTES = 2**30  # of gains; beyond it they are computed twice
-_TILE = 32
 
 
 class Variances(NamedTuple):
@@ -124,7 +124,7 @@ class Recursion:
         variances.updated[node] = predicted - gained.sum(axis=1)
         if len(update.whitened):
             blas.dsyrk(-1.0, update.whitened.T, 1.0, covariance.T, lower=1, overwrite_c=1)
-            _mirror_upper(covariance)
+            mirror(covariance.T)
         return update
 
     def _predict(self, covariance: Floats, node: int, scale: Floats) -> None:
@@ -275,21 +275,11 @@ def _diagonal(edges: Ints, state: Ints, factor: Floats, covariance: Floats) -> F
 
 
 @kernel
-def _mirror_upper(matrix: Floats) -> None:
-    size = len(matrix)
-    for top in range(0, size, _TILE):
-        for left in range(top, size, _TILE):
-            for j in range(left, min(left + _TILE, size)):
-                for i in range(top, min(top + _TILE, j)):
-                    matrix[j, i] = matrix[i, j]
-
-
-@kernel
 def _subtract_both_ways(matrix: Floats, change: Floats) -> None:
     """A −= B + Bᵀ, for a symmetric A."""
     size = len(matrix)
-    for top in range(0, size, _TILE):
-        for left in range(top, size, _TILE):
-            for i in range(top, min(top + _TILE, size)):
-                for j in range(max(left, i), min(left + _TILE, size)):
+    for top in range(0, size, TILE):
+        for left in range(top, size, TILE):
+            for i in range(top, min(top + TILE, size)):
+                for j in range(max(left, i), min(left + TILE, size)):
                     matrix[i, j] = matrix[j, i] = matrix[i, j] - change[i, j] - change[j, i]

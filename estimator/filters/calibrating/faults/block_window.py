@@ -28,10 +28,11 @@ from estimator.filters.calibrating.faults.parts import Part, Signatures, code_of
 from estimator.filters.calibrating.faults.screening import Screen
 from estimator.filters.calibrating.model.samples import joined
 from estimator.filters.calibrating.slow.kalman import Belief, Innovation
-from estimator.filters.calibrating.slow.matrices import add_product, mirror
+from estimator.filters.calibrating.slow.matrices import add_product
 from estimator.filters.calibrating.slow.states import Birth, States, with_births
 from estimator.filters.network import groups
 from estimator.support.arrays import Flags, Floats, Ints
+from estimator.support.symmetric import mirror
 
 _WINDOW_S = 12 * 3600.0  # a transmitter may wait this long for its next pass
 _GATHERS_S = 3600.0  # a lasting fault is open at least this long, to tell a step from a ramp

@@ -55,13 +55,13 @@ class Posterior:
         self._found = found
         self._terms = found.terms * np.sqrt(priors).ravel()
 
-    def any_of(self, candidates: Flags) -> Flags:
+    def holds_any(self, candidates: Flags) -> Flags:
         """(hypothesis, …) whether it holds one or more of these (…, candidate)."""
         return self._holds @ candidates.T.astype(float) > 0.0
 
     def of_any(self, candidates: Flags) -> Floats:
-        """The probability of that."""
-        return self.probability @ self.any_of(candidates)
+        """The probability that one or more of these (…, candidate) are true."""
+        return self.probability @ self.holds_any(candidates)
 
     def effects(self, matrix: Floats) -> tuple[Floats, Floats]:
         """(hypothesis, row) the mean and variance of `matrix` (row, column) times the sizes."""
@@ -85,6 +85,7 @@ class Posterior:
 
     @cached_property
     def covariance(self) -> Floats:
+        """Σ pₕ (Pₕ + (mₕ − m)ᵀ (mₕ − m)), over hypotheses with the means mₕ and the covariances Pₕ of tree.py."""
         of_terms = self.probability @ self._found.totals(np.eye(len(self._terms)))
         within = self._terms.T * of_terms @ self._terms
         apart = self.sizes - self.mean

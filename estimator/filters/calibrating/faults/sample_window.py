@@ -234,7 +234,7 @@ class _Case:
         moves = is_clock & ((candidates["member"] == satellites[:, None]) | (candidates["member"] == EVERY))
         since = self._situation.epoch - candidates["onset"]
         means_ns, variances_ns2 = posterior.effects(np.stack([moves, moves * since], axis=2).reshape(len(moves), -1))
-        stepped = posterior.any_of(moves)
+        stepped = posterior.holds_any(moves)
         likely = posterior.probability @ stepped > _FOLLOWED
         shift_ns = likely * means_ns[stepped.argmax(axis=0), np.arange(len(satellites))]
         decision.shift_ns[satellites] += shift_ns

@@ -175,7 +175,10 @@ def _scaled(tree: Tree, row: int, column: int) -> float:
 
 @in_place
 def _eliminate(tree: Tree, node: int) -> None:
-    """Two more steps of Cholesky's method, on the columns of its candidate."""
+    """Two more steps of Cholesky's method, on the columns of its candidate.
+
+    For its column i:   Lᵢᵢ = √(1 + Jᵢᵢ − Σⱼ Lᵢⱼ²)   and, for every other k,   Lₖᵢ = (Jᵢₖ − Σⱼ Lᵢⱼ Lₖⱼ) / Lᵢᵢ
+    """
     own = tree.nodes[node]
     step = 2 * own["candidate"]
     for half in range(2):
@@ -223,7 +226,7 @@ def _leave(tree: Tree, node: int) -> None:
 
 @in_place
 def _log_likelihood_ratio(left: np.void) -> float:
-    """The formula of hypotheses.py, on two columns."""
+    """½ dᵀ (I + J)⁻¹ d − ½ ln det(I + J) on two columns. `first` and `second` are the pivots of I + J."""
     first = 1.0 + max(left["of_step"], 0.0)
     second = 1.0 + max(left["of_ramp"] - left["shared"] ** 2 / first, 0.0)
     ramp_score = left["ramp_score"] - left["shared"] / first * left["step_score"]

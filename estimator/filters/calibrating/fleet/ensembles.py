@@ -10,10 +10,11 @@ from estimator.filters.calibrating.model.clock import BIAS, RATE
 from estimator.filters.calibrating.model.samples import RESOLUTION_NS
 from estimator.filters.calibrating.model.sources import Model
 from estimator.filters.calibrating.slow.kalman import Belief
-from estimator.filters.calibrating.slow.matrices import Entries, Sparse, mirror
+from estimator.filters.calibrating.slow.matrices import Entries, Sparse
 from estimator.filters.calibrating.slow.states import SHARED, ZERO, States
 from estimator.filters.calibrating.slow.views import between
 from estimator.support.arrays import Floats, Ints
+from estimator.support.symmetric import mirror
 
 _STEADIEST_NS2_PER_S2 = 1e-24  # so that clocks with no noise weigh alike
 Terms = tuple[Ints, Ints, Floats]  # new states, old states and coefficients, which broadcast

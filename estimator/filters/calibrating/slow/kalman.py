@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack, solve_triangular
 
-from estimator.filters.calibrating.slow.matrices import Entries, Rows, Sparse, add_square, mirror
+from estimator.filters.calibrating.slow.matrices import Entries, Rows, Sparse, add_square
 from estimator.support.arrays import Floats
 from estimator.support.compiled import in_place_kernel
+from estimator.support.symmetric import mirror
 
 UNTOUCHED = 1e-7  # coefficients of diffuse directions are of order one, so anything below this is rounding
 INVISIBLE = 1e-9  # share of a signature's information that rounding leaves when diffuse directions have absorbed it

@@ -13,7 +13,6 @@ from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import in_place, in_place_kernel, kernel
 
 _ABREAST = 4  # dense rows that share one reading of a sparse matrix
-_TILE = 32  # rows and columns that stay in the cache together
 
 
 class Entries(NamedTuple):
@@ -164,14 +163,3 @@ def add_square(matrix: Floats, sign: float, rows: Floats) -> None:
     """matrix += sign·rowsᵀ·rows, on the lower triangle."""
     if len(rows):
         blas.dsyrk(sign, rows.T, 1.0, _in_place(matrix).T, overwrite_c=True)
-
-
-@in_place_kernel
-def mirror(matrix: Floats) -> None:
-    """Copies the lower triangle to the upper."""
-    size = len(matrix)
-    for top in range(0, size, _TILE):
-        for left in range(top, size, _TILE):
-            for i in range(top, min(top + _TILE, size)):
-                for j in range(max(left, i + 1), min(left + _TILE, size)):
-                    matrix[i, j] = matrix[j, i]

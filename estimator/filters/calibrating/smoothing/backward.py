@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.filters.calibrating.slow.kalman import Gain, Stage
-from estimator.filters.calibrating.slow.matrices import mirror
 from estimator.support.arrays import Floats
+from estimator.support.symmetric import mirror
 
 
 class Hindsight(NamedTuple):

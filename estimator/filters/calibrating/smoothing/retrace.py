@@ -28,6 +28,7 @@ from estimator.filters.calibrating.smoothing.record import Record
 from estimator.support.arrays import Flags, Floats
 from estimator.support.compiled import kernel
 
+_SAME_TIME = 1e-6  # in epochs: an onset is the time of the sample that showed it, but for rounding
 _WITHIN_BLOCK = 0.25  # a clock strays from its smoothed path as far as it would from a known start in this share of it
 
 
@@ -145,7 +146,7 @@ class Retracer:
             size_ns += ramp_ns * (placed - fault["onset"])
             for satellite in np.flatnonzero(moved).tolist():
                 times = self._measured_at[:placed, satellite]
-                last = times[times < fault["onset"] - 1e-6].max(initial=-np.inf)
+                last = times[times < fault["onset"] - _SAME_TIME].max(initial=-np.inf)
                 if np.isfinite(last):
                     after = last if fault["part"] == Part.CLOCK else placed - 1
                     self._steps.append(_Step(satellite, placed, after, size_ns, ramp_ns))
