@@ -45,6 +45,10 @@ def main(
     place_stations: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Simulate nothing: choose the best sites for N stations.")
     ] = None,
+    check_filter: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Check a filter, such as paper or file.py:Class. A scenario is optional."),
+    ] = None,
     write_scenarios: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write the shipped scenarios there, and stop.")
     ] = None,
@@ -52,6 +56,26 @@ def main(
 ) -> None:
     """Simulate a satellite constellation, estimate its clocks, and score the estimates against truth."""
     with reporting_faults():
+        if check_filter is not None:
+            others = {
+                "--out": out,
+                "--export": export,
+                "--no-report": no_report,
+                "--workers": workers,
+                "--scheduler": scheduler,
+                "--overwrite": overwrite,
+                "--trial": trial,
+                "--case": case,
+                "--budget": budget,
+                "--place-stations": place_stations,
+                "--write-scenarios": write_scenarios,
+            }
+            for flag, value in others.items():
+                if value is not None and value is not False:
+                    raise InputError(f"{flag} does not go with --check-filter, which only prints a table.")
+            if not _check_filter(check_filter, scenario_file, assignments or [], seed):
+                raise typer.Exit(1)
+            return
         if write_scenarios:
             from igps_sim.scenario.shipped import write_shipped
 
@@ -97,6 +121,35 @@ def main(
                 warn("--scheduler has no effect: this is a single run.")
             _single(scenario, scenario_file, out, not no_report, export, overwrite)
         print(f"Results are in {out if no_report else out / 'report.html'}")
+
+
+def _check_filter(name: str, scenario_file: Path | None, assignments: list[str], seed: int | None) -> bool:
+    """Whether the filter passes every check."""
+    from igps_sim.report.terminal import print_checks, stage_progress
+    from igps_sim.scenario.loading import load_scenario, override, parse_assignments
+    from igps_sim.testing.bench import choice_of
+    from igps_sim.testing.checks import CHECKS, AnyFilter, prepare, run_check
+
+    scenario = None
+    filter: AnyFilter = name
+    if scenario_file is not None:
+        scenario = override(load_scenario(scenario_file), parse_assignments(assignments), "--set")
+        if seed is not None:
+            scenario = override(scenario, {"seed": seed}, "--seed")
+        # A filter that the scenario lists keeps its options.
+        listed = [each for each in scenario.filters if each.title.casefold() == name.casefold()]
+        listed += [each for each in scenario.filters if each.name == choice_of(name).name]
+        filter = listed[0] if listed else name
+    elif assignments or seed is not None:
+        raise InputError("--set and --seed change a scenario. With --check-filter, give a scenario file too.")
+    bench = prepare(filter, scenario)
+    results = []
+    with stage_progress(len(CHECKS)) as on_stage:
+        for check in CHECKS:
+            on_stage(f"Checking: {check}")
+            results.append(run_check(bench, check))
+    print_checks(results, name)
+    return all(result.passed for result in results)
 
 
 def _refuse_hidden(keys: Iterable[str], study: "Study") -> None:

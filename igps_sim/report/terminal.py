@@ -1,9 +1,10 @@
 """Results on standard output, progress on standard error."""
 
+import shlex
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
@@ -24,6 +25,9 @@ from igps_sim.report.study.conclusion import conclusion, size_and_requirement
 from igps_sim.report.study.solution import as_swept, solution_rows
 from igps_sim.report.study.tables import integrity_rows, overview_rows, paired_rows
 from igps_sim.scenario.study import Study
+
+if TYPE_CHECKING:
+    from igps_sim.testing.checks import CheckResult
 
 _LOG_EVERY_S = 30.0
 _STYLES = {"good": "bold green", "mixed": "bold yellow", "bad": "bold red", "neutral": "bold"}
@@ -125,6 +129,23 @@ def trial_progress(noun: str = "trials") -> Iterator[Callable[[int, int], None]]
                 say(f"{done}/{total} {text}")
 
         yield on_trial
+
+
+def print_checks(results: Sequence["CheckResult"], name: str) -> None:
+    """A table of the checks of the filter `name`, and then each failure in full."""
+    rows = [["Check", "Result", "Finding"]]
+    for each in results:
+        verdict = "skipped" if each.skipped else "passed" if each.passed else "FAILED"
+        rows.append([each.name, verdict, each.detail if each.passed else "See below."])
+    print_table(rows, text_columns=3)
+    failures = [each for each in results if not each.passed]
+    for each in failures:
+        print(printable(f"{each.name}\n{each.detail}").replace("\n", "\n  "), end="\n\n")
+    skipped = sum(each.skipped for each in results)
+    print(f"{len(results) - len(failures) - skipped} passed, {len(failures)} failed, {skipped} skipped.")
+    if failures:
+        command = f"igps-sim failure.yaml --check-filter {shlex.quote(name)}"
+        print(printable(f"To reproduce a failure, save its scenario as failure.yaml and run: {command}"))
 
 
 def print_budget(budget: Budget) -> None:

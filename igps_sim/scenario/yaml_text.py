@@ -31,10 +31,10 @@ def parse_yaml(source: Source, under: KeyPath = ()) -> tuple[Any, dict[KeyPath, 
         raise source.error(f"not valid YAML: {problem}. {hint}", mark.line + 1 if mark else None) from None
 
 
-def dump_yaml(data: Any) -> str:
+def dump_yaml(data: Any, one_line: bool = False) -> str:
     yaml = YAML(typ="safe", pure=True)
     stream = io.StringIO()
-    yaml.default_flow_style = False
+    yaml.default_flow_style = one_line
     yaml.width = 10_000
     yaml.representer.sort_base_mapping_type_on_output = False
     yaml.representer.ignore_aliases = lambda _: True
