@@ -23,7 +23,11 @@ def pytest_terminal_summary(terminalreporter):
     """One line for all the skips, where pytest's own summary gives one for each test. A reason names what is absent."""
     reasons = Counter(each.longrepr[2].removeprefix("Skipped: ") for each in terminalreporter.stats.get("skipped", []))
     if reasons:
-        counts = "; ".join(f"{count} for want of {reason}" for reason, count in reasons.most_common())
+        counts = "; ".join(
+            # The checks of a filter give a whole sentence.
+            f"{count} ({reason[:-1]})" if reason.endswith(".") else f"{count} for want of {reason}"
+            for reason, count in reasons.most_common()
+        )
         terminalreporter.write_line(f"Tests skipped: {counts}.")
 
 

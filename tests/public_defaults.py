@@ -8,6 +8,7 @@ from pydantic import BaseModel
 
 import estimator
 import igps_sim
+import igps_sim.testing.strategies
 from estimator.__main__ import main as estimate_command
 from estimator.filters.loading import BUILT_IN, load_filter
 from igps_sim.cli import main as simulate_command
@@ -53,7 +54,7 @@ def public_defaults():
     found += _leaves("scenario", igps_sim.load_scenario())
     for name in BUILT_IN:
         found += _of_model(name, type(load_filter(name, {})))
-    for package in (igps_sim, estimator):
+    for package in (igps_sim, igps_sim.testing, igps_sim.testing.strategies, estimator):
         for name in package.__all__:
             member = getattr(package, name)
             if callable(member) and not (isinstance(member, type) and issubclass(member, BaseModel | Exception)):

@@ -10,6 +10,7 @@ import pytest
 
 import estimator
 import igps_sim
+import igps_sim.testing.strategies
 from tests.helpers import ROOT
 
 
@@ -45,10 +46,10 @@ def test_there_is_no_import_circle_even_inside_functions(package):
 
 
 def test_every_import_is_declared():
-    declared = {
-        re.split("[<>=]", each)[0]
-        for each in tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
-    }
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    # tests/testing checks that nothing else needs the extra.
+    requirements = project["dependencies"] + project["optional-dependencies"]["testing"]
+    declared = {re.split("[<>=]", each)[0] for each in requirements}
     providers = packages_distributions()
     for module in (
         (imported_by("estimator") | imported_by("igps_sim")) - {"estimator", "igps_sim"} - sys.stdlib_module_names
@@ -63,7 +64,7 @@ def test_the_public_names_load_neither_matplotlib_nor_dask():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-@pytest.mark.parametrize("package", [igps_sim, estimator])
+@pytest.mark.parametrize("package", [igps_sim, igps_sim.testing, igps_sim.testing.strategies, estimator])
 def test_every_public_name_is_documented(package):
     page = (ROOT / "docs/api.md").read_text("utf-8")
     assert [name for name in package.__all__ if f"`{name}" not in page or not hasattr(package, name)] == []

@@ -1,16 +1,11 @@
-"""Clocks that differ, samples between epochs, and whole systems drawn at random."""
+"""Clocks that differ, and samples between epochs."""
 
 from dataclasses import replace
 
 import numpy as np
-import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import igps_sim
-from benchmarks.drawn import draw_system
 from estimator import Assumptions, estimate
-from igps_sim.scoring.integrity import measured_satellites
 from tests import synthetic
 from tests.helpers import ROOT, rms
 
@@ -44,13 +39,3 @@ def test_a_sample_counts_at_its_own_time():
     error_ns = (estimates.bias_ns - signal_ns)[50:]
     assert rms(error_ns - error_ns.mean(axis=1, keepdims=True)) < 2.0  # one sample's noise; moved, they are 100 off
     assert estimates.group_sigma_ns[-1].max() < 20.0 < estimates.sigma_ns[-1].min()  # it allows for an unseen step
-
-
-@pytest.mark.filterwarnings("ignore::estimator.InputWarning")
-@settings(max_examples=max(settings().max_examples // 10, 3))
-@given(st.integers(0, 999))  # seeds from 1,000 are kept for `make bench`, so that nothing is tuned on them
-def test_sigma_covers_what_is_measured_and_usable_on_a_drawn_system(seed):
-    run = igps_sim.run(igps_sim.load_scenario(None, draw_system(seed)))
-    estimates = run.estimates["calibrating"]
-    sigmas = np.abs(estimates.bias_ns - run.truth.signal_ns) / estimates.sigma_ns
-    assert np.mean((sigmas > 5.0) & estimates.usable & measured_satellites(run.observations, run.truth)) < 1e-3

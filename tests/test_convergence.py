@@ -1,7 +1,5 @@
 """Properties that every built-in filter has, on any network."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -29,16 +27,6 @@ def networks(draw, ringed=False):
 
 
 @every_filter
-@given(networks(), st.integers(0, 11))
-def test_error_falls_inside_its_bound_from_any_start(name, network, seen):
-    signal_ns = synthetic.constant(network[0], 500)
-    passes = synthetic.regular_passes([seen % len(network[0])], 500)
-    estimates = estimate(synthetic.observe(signal_ns, network[1], passes), name)
-    assert np.all(np.abs(estimates.bias_ns - signal_ns)[-1] < BOUND_SIGMAS * estimates.sigma_ns[-1])
-    assert estimates.sigma_ns[-1].max() < 100.0  # so the bound is not met by being wide
-
-
-@every_filter
 @given(networks())
 def test_without_downlinks_differences_converge_and_the_common_mode_does_not(name, network):
     signal_ns = synthetic.constant(network[0], 60)
@@ -60,36 +48,6 @@ def test_a_step_is_recovered_within_three_epochs(name, network, satellite, size_
     drag_ns = size_ns * (estimates.sigma_ns[epoch - 1].max() / 3000.0) ** 2 * (name == "paper")
     assert np.abs(error_ns[epoch + 2] - error_ns[epoch - 1]).max() < 20.0 + 2.0 * drag_ns
     assert (epoch, satellite) in [step[:2] for step in estimates.steps]
-
-
-@every_filter
-@given(networks(ringed=True), st.randoms(use_true_random=False))
-def test_relabelling_satellites_changes_nothing(name, network, random):
-    count = len(network[0])
-    signal_ns = synthetic.constant(np.array(network[0]) / 500.0, 120)
-    signal_ns[70:, 1] += 900.0
-    first = synthetic.observe(signal_ns, network[1], synthetic.regular_passes(range(count), 120))
-    new = np.array(random.sample(range(count), count))
-    links, samples = first.crosslinks, first.downlinks
-    order = np.lexsort([samples.time_s, new[samples.satellite]])
-    second = replace(
-        first,
-        crosslinks=replace(
-            links, satellite_a=new[links.satellite_b], satellite_b=new[links.satellite_a], offset_ns=-links.offset_ns
-        ),
-        downlinks=replace(
-            samples,
-            time_s=samples.time_s[order],
-            satellite=new[samples.satellite][order],
-            residual_ns=samples.residual_ns[order],
-        ),
-    )
-    before, after = estimate(first, name), estimate(second, name)
-    np.testing.assert_allclose(after.bias_ns[:, new], before.bias_ns, rtol=0, atol=1e-3)
-    np.testing.assert_allclose(after.sigma_ns[:, new], before.sigma_ns, rtol=1e-2)
-    # Before the first pass, the smoother's variances are differences of vast ones, and lose digits.
-    exact = slice(first.passes.ready_epoch[0] if name == "smoothed" else 0, None)
-    np.testing.assert_allclose(after.sigma_ns[exact, new], before.sigma_ns[exact], rtol=1e-3)
 
 
 @given(networks(), st.floats(1e-2, 1e4), st.floats(1e-4, 1e3))
