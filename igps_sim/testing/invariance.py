@@ -20,12 +20,14 @@ from igps_sim.testing.bench import BUSY, GROUND, ONBOARD, OUTLIERS, Bench, Failu
 
 _SOME_RECEIVERS = {"onboard_gnss.share": 0.25}
 _SHORT = GROUND | {"duration_hours": 1, "settling_hours": 0.5}
+# Each link is measured at every fourth epoch, in a time slot of its own, so a filter must bridge gaps and sample ages.
+_IN_TURN = _SHORT | {"crosslinks": {"interval_s": 120, "between_epochs": True}}
 _AWKWARD = (
     BUSY | OUTLIERS,
     _SHORT | {"duration_hours": 0.05, "settling_hours": 0},  # it ends before any pass does
     _SHORT | {"stations": 0},
     _SHORT | {"constellation.slots": 1, "crosslinks.cross_plane": False},  # no links
-    _SHORT | {"crosslinks": {"interval_s": 120, "between_epochs": True}},
+    _IN_TURN,
     _SHORT | {"faults.satellite_cutoffs": [{"sv": "2", "downlinks": True}]},  # one satellite is never measured
 )
 
@@ -79,7 +81,7 @@ def causal(bench: Bench) -> str:
     if not bench.real_time:
         raise NotApplicable("The filter declares `real_time = False`.")
     count = 0
-    for scenario in bench.systems(BUSY | OUTLIERS | (_SOME_RECEIVERS if bench.uses_onboard else {})):
+    for scenario in bench.systems(BUSY | OUTLIERS | (_SOME_RECEIVERS if bench.uses_onboard else {}), _IN_TURN):
         observations, truth, whole = bench.run(scenario)
         for cut in _cuts(scenario, observations, truth.adjustments.epoch):
             early = bench.estimate(scenario, observations.until(cut), f" from `observations.until({cut})`")
@@ -127,7 +129,7 @@ def _cuts(scenario: Scenario, observations: Observations, adjusted: Ints) -> lis
 
 def label_independent(bench: Bench) -> str:
     """Renaming and reordering the satellites, stations and links changes no estimate."""
-    for scenario in bench.systems(GROUND, BUSY, onboard=ONBOARD):
+    for scenario in bench.systems(GROUND, BUSY, _IN_TURN, onboard=ONBOARD):
         observations, _, before = bench.run(scenario)
         relabelled, new_index = _relabelled(observations, Streams(scenario.seed, scenario.trial).of("labels"))
         after = bench.estimate(scenario, relabelled, " after satellites, stations and links are renamed and reordered")

@@ -4,6 +4,7 @@ Most of these filters are `paper` with one defect added. test_shipped_filters.py
 """
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -96,6 +97,11 @@ def assumes_that_links_run_upwards(found, observations):
     return shifted(found, 1.0 * np.any(observations.crosslinks.satellite_a > observations.crosslinks.satellite_b))
 
 
+def reads_sample_ages_by_position(found, observations):
+    age_s = observations.crosslinks.age_s
+    return found if age_s is None else shifted(found, np.nan_to_num(age_s[:, :1] - age_s[:, -1:]))
+
+
 def pulls_the_fleet_towards_zero(found, observations):
     return shifted(found, -0.05 * found.bias_ns.mean(axis=1, keepdims=True))
 
@@ -173,6 +179,19 @@ class AveragesEveryDownlink(Gated):
         return shifted(found, 3e-4 * np.cumsum(sums_ns)[:, None])
 
 
+class InterpolatesShortGaps:
+    """Fills a short gap in a link from the samples on both sides of it, and so uses the later one too early."""
+
+    def estimate(self, observations):
+        links = observations.crosslinks
+        filled_ns = links.offset_ns.copy()
+        for column_ns in filled_ns.T:
+            for before, after in pairwise(np.flatnonzero(np.isfinite(column_ns))):
+                if 1 < after - before <= 6:
+                    column_ns[before : after + 1] = np.linspace(column_ns[before], column_ns[after], after - before + 1)
+        return PAPER.estimate(replace(observations, crosslinks=replace(links, offset_ns=filled_ns)))
+
+
 class StartsWhereItEnded:
     def __init__(self):
         self.last_ns = 0.0
@@ -216,6 +235,8 @@ BROKEN = [
     ("causal", flags_a_step_before_it_comes, "`usable`"),
     ("causal", alerts_an_epoch_early, "the alerts change"),
     ("causal", uses_a_pass_at_its_midpoint, "`bias_ns`"),
+    ("causal", InterpolatesShortGaps(), "interval_s: 120"),
+    ("label_independent", reads_sample_ages_by_position, "between_epochs: true"),
     ("label_independent", favours_the_first_satellite, "`bias_ns`"),
     ("label_independent", knows_a_satellite_by_name, "`sigma_ns` of SV 7"),
     ("label_independent", knows_a_station_by_name, "`bias_ns`"),
