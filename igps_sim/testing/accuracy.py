@@ -34,9 +34,9 @@ from igps_sim.testing.bench import (
 
 _FALSE_ALARM = 1e-3  # the probability that one statistical limit rejects a correct filter, at most
 _CONVERGENCE_TRIALS = 6
-# With 50 trials, the limits on the mean NEES are about a factor of two from 1. The second system is there to find
-# a σ that is far off, so it needs fewer.
-_CONSISTENCY_TRIALS = (50, 10)
+# With 50 trials, the limits on the mean NEES are about a factor of two from 1. The other systems are there to
+# find a σ that is far off, so they need fewer.
+_CONSISTENCY_TRIALS = (50, 10, 10)
 _RECOVERY_TRIALS = 2
 
 # These are requirements, and do not follow from theory.
@@ -177,11 +177,11 @@ def _usable_fraction(trial: Trial, first: int) -> float:
 
 def consistent(bench: Bench) -> str:
     """Most estimates are usable, and for those σ is right on average and covers the largest error."""
-    systems = zip(bench.systems(GROUND, _PRECISE), _CONSISTENCY_TRIALS, strict=False)
+    systems = zip(bench.systems(GROUND, _PRECISE, onboard=ONBOARD), _CONSISTENCY_TRIALS, strict=False)
     findings = [_consistency(bench, scenario, trials) for scenario, trials in systems]
     fractions, means, largest = zip(*findings, strict=True)
     return (
-        f"The mean NEES is {' and '.join(f'{mean:.2f}' for mean in means)}, the largest error is {max(largest):.1f}σ, "
+        f"Mean NEES by system: {', '.join(f'{mean:.2f}' for mean in means)}. The largest error is {max(largest):.1f}σ, "
         f"and {min(fractions):.1%} of estimates are usable."
     )
 

@@ -357,8 +357,23 @@ class SigmaNeverGrows:
         return replace(found, sigma_ns=np.minimum.accumulate(found.sigma_ns), usable=None)
 
 
+class TrustsReceiversTooMuch:
+    uses_onboard = True
+
+    def estimate(self, observations):
+        found = load_filter("calibrating", {}).estimate(observations)
+        return found if observations.onboard is None else replace(found, sigma_ns=found.sigma_ns / 10.0)
+
+
 def test_a_sigma_that_does_not_grow_while_a_satellite_is_cut_off_fails(monkeypatch):
-    monkeypatch.setattr(accuracy, "_CONSISTENCY_TRIALS", (1, 5))  # to save time; the limits widen to match
+    monkeypatch.setattr(accuracy, "_CONSISTENCY_TRIALS", (1, 5, 1))  # to save time; the limits widen to match
     (result,) = check_filter(SigmaNeverGrows(), checks="consistent")
     assert not result.passed
     assert result.scenario.faults.satellite_cutoffs
+
+
+def test_a_sigma_that_is_wrong_only_with_receivers_on_board_fails(monkeypatch):
+    monkeypatch.setattr(accuracy, "_CONSISTENCY_TRIALS", (1, 1, 1))
+    (result,) = check_filter(TrustsReceiversTooMuch(), checks="consistent")
+    assert "overconfident" in result.detail
+    assert result.scenario.onboard_gnss.share
