@@ -112,12 +112,18 @@ def converges(bench: Bench) -> str:
     """
     limit = _MOST_OVER_BOUND * math.sqrt(_chi_square_limit(_CONVERGENCE_TRIALS, _FALSE_ALARM))
     ratios = []
+    referenced = False
     for system in bench.systems(GROUND, onboard=ONBOARD):
         far = {"clocks.initial_bias_ns": _FAR_START_NS}
         # With adjustments, every clock that starts far away is stepped back at once. Without them, it stays there.
         starts = [changed(system, far | {"clocks.adjustments.enabled": enabled}) for enabled in (False, True)]
         for scenario in [system, *(each for each in starts if each != system)]:
             ratios.append(_error_over_bound(bench, scenario, limit))
+        observations = bench.simulate(system)[0]
+        referenced |= len(observations.downlinks.time_s) > 0 or (bench.uses_onboard and bool(observations.onboard))
+    if not referenced:
+        # The bound is then nearly as large as the start, so even a filter that returns zeros gets this far.
+        raise NotApplicable("This scenario has no reference that the filter uses, so its error cannot converge.")
     return f"The error is at most {max(ratios):.2f} times the bound. The limit is {limit:.1f}."
 
 

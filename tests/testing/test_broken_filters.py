@@ -377,3 +377,37 @@ def test_a_sigma_that_is_wrong_only_with_receivers_on_board_fails(monkeypatch):
     (result,) = check_filter(TrustsReceiversTooMuch(), checks="consistent")
     assert "overconfident" in result.detail
     assert result.scenario.onboard_gnss.share
+
+
+def returns_zeros(found, observations):
+    return replace(found, bias_ns=np.zeros_like(found.bias_ns))
+
+
+@pytest.mark.filterwarnings("ignore::estimator.InputWarning")
+def test_convergence_is_not_claimed_on_a_system_with_no_reference_that_the_filter_uses():
+    (result,) = check_filter(Spoiled(returns_zeros), checks="converges", scenario=with_receivers(4))
+    assert result.skipped
+    (result,) = check_filter(Receivers(), checks="converges", scenario=with_receivers(4))
+    assert (result.passed, result.skipped) == (True, False)
+
+
+class Denied(Receivers):
+    """Holds its last estimate for ever once its receiver has lost GNSS."""
+
+    def estimate(self, observations):
+        found = super().estimate(observations)
+        bias_ns = found.bias_ns.copy()
+        for epoch in np.flatnonzero(np.isnan(bias_ns).any(axis=1))[:1]:
+            bias_ns[epoch:] = bias_ns[epoch - 1]
+        return replace(found, bias_ns=bias_ns)
+
+
+@pytest.mark.parametrize(
+    ("broken", "check", "words"),
+    [(Receivers(), "recovers_from_outlier", "in the receiver of"), (Denied(), "recovers_from_outage", "gnss_denials")],
+)
+def test_the_recovery_checks_disturb_receivers_too(broken, check, words):
+    system = igps_sim.load_scenario(with_receivers(1), {"clocks.frequency_offset": 1e-8})  # a held estimate drifts
+    (result,) = check_filter(broken, checks=check, scenario=system)
+    assert "same run without `faults`" in result.detail
+    assert words in result.detail

@@ -103,7 +103,7 @@ def test_the_command_exits_0_if_no_check_fails(folder):
     (folder / "tiny.yaml").write_text(TINY + "}")
     result = simulate_command("tiny.yaml", "--check-filter", "paper", "--set", "clocks.initial_bias_ns=3000")
     assert result.exit_code == 0, result.stdout
-    assert "6 passed, 0 failed, 4 skipped." in result.stdout
+    assert "5 passed, 0 failed, 5 skipped." in result.stdout
 
 
 @pytest.mark.parametrize(
