@@ -148,6 +148,7 @@ def _describe(error: BaseException, estimator: Filter) -> str:
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == own_file]
     place = place_in_filter(error) or (f"{Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else "")
     text = str(error) if isinstance(error, InputError) else f"it raised {type(error).__name__}: {error}"
+    text = " ".join(text.split())  # a failure has three lines, whatever the message has
     return f"{text} ({place})" if place else text
 
 

@@ -88,9 +88,11 @@ def run_check(bench: Bench, name: str) -> CheckResult:
 
 
 def _known(names: Iterable[str], place: str) -> list[str]:
+    if not isinstance(names, Iterable):
+        raise InputError(f"{place}: give the name of a check or a list of names, as in ['causal', 'converges'].")
     names = list(names)
     for name in names:
-        if name not in CHECKS:
+        if not isinstance(name, str) or name not in CHECKS:
             raise InputError(f"{place}: no check is called {quote(str(name))}. {suggest(str(name), CHECKS)}")
     return names
 
@@ -117,7 +119,7 @@ def parametrize_with_checks(
     for each in filters:
         title = choice_of(each).title
         reasons = (expected_failed_checks(each) if callable(expected_failed_checks) else expected_failed_checks) or {}
-        if not isinstance(reasons, Mapping):
+        if not isinstance(reasons, Mapping) or not all(isinstance(reason, str) for reason in reasons.values()):
             raise InputError("expected_failed_checks: give a reason for each check, as in {'causal': 'the reason'}.")
         _known(reasons, "expected_failed_checks")
         for name in CHECKS:

@@ -100,7 +100,7 @@ def scenarios(
 def _as_strategy(name: str, value: Any) -> st.SearchStrategy[Any]:
     if isinstance(value, list | tuple | set | range):
         raise InputError(f"{name}: give one value or a strategy, such as st.sampled_from({value!r}).")
-    if value is None:
+    if value is None and name in _DEFAULTS:
         return _DEFAULTS[name]
     return value if isinstance(value, st.SearchStrategy) else st.just(value)
 

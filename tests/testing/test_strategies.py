@@ -90,6 +90,8 @@ def test_a_counterexample_shrinks_to_the_smallest_system_with_only_the_fault_tha
         ({"clocks": ["ocxo", "csac"]}, "st.sampled_from"),
         ({"planes": 0}, "constellation.planes"),
         ({"clocks": "quartz"}, "clocks.type"),
+        ({"initial_bias_ns": None}, "clocks.initial_bias_ns"),
+        ({"onboard_share": None}, "onboard_gnss.share"),
     ],
 )
 def test_bad_arguments_are_refused(arguments, words):

@@ -38,6 +38,11 @@ def test_a_filter_that_raises_is_reported_by_every_check_with_its_line(folder):
         assert "RuntimeError: no good (raises.py, line 6)" in each.detail
 
 
+def test_a_failure_has_three_lines_even_if_the_filters_message_has_more(folder):
+    (result,) = check_filter({"name": "raises.py:Raises", "options": {"message": "one\ntwo"}}, checks="causal")
+    assert [line.split()[0] for line in result.detail.splitlines()] == ["Expected:", "Found:", "Scenario:"]
+
+
 @pytest.mark.parametrize(
     ("filter", "options", "words"),
     [
@@ -47,6 +52,8 @@ def test_a_filter_that_raises_is_reported_by_every_check_with_its_line(folder):
         ({"name": "paper", "options": {"gain": 1}}, {}, "option gain"),
         ("paper", {"checks": "casual"}, "Did you mean 'causal'"),
         ("paper", {"checks": []}, "empty"),
+        ("paper", {"checks": 5}, "a list of names"),
+        ("paper", {"checks": [["causal"]]}, "no check is called"),
         ("paper", {"scenario": "paper.yaml"}, "load_scenario"),
         ("paper", {"scenario": scenario({"study.trials": 2})}, "study"),
         ("paper", {"scenario": scenario({"settling_hours": 30})}, "nothing to score"),
@@ -72,6 +79,7 @@ def test_the_decorator_makes_a_test_of_each_check_and_expected_failures_are_stri
         ([], None, "empty"),
         (["paper"], {"casual": "why"}, "Did you mean 'causal'"),
         (["paper"], ["causal"], "a reason for each check"),
+        (["paper"], {"causal": None}, "a reason for each check"),
     ],
 )
 def test_the_decorator_refuses_bad_arguments(filters, expected, words):
