@@ -1,117 +1,141 @@
 """The calibrating filter against a plain one, and its algebra against textbook forms."""
 
+from functools import cache
+
 import numpy as np
 import pytest
-from filterpy.common import van_loan_discretization
-from filterpy.kalman import KalmanFilter, rts_smoother
 from scipy.linalg import block_diag
 
 from estimator import estimate
-from estimator.filters.calibrating.fast import laplacian
-from estimator.filters.calibrating.slow.kalman import Belief, Innovation, Stage
-from estimator.filters.calibrating.slow.matrices import Entries, Sparse
-from estimator.filters.calibrating.smoothing.backward import no_hindsight, step_back
+from estimator.filters.calibrating import laplacian
+from estimator.filters.calibrating.filters import CalibratingFilter
+from estimator.filters.calibrating.noise import StateNoise
+from estimator.filters.calibrating.normal_points import Cuts, equations_of, normal_points
+from estimator.filters.calibrating.samples import DROPPED, HELD
+from estimator.filters.calibrating.stream import Stream
 from tests.helpers import rms
-from tests.synthetic_systems import STEP_S, System
+from tests.plain_filter import HARSH, STEP_S, USUAL, PlainModel, discretised
 
-STATES, ROWS, UNKNOWNS = 5, 3, 2
-
-
-def plain_filter(system, observations):
-    """FilterPy at every epoch, told the true model. Signal time and its σ in real time, and then smoothed.
-
-    The states are each clock's bias and rate, two delays for each satellite, and a bias for each station.
-    """
-    n, links, samples = system.satellites, observations.crosslinks, observations.downlinks
-    roots = [1e9 * system.white_adev_1s, 1e9 * system.walk_adev_1000s * np.sqrt(3 / 1000)]
-    moves, noise = van_loan_discretization(np.eye(2, k=1), np.diag(roots), STEP_S)
-    unit, kalman = np.eye(4 * n + 2), KalmanFilter(4 * n + 2, 1)
-    kalman.F = block_diag(np.kron(moves, np.eye(n)), np.eye(2 * n + 2))
-    kalman.Q = block_diag(np.kron(noise, np.eye(n)), np.zeros((2 * n + 2, 2 * n + 2)))
-    kalman.P = np.diag(np.repeat([3e3, 0.03, *np.array([1, 0.1, 1]) * system.hardware_ns], [n, n, 2 * n, 1, 1]) ** 2)
-    signal, linked = unit[:n] + unit[2 * n : 3 * n], unit[:n] + unit[3 * n : 4 * n]
-    history = []
-    for epoch, offsets_ns in enumerate(links.offset_ns):
-        kalman.predict()
-        for a, b, offset_ns in zip(links.satellite_a, links.satellite_b, offsets_ns, strict=True):
-            kalman.update(offset_ns, system.link_noise_ns**2, (linked[a] - linked[b])[None])
-        for index in np.flatnonzero(np.ceil(samples.time_s / STEP_S) == epoch):
-            satellite, early_s = samples.satellite[index], epoch * STEP_S - samples.time_s[index]
-            row = unit[4 * n + samples.station[index]] - signal[satellite] + early_s * unit[n + satellite]
-            kalman.update(samples.residual_ns[index], system.downlink_noise_ns**2, row[None])
-        history.append((kalman.x.copy(), kalman.P.copy()))
-    forward = tuple(map(np.array, zip(*history, strict=True)))
-    backward = rts_smoother(*forward, [kalman.F] * len(history), [kalman.Q] * len(history))[:2]
-    return [
-        (x[..., 0] @ signal.T, np.sqrt(np.einsum("ia,kab,ib->ki", signal, p, signal))) for x, p in (forward, backward)
-    ]
+ROUNDING = 1e-6  # in σ. The filter keeps the factors of a downlink's geometry in single precision.
+every_system = pytest.mark.parametrize(
+    ("assumed", "receiver"),
+    [(USUAL, True), (USUAL, False), (HARSH, True), (HARSH, False)],
+    ids=["usual", "usual, no receiver", "harsh", "harsh, no receiver"],
+)
 
 
-def test_both_filters_are_close_to_a_plain_optimal_one():
-    system = System(epochs=720, start_ns=1e3, pass_error_ns=0, steps=0, sample_s=5.0, downlink_noise_ns=50.0)
-    observations, settled = system.observe()[0], slice(360, None)
-    for name, (bias_ns, sigma_ns) in zip(("calibrating", "smoothed"), plain_filter(system, observations), strict=True):
-        ours = estimate(observations, name)
-        # In real time, downlinks wait for the end of their block. A gap of 0.4σ adds 8 % to the error.
-        gap, widest = (0.4, 1.2) if name == "calibrating" else (0.1, 1.06)
-        assert rms(((ours.bias_ns - bias_ns) / sigma_ns)[settled]) < gap
-        assert 1.0 < rms((ours.sigma_ns / sigma_ns)[settled]) < widest
+@cache
+def solved(assumed, receiver):
+    """Observations, and what the plain filter and the plain smoother make of them."""
+    model = PlainModel(assumed, receiver=receiver)
+    values = model.draw(seed=0)
+    return model.observations(values), dict(zip(("calibrating", "smoothed"), model.solve(values), strict=True))
 
 
-def entries(matrix):
-    return Entries(*np.indices(matrix.shape).reshape(2, -1), matrix.ravel())
+@every_system
+@pytest.mark.parametrize("name", ["calibrating", "smoothed"])
+def test_with_an_update_at_every_epoch_the_filter_is_the_textbook_one(name, assumed, receiver, monkeypatch):
+    for adaptation in ("learn_processes", "learn_constants"):
+        monkeypatch.setattr(StateNoise, adaptation, lambda *_: None)
+    observations, plain = solved(assumed, receiver)
+    ours, (bias_ns, sigma_ns) = estimate(observations, name, block_s=STEP_S), plain[name]
+    assert np.abs((ours.bias_ns - bias_ns) / sigma_ns).max() < ROUNDING
+    np.testing.assert_allclose(ours.sigma_ns, sigma_ns, rtol=ROUNDING)
 
 
-def random_stage(generator):
-    root = generator.standard_normal((STATES + ROWS, STATES + ROWS))
-    noise, moves, design = root @ root.T, *np.split(generator.standard_normal((STATES + ROWS, STATES)), [STATES])
-    parts = entries(noise[:STATES, :STATES]), entries(noise[STATES:, :STATES]), noise[STATES:, STATES:].copy()
-    return Stage(
-        *(Sparse.of(entries(each), each.shape) for each in (moves, design)), generator.standard_normal(ROWS), *parts
-    ), noise
+@every_system
+@pytest.mark.parametrize(("name", "gap", "widest"), [("calibrating", 0.7, 1.18), ("smoothed", 0.2, 1.1)])
+def test_with_the_default_block_the_filter_stays_close_to_the_textbook_one(name, gap, widest, assumed, receiver):
+    """In these first 25 minutes every downlink is news, so waiting for an update costs more than it does later."""
+    observations, plain = solved(assumed, receiver)
+    ours, (bias_ns, sigma_ns) = estimate(observations, name), plain[name]
+    assert rms((ours.bias_ns - bias_ns) / sigma_ns) < gap
+    assert 1.0 < rms(ours.sigma_ns / sigma_ns) < widest
+    assert (ours.sigma_ns / sigma_ns).min() > (0.85 if name == "calibrating" else 0.99)
 
 
-def kriged(belief, stages, noises):
-    """The mean and covariance of the state at each stage, from all measurements at once (universal kriging)."""
-    covariance = block_diag(belief.covariance, *noises)
-    unit = np.eye(1 + UNKNOWNS + len(covariance))  # columns: a constant, the unknowns, and every random error
-    states, rows = [np.column_stack([belief.mean, belief.diffuse, np.eye(STATES, len(covariance))])], []
-    for stage, own in zip(stages, np.split(unit[1 + UNKNOWNS + STATES :], len(stages)), strict=True):
-        rows.append(stage.design @ states[-1] + own[STATES:])
-        states.append(stage.transition @ states[-1] + own[:STATES])
-    constant, reach, design = np.split(np.vstack(rows), [1, 1 + UNKNOWNS], axis=1)
-    system = np.block([[design @ covariance @ design.T, reach], [reach.T, np.zeros((UNKNOWNS, UNKNOWNS))]])
-    for state in states:
-        mean, own_reach, own = np.split(state, [1, 1 + UNKNOWNS], axis=1)
-        gain = np.linalg.solve(system, np.vstack([design @ covariance @ own.T, own_reach.T]))[: len(design)].T
-        error = own - gain @ design
-        measured = np.concatenate([stage.measured for stage in stages])
-        yield mean[:, 0] + gain @ (measured - constant[:, 0]), error @ covariance @ error.T
+def open_block(start, span):
+    """A filter at the epoch `start`, and `span` epochs of samples that lie between epochs and differ in noise."""
+    observations = solved(HARSH, True)[0].until(start)
+    stream = Stream(CalibratingFilter().setup_for(observations))
+    stream.feed(observations)
+    kalman, generator = stream.kalman, np.random.default_rng(5)
+    channels = np.flatnonzero(kalman.layout.channels["open"])
+    samples = np.zeros(span * len(channels), kalman.samples.dtype)
+    samples["channel"] = np.tile(channels, span)
+    samples["epoch"] = start + 1 + np.arange(span).repeat(len(channels))
+    # Two channels stay at the epochs and have equal noise, as most links do.
+    irregular = samples["channel"] > channels[1]
+    samples["time"] = samples["epoch"] - irregular * generator.random(len(samples))
+    samples["variance_ns2"] = 1.0 + irregular * generator.uniform(0.0, 8.0, len(samples))
+    samples["value_ns"] = generator.normal(0.0, 100.0, len(samples))
+    samples["factors"] = generator.uniform(0.5, 2.0, (len(kalman.layout.channels), 7))[samples["channel"]]
+    samples["factors"][:, 0] = 1.0
+    return kalman, samples
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_steps_forward_and_back_match_one_batch_solution(seed):
-    generator = np.random.default_rng(seed)
-    stages, noises = zip(*(random_stage(generator) for _ in range(3)), strict=True)
-    # The first block sees only one combination of the unknowns.
-    unknown = np.column_stack([np.ones(STATES), np.linalg.svd(stages[0].design @ np.eye(STATES))[2][-1]])
-    beliefs, gains = (
-        [Belief(generator.standard_normal(STATES), noises[0][:STATES, :STATES], unknown, np.zeros((STATES, 0)))],
-        [],
+def process_of(model, process):
+    """F and Q of one epoch at unit density: the four noises of a clock, and then the Gauss–Markov errors."""
+    if process < 4:
+        dynamics = np.array([[0, 1, 0, 1], [0, 0, 1, 0], [0, 0, 0, 0], [0, 0, 0, -1 / 200]])
+        return discretised(dynamics, np.diag(np.eye(4)[process] * [1, 1, 1, 2 / 200]), STEP_S)
+    times_s = HARSH.orbit_period_s / 16, HARSH.onboard_wander_time_s, HARSH.station_wander_time_s, model.pass_s / 8
+    return discretised(np.array([[-1 / times_s[process - 4]]]), np.array([[2 / times_s[process - 4]]]), STEP_S)
+
+
+def test_normal_points_have_the_covariances_of_the_samples_that_they_average():
+    start, span = 40, 12
+    kalman, samples = open_block(start, span)
+    layout, count = kalman.layout, len(kalman.layout.channels)
+    samples["status"][[20, 43]] = HELD, DROPPED
+    cuts = Cuts(np.tile([start + 4.5, np.inf], (count, 1)), np.full(count, 2), np.full(count, 2))
+    points = normal_points(layout, samples, cuts, start, span)
+    densities = np.random.default_rng(6).uniform(0.5, 2.0, len(layout.states))
+    densities *= np.array([1.0, 1e-4, 1e-8, 1e-2, 50.0, 50.0, 500.0, 50.0])[layout.states["process"]]  # so all matter
+    ours = equations_of(layout, points, kalman.model.shapes(start), densities)
+
+    table = points.table
+    member = (table["channel"][:, None] == samples["channel"]) & (samples["status"] != DROPPED)
+    member &= (table["first"][:, None] <= samples["time"]) & (samples["time"] <= table["last"][:, None])
+    assert np.array_equal(member.sum(axis=0), samples["status"] != DROPPED)
+    assert member[member[:, 20]].sum() == 1  # a held sample stands alone
+    assert not np.any((table["first"] < start + 4.5) & (table["last"] >= start + 4.5))
+    mean = member / samples["variance_ns2"]
+    mean /= mean.sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(table["value_ns"], mean @ samples["value_ns"], rtol=1e-10)
+
+    # Each sample sees a straight line between two epochs.
+    line = np.maximum(1.0 - np.abs(samples["time"][:, None] - start - np.arange(span + 1)), 0.0)
+    sees = np.zeros((len(samples), len(layout.states)))
+    np.add.at(
+        sees.T,
+        (layout.slots.state[samples["channel"]].T, np.arange(len(samples))),
+        layout.slots.sign[samples["channel"]].T,
     )
-    for stage in stages:
-        innovation = Innovation(beliefs[-1], stage)
-        beliefs.append(innovation.update())
-        gains.append(innovation.gain())
-    assert [belief.diffuse.shape[1] for belief in beliefs] == [2, 1, 0, 0]
-    expected = list(kriged(beliefs[0], stages, noises))
-    np.testing.assert_allclose(beliefs[-1].mean, expected[-1][0], rtol=1e-6)
-    np.testing.assert_allclose(beliefs[-1].covariance, expected[-1][1], rtol=1e-6)
-    hindsight = no_hindsight(STATES, 0)
-    for belief, stage, gain, (mean, covariance) in reversed(list(zip(beliefs, stages, gains, expected, strict=False))):
-        hindsight, p = step_back(hindsight, stage, gain)[0], belief.covariance
-        np.testing.assert_allclose(belief.mean + p @ hindsight.score + belief.diffuse @ hindsight.solved, mean, 1e-6)
-        np.testing.assert_allclose(hindsight.variances(p.diagonal(), p, belief.diffuse), covariance.diagonal(), 1e-6)
+    sees *= samples["factors"][:, layout.states["factor"]]
+    design = sees * (line @ kalman.model.shapes(start)[: span + 1])[:, layout.states["shape"]]
+    noise, with_end = np.diag(samples["variance_ns2"]), np.zeros(sees.shape)
+    model = PlainModel(HARSH)
+    for state in np.flatnonzero(sees.any(axis=0) & (layout.states["process"] >= 0)):
+        process = layout.states["process"][state]
+        transition, added = process_of(model, process)
+        size = len(transition)
+        # The state at each epoch, as a linear function of the noise of every epoch.
+        reach = [np.zeros((size, size * span))]
+        for epoch in range(span):
+            reach.append(transition @ reach[-1] + np.eye(size, size * span, size * epoch))
+        gathered = sees[:, [state]] * (line @ np.array(reach)[:, 0])
+        covariance = densities[state] * block_diag(*[added] * span)
+        noise += gathered @ covariance @ gathered.T
+        clocks = layout.members["clock"][:, :4]
+        moved = clocks[clocks[:, process] == state][0] if process < 4 else [state]
+        with_end[:, moved] += gathered @ covariance @ reach[-1].T
+
+    unit = np.eye(len(layout.states))
+    np.testing.assert_allclose(ours.times(unit)[:, 1:], (mean @ design)[:, 1:], rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(ours.noise(), np.tril(mean @ noise @ mean.T), rtol=1e-9, atol=1e-12)
+    ours_with_end = ours._replace(design=ours.with_end).times(unit)
+    np.testing.assert_allclose(ours_with_end, mean @ with_end, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize("links", [0, 10, 60])

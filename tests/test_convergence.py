@@ -68,21 +68,27 @@ def test_the_inner_loop_matches_numpy_and_keeps_its_covariance_positive(network,
     np.testing.assert_allclose(design @ x[:count], design @ state, rtol=0, atol=0.05)
 
 
+@pytest.mark.parametrize("exact_satellites", [None, 1], ids=["exact", "large fleet"])
 @given(networks(ringed=True))
-def test_the_full_covariance_stays_symmetric_and_positive(network):
+def test_the_full_covariance_stays_symmetric_and_positive(exact_satellites, network):
     signal_ns = synthetic.constant(network[0], 400)
     signal_ns[200:, 0] += 3000.0
     observations = synthetic.observe(
         signal_ns, network[1], synthetic.regular_passes([0, 1, 2], 400), assumptions=synthetic.Assumptions()
     )
-    stream = Stream(CalibratingFilter().setup_for(observations))
+    stream = Stream(CalibratingFilter(exact_satellites=exact_satellites).setup_for(observations))
     stream.feed(observations)
-    covariance = stream.forward.memory.slow.belief.covariance
-    varies = covariance.diagonal() != 0.0
-    covariance = covariance[np.ix_(varies, varies)]
-    correlation = covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
-    assert np.abs(correlation - correlation.T).max() < 1e-9
-    assert np.linalg.eigvalsh(correlation).min() > -1e-9  # a clock's level may be the clock itself
+    layout, parts = stream.kalman.layout, stream.kalman.estimate.covariance
+    assert layout.large_fleet == bool(exact_satellites)
+    own = np.flatnonzero(layout.states["measured"])
+    dense = parts.dense[np.ix_(parts.place[own], parts.place[own])]
+    local = parts.local[own][:, parts.term[own]] * (parts.block[own, None] == parts.block[own])
+    assert local.any() == layout.large_fleet
+    sigmas = np.sqrt((dense + local).diagonal())
+    for part in (dense, local):
+        correlation = part / np.outer(sigmas, sigmas)
+        assert np.abs(correlation - correlation.T).max() < 1e-9
+        assert np.linalg.eigvalsh(correlation).min() > -1e-9
 
 
 @pytest.mark.parametrize("name", ["paper", "calibrating"])

@@ -5,10 +5,11 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 from estimator import InputWarning, Onboard, estimate
-from estimator.filters.calibrating.faults.hypotheses import Evidence, Priors, weigh
+from estimator.filters.calibrating.hypotheses import weigh
 from tests import synthetic
 from tests.helpers import SMALL, run
 
@@ -19,25 +20,72 @@ QUIET = synthetic.WHITE_ONLY.model_copy(
 
 
 def weighed(signatures, innovations, log_odds, variances):
-    evidence = Evidence(innovations @ signatures, signatures.T @ signatures)
-    return weigh(evidence, Priors(np.arange(len(log_odds)), np.array(log_odds), np.array(variances, float)))
+    return weigh(np.column_stack([signatures, innovations]), np.array(variances, float), np.array(log_odds, float))
+
+
+def enumerated(signatures, innovations, log_odds, variances):
+    """For every set of candidates: its probability, and the mean and covariance of the sizes."""
+    count, found = len(log_odds), {}
+    for held in (each for size in range(count + 1) for each in combinations(range(count), size)):
+        prior = np.diag((variances * np.isin(np.arange(count), held)[:, None]).ravel())
+        spread = np.eye(len(innovations)) + signatures @ prior @ signatures.T
+        gain = np.linalg.solve(spread, signatures @ prior).T
+        log_weight = multivariate_normal(cov=spread).logpdf(innovations) + log_odds[list(held)].sum()
+        found[held] = log_weight, gain @ innovations, prior - gain @ signatures @ prior
+    total = np.logaddexp.reduce([each[0] for each in found.values()])
+    return {held: (np.exp(log_weight - total), *sizes) for held, (log_weight, *sizes) in found.items()}
+
+
+def mixed(hypotheses):
+    """The mean and the covariance of a mixture."""
+    mean = sum(probability * own for probability, own, _ in hypotheses)
+    return mean, sum(each * (covariance + np.outer(own - mean, own - mean)) for each, own, covariance in hypotheses)
+
+
+def small_faults(seed, rows, count):
+    """The innovations are too small to widen any prior."""
+    generator = np.random.default_rng(seed)
+    signatures, innovations = generator.standard_normal((rows, 2 * count)), generator.uniform(-1.0, 1.0, rows)
+    return signatures, innovations, generator.uniform(0.0, 3.0, count), generator.uniform(1.0, 9.0, (count, 2))
+
+
+@pytest.mark.parametrize(("rows", "count"), [(4, 1), (5, 3), (9, 4), (6, 5)])  # the rank does not matter
+@pytest.mark.parametrize("seed", range(3))
+def test_probabilities_and_sizes_are_those_of_the_gaussian_densities(seed, rows, count):
+    problem = small_faults(seed, rows, count)
+    posterior, plain = weighed(*problem), enumerated(*problem)
+    sets = [tuple(np.flatnonzero(holds)) for holds in posterior.holds]
+    assert sorted(sets) == sorted(plain)
+    probability, sizes, covariances = map(np.array, zip(*(plain[each] for each in sets), strict=True))
+    np.testing.assert_allclose(posterior.probability, np.sort(probability)[::-1], rtol=1e-9)
+    np.testing.assert_allclose(posterior.sizes, sizes, atol=1e-10)
+    np.testing.assert_allclose(posterior.variances, covariances.diagonal(axis1=1, axis2=2), atol=1e-10)
+    np.testing.assert_allclose(posterior.covariance, mixed(plain.values())[1], atol=1e-10)
+
+
+def test_faults_that_share_no_measurement_are_weighed_apart_with_the_same_result():
+    signatures, *others = zip(small_faults(0, 5, 2), small_faults(1, 6, 3), strict=True)
+    problem = block_diag(*signatures), *map(np.concatenate, others)
+    posterior, plain = weighed(*problem), enumerated(*problem)
+    assert posterior.cluster.tolist() == [0, 0, 2, 2, 2]
+    chances = [sum(each[0] for held, each in plain.items() if candidate in held) for candidate in range(5)]
+    mean, covariance = mixed(plain.values())
+    np.testing.assert_allclose(posterior.probability @ posterior.holds, chances, rtol=1e-9)
+    np.testing.assert_allclose(posterior.probability @ posterior.sizes, mean, atol=1e-10)
+    np.testing.assert_allclose(posterior.covariance, covariance, atol=1e-10)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_probabilities_are_those_of_the_gaussian_densities(seed):
+def test_the_search_finds_nearly_all_the_weight_of_trying_every_set(seed):
     generator = np.random.default_rng(seed)
-    signatures = generator.standard_normal((5, 6))  # more columns than rows: rank does not matter
-    innovations, log_odds = generator.uniform(-1.0, 1.0, 5), [1.0, 0.0, 2.0]  # too small to widen a prior
-    posterior = weighed(signatures, innovations, log_odds, np.full((3, 2), 4.0))
-    weights = {}
-    for held in (each for size in range(4) for each in combinations(range(3), size)):
-        own = signatures.reshape(5, 3, 2)[:, list(held)].reshape(5, -1)
-        density = multivariate_normal(cov=np.eye(5) + 4.0 * own @ own.T).pdf(innovations)
-        weights[held] = density * np.exp(sum(log_odds[each] for each in held))
-    for holds, probability in zip(posterior.holds, posterior.probability, strict=True):
-        assert probability == pytest.approx(
-            weights[tuple(np.flatnonzero(holds))] / sum(weights.values()), rel=0.05
-        )  # the search may skip an unlikely set
+    signatures = 4.0 * generator.standard_normal((30, 16))
+    innovations = 0.5 * signatures[:, :6].sum(axis=1) + generator.standard_normal(30)
+    problem = signatures, innovations, np.full(8, 2.0), np.full((8, 2), 4.0)
+    posterior, plain = weighed(*problem), enumerated(*problem)
+    probability = [plain[tuple(np.flatnonzero(holds))][0] for holds in posterior.holds]
+    assert posterior.holds[0, :3].all()
+    assert 0.99 < sum(probability) < 1.0 + 1e-9
+    np.testing.assert_allclose(posterior.probability, probability / np.sum(probability), rtol=1e-9)
 
 
 def test_the_smallest_step_that_is_likelier_than_not_is_the_closed_form():
@@ -46,7 +94,17 @@ def test_the_smallest_step_that_is_likelier_than_not_is_the_closed_form():
     smallest = np.sqrt((np.log1p(information) - 2.0 * np.log(odds)) * (1.0 + 1.0 / information) / samples)
     signatures = np.column_stack([np.ones(samples), np.zeros(samples)])
     posterior = weighed(signatures, np.full(samples, smallest), [np.log(odds)], [[variance, 0.0]])
-    assert posterior.of_any(np.array([True])) == pytest.approx(0.5)
+    assert posterior.probability.tolist() == pytest.approx([0.5, 0.5])
+
+
+def test_a_step_of_a_second_is_told_from_a_rival_that_differs_by_nanoseconds():
+    """Both steps are a million times their usual size. The rival misses one of four samples by 10σ."""
+    signatures = np.zeros((4, 4))
+    signatures[:, 0], signatures[:, 2] = 1.0, [1.0, 1.0, 1.0, 1.0 + 1e-8]
+    posterior = weighed(signatures, np.full(4, 1e9), [-14.0, -14.0], [[1e6, 0.0]] * 2)
+    assert posterior.holds[0].tolist() == [True, False]
+    assert posterior.probability[0] > 0.999
+    assert posterior.sizes[0, 0] == pytest.approx(1e9, abs=1e-3)
 
 
 @pytest.mark.parametrize(("sigmas", "found"), [(1.5, False), (8.5, True)])
@@ -107,27 +165,3 @@ def test_an_innocent_neighbour_is_not_moved_while_links_take_turns():
     assert np.delete(moved_ns, 2, axis=1).max() < 100.0
     assert not estimates.usable[301, 1:3].any()
     assert [step.satellite for step in estimates.steps] == [2]
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_sizes_of_each_hypothesis_are_those_of_plain_algebra(seed):
-    generator = np.random.default_rng(seed)
-    signatures, innovations = generator.standard_normal((9, 8)), generator.standard_normal(9)
-    posterior = weighed(signatures, innovations, np.full(4, 2.0), generator.uniform(1.0, 9.0, (4, 2)))
-    assert posterior.holds.sum(axis=1).max() >= 3
-    matrix = generator.standard_normal((3, 8))
-    second_moment = np.zeros((8, 8))
-    for hypothesis, holds in enumerate(posterior.holds):
-        own = np.flatnonzero(holds.repeat(2))
-        normal = signatures[:, own].T @ signatures[:, own] + np.diag(1.0 / posterior.priors.ravel()[own])
-        covariance = np.zeros((8, 8))
-        covariance[np.ix_(own, own)] = np.linalg.inv(normal)
-        mean = covariance @ (innovations @ signatures)
-        second_moment += posterior.probability[hypothesis] * (covariance + np.outer(mean, mean))
-        np.testing.assert_allclose(posterior.sizes[hypothesis], mean, atol=1e-12)
-        np.testing.assert_allclose(posterior.variances[hypothesis], covariance.diagonal(), atol=1e-12)
-        effects = np.array(posterior.effects(matrix))[:, hypothesis]
-        np.testing.assert_allclose(effects, [matrix @ mean, np.diag(matrix @ covariance @ matrix.T)], atol=1e-11)
-    np.testing.assert_allclose(
-        posterior.covariance + np.outer(posterior.mean, posterior.mean), second_moment, atol=1e-12
-    )

@@ -8,8 +8,6 @@ from ruamel.yaml import YAML
 
 import igps_sim
 from benchmarks.drawn import draw_system
-from estimator.filters.calibrating.fast.schedule import LATEST, PAIR, STATION, Waiting, downlink_trigger, note_worth
-from estimator.filters.calibrating.model.samples import DOWNLINK_SAMPLE
 from tests.helpers import ROOT, allowing, run
 
 SYSTEMS = ROOT / "benchmarks" / "systems"
@@ -91,14 +89,3 @@ def test_a_smoothed_step_is_allowed_for_back_to_the_time_of_the_last_sample_befo
     outcome = run(overrides)
     estimates = outcome.estimates["smoothed"]
     assert np.abs((estimates.bias_ns - outcome.truth.signal_ns) / estimates.sigma_ns).max() < 6.0
-
-
-def test_only_a_downlink_that_can_be_used_is_worth_a_block():
-    waiting = Waiting(np.zeros((1, 1), PAIR), np.full(1, np.inf), np.ones(1), np.zeros(1, LATEST), np.full(1, np.nan))
-    station = np.array([(0.0, 4.0, 1.0, 0.0)], STATION)[0]
-    ends = []
-    for ready in (False, True):
-        note_worth(waiting, station, np.zeros(1, DOWNLINK_SAMPLE)[0], ready)
-        ends.append(downlink_trigger(waiting, np.full(1, 100.0), np.full(1, 100.0), np.ones(1, int), 1, 90))
-    assert ends == [False, True]
-    assert waiting.best_ns2[0] == 4.0 / 2 + 1.0  # the first sample counts once the second is ready

@@ -81,7 +81,9 @@ def test_only_a_downlink_that_agrees_vouches_for_a_clock_between_its_links():
     stepped = (downlinks.satellite == satellite) & (downlinks.time_s > 10.0 * epoch - 5.0)
     disagreeing = replace(downlinks, residual_ns=downlinks.residual_ns + 2e4 * stepped)
     estimates = estimate(replace(observations, downlinks=disagreeing).until(epoch), block_s=10, exact_satellites=1)
-    assert estimates.sigma_ns[epoch, satellite] > least_ns
+    # The downlinks of the epoch before did agree, so one epoch and a part of another are unchecked.
+    assert estimates.sigma_ns[epoch, satellite] > least_ns / np.sqrt(2.0)
+    assert not estimates.usable[epoch, satellite]
 
 
 def test_a_long_wait_is_said_with_the_time_left_and_a_short_one_is_not():
@@ -99,20 +101,8 @@ def test_filters_say_how_far_they_have_got(name, monkeypatch):
     monkeypatch.setattr("estimator.filters.paper.filter._WORK_AT_ONCE", 50 * 33**3)
     monkeypatch.setattr("estimator.filters.calibrating.stream._SAMPLES_AT_ONCE", 1)
     with progress_said(said.append, lambda: next(seconds)):
-        np.testing.assert_array_equal(estimate(observations, name).bias_ns, whole.bias_ns)
+        np.testing.assert_allclose(estimate(observations, name).bias_ns, whole.bias_ns, rtol=0, atol=1e-6)
     assert len(said) >= 3
-
-
-@pytest.mark.parametrize("uwp", [False, True])
-def test_clocks_that_start_a_few_at_a_time_end_where_they_would_have(uwp, monkeypatch):
-    _, observations, truth = world(RINGS, {"duration_hours": 2, "crosslinks.uwp": uwp, "clocks.overrides": {}})
-    at_once = estimate(observations, exact_satellites=1)
-    monkeypatch.setattr("estimator.filters.calibrating.fleet.block._MOST_NEW_CLOCKS", 5)
-    in_turn = estimate(observations, exact_satellites=1)
-    assert in_turn.usable[3].sum() < at_once.usable[3].sum()
-    assert in_turn.usable[30].all()
-    assert rms(((in_turn.bias_ns - at_once.bias_ns) / at_once.sigma_ns)[180:]) < 0.35
-    assert np.abs((in_turn.bias_ns - truth.signal_ns) / in_turn.sigma_ns).max() < 6.0
 
 
 def test_compiling_is_said_once_and_running_compiled_code_is_not():

@@ -171,7 +171,7 @@ def test_repeated_rows_count_once():
 
 
 def test_a_late_downlink_is_used_while_its_block_is_open_and_otherwise_warned_of():
-    live, generator = LiveEstimator(calibrated=["A"]), np.random.default_rng(0)
+    live, generator = LiveEstimator(calibrated=["A"], block_s=150), np.random.default_rng(0)
     for epoch in range(20):
         live.update(1.2e9 + 10 * epoch, [LINK])
     with pytest.warns(InputWarning, match="came too late"):

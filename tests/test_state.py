@@ -6,23 +6,76 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from estimator import InputError, LiveEstimator
-from estimator.files.state import _get, read_state
+from estimator.files.state import _get, _holder, arrays_of, read_state
 from estimator.files.state_schema import TABLES
 from tests import synthetic
+from tests.helpers import ROOT, allowing
+from tests.synthetic_systems import piece
+
+pytestmark = allowing("faster method")
+
+# Attributes that are not stored: `Memory.reconnect` or the setup gives them, or they are empty between two epochs.
+DERIVED = {
+    *("model", "layout", "_layout", "_covariance", "_geometry", "exact_satellites", "slots", "signals", "reach"),
+    *("scratch", "_network", "_networked", "forecaster", "forecast", "findings", "listener", "before_update", "new"),
+}
+IN_HEADER = {"setup", "calibrated", "announced", "of_label"}
 
 
 @pytest.fixture(scope="module")
-def saved(tmp_path_factory):
+def observations():
+    signal_ns = synthetic.constant(range(4), 60).astype(float)
+    signal_ns[46:, 2] += 500.0  # so that a fault is open when the state is saved
+    return synthetic.observe(signal_ns, synthetic.ring(4), [(0, 0), (1, 300)])
+
+
+@pytest.fixture(scope="module")
+def saved(observations, tmp_path_factory):
     live, path = LiveEstimator(calibrated=["Here"]), tmp_path_factory.mktemp("state") / "state.npz"
-    live.feed(synthetic.observe(synthetic.constant(range(4), 50), synthetic.ring(4), [(0, 0), (1, 280)]))
+    live.feed(piece(observations, 0, 48))
     live.save(path)
     return path
 
 
-def test_every_column_of_every_table_is_stored(saved):
-    stream = read_state(saved)
+def refusal_of(arrays, path):
+    np.savez(path, **arrays)
+    with pytest.raises(InputError, match="damaged") as refused:
+        read_state(path)
+    return str(refused.value)
+
+
+def test_every_field_of_every_record_is_stored():
+    stream = LiveEstimator()._stream
     for table in TABLES:
-        assert set(table.columns.split()) == set(np.asarray(_get(stream, table)).dtype.names or ()), table.name
+        differing = set(table.column_axes()) ^ set(np.asarray(_get(stream, table)).dtype.names or ())
+        assert not differing, f"state_schema.py and the dtype of {table.name} disagree on {sorted(differing)}"
+
+
+def test_every_attribute_of_the_filter_is_stored_or_derived(saved):
+    stream = read_state(saved)
+    stored = {(id(holder), name) for holder, name in (_holder(stream, table) for table in TABLES)}
+
+    def missing(holder, path):
+        for name, value in holder.items():
+            if name in DERIVED | IN_HEADER and f"{path}{name}" != "kalman.layout":
+                continue
+            if isinstance(value, dict) or hasattr(value, "__dict__"):
+                yield from missing(value if isinstance(value, dict) else vars(value), f"{path}{name}.")
+            elif (id(holder), name) not in stored:
+                yield path + name
+
+    assert list(missing(vars(stream), "")) == []
+
+
+@pytest.mark.parametrize("exact_satellites", [None, 1])
+def test_saving_and_loading_between_any_pieces_changes_no_bit(observations, tmp_path, exact_satellites):
+    steady, reloaded = (LiveEstimator(calibrated=["Here"], exact_satellites=exact_satellites) for _ in range(2))
+    for epoch in range(0, len(observations.time_s), 2):
+        reloaded.save(tmp_path / "state.npz")
+        reloaded = LiveEstimator.load(tmp_path / "state.npz")
+        one, other = (live.feed(piece(observations, epoch, epoch + 2)) for live in (steady, reloaded))
+        np.testing.assert_equal((other.bias_ns, other.sigma_ns, other.steps), (one.bias_ns, one.sigma_ns, one.steps))
+    np.testing.assert_equal(arrays_of(reloaded._stream), arrays_of(steady._stream))
 
 
 @given(st.data())
@@ -37,18 +90,32 @@ def test_a_changed_byte_is_refused_or_harmless(saved, data):
         refusal = str(error)
     else:
         refusal = "damaged"
-        np.testing.assert_equal(stream.forward.present(), read_state(saved).forward.present())
+        np.testing.assert_equal(stream.kalman.present(), read_state(saved).kalman.present())
     assert "damaged" in refusal
 
 
-@given(st.data())
-def test_an_array_that_is_missing_or_too_long_is_refused(saved, data):
-    with np.load(saved) as stored:
-        arrays = dict(stored)
-    name = data.draw(st.sampled_from(sorted(name for name, each in arrays.items() if each.ndim and len(each))))
-    array = arrays.pop(name)
-    if data.draw(st.booleans()):
-        arrays[name] = np.concatenate([array, array])
-    np.savez(saved.with_name("edited.npz"), **arrays)
-    with pytest.raises(InputError, match="damaged"):
-        read_state(saved.with_name("edited.npz"))
+def test_an_array_that_is_missing_or_too_long_is_refused(saved, tmp_path):
+    arrays = dict(np.load(saved))
+    for name, array in arrays.items():
+        refusal_of({other: each for other, each in arrays.items() if other != name}, tmp_path / "edited.npz")
+        if array.ndim and len(array) and name != "cases.evidence":  # which may have any number of rows
+            refusal_of(arrays | {name: np.concatenate([array, array])}, tmp_path / "edited.npz")
+
+
+@pytest.mark.parametrize("value", [-2, 10**7])
+def test_an_index_that_is_out_of_range_is_refused_by_name(saved, tmp_path, value):
+    arrays = dict(np.load(saved))
+    names = [f"{table.name}.{column}" for table in TABLES for column, axis in table.column_axes().items() if axis]
+    for name in [*names, *(table.name for table in TABLES if table.index_of), "sources.ends", "cases.member", "start"]:
+        if arrays[name].size:
+            edited = arrays[name].copy()
+            edited.flat[-1] = min(value, np.iinfo(edited.dtype).max)
+            assert name in refusal_of(arrays | {name: edited}, tmp_path / "edited.npz")
+
+
+@pytest.mark.parametrize(
+    "name", ["channels.a", "block.samples.channel", "block.downlinks.station", "places.clock", "states.owner", "epoch"]
+)
+def test_an_index_that_is_out_of_range_in_an_old_state_is_refused(tmp_path, name):
+    arrays = dict(np.load(ROOT / "tests/stored/4/estimates/state.npz"))
+    refusal_of(arrays | {name: arrays[name] + 1000}, tmp_path / "edited.npz")

@@ -6,7 +6,6 @@ import numpy as np
 
 from estimator.assumptions import Assumptions, within_limits
 from estimator.estimates import UNTIED_NS, Estimates
-from estimator.filters.calibrating.slow.downlink_noise import second_differences
 from estimator.measurements import Crosslinks, Onboard
 from estimator.observations import Observations
 from estimator.support.arrays import Flags, Floats, Ints
@@ -172,3 +171,11 @@ def far_from_given(given: Assumptions, supported: Assumptions) -> list[str]:
         if any(far(getattr(given.of_clock(sv), key), value) for key, value in figures.model_dump().items())
     ]
     return phrases + [f"other figures for the clock of SV {', '.join(own)}"] * bool(own)
+
+
+def second_differences(time_s: Floats, value_ns: Floats) -> Floats:
+    """Of each sample from the line through its neighbours, scaled so that white noise keeps its size."""
+    whole_s = time_s[2:] - time_s[:-2]
+    late = np.divide(time_s[1:-1] - time_s[:-2], whole_s, out=np.zeros(len(whole_s)), where=whole_s > 0.0)
+    off_ns = value_ns[1:-1] - (1.0 - late) * value_ns[:-2] - late * value_ns[2:]
+    return off_ns / np.sqrt(1.0 + late**2 + (1.0 - late) ** 2)

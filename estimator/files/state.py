@@ -1,6 +1,6 @@
 """The real-time filter's whole state as one .npz file: plain arrays, and a header in JSON.
 
-state_schema.py declares them, and state_v1.py reads the format before.
+state_schema.py declares them, and state_old.py reads the formats before.
 """
 
 import json
@@ -12,10 +12,13 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from estimator.files.state_schema import FIXED_AXES, FORMAT_VERSION, TABLES, Header, StoredSetup, Table
-from estimator.files.state_v1 import fill_from_version_1
-from estimator.filters.calibrating.model.clock import FIGURES, figures_of
-from estimator.filters.calibrating.model.samples import SYSTEM_TIME, Kind
+from estimator.files.state_old import catch_up, fill_from_old
+from estimator.files.state_schema import FIXED_AXES, FORMAT_VERSION, TABLES, Header, StoredSetup, Table, require_within
+from estimator.filters.calibrating.faults import EVERY, Part
+from estimator.filters.calibrating.kalman import Kalman
+from estimator.filters.calibrating.layout import NOTHING
+from estimator.filters.calibrating.model import FACTORS, OWN_FAMILY, SYSTEM_TIME, Kind, Process, Shape
+from estimator.filters.calibrating.samples import BANDS, STATION_LEVELS
 from estimator.filters.calibrating.stream import Setup, Stream
 from estimator.support import limits
 from estimator.support.errors import InputError
@@ -24,6 +27,7 @@ from estimator.version import __version__
 
 STATE_FILE = "state.npz"
 Arrays = dict[str, np.ndarray]
+_MOST_DATUMS = 10**7  # each satellite that has ever joined has had one
 
 
 def arrays_of(stream: Stream) -> Arrays:
@@ -32,12 +36,10 @@ def arrays_of(stream: Stream) -> Arrays:
     for table in TABLES:
         value = _get(stream, table)
         if table.columns:
-            arrays |= {f"{table.name}.{column}": value[column].copy() for column in table.columns.split()}
+            arrays |= {f"{table.name}.{column}": value[column].copy() for column in table.column_axes()}
         else:
             arrays[table.name] = np.array(value)
-    states = stream.forward.memory.slow.states
-    arrays |= {f"members.{family}": members.copy() for family, members in states.members.items()}
-    return arrays | {f"places.{family}": places.copy() for family, places in states.places.items()}
+    return arrays
 
 
 def _header_of(stream: Stream) -> np.ndarray:
@@ -53,7 +55,6 @@ def _header_of(stream: Stream) -> np.ndarray:
         satellites=list(index.satellites.of_label.items()),
         stations=list(index.stations.of_label.items()),
         channels=list(index.channels.of_label.items()),
-        families=list(stream.forward.memory.slow.states.members),
         announced=stream.announced,
     )
     return np.frombuffer(header.model_dump_json(warnings=False).encode(), np.uint8)
@@ -91,7 +92,7 @@ def read_state(path: Path) -> Stream:
 
 def _stream_of(path: Path, arrays: Arrays) -> Stream:
     given = json.loads(arrays["header"].tobytes())
-    if given["format_version"] not in (1, FORMAT_VERSION):
+    if given["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path}: its format version is {given['format_version']}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade igps-sim."
@@ -102,13 +103,19 @@ def _stream_of(path: Path, arrays: Arrays) -> Stream:
     start_gps_s = math.nan if setup.start_gps_s is None else setup.start_gps_s
     stream = Stream(Setup(**dict(setup))._replace(start_gps_s=start_gps_s), given["calibrated"])
     lengths = _fixed_lengths(stream)
-    if given["format_version"] == 1:
-        fill_from_version_1(stream, given, arrays)
-    else:
+    if given["format_version"] == FORMAT_VERSION:
         _fill(stream, Header(**given), arrays)
-    _check_axes(stream, lengths)
-    _check_indices(stream)
-    stream.forward.present()  # whatever else is wrong shows now, and not in the middle of a run
+        epoch = stream.epoch
+    else:
+        epoch = fill_from_old(stream, given, arrays)
+    # Compiled code checks no index, so these come before any of it runs.
+    _check_tables(stream, lengths)
+    _check_labels(stream, lengths)
+    _check_layout(stream.kalman, lengths)
+    _check_block(stream.kalman, epoch, lengths)
+    stream.kalman.reconnect()
+    catch_up(stream, epoch)
+    stream.kalman.present()  # whatever else is wrong shows now, and not in the middle of a run
     return stream
 
 
@@ -116,49 +123,41 @@ def _fill(stream: Stream, header: Header, arrays: Arrays) -> None:
     for table in TABLES:
         blank = _get(stream, table)
         value: Any
-        if table.columns:
-            columns = table.columns.split()
+        if columns := list(table.column_axes()):
             value = np.zeros(arrays[f"{table.name}.{columns[0]}"].shape[: blank.ndim], blank.dtype)
             for column in columns:
-                value[column] = arrays[f"{table.name}.{column}"].reshape(value[column].shape)
+                stored = arrays[f"{table.name}.{column}"]
+                if stored.shape != value[column].shape:
+                    raise ValueError(f"{table.name}.{column} does not agree with the rest")
+                np.copyto(value[column], stored, casting="same_kind")
         else:
-            value = arrays[table.name].astype(blank.dtype, order="C") if table.axes else int(arrays[table.name])
-        _set(stream, table.attribute.replace("~", "forward.memory").split("."), value)
-    states = stream.forward.memory.slow.states
-    for family in header.families:
-        states.members[family] = arrays[f"members.{family}"].astype(np.int64)
-        states.places[family] = arrays[f"places.{family}"].astype(np.int64, order="C")
+            value = arrays[table.name].astype(np.asarray(blank).dtype, order="C", casting="same_kind")
+        holder, name = _holder(stream, table)
+        holder[name] = value if table.axes else value.item()
     index = stream.index
     index.satellites.of_label = dict(header.satellites)
     index.stations.of_label = dict(header.stations)
     index.channels.of_label = dict(header.channels)
     stream.announced = header.announced
-    labels = index.satellites.labels()
-    told = [stream.setup.assumptions.of_clock(labels.get(number, "")) for number in range(len(index.satellites.heard))]
-    stream.forward.figures = np.array([figures_of(each) for each in told], FIGURES)
+
+
+def _holder(stream: Stream, table: Table) -> tuple[dict[str, Any], str]:
+    """The dictionary that has the table, and its key there."""
+    *path, name = table.attribute.replace("~", "kalman").split(".")
+    holder = vars(stream)
+    for each in path:
+        holder = holder[each] if isinstance(holder[each], dict) else vars(holder[each])
+    return holder, name
 
 
 def _get(stream: Stream, table: Table) -> Any:
-    value: Any = stream
-    for name in table.attribute.replace("~", "forward.memory").split("."):
-        value = value[name] if isinstance(value, dict) else getattr(value, name)
-    return value
-
-
-def _set(holder: Any, path: list[str], value: Any) -> Any:
-    """Returns the holder, which is a new one if it is a named tuple."""
-    name, *rest = path
-    if isinstance(holder, dict):
-        return holder | {name: value}
-    value = _set(getattr(holder, name), rest, value) if rest else value
-    if isinstance(holder, tuple):
-        return holder._replace(**{name: value})  # type: ignore[attr-defined]
-    setattr(holder, name, value)
-    return holder
+    holder, name = _holder(stream, table)
+    return holder[name]
 
 
 def _fixed_lengths(blank: Stream) -> dict[str, int]:
-    return {
+    enums = {"shape": max(Shape) + 1, "factor": FACTORS, "process": len(Process), "part": len(Part)}
+    return enums | {
         axis: length
         for table in TABLES
         for axis, length in zip(table.axes.split(), np.shape(_get(blank, table)), strict=True)
@@ -166,54 +165,70 @@ def _fixed_lengths(blank: Stream) -> dict[str, int]:
     }
 
 
-def _check_axes(stream: Stream, lengths: dict[str, int]) -> None:
-    memory = stream.forward.memory
-    size = stream.forward.model.paths["clock"].size
-    lengths |= {"state": memory.slow.states.count, "fault_column": 2 * len(memory.slow.window.candidates)}
-    if memory.fleet.in_use:
-        lengths |= {"fleet_satellite": len(memory.slow.seen), "fleet_channel": len(memory.monitor.channels)}
-        lengths |= {"clock_state": size, "link_state": size + 4}
+def _check_tables(stream: Stream, lengths: dict[str, int]) -> None:
+    """Their shapes and indices, as the schema declares them. It adds the length of every axis to `lengths`."""
+    kalman = stream.kalman
+    columns = 2 * len(kalman.cases.table)
+    lengths |= {"column": columns, "evidence_column": columns + 1, "held": len(kalman.samples) + 1}
+    lengths |= {"level": STATION_LEVELS + BANDS * len(kalman.holdover_ns), "datum": _MOST_DATUMS}
     for table in TABLES:
         for axis, length in zip(table.axes.split(), np.shape(_get(stream, table)), strict=True):
             if lengths.setdefault(axis, length) != length:
                 raise ValueError(f"{table.name} does not agree with the rest")
+    require_within("ensembles.noise_ns2", lengths["weighed_satellite"], 0, lengths["satellite"] + 1)
+    for table in TABLES:
+        value = _get(stream, table)
+        indices = [(f"{table.name}.{column}", value[column], axis) for column, axis in table.column_axes().items()]
+        for name, values, axis in indices or [(table.name, value, table.index_of)]:
+            if axis:
+                require_within(name, values, -1 if axis.endswith("?") else 0, lengths[axis.rstrip("?")])
 
 
-def _check_indices(stream: Stream) -> None:
-    """Compiled code does not check them."""
-    memory = stream.forward.memory
-    block = memory.block
-    slow = memory.slow
-    channels = memory.monitor.channels
-    satellites = len(slow.seen)
-    stations = len(slow.calibrated)
-    ranges: list[tuple[Any, int, int]] = [
-        (channels["a"], 0, satellites),
-        (channels["b"], SYSTEM_TIME, satellites),
-        (channels["kind"], 0, len(Kind)),
-        (channels["entries"], 0, 2**62),
-        (slow.states.owner, 0, satellites),
-        (block.faults["member"], -1, max(satellites, len(channels))),
-        (block.span, 1, stream.forward.model.longest + 1),
-        (memory.epoch - block.start, 0, block.span),
-        (list(stream.index.satellites.of_label.values()), 0, satellites),
-        (list(stream.index.stations.of_label.values()), 0, stations),
-        (list(stream.index.channels.of_label.values()), 0, len(channels)),
-        (block.samples["epoch"], block.start + 1, memory.epoch + 1),
-        (memory.monitor.window["serial"], 0, block.first_serial + len(block.samples) + 1),
-        *((each["channel"], 0, len(channels)) for each in (block.samples, stream.inbox.samples)),
-    ]
-    for each in (block.downlinks, stream.inbox.downlinks, slow.tracks.tails):
-        ranges += [(each["station"], 0, stations), (each["satellite"], 0, satellites)]
-    if not all(np.all((np.asarray(values) >= low) & (np.asarray(values) < stop)) for values, low, stop in ranges):
-        raise ValueError("an index is out of range")
-    paths = stream.forward.model.paths
-    states = slow.states
-    places = np.sort(np.concatenate([[0], *(each.ravel() for each in states.places.values())]))
-    shaped = all(
-        states.places[family].shape == (len(own), paths[family].size) for family, own in states.members.items()
-    )
-    if not (shaped and np.array_equal(places, np.arange(states.count))):
-        raise ValueError("its states do not agree")
-    if not (np.isfinite(slow.belief.mean).all() and np.isfinite(slow.belief.covariance).all()):
+def _check_labels(stream: Stream, lengths: dict[str, int]) -> None:
+    for labels, axis in zip(stream.index.kinds(), ("satellite", "station", "source"), strict=True):
+        numbers = list(labels.of_label.values())
+        require_within(f"the number of a {axis}", numbers, 0, lengths[axis])
+        if len(set(numbers)) < len(numbers):
+            raise ValueError(f"two labels of a {axis} have one number")
+    ends = stream.kalman.sampler.ends
+    require_within("sources.ends", ends, [0, SYSTEM_TIME, 0], [lengths["satellite"]] * 2 + [Kind.TRACK])
+    if any(tuple(ends[number]) != key[:3] for key, number in stream.index.channels.of_label.items()):
+        raise ValueError("sources.ends does not agree with the header")
+
+
+def _check_layout(kalman: Kalman, lengths: dict[str, int]) -> None:
+    """Kernels also rely on each state having one owner, and on the order of the states in a block of L."""
+    layout, covariance, channels = kalman.layout, kalman.estimate.covariance, kalman.layout.channels
+    states = np.concatenate([table[table != NOTHING] for table in layout.members.values()])
+    if not np.array_equal(np.sort(np.append(states, NOTHING)), np.flatnonzero(layout.states["allocated"])):
+        raise ValueError("its states do not agree with their members")
+    blocks = layout.members | {"clock": layout.clock_blocks()}
+    if layout.large_fleet:
+        del blocks["network"]
+    for family, table in blocks.items():
+        block, term = covariance.block[table], covariance.term[table]
+        in_order = (block == table[:, :1]) & (term == np.arange(table.shape[1]))
+        if not np.all(in_order | (((block == table) | (block == NOTHING)) & (term == 0))):
+            raise ValueError(f"covariance.block does not agree with members.{family}")
+    kind = channels["kind"]
+    sound = ((kind <= Kind.UWP) == (channels["b"] != SYSTEM_TIME)) & (channels["a"] != channels["b"])
+    sound &= (kind >= Kind.TRACK) == (channels["station"] >= 0)
+    for each, family in enumerate(OWN_FAMILY):
+        own = np.flatnonzero(channels["open"] & (kind == each))
+        sound[own] &= layout.of(family, own).all(axis=1)
+        require_within(f"the length of members.{family}", len(layout.members[family]), 0, lengths["channel"] + 1)
+    if not sound.all():
+        raise ValueError("its channels do not agree")
+    estimates = kalman.estimate.mean, covariance.dense, covariance.local, kalman.cases.effects, kalman.cases.mean
+    if not all(np.isfinite(each).all() for each in estimates):
         raise ValueError("its states are not finite")
+
+
+def _check_block(kalman: Kalman, epoch: int, lengths: dict[str, int]) -> None:
+    require_within("start", kalman.start, max(epoch - kalman.model.longest, -1), epoch + 1)
+    require_within("samples.epoch", kalman.samples["epoch"], kalman.start + 1, epoch + 1)
+    require_within("samples.time", kalman.samples["time"], -np.inf, epoch + 2)
+    cases = kalman.cases.table
+    axes = {Part.CLOCK: "satellite", Part.TRANSMITTER: "satellite", Part.STATION: "station"}
+    members = [lengths[axes.get(part, "channel")] for part in cases["part"].tolist()]
+    require_within("cases.member", cases["member"], EVERY, members)

@@ -1,17 +1,20 @@
-"""What state.npz holds, in format version 2. The stored names are the format, and the attributes are free to change.
+"""What state.npz holds, in format version 3. The stored names are the format, and the attributes are free to change.
 
 A table with `columns` is stored as one array for each, named `table.column`. Axes with one name have one length.
+A column that is an index or an enum names its axis after a colon, with `?` if it may also be −1.
 """
 
 from typing import Annotated, NamedTuple
 
+import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field
 
 from estimator.assumptions import Assumptions
 from estimator.support import limits
 from estimator.support.settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _Number = Annotated[int, Field(ge=0, le=10**7)]
 
 
@@ -34,112 +37,126 @@ class Header(Settings):
     satellites: list[tuple[str, _Number]]
     stations: list[tuple[str, _Number]]
     channels: list[tuple[tuple[int, int, int, int], _Number]]  # ends, kind, and whether it is cross-plane
-    families: list[str]  # of states: each has the arrays `members.FAMILY` and `places.FAMILY`
     announced: list[tuple[int, str, str]]
 
 
 class Table(NamedTuple):
     name: str
-    attribute: str  # of a Stream; `~` stands for its forward.memory
-    axes: str = ""  # none for a whole number
+    attribute: str  # of a Stream; `~` stands for its Kalman filter
+    axes: str = ""  # none for a single number
     columns: str = ""
+    index_of: str = ""  # for a table without columns, the axis that its values index
+
+    def column_axes(self) -> dict[str, str]:
+        """The axis that each column indexes, which is empty for most."""
+        return {name: axis for name, _, axis in (column.partition(":") for column in self.columns.split())}
 
 
-_SAMPLE = "epoch time value_ns arc channel run believed"
-_DOWNLINK = "station satellite time_s residual_ns phase_ns holdover_ns obliquity sigma_ns"
-_LEARNT = {"clock": "satellite", "wander": "station"} | dict.fromkeys(
-    ["unwatched", "link", "pass", "tilt", "ripple", "downlink"], "one"
-)
+_DOWNLINK = "station:station satellite:satellite time_s residual_ns phase_ns holdover_ns obliquity sigma_ns"
+_SOURCE = "channel:channel? carrier:channel? arc first last patience value_ns varies"
+# The number of members of a family, where that is not simply the highest that has had states.
+_MEMBERS = {"clock": "satellite", "network": "satellite", "offset": "satellite", "station": "station"}
+_MEMBERS |= {"atmosphere": "one"}
+FAMILIES = (*_MEMBERS, "in_plane", "cross_plane", "receiver", "ambiguity", "track")
+FAMILIES += ("transmitter_ramp", "station_ramp", "channel_ramp")
 
+# A source is a link or a receiver, as the index numbers them. A channel is as in the filter's model.py.
 TABLES = (
     Table("epoch", "~.epoch"),
     Table("relativity", "relativity", "satellite cosine three"),
-    Table("last_steps", "~.last_steps", "satellite two"),
-    Table("inbox.samples", "inbox.samples", "waiting", _SAMPLE),
+    Table("inbox.samples", "inbox.samples", "waiting", "epoch time value_ns arc channel:source"),
     Table("inbox.downlinks", "inbox.downlinks", "waiting_downlink", _DOWNLINK),
+    Table("inbox.taken", "inbox.taken", "taken_downlink", _DOWNLINK),
     Table("heard.hours", "index.busy_hours"),
     Table("heard.last_hour", "index.last_hour"),
     Table("heard.satellites", "index.satellites.heard", "satellite"),
     Table("heard.stations", "index.stations.heard", "station"),
-    Table("heard.channels", "index.channels.heard", "channel"),
-    # The block that is open
-    Table("block.start", "~.block.start"),
-    Table("block.span", "~.block.span"),
-    Table("block.first_serial", "~.block.first_serial"),
-    Table("block.samples", "~.block.samples", "sample", _SAMPLE),
-    Table("block.downlinks", "~.block.downlinks", "downlink", _DOWNLINK),
-    Table("block.faults", "~.block.faults", "fault", "part member after onset step_ns step_ns2 ramp_ns2"),
-    Table("block.channels", "~.block.at_start", "channel", "on run"),
-    Table("block.clock_scales", "~.block.scales", "satellite component"),
-    Table("block.white_ns2", "~.block.white_ns2", "kind"),
-    Table("block.strayed_ns", "~.block.strayed_ns", "block_epoch satellite"),
-    Table("block.open", "~.block.open", "satellite", "shift_ns variance_ns2 doubt_ns2"),
+    Table("heard.sources", "index.channels.heard", "source"),
+    # What is estimated, and what measures it
+    Table("large_fleet", "~.layout.large_fleet"),
     Table(
-        "block.pairs",
-        "~.block.waiting.pairs",
-        "station satellite",
-        "information sum since_s quiet_until_s last_s interval_s",
+        "states",
+        "~.layout.states",
+        "state",
+        "prior walk density ratio weight shape:shape factor:factor process:process? pool:pool allocated measured",
     ),
-    Table("block.best_ns2", "~.block.waiting.best_ns2", "satellite"),
-    Table("block.first_ns2", "~.block.waiting.first_ns2", "satellite"),
-    Table("block.latest", "~.block.waiting.latest", "satellite", "time leeway_ns2"),
-    Table("block.alarm_s", "~.block.waiting.alarm_s", "one"),
-    # The fast stage
+    *(
+        Table(f"members.{name}", f"~.layout.members.{name}", f"{_MEMBERS.get(name, name)} {name}_term", "", "state")
+        for name in FAMILIES
+    ),
     Table(
         "channels",
-        "~.monitor.channels",
+        "~.layout.channels",
         "channel",
-        "a b kind entries failing sampled believed last_time last_ns settled_ns2 interval probation restarts broken "
-        "moved_ns step_ratio_ns run arc white walk first_slope",
+        "a:satellite b:satellite? kind:kind station:station? owner:channel first latest last interval turn patience "
+        "count time_sum failures miss_ns2 open",
     ),
+    Table("sources.ends", "~.sampler.ends", "source three"),
+    Table("sources", "~.sampler.links", "source", _SOURCE),
+    Table("pairs", "~.sampler.pairs", "station satellite", _SOURCE),
+    Table("elevation_mean", "~.sampler.elevation_mean", "two"),
     Table(
-        "window",
-        "~.monitor.window",
-        "channel entry",
-        "time value_ns slope p00 p01 p11 sample_ns hint_ns hint_ns2 status serial",
+        "clocks",
+        "~.clocks",
+        "satellite",
+        "step_ns2 rate_ns2_per_s2 steps_per_epoch datum:datum? checked heard rejected monitored",
     ),
-    Table("tally", "~.monitor.tally", "kind", "assumed_ns2 scale votes samples outliers log_ns2"),
-    Table("watched", "~.monitor.watched", "satellite"),
-    Table("stability.past", "~.stability.past", "channel tau", "time value_ns count"),
-    Table("stability.measured", "~.stability.measured", "satellite tau", "square_ns2 floor_ns2 count"),
-    Table("stability.noise", "~.stability.noise", "satellite term"),
-    # The slow stage
-    Table("states.count", "~.slow.states.count"),
-    Table("states.owner", "~.slow.states.owner", "fleet_satellite"),
-    Table("states.mean", "~.slow.belief.mean", "state"),
-    Table("states.covariance", "~.slow.belief.covariance", "state state"),
-    Table("states.diffuse", "~.slow.belief.diffuse", "state direction"),
-    Table("states.sensitivity", "~.slow.belief.sensitivity", "state fault_column"),
-    Table("satellites.seen", "~.slow.seen", "satellite"),
-    Table("stations.calibrated", "~.slow.calibrated", "station"),
-    Table("stations.holdover_ns", "~.slow.holdover_ns", "station"),
-    Table("stations.noise_sum_ns2", "~.slow.tracks.noise.sum_ns2", "station band"),
-    Table("stations.noise_count", "~.slow.tracks.noise.count", "station band"),
-    Table("tracks.begun", "~.slow.tracks.begun"),
-    Table("tracks.bows", "~.slow.tracks.bows", "two"),
-    Table("tracks.open", "~.slow.tracks.open", "track", "number start_s total_s count"),
-    Table("tracks.tails", "~.slow.tracks.tails", "tail", _DOWNLINK),
-    Table("tracks.tail_tracks", "~.slow.tracks.tail_tracks", "tail"),
-    *(Table(f"learnt.{name}", f"~.slow.learning.asked.{name}", axis) for name, axis in _LEARNT.items()),
-    *(Table(f"learnt_weight.{name}", f"~.slow.learning.weights.{name}", axis) for name, axis in _LEARNT.items()),
-    # The test over blocks
-    Table("test.proposed", "~.slow.window.proposed"),
+    Table("holdover_ns", "~.holdover_ns", "station"),
+    # The estimate at the last update
+    Table("mean", "~.estimate.mean", "state"),
+    Table("covariance.dense", "~.estimate.covariance.dense", "place place"),
+    Table("covariance.place", "~.estimate.covariance.place", "state", index_of="place"),
+    Table("covariance.local", "~.estimate.covariance.local", "state term"),
+    Table("covariance.block", "~.estimate.covariance.block", "state", index_of="state"),
+    Table("covariance.term", "~.estimate.covariance.term", "state", index_of="term"),
+    Table("covariance.weight", "~.estimate.covariance.weight", "state"),
+    Table("covariance.uncentred", "~.estimate.covariance.uncentred", "state"),
+    Table("ensembles.noise_ns2", "~.estimate.ensembles._noise_ns2", "weighed_satellite"),
+    # The noise that has been learnt
+    Table("pools", "~.noise.pools", "pool", "ratio weight"),
+    Table("levels", "~.levels", "level", "ratio weight assumed_ns2 variance_ns2 found expected"),
+    Table("outliers", "~.outliers", "kind", "samples count log_ns2"),
+    # The open faults
     Table(
-        "test.candidates",
-        "~.slow.window.candidates",
+        "cases",
+        "~.cases.table",
         "candidate",
-        "number part member after onset log_odds step_ns2 ramp_ns2 proposed kept_until told",
+        "part:part member after onset log_odds step_ns2 ramp_ns2 adjustment_ns2 probability square serial cluster "
+        "told:three accepted absorbed",
     ),
-    Table("test.score", "~.slow.window.score", "fault_column"),
-    Table("test.information", "~.slow.window.information", "fault_column fault_column"),
-    Table("test.ramps", "~.slow.window.ramps", "ramp", "number part member"),
-    # The method for large fleets
-    Table("fleet.clock_means", "~.fleet.clocks.mean", "fleet_satellite clock_state"),
-    Table("fleet.clock_covariances", "~.fleet.clocks.covariance", "fleet_satellite clock_state clock_state"),
-    Table("fleet.trusted_ns2", "~.fleet.trusted_ns2", "fleet_satellite"),
-    Table("fleet.link_means", "~.fleet.links.bank.mean", "fleet_channel link_state"),
-    Table("fleet.link_covariances", "~.fleet.links.bank.covariance", "fleet_channel link_state link_state"),
-    Table("fleet.link_constants", "~.fleet.links.constants", "fleet_channel", "value_ns variance_ns2 run"),
+    Table("cases.effects", "~.cases.effects", "state column"),
+    Table("cases.evidence", "~.cases.evidence", "evidence_row evidence_column"),
+    Table("cases.mean", "~.cases.mean", "column"),
+    Table("cases.covariance", "~.cases.covariance", "column column"),
+    Table("cases.rivals", "~.cases.rivals", "rival column"),
+    Table("cases.rival_weights", "~.cases.rival_weights", "rival"),
+    Table("cases.tested", "~.cases.tested"),
+    Table("cases.opened", "~.cases.opened"),
+    # The open block
+    Table("start", "~.start"),
+    Table(
+        "samples",
+        "~.samples",
+        "sample",
+        "epoch time value_ns stated_ns2 variance_ns2 factors patience scatter_ns2 count channel:channel level:level "
+        "status:three",
+    ),
+    Table(
+        "tracking",
+        "~.tracking",
+        "channel",
+        "count time innovation_ns predicted_ns2 total_ns2 moved_ns2 with_ends_ns2 gate_ns2 with_group_ns2 static_ns2 "
+        "unshared_ns2 mean_ns mean_ns2 lag_ns recent_ns recent_ns2 weight untested held:held held_ns2 repeated failed "
+        "urgent wanted",
+    ),
+    Table("with_last", "~.with_last", "channel slot"),
+    Table("followed", "~.followed", "satellite", "time variance_ns2 seen_ns2 first_ns2 grown_ns2 floor_ns2 started"),
+    Table("loss", "~.loss", "one"),
 )
 # Their lengths follow from the setup, and so are those of a new filter.
-FIXED_AXES = {"one", "two", "three", "kind", "component", "entry", "tau", "term", "band", "block_epoch"}
+FIXED_AXES = {"one", "two", "three", "kind", "pool", "term", *(f"{name}_term" for name in FAMILIES)}
+
+
+def require_within(name: str, values: ArrayLike, low: ArrayLike, stop: ArrayLike) -> None:
+    if not np.all(np.greater_equal(values, low) & np.less(values, stop)):
+        raise ValueError(f"{name} is out of range")

@@ -193,8 +193,10 @@ def _link_noise_ns(scenario: Scenario, observations: Observations, epochs: slice
     noise_ns = np.where(links.cross_plane, budget.cross_plane_noise_ns, budget.in_plane_noise_ns)
     noise_ns = np.minimum(noise_ns, budget.uwp_noise_ns if budget.uwp else np.inf)
     measured = np.isfinite(links.offset_ns[epochs]).mean(axis=0)
+    # Weights more than twelve decades apart would make the Laplacian singular, and change nothing that shows.
+    least_ns = max(1e-4, 1e-6 * noise_ns.max(initial=0.0))
     adjacency = np.zeros((count, count))
-    np.add.at(adjacency, (links.satellite_a, links.satellite_b), measured / np.maximum(noise_ns, 1e-4) ** 2)
+    np.add.at(adjacency, (links.satellite_a, links.satellite_b), measured / np.maximum(noise_ns, least_ns) ** 2)
     adjacency += adjacency.T
     if connected_components(adjacency > 0.0)[0] > 1:
         return None

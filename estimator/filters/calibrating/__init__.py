@@ -1,1 +1,1 @@
-"""The `calibrating` filter and its smoother. docs/filters.md explains how the parts fit."""
+"""The filters `calibrating` and `smoothed`. docs/calibrating.md describes the method, and kalman.py is its loop."""

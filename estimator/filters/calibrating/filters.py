@@ -5,7 +5,7 @@ from typing import ClassVar
 from pydantic import Field
 
 from estimator.estimates import Estimates
-from estimator.filters.calibrating.smoothing.smoother import smooth
+from estimator.filters.calibrating.smoother import smooth
 from estimator.filters.calibrating.stream import Setup, Stream
 from estimator.observations import Observations
 from estimator.support import limits

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from estimator.filters.calibrating.fleet.choice import MOST_EXACT
+from estimator.filters.calibrating.ensembles import MOST_EXACT
 from estimator.support import limits
 from estimator.support.errors import InputError
 

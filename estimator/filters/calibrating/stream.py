@@ -7,22 +7,14 @@ import numpy as np
 
 from estimator.assumptions import Assumptions
 from estimator.estimates import Estimates, Step
-from estimator.filters.calibrating.fast.epochs import Output
-from estimator.filters.calibrating.faults.parts import Finding
-from estimator.filters.calibrating.forward import Forward
-from estimator.filters.calibrating.intake import tables
-from estimator.filters.calibrating.intake.events import Events, Names, events_of
-from estimator.filters.calibrating.intake.inbox import Inbox, remove_known, without_repeated_downlinks
-from estimator.filters.calibrating.intake.index import Index
-from estimator.filters.calibrating.intake.supported import noise_factors, supported
-from estimator.filters.calibrating.memory import Newcomers
-from estimator.filters.calibrating.model.clock import FIGURES, figures_of
-from estimator.filters.calibrating.model.samples import SYSTEM_TIME, joined
-from estimator.filters.calibrating.model.sources import Model
-from estimator.filters.calibrating.plan import station_biases
+from estimator.filters.calibrating import tables
+from estimator.filters.calibrating.inbox import Inbox, joined, remove_known, without_repeated_downlinks
+from estimator.filters.calibrating.index import Index
+from estimator.filters.calibrating.kalman import Kalman
+from estimator.filters.calibrating.model import SYSTEM_TIME, Model
+from estimator.filters.calibrating.results import Events, calibration_of, events_of, learnt_assumptions, noise_factors
 from estimator.filters.calibrating.size import Size
-from estimator.filters.calibrating.slow.normal_points import Grid, add_clocks
-from estimator.filters.calibrating.slow.views import Views
+from estimator.filters.calibrating.watch import Output
 from estimator.measurements import ON_TIME_S, EpochRows
 from estimator.observations import Observations
 from estimator.relativity import Relativity
@@ -55,12 +47,12 @@ class Stream:
         self.inbox = Inbox()
         self.relativity: Floats = np.zeros((0, 0, 3))  # by satellite, as in Relativity
         self.announced: list[tuple[int, str, str]] = []  # epoch, part and name of events at an epoch that is run again
-        self.forward = Forward(Model(setup.assumptions, setup.step_s, setup.block_s), setup.exact_satellites)
+        self.kalman = Kalman(Model(setup.assumptions, setup.step_s, setup.block_s), setup.exact_satellites)
 
     @property
     def epoch(self) -> int:
         """The last one done."""
-        return self.forward.memory.epoch
+        return self.kalman.epoch
 
     def gps_s(self, epoch: int) -> float:
         return self.setup.start_gps_s + epoch * self.setup.step_s
@@ -95,7 +87,7 @@ class Stream:
         outputs = [self._present()] if first == self.epoch else []
         events = self.skip_to(first)
         count = len(observations.time_s)
-        stride = max(_SAMPLES_AT_ONCE // max(len(self.index.channels.of_label), 10), self.forward.model.longest)
+        stride = max(_SAMPLES_AT_ONCE // max(len(self.index.channels.of_label), 10), self.kalman.model.longest)
         starts = sorted({*range(len(outputs), count, stride), *[count - 1] * bool(before_last_epoch)})
         for start, stop in zip(starts, [*starts[1:], count], strict=True):
             self.inbox.post_samples(channels.samples(slice(start, stop)))
@@ -123,7 +115,7 @@ class Stream:
         if early := int(np.sum(ahead_s > _FAR_AHEAD_S)):
             warn(f"rows dated over an hour after {utc_text(self.gps_s(epoch))} will wait for their time: {early:,}.")
         self.inbox.post_samples(samples[~late] if late.any() else samples)
-        self.inbox.post_downlinks(self._place_late(downlinks), self.epoch + 1, self.setup.step_s)
+        self.inbox.post_downlinks(self._in_time(downlinks), self.epoch + 1, self.setup.step_s)
         earlier = self.skip_to(epoch)
         output, events = self._run(1)
         return output, Events(earlier.steps + events.steps, earlier.alerts + events.alerts)
@@ -148,14 +140,14 @@ class Stream:
         orphans = [number for key, number in index.channels.of_label.items() if {*key[:2]} & {*gone[0].tolist()}]
         gone.append(np.union1d(index.channels.silent_since(since), orphans).astype(int))
         if any(map(len, gone)):
-            self.forward.retire(*gone)
+            self.kalman.retire(*gone)
             for numbers, own in zip(index.kinds(), gone, strict=True):
                 numbers.release(own)
 
     def skip_to(self, epoch: int) -> Events:
         """Runs the epochs before this one, with whatever is in the inbox."""
         events = Events([], [])
-        while (count := min(epoch - 1 - self.epoch, 10 * self.forward.model.longest)) > 0:
+        while (count := min(epoch - 1 - self.epoch, 10 * self.kalman.model.longest)) > 0:
             found = self._run(count)[1]
             events = Events(events.steps + found.steps, events.alerts + found.alerts)
         return events
@@ -216,28 +208,18 @@ class Stream:
         satellites, stations, channels = (numbers.numbers(numbers.new) for numbers in kinds)
         calibrated = np.array([name in self.calibrated for name in index.stations.new], bool)
         ends = np.array([key[:3] for key in index.channels.new], np.int64).reshape(-1, 3)
-        figures = np.array([figures_of(self.setup.assumptions.of_clock(sv)) for sv in index.satellites.new], FIGURES)
-        self.forward.enrol(Newcomers(satellites, stations, calibrated, channels, ends), figures)
+        assumed = [self.setup.assumptions.of_clock(sv) for sv in index.satellites.new]
+        self.kalman.enrol(satellites, assumed, stations, calibrated, channels, ends)
         self.relativity = blanked(self.relativity, satellites)
         for numbers, new in zip(kinds, (satellites, stations, channels), strict=True):
             numbers.heard = blanked(numbers.heard, new, index.busy_hours)
             numbers.new = []
 
-    def _place_late(self, downlinks: np.ndarray) -> np.ndarray:
-        """Returns the rest. One that is late still counts if its block has not ended."""
-        step_s = self.setup.step_s
-        late = downlinks["time_s"] <= self.epoch * step_s
-        if not late.any():
-            return downlinks
-        block = self.forward.memory.block
-        in_time = late & (downlinks["time_s"] > block.start * step_s)
-        self._warn_of_late(int(np.sum(late & ~in_time)), "downlinks", block.start)
-        new = without_repeated_downlinks(downlinks[in_time], block.downlinks)
-        if len(new) and self.relativity.size:
-            span = self.epoch - block.start
-            add_clocks(new, self.known_ns(block.start, span + 1), Grid(block.start * step_s, step_s, span))
-        block.downlinks = joined(block.downlinks, new)
-        return downlinks[~late]
+    def _in_time(self, downlinks: np.ndarray) -> np.ndarray:
+        """Those that can be used. One that is late still counts if no update has come since it was measured."""
+        late = downlinks["time_s"] <= self.kalman.start * self.setup.step_s
+        self._warn_of_late(int(late.sum()), "downlinks", self.kalman.start)
+        return without_repeated_downlinks(downlinks[~late] if late.any() else downlinks, self.inbox.taken)
 
     def _warn_of_late(self, count: int, what: str, epoch: int) -> None:
         if count:
@@ -248,14 +230,21 @@ class Stream:
         step_s = self.setup.step_s
         first = self.epoch + 1
         due = self.inbox.take(first, count, step_s)
-        self._note_heard(due.samples, due.downlinks, first + np.flatnonzero(np.diff(due.edges + due.downlink_edges)))
+        self._note_heard(due.links, due.downlinks, first + np.flatnonzero(np.diff(due.edges + due.downlink_edges)))
+        start = min(
+            first - 1, int(due.downlinks["time_s"][: due.downlink_edges[1]].min(initial=first * step_s) // step_s)
+        )
         if self.relativity.size:
-            known_ns = self.known_ns(first - 1, count + 1)
-            remove_known(due, self.forward.memory.monitor.channels, known_ns, Grid((first - 1) * step_s, step_s, count))
-        output, findings = self.forward.run(due)
+            known_ns = self.known_ns(start, first + count - start)
+            remove_known(due, self.kalman.sampler.ends, known_ns, start, step_s)
+        output, findings = self.kalman.run(due)
+        recent = due.downlinks[due.downlink_edges[max(self.kalman.start + 1 - first, 0)] :]
+        self.inbox.taken = joined(self.inbox.taken[: None if self.kalman.start < first else 0], recent)
         if self.relativity.size:
-            self.restore(output, known_ns)
-        return output, self.events(findings)
+            self.restore(output, known_ns[first - 1 - start :])
+        steps, alerts = events_of(findings, self.kalman, self.index, self.setup.smallest_step_ns)
+        steps = [step for step in steps if (step[0], "step", step[1]) not in self.announced]
+        return output, Events(steps, [alert for alert in alerts if alert[:3] not in self.announced])
 
     def _note_heard(self, samples: np.ndarray, downlinks: np.ndarray, busy: Ints) -> None:
         """`busy` are the epochs that have any of them."""
@@ -265,23 +254,9 @@ class Stream:
         index.last_hour = int(max(hours, default=index.last_hour))
         index.channels.heard[samples["channel"]] = index.busy_hours
         index.stations.heard[downlinks["station"]] = index.satellites.heard[downlinks["satellite"]] = index.busy_hours
-        heard = self.forward.memory.monitor.channels[["a", "b"]][index.channels.heard == index.busy_hours]
+        heard = self.kalman.sampler.ends[index.channels.heard == index.busy_hours, :2]
         if len(samples):
-            index.satellites.heard[np.append(heard["a"], heard["b"][heard["b"] != SYSTEM_TIME])] = index.busy_hours
-
-    def events(self, findings: list[Finding]) -> Events:
-        if not findings:
-            return Events([], [])
-        monitor = self.forward.memory.monitor
-        on = monitor.on_at(self.epoch)
-        names = Names(
-            self.index, monitor.channels, on, self.forward.figures, self.setup.step_s, self.setup.smallest_step_ns
-        )
-        steps, alerts = events_of(findings, names)
-        return Events(
-            [step for step in steps if (step[0], "step", step[1]) not in self.announced],
-            [alert for alert in alerts if alert[:3] not in self.announced],
-        )
+            index.satellites.heard[heard[heard != SYSTEM_TIME]] = index.busy_hours
 
     def known_ns(self, first: int, count: int) -> Floats:
         """(epoch, satellite) relativity."""
@@ -293,34 +268,31 @@ class Stream:
         output.rate_ns_per_s[:] += np.diff(known_ns, axis=0) / self.setup.step_s
 
     def _present(self) -> Output:
-        output = self.forward.present()
+        output = self.kalman.present()
         self.restore(output, self.known_ns(self.epoch - 1, 2))
         return output
 
     def estimates(self, output: Output, events: Events, first: int, observations: Observations) -> Estimates:
         """For their satellites and stations, with epochs counted from `first`."""
-        model = self.forward.model
-        slow = self.forward.memory.slow
         satellite = self.index.satellites.numbers(observations.satellites)
         station = self.index.stations.numbers(observations.stations)
-        own = slice(None) if np.array_equal(satellite, np.arange(len(self.forward.figures))) else satellite
+        own = slice(None) if np.array_equal(satellite, np.arange(len(self.kalman.clocks))) else satellite
         place = {sv: number for number, sv in enumerate(observations.satellites)}
-        belief = slow.window.mixed_into(slow.belief)
-        station_ns, station_ns2 = station_biases(model, slow, belief)
+        station_ns, station_ns2 = calibration_of(self.kalman, "station", station)
         return Estimates(
             bias_ns=output.bias_ns[:, own],
             sigma_ns=np.sqrt(output.variance_ns2[:, own]),
             steps=sorted(Step(epoch - first, place[sv], size_ns) for epoch, sv, size_ns in events.steps if sv in place),
             rate_ns_per_s=output.rate_ns_per_s[:, own],
             nis=output.nis,
-            station_bias_ns=station_ns[station],
-            station_sigma_ns=np.sqrt(np.maximum(station_ns2[station], 0.0)),
-            satellite_offset_ns=Views(model, slow.states, 0).offset(satellite).mean(belief.mean)[0],
-            clock_noise_factor=noise_factors(self.forward)[own],
+            station_bias_ns=station_ns,
+            station_sigma_ns=np.sqrt(station_ns2),
+            satellite_offset_ns=calibration_of(self.kalman, "offset", satellite)[0],
+            clock_noise_factor=noise_factors(self.kalman)[own],
             alerts=[alert._replace(epoch=alert.epoch - first) for alert in events.alerts],
             usable=output.usable[:, own],
             group_sigma_ns=np.sqrt(output.group_ns2[:, own]),
-            assumptions=supported(self.forward, self.index.satellites.of_label),
+            assumptions=learnt_assumptions(self.kalman, self.index.satellites.of_label),
         )
 
 

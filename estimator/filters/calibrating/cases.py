@@ -1,0 +1,298 @@
+"""The faults that are still open: how they are weighed, reported and closed.
+
+The Kalman filter runs as if there were no fault. Beside it, `effects` is how far a unit of each candidate would have
+put the state from the filter's estimate (Friedland, 1969). So a decision can wait for any number of updates, and is
+still exact when it comes. Until then, the estimates are those of the mixture of the hypotheses.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from estimator.filters.calibrating import faults
+from estimator.filters.calibrating.faults import CANDIDATE, EVERY, Part, code_of
+from estimator.filters.calibrating.hypotheses import CONCEIVABLE, WIDENING_SIGMAS, Posterior, weigh
+from estimator.filters.calibrating.inbox import joined
+from estimator.filters.calibrating.layout import Layout
+from estimator.filters.calibrating.model import Kind
+from estimator.filters.calibrating.normal_points import Equations
+from estimator.filters.calibrating.screening import (
+    LONGEST_HOURS,
+    ONLY_HELD,
+    PROBATION_SIGMAS,
+    SUSPECT,
+    USUAL_SIGMAS,
+    WHOLE_BLOCK,
+    Context,
+    matters,
+    propose,
+)
+from estimator.support.arrays import Flags, Floats, padded
+
+SURE = 0.99  # enough to name a component alone, though σ and the usable flag still allow for its rivals
+_LIKELY_ADJUSTMENT = 0.75  # enough to list one when its case is closed
+_SIZE_KNOWN = 0.1  # a step is reported as soon as its σ is this fraction of it
+# These bound the work, and no benchmark system depends on them.
+_ROUNDS = 4  # of proposals in one test
+_MOST_ON_PROBATION = 12
+_MOST_OPEN = 48  # and one more for every four satellites. Beyond that the oldest are closed.
+
+
+class Finding(NamedTuple):
+    """What the filter has to report. It becomes a step, an alert or both."""
+
+    epoch: int  # now
+    part: Part
+    member: int
+    onset: float
+    size_ns: float
+    ramp_ns: float  # in an epoch
+    certain: bool
+    adjustment_ns2: float  # as in faults.CANDIDATE
+
+
+class Innovations(NamedTuple):
+    """Of some normal points, against the estimate that has no open fault in it."""
+
+    equations: Equations
+    value_ns: Floats  # (point,)
+    weight: Floats  # S⁻¹
+    whiten: Callable[[Floats], Floats]  # gives vectors whose products are those of its columns under S⁻¹
+    held: Flags  # (point,) whether it is a sample that the gate has held back
+    whole: bool  # whether these are the points of an update, whose evidence is then kept
+
+
+def columns_of(chosen: Flags) -> Flags:
+    return chosen.repeat(2)
+
+
+def triangular(matrix: Floats) -> Floats:
+    """R of its QR decomposition, which has the same products of columns in fewer rows."""
+    return np.triu(lapack.dgeqrf(matrix)[0][: matrix.shape[1]]) if len(matrix) > matrix.shape[1] else matrix
+
+
+def _significance(posterior: Posterior) -> Floats:
+    """(column,) the largest square of each size in σ, under any hypothesis."""
+    return np.max(posterior.sizes**2 / np.where(posterior.variances > 0.0, posterior.variances, np.inf), axis=0)
+
+
+def _usual(table: np.ndarray) -> Floats:
+    return np.column_stack([table["step_ns2"], table["ramp_ns2"]])
+
+
+class Cases:
+    """Columns 2k and 2k + 1 are the step and the ramp of candidate k."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.table = np.zeros(0, CANDIDATE)
+        self.effects = np.zeros((1, 0))  # (state, column), at the start of the block
+        self.evidence = np.zeros((0, 1))  # [A r] of hypotheses.py, from the updates so far
+        self.mean = np.zeros(0)  # (column,) over all hypotheses, as is the covariance
+        self.covariance = np.zeros((0, 0))
+        self.rivals = np.zeros((0, 0))  # (hypothesis, column) how far each conceivable one is from the mean
+        self.rival_weights = np.zeros(0)  # their probabilities
+        self.tested = 0  # the epoch of the last test
+        self.opened = 0  # the number of candidates so far
+        self.findings: list[Finding] = []  # that have not been collected yet
+        self._layout = layout
+
+    def grow(self) -> None:
+        self.effects = padded(self.effects, len(self._layout.states))
+
+    def add(self, new: np.ndarray, start: int) -> None:
+        """With no evidence, and a mean of zero. `start` is the epoch at which the block began."""
+        if not len(new):
+            return
+        old, count = len(self.mean), len(self.mean) + 2 * len(new)
+        new["serial"] = self.opened + np.arange(len(new))
+        self.opened += len(new)
+        self.table = joined(self.table, new)
+        self.effects = np.concatenate([self.effects, faults.effects_of(self._layout, new, start)], axis=1)
+        self.evidence = _widened(self.evidence, count)
+        self.mean = _placed(self.mean, count)
+        self.covariance = _placed(self.covariance, count, count)
+        self.rivals = _placed(self.rivals[:, :old], len(self.rivals), count)
+
+    def remove(self, gone: Flags) -> None:
+        """As if they were known to be zero."""
+        if gone.any():
+            kept = np.flatnonzero(columns_of(~gone))
+            self.table = self.table[~gone]
+            self.effects = self.effects.take(kept, axis=1)
+            self.evidence = self.evidence.take(np.append(kept, -1), axis=1)
+            self.mean = self.mean[kept]
+            self.covariance = self.covariance[kept].take(kept, axis=1)
+            self.rivals = self.rivals.take(kept, axis=1)
+            self._drop_idle_rivals()
+
+    def _drop_idle_rivals(self) -> None:
+        kept = self.rivals.any(axis=1)
+        self.rivals, self.rival_weights = self.rivals[kept], self.rival_weights[kept]
+
+    def signatures(self, reach: faults.Reach, equations: Equations, chosen: Flags, start: int) -> Floats:
+        """(point, column) what a unit of each chosen candidate adds to the innovations."""
+        table = self.table[chosen]
+        columns = faults.signatures(reach, equations.points, table, start)
+        if table["absorbed"].any():
+            effects = self.effects.compress(columns_of(chosen & self.table["absorbed"]), axis=1)
+            columns[:, columns_of(table["absorbed"])] += equations.times(effects)
+        return columns
+
+    def test(self, context: Context, innovations: Innovations, chosen: Flags, start: int, epoch: int) -> Floats:
+        """Weighs the `chosen` candidates and any new ones. Returns what the large ones leave of the innovations."""
+        self.tested = epoch
+        points, own = innovations.equations.points, columns_of(chosen)
+        table, mean = self.table[chosen], self.mean[own]
+        columns = self.signatures(context.reach, innovations.equations, chosen, start)
+        earlier = self.evidence.compress(np.append(own, True), axis=1)
+        earlier[:, -1] -= self.evidence[:, :-1] @ (self.mean * ~own)
+        residual_ns = innovations.value_ns - columns @ mean
+        held, mode = innovations.held, WHOLE_BLOCK if innovations.whole else ONLY_HELD
+        evidence, posterior = earlier, None
+        for _ in range(_ROUNDS):
+            new = propose(context, points, innovations.weight, residual_ns, held, joined(table, self.table), mode)
+            if not (len(new) or (posterior is None and len(table))):
+                break
+            table = joined(table, new)
+            columns = np.concatenate([columns, faults.signatures(context.reach, points, new, start)], axis=1)
+            now = innovations.whiten(np.column_stack([columns, innovations.value_ns]))
+            evidence = triangular(np.concatenate([_widened(earlier, columns.shape[1]), now]))
+            posterior = weigh(evidence, _usual(table), table["log_odds"])
+            mean = posterior.probability @ posterior.sizes
+            change_ns = innovations.value_ns - columns @ mean - residual_ns
+            residual_ns = residual_ns + change_ns
+            if change_ns @ innovations.weight @ change_ns < 1.0:
+                break
+            held, mode = np.zeros(len(points), bool), mode & WHOLE_BLOCK
+        if posterior is None:
+            return residual_ns
+
+        # A small fault may as well be noise that is larger than assumed, and must not hide that from adaptation.
+        large = _significance(posterior) > USUAL_SIGMAS**2
+        large = columns_of(large[::2] | (large[1::2] & (table["part"] != Part.CLOCK.value)))
+        self._judge(table, posterior, epoch)
+        self._adopt(chosen, table, posterior, mean, evidence if innovations.whole else None, start)
+        return innovations.value_ns - columns @ (mean * large)
+
+    def _judge(self, table: np.ndarray, posterior: Posterior, epoch: int) -> None:
+        """Notes the result of a test in the table. A component is reported as one of several suspects, and when certain."""
+        table["probability"] = posterior.probability @ posterior.holds
+        table["square"] = posterior.squares
+        table["cluster"] = self.table["cluster"].max(initial=0) + 1 + posterior.cluster
+        table["accepted"] = table["probability"] > 1.0 - CONCEIVABLE
+        lasting = table["part"] < Part.TRACK.value
+        likely = lasting & (table["probability"] > SUSPECT) & (table["told"] < 2)
+        if not likely.any():
+            return
+        codes = code_of(table["part"], table["member"])
+        failed = np.bincount(posterior.cluster_of, posterior.probability * (posterior.holds @ lasting), len(table))
+        likely &= failed[posterior.cluster] > SURE
+        for cluster, code in sorted({*zip(posterior.cluster[likely].tolist(), codes[likely].tolist(), strict=True)}):
+            alike = (codes == code) & (posterior.cluster == cluster)
+            holding = posterior.holds @ alike
+            certain = bool(posterior.probability @ holding > SURE)
+            if 1 + certain > table["told"][alike].max():
+                likeliest = holding.argmax()
+                held = alike & posterior.holds[likeliest]
+                sizes, variances = posterior.sizes[likeliest], posterior.variances[likeliest]
+                sizes, variances = sizes[columns_of(held)], variances[columns_of(held)]
+                step = certain and table["part"][held][0] == Part.CLOCK.value and table["member"][held][0] != EVERY
+                if not step or variances[0] < (_SIZE_KNOWN * sizes[0]) ** 2:
+                    self._tell(table[held], sizes, variances, epoch, certain)
+                    table["told"][alike] = 1 + certain
+
+    def _adopt(
+        self, chosen: Flags, table: np.ndarray, posterior: Posterior, mean: Floats, evidence: Floats | None, start: int
+    ) -> None:
+        """Keeps the candidates of a test that it has not ruled out. `table` begins with those that were `chosen`."""
+        kept = matters(table["probability"], _significance(posterior).reshape(-1, 2).max(axis=1))  # type: ignore[arg-type]
+        watched = ~kept & (table["square"] > PROBATION_SIGMAS[1] ** 2) & (table["part"] < Part.TRACK.value)
+        if np.count_nonzero(watched) > _MOST_ON_PROBATION:
+            watched &= table["square"] > np.sort(table["square"][watched])[-_MOST_ON_PROBATION - 1] + 1e-6
+        # A certain fault stays open while a rival could still take a part of its size.
+        contested = table["cluster"][kept & ~table["accepted"]]
+        table["accepted"] &= (table["part"] == Part.POINT.value) | ~(table["cluster"][:, None] == contested).any(axis=1)
+        kept = kept | watched
+        known = np.count_nonzero(chosen)
+        self.table[chosen] = table[:known]
+        gone = np.zeros(len(chosen), bool)
+        gone[chosen] = ~kept[:known]
+        self.rivals[:, columns_of(chosen)] = 0.0
+        self._drop_idle_rivals()
+        self.remove(gone)
+        self.add(table[known:][kept[known:]], start)
+
+        own = np.ones(len(self.table), bool)
+        own[: len(gone) - np.count_nonzero(gone)] = chosen[~gone]
+        place, source = np.flatnonzero(columns_of(own)), np.flatnonzero(columns_of(kept))
+        self.mean[place] = mean[source]
+        self.covariance[place] = self.covariance[:, place] = 0.0
+        self.covariance[place[:, None], place] = posterior.covariance[source[:, None], source]
+        if evidence is not None:
+            self.evidence = evidence.take(np.append(source, -1), axis=1)
+        rival = np.flatnonzero((posterior.probability > CONCEIVABLE) & (posterior.probability < 1.0 - CONCEIVABLE))
+        if len(rival):
+            rivals = np.zeros((len(rival), len(self.mean)))
+            in_cluster = posterior.cluster_of[rival, None] == posterior.cluster[source // 2]
+            rivals[:, place] = (posterior.sizes[rival[:, None], source] - mean[source]) * in_cluster
+            self.rivals = np.concatenate([self.rivals, rivals])
+            self.rival_weights = np.concatenate([self.rival_weights, posterior.probability[rival]])
+
+    def _tell(self, held: np.ndarray, sizes: Floats, variances: Floats, epoch: int, certain: bool) -> None:
+        """A single clock's size is that of its step. Any other component's is its error now."""
+        part, member, onset, adjustment_ns2 = held[["part", "member", "onset", "adjustment_ns2"]][0].tolist()
+        if part == Part.LINK and self._layout.channels["kind"][member] == Kind.UWP:
+            return  # a slip of its phase, which is routine
+        ramps_ns = sizes[1::2]
+        size_ns = sizes[::2].sum() + ramps_ns @ (epoch - held["onset"]) * (part != Part.CLOCK or member == EVERY)
+        ramp_ns = ramps_ns.sum() * (ramps_ns.sum() ** 2 > WIDENING_SIGMAS**2 * variances[1::2].sum())
+        finding = Finding(epoch, Part(part), member, onset, float(size_ns), float(ramp_ns), certain, adjustment_ns2)
+        self.findings.append(finding)
+
+    def closing(self, clocks: np.ndarray, epoch: int) -> Flags:
+        """The candidates that an update should make part of the state: those decided on, and those that are too old."""
+        table, model = self.table, self._layout.model
+        # Within a part of an orbit, links show all that they can of a clock or an outlier. Downlinks need more passes.
+        clock = (table["part"] == Part.CLOCK.value) & (table["member"] != EVERY)
+        own = clocks[table["member"] * clock]
+        quick = clock & own["monitored"] & (own["checked"] > epoch - model.orbit / 8.0)
+        quick |= table["part"] == Part.POINT.value
+        slow_rivals = table["cluster"][~quick & (table["probability"] > CONCEIVABLE)]
+        quick &= ~(table["cluster"][:, None] == slow_rivals).any(axis=1)
+        old = epoch - table["onset"] > np.where(quick, model.orbit / 4.0, LONGEST_HOURS * 3600.0 / model.step_s)
+        if len(table) > (most := _MOST_OPEN + np.count_nonzero(clocks["checked"] >= 0.0) // 4):
+            old |= table["onset"] <= np.sort(table["onset"])[-most - 1]
+        return table["accepted"] | old
+
+    def final_priors(self) -> Floats:
+        """(column,) the variances with which candidates are made part of the state.
+
+        It is the second moment of the size, which leaves a likely fault free and an unlikely one near zero. A fault
+        that has been decided on gets at least its usual prior.
+        """
+        usual = _usual(self.table).ravel() * columns_of(self.table["accepted"])
+        return np.maximum(self.mean**2 + self.covariance.diagonal(), usual)
+
+    def report_closed(self, table: np.ndarray, sizes: Floats, variances: Floats, epoch: int) -> None:
+        """Reports what has not been reported of these candidates, given their final sizes."""
+        for k in np.flatnonzero((table["told"] < 2) & (table["part"] < Part.TRACK.value)).tolist():
+            own = slice(2 * k, 2 * k + 2)
+            likely = table["probability"][k] > (_LIKELY_ADJUSTMENT if table["adjustment_ns2"][k] else SURE)
+            if likely and np.any(sizes[own] ** 2 > WIDENING_SIGMAS**2 * variances[own]):
+                self._tell(table[k : k + 1], sizes[own], variances[own], epoch, True)
+
+
+def _placed(array: Floats, *shape: int) -> Floats:
+    """At the start of a larger array of zeros."""
+    larger = np.zeros(shape)
+    larger[tuple(map(slice, array.shape))] = array
+    return larger
+
+
+def _widened(evidence: Floats, columns: int) -> Floats:
+    """With zeros for new candidates."""
+    wider = _placed(evidence[:, :-1], len(evidence), columns + 1)
+    wider[:, -1] = evidence[:, -1]
+    return wider

@@ -1,0 +1,288 @@
+"""Which states have a place in the dense covariance, and the method for large fleets.
+
+Links usually tell how clocks differ far better than anything tells what they have in common. In a large fleet, each
+linked group therefore has one clock in the dense covariance: its ensemble, which is a weighted mean of its clocks.
+What each clock differs from that, and each link's error, have a small covariance of their own. See covariance.py.
+"""
+
+import math
+
+import numpy as np
+
+from estimator.filters.calibrating.clock import CLOCK_STATES, PHASE
+from estimator.filters.calibrating.covariance import NOWHERE, ROUNDING, Covariance, Gain, Parts, add_square, square_root
+from estimator.filters.calibrating.layout import Layout
+from estimator.filters.calibrating.model import NEVER, RESOLUTION_NS, Kind
+from estimator.filters.network import groups
+from estimator.support.arrays import Flags, Floats, Ints
+from estimator.support.compiled import kernel
+from estimator.support.errors import warn
+
+LINK_FAMILIES = ("in_plane", "cross_plane", "ambiguity")
+WORTH_SAVING = 36  # linked satellites, below which the exact filter is as quick
+MOST_EXACT = 150  # linked satellites, for which the exact filter takes about a minute for a day
+_LOOPS_A_SATELLITE = 0.25  # the method calibrates links by the loops that they close. A full grid has one.
+_LINK_OVER_REFERENCE = 0.5  # up to this ratio of their errors, the method costs under 3 % in accuracy
+_COLUMNS_AT_ONCE = 256  # bounds the memory that a change of the covariance takes
+
+
+def is_worthwhile(layout: Layout, on: Flags, exact_satellites: int | None) -> bool:
+    """Whether the method should take over, given the links that are `on`. It warns if that will cost accuracy."""
+    channels = layout.channels
+    satellites = len(layout.members["clock"])
+    if satellites <= (exact_satellites or WORTH_SAVING):
+        return False
+    group = groups(satellites, channels["a"].copy(), channels["b"].copy(), on)
+    members = np.bincount(group)
+    linked = int(members.max())
+    links = np.sum(on & (channels["kind"] != Kind.UWP) & (group[channels["a"]] == members.argmax()))
+    meshed = links - (linked - 1) >= _LOOPS_A_SATELLITE * linked
+
+    # Where links take turns, a clock's error depends more on its neighbours' than the method can remember.
+    meshed &= bool(np.all(channels["interval"][on] < 1.5) and np.all(channels["latest"][on] > channels["first"][on]))
+
+    model = layout.model
+    assumed = model.assumed
+    link_ns = (assumed.in_plane_systematic_ns + assumed.cross_plane_systematic_ns) / 2.0
+    half_pass_s = model.pass_epochs * model.step_s / 2.0
+    reference_ns = math.sqrt(assumed.pass_error_ns**2 + assumed.downlink_noise_ns**2 / half_pass_s)  # at 1 Hz
+    if np.any(channels["open"] & (channels["kind"] == Kind.RECEIVER) & (channels["latest"] != NEVER)):
+        reference_ns = min(reference_ns, assumed.onboard_wander_ns)
+    harmless = link_ns <= _LINK_OVER_REFERENCE * reference_ns
+    if linked <= (exact_satellites or (WORTH_SAVING if harmless and meshed else MOST_EXACT)):
+        return False
+    if not harmless:
+        warn(
+            f"with {linked} satellites linked, `calibrating` uses its faster method, in which downlinks and receivers "
+            "help less to calibrate links. These links are poor beside them, so its error may be a quarter above the "
+            "exact filter's. For the exact filter, raise the option exact_satellites."
+        )
+    return True
+
+
+class Ensembles:
+    """Until `in_use` is set, every state gets a place of its own and nothing else happens."""
+
+    def __init__(self, layout: Layout, covariance: Covariance) -> None:
+        self._noise_ns2 = np.zeros(0)
+        self._layout = layout
+        self._covariance = covariance
+
+    @property
+    def in_use(self) -> bool:
+        return self._layout.large_fleet
+
+    def take_over(self, priors: Floats, on: Flags) -> None:
+        """From the exact filter, of which it keeps the mean and as much of the covariance as it has room for."""
+        layout, covariance = self._layout, self._covariance
+        layout.large_fleet = True
+        measured = layout.states["measured"][layout.members["clock"][:, PHASE]]
+        clocks = layout.clock_blocks()[measured]
+        covariance.begin(clocks, priors)
+        layout.states["measured"][clocks] = True
+        self._regroup(self._groups(on, measured), static=True, changed=measured)
+        covariance.uncentred[layout.members["network"]] = True
+
+    def begin(self, states: Ints, priors: Floats, on: Flags) -> None:
+        """Adds these states to the covariance. New clocks that links join to each other start as one ensemble."""
+        layout, covariance = self._layout, self._covariance
+        new = np.zeros(len(layout.states), bool)
+        new[states] = True
+        layout.states["measured"][states] = True
+        clocks = layout.clock_blocks()
+        if (fresh := new[clocks[:, PHASE]]).any():
+            covariance.begin(clocks[fresh], priors)
+            self._place(np.flatnonzero(fresh), self._groups(on & self.in_use, fresh)[fresh])
+            new[clocks[fresh]] = False
+        for blocks in self._links():
+            covariance.begin(blocks[new[blocks[:, 0]]], priors)
+            new[blocks] &= not self.in_use
+        alone = np.flatnonzero(new)
+        single = alone[covariance.block[alone] == 0]
+        covariance.begin(single[:, None], priors)
+        covariance.place[alone] = covariance.new_places(len(alone))
+        covariance.weight[alone] = 1.0
+
+    def split(self, on: Flags) -> None:
+        """Before an update. The parts of an ensemble that links no longer join become ensembles of their own."""
+        if self.in_use:
+            channels = self._layout.channels
+            place = self._covariance.place[self._layout.clock_blocks()[:, PHASE]]
+            self._regroup(self._groups(on & (place[channels["a"]] == place[channels["b"]]), place != NOWHERE))
+
+    def join(self, on: Flags) -> None:
+        """After an update, which has measured how the ensembles that these links join differ."""
+        if self.in_use:
+            place = self._covariance.place[self._layout.clock_blocks()[:, PHASE]]
+            self._regroup(self._groups(on, place != NOWHERE), static=True)
+
+    def _links(self) -> list[Ints]:
+        """(link, term) the states of each kind of link."""
+        layout = self._layout
+        tables = [(layout.members[family], len(layout.members[family])) for family in LINK_FAMILIES]
+        return [own[(own[:, 0] > 0) & (layout.channels["kind"][:count] <= Kind.UWP)] for own, count in tables]
+
+    def _groups(self, on: Flags, among: Flags) -> Ints:
+        a, b = self._layout.channels["a"].copy(), self._layout.channels["b"].copy()
+        return groups(len(among), a, b, on & among[a] & among[b])
+
+    def _place(self, satellites: Ints, group: Ints) -> None:
+        clocks = self._layout.clock_blocks()[satellites]
+        _, number, members = np.unique(group, return_inverse=True, return_counts=True)
+        places = self._covariance.new_places(len(members) * clocks.shape[1]).reshape(len(members), -1)
+        self._covariance.place[clocks] = places[number]
+        self._covariance.weight[clocks] = 1.0 / members[number, None]
+        self._covariance.uncentred[clocks] = True
+
+    def _regroup(self, group: Ints, static: bool = False, changed: Flags | None = None) -> None:
+        """Takes all that is correlated with the changed ensembles out of D, and adds it again with the new places."""
+        covariance = self._covariance
+        clocks = self._layout.clock_blocks()
+        place = covariance.place[clocks[:, PHASE]]
+        together = np.unique(place * len(group) + group, return_inverse=True)[1]
+        count = np.bincount(together)[together]
+        if changed is None:
+            changed = (place != NOWHERE) & ((np.bincount(place)[place] != count) | (np.bincount(group)[group] != count))
+        if not changed.any():
+            return
+        links = np.concatenate([blocks.ravel() for blocks in self._links()])
+        moved = np.concatenate([clocks[changed].ravel(), links[covariance.place[links] != NOWHERE]])
+        places = np.unique(covariance.place[moved])
+        columns = square_root(covariance.dense, places)
+        add_square(covariance.dense, -1.0, columns.T)
+        before = covariance.place.copy()
+        covariance.dense[places] = covariance.dense[:, places] = 0.0
+        covariance.place[moved] = NOWHERE
+        covariance.weight[moved] = 0.0
+        self._place(np.flatnonzero(changed), group[changed])
+        self.weigh(columns[before[clocks[:, :CLOCK_STATES]]])
+        for first in range(0, columns.shape[1], _COLUMNS_AT_ONCE):
+            self._add(columns[before, first : first + _COLUMNS_AT_ONCE], static)
+        covariance.uncentred[moved] = not static
+        covariance.clear(places)
+
+    def weigh(self, added: Floats | None = None, noise_ns2: Floats | None = None) -> None:
+        """A clock's weight in its ensemble is the inverse of the variance of its prediction over a whole block.
+
+        `added` (clock, 4, any) are columns that are about to be added to the covariance. `noise_ns2` (clock,) is the
+        process noise of a block, which is remembered.
+        """
+        if noise_ns2 is not None:
+            self._noise_ns2 = noise_ns2
+        if not self.in_use:
+            return
+        covariance = self._covariance
+        clocks = self._layout.clock_blocks()
+        ahead = self._layout.model.transitions[-1, 0, PHASE]
+        local = covariance.local[clocks[:, :CLOCK_STATES], :CLOCK_STATES]
+        variance_ns2 = np.maximum(local @ ahead @ ahead, 0.0) + self._noise_ns2 + RESOLUTION_NS**2
+        if added is not None:
+            variance_ns2 += np.sum((ahead[1:] @ added[:, 1:]) ** 2, axis=1)
+        place = covariance.place[clocks[:, PHASE]]
+        weight = 1.0 / variance_ns2 / np.bincount(place, 1.0 / variance_ns2)[place]
+        weight = np.where(np.bincount(place)[place] == 1, 1.0, np.minimum(weight, np.nextafter(1.0, 0.0)))
+        covariance.weight[clocks] = (weight * (place != NOWHERE))[:, None]
+
+    def settle(self, gain: Gain) -> None:
+        """Completes an update: each block of L becomes the posterior covariance of what its place does not hold.
+
+        For a clock with the prior V, the weight w and the rows Uᵢ of U, and with the ensemble's V̄ = Σ w²V and Ū = Σ wU:
+
+            L = (1 − 2w) V + V̄ − (Uᵢ − Ū)ᵀ S⁻¹ (Uᵢ − Ū)
+        """
+        if not self.in_use:
+            return
+        covariance = self._covariance
+        clocks = self._layout.clock_blocks()
+        weight = covariance.weight[clocks[:, PHASE]]
+        clocks = clocks[(weight > 0.0) & (weight < 1.0)]
+        size = clocks.shape[1]
+        _, leaders, number = np.unique(covariance.place[clocks[:, PHASE]], return_index=True, return_inverse=True)
+        places = covariance.place[clocks[leaders]]
+        weight = covariance.weight[clocks[:, :1, None]]
+        prior = covariance.local[clocks, :size]
+        common = np.zeros((len(places), size, size))
+        np.add.at(common, number, weight**2 * prior)
+
+        column = np.full(len(covariance.place), -1)  # of Ū
+        column[clocks] = size * number[:, None] + np.arange(size)
+        row, slot = np.nonzero(column[gain.state] >= 0)
+        state = gain.state[row, slot]
+        mean = np.zeros((len(gain.state), places.size))
+        np.add.at(mean, (row, column[state]), covariance.weight[state] * gain.local[row, slot])
+        weighted = gain.weight @ mean
+        by_ensemble = len(mean), len(places), size
+        common -= np.einsum("rgi,rgj->gij", mean.reshape(by_ensemble), weighted.reshape(by_ensemble))
+        # The subtraction loses as many digits as the prior is larger than the links' noise. That loss is added back.
+        lost = np.minimum(ROUNDING / 10.0 * prior[:, :1, :1] * gain.weight.diagonal().max(initial=0.0), 0.1)
+        covariance.local[clocks, :size] = (1.0 - 2.0 * weight + lost) * prior + common[number]
+        _condition(covariance.parts, covariance.weight, gain.state, gain.local, gain.weight, weighted, column)
+
+    def add(self, columns: Floats, static: bool = False) -> None:
+        """P += columns·columnsᵀ, where `columns` is (state, any). See `_add` for `static`."""
+        self.weigh(columns[self._layout.clock_blocks()[:, :CLOCK_STATES]])
+        for first in range(0, columns.shape[1], _COLUMNS_AT_ONCE):
+            self._add(columns[:, first : first + _COLUMNS_AT_ONCE], static)
+
+    def _add(self, columns: Floats, static: bool) -> None:
+        """When links first compare two clocks, the error d of each clock's phase is that of the links' constants.
+
+        It is `static`, and no link can reduce it. No measurement changes if d is moved from the clock to its offset
+        and to the constants of its channels. The offsets are in D, so there d keeps its correlations.
+        """
+        layout, covariance = self._layout, self._covariance
+        dense = covariance.to_places(columns)
+        if self.in_use:
+            rest = columns - dense[covariance.place]
+            clocks = layout.clock_blocks()
+            if static:
+                error = np.vstack([rest[clocks[:, PHASE]], np.zeros(columns.shape[1])])
+                own = np.flatnonzero(layout.channels["open"] & (layout.channels["kind"] <= Kind.RECEIVER))
+                channels = layout.channels[own]
+                fraction = np.where(channels["kind"] == Kind.RECEIVER, 1.0 - layout.model.offset_on_board, 1.0)
+                rest[layout.own_states(own)] += fraction[:, None] * (error[channels["a"]] - error[channels["b"]])
+                rest[layout.members["offset"][:, 0]] += error[:-1]
+                rest[clocks[:, PHASE]] = 0.0
+                alone = covariance.weight == 1.0
+                dense[covariance.place[alone]] += rest[alone]
+            for blocks in (clocks, *self._links()):
+                blocks = blocks[layout.states["measured"][blocks[:, 0]] & (covariance.weight[blocks[:, 0]] < 1.0)]
+                covariance.local[blocks, : blocks.shape[1]] += rest[blocks] @ rest[blocks].mT
+        add_square(covariance.dense, 1.0, dense.T)
+
+
+@kernel
+def _condition(
+    parts: Parts, weight: Floats, state: Ints, through_local: Floats, inverse: Floats, weighted: Floats, column: Ints
+) -> None:
+    """Adds the terms of `settle` that have Uᵢ. `weighted` is S⁻¹Ū. The states of a block are in consecutive slots."""
+    count, width = state.shape
+    earlier = np.full(count * width, -1)  # the slot before each at which the same block begins
+    latest = np.full(len(weight), -1)
+    for row in range(count):
+        for slot in range(width):
+            first = state[row, slot]
+            if first and parts.block[first] == first and weight[first] < 1.0:
+                earlier[row * width + slot] = latest[first]
+                latest[first] = row * width + slot
+    solved = np.empty(parts.local.shape[1])
+    for row in range(count):
+        for slot in range(width):
+            first = state[row, slot]
+            if latest[first] < 0:
+                continue
+            size = 1
+            while slot + size < width and parts.block[state[row, slot + size]] == first:
+                size += 1
+            # This row of S⁻¹(Uᵢ/2 − Ū). Its product with Uᵢ, and the transpose of that, make up the terms.
+            for j in range(size):
+                solved[j] = -weighted[row, column[first] + j] if column[first] >= 0 else 0.0
+            other = latest[first]
+            while other >= 0:
+                for j in range(size):
+                    solved[j] += 0.5 * inverse[row, other // width] * through_local[other // width, other % width + j]
+                other = earlier[other]
+            for i in range(size):
+                for j in range(size):
+                    value = through_local[row, slot + i] * solved[j] + through_local[row, slot + j] * solved[i]
+                    parts.local[state[row, slot + i], j] -= value

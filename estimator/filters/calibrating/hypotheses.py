@@ -1,0 +1,320 @@
+"""Which set of candidate faults explains the innovations? This is the test of Willsky and Jones (1976), for many faults.
+
+Each candidate has a step and a ramp. With the sizes b, the whitened innovations are r = A b + white noise. A hypothesis
+holds some of the candidates, with b ~ N(0, B) for those and b = 0 for the others. Its log weight is
+
+    Σ ln(prior odds) − ½ ln det(I + B AᵀA) − ½ min over b of (|r − A b|² + bᵀB⁻¹b)
+
+The last two terms come from orthogonalising the columns of [A B^½; I] one after another. Nothing is squared, so a step
+of a second can be told from a rival that differs from it by a nanosecond. Candidates that the data cannot tell apart
+share the probability. Candidates whose signatures hardly overlap fall into separate clusters, which are weighed apart.
+
+A fault may be far larger than is usual. So when a candidate joins a hypothesis, its prior is widened to what the data
+then clearly show, and its odds fall in proportion. That gives a step the tail of a Cauchy distribution. With a step,
+a ramp fits any two samples, so the odds of a ramp fall three times as fast.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from estimator.filters.network import groups
+from estimator.support.arrays import Flags, Floats, Ints
+from estimator.support.compiled import in_place, inner, kernel
+
+CONCEIVABLE = 1e-5  # a smaller probability is neglected. It is the risk that one decision is wrong.
+_KEPT_LOG_ODDS = np.log(CONCEIVABLE / 100.0)  # against the best hypothesis
+_OVERLAP = 0.1  # correlation of two signatures. Below it, each changes the other's variance by under 1 %.
+_BEAM = 12  # the best hypotheses of each size, to which one more candidate is added
+_MOST_FAULTS = 12  # in one cluster. More are a case for recovery.
+_MOST_HYPOTHESES = 32  # in one cluster
+WIDENING_SIGMAS = 3.0  # beyond which the data are taken to show a fault's size
+
+
+class Posterior(NamedTuple):
+    """The hypotheses of each cluster, likeliest first. Columns 2k and 2k + 1 are candidate k's step and ramp."""
+
+    cluster: Ints  # (candidate,)
+    cluster_of: Ints  # (hypothesis,)
+    probability: Floats  # (hypothesis,) within its cluster
+    holds: Flags  # (hypothesis, candidate)
+    sizes: Floats  # (hypothesis, column) their means
+    variances: Floats  # (hypothesis, column)
+    covariance: Floats  # (column, column) of the sizes, over all hypotheses
+    squares: Floats  # (candidate,) its significance in σ², when it is added to the likeliest hypothesis without it
+
+
+def weigh(evidence: Floats, usual: Floats, log_odds: Floats) -> Posterior:
+    """`evidence` is [A r], and `usual` (candidate, 2) has the variances of a usual step and ramp."""
+    sigmas = np.sqrt(usual).ravel()
+    table = np.ascontiguousarray(evidence.T)
+    table[:-1] *= sigmas[:, None]
+    products = table @ table.T
+    # A column that its prior makes negligible overlaps with no other, unless the data clearly show it.
+    own = products.diagonal()[:-1]
+    norms = np.sqrt(own + (products[-1, :-1] ** 2 <= WIDENING_SIGMAS**2 * own))
+    correlation = products[:-1, :-1] / (norms[:, None] * norms)
+    correlation.flat[:: len(own) + 1] = 1.0 + 1e-6
+    # Two signatures may make up a third although neither alone is like it. The partial correlations show that.
+    partial = lapack.dposv(correlation, np.eye(len(own)))[1]
+    norms = np.sqrt(partial.diagonal())
+    a, b = np.nonzero(np.maximum(np.abs(correlation), np.abs(partial) / (norms[:, None] * norms)) > _OVERLAP)
+    cluster = groups(len(log_odds), a // 2, b // 2, a < b)
+    cluster_of, probability, holds, sizes, variances, covariance, squares = _weigh_clusters(
+        table, log_odds.copy(), cluster
+    )
+    covariance *= sigmas[:, None] * sigmas
+    return Posterior(
+        cluster, cluster_of, probability, holds, sizes * sigmas, variances * sigmas**2, covariance, squares
+    )
+
+
+@in_place
+def _dot(one: Floats, other: Floats) -> float:
+    total = 0.0
+    for i in range(len(one)):
+        total += one[i] * other[i]
+    return total
+
+
+@in_place
+def _include(table: Floats, column: int, first: int, row: int, precision: float) -> float:
+    """Gives the vector `column` its prior in this `row`, and makes the others from `first` on orthogonal to it.
+
+    It ends as a unit vector. Returns its term of ½ ln det(I + B AᵀA).
+    """
+    own = table[column]
+    own[row] = np.sqrt(precision)
+    length = np.sqrt(_dot(own, own))
+    for i in range(len(own)):
+        own[i] /= length
+    for other in range(first, len(table)):
+        overlap = _dot(own, table[other]) if other != column else 0.0
+        for i in range(len(own) if overlap else 0):
+            table[other, i] -= overlap * own[i]
+    return np.log(length / np.sqrt(precision))
+
+
+@in_place
+def _widening(column: Floats, residual: Floats) -> float:
+    """The factor by which the data widen the variance of this column's prior."""
+    information = _dot(column, column)
+    if information < 1e-24:  # it is rounding
+        return 1.0
+    return max((_dot(column, residual) ** 2 / information - WIDENING_SIGMAS**2) / information, 1.0)
+
+
+@inner
+def _augmented(table: Floats, residual: Floats, chosen: Ints) -> Floats:
+    """The vectors of [A r; 0 0] for these candidates, one in each row, with room for their priors."""
+    rows = len(residual)
+    augmented = np.zeros((2 * len(chosen) + 1, rows + 2 * len(chosen)))
+    for k in range(2 * len(chosen)):
+        for i in range(rows):
+            augmented[k, i] = table[2 * chosen[k // 2] + k % 2, i]
+    for i in range(rows):
+        augmented[-1, i] = residual[i]
+    return augmented
+
+
+@inner
+def _solved(table: Floats, residual: Floats, chosen: Ints, widenings: Floats) -> Floats:
+    """`_augmented`, made orthonormal. Its last row then ends in −b̂, and the others in a square root of cov(b)."""
+    solved = _augmented(table, residual, chosen)
+    for k in range(len(solved) - 1):
+        _include(solved, k, k + 1, len(residual) + k, 1.0 / widenings[k])
+    for k in range(len(solved) - 1):
+        for i in range(len(solved)):
+            solved[i, len(residual) + k] *= np.sqrt(widenings[k])
+    return solved
+
+
+@inner
+def _search(table: Floats, log_odds: Floats, beam: int, most_faults: int) -> tuple[Floats, Floats, Floats]:
+    """A beam search over the hypotheses with one, two and more faults.
+
+    Returns their log weights, each one's widenings (hypothesis, column), which are zero for a candidate that it does
+    not hold, and the `squares` of Posterior.
+    """
+    count = len(log_odds)
+    rows = table.shape[1] - 2 * count
+    kept = min(count**2, _MOST_HYPOTHESES if beam > 1 else 1)  # of each size
+    most = 1 + most_faults * kept
+    widenings = np.zeros((most, 2 * count))
+    weights = np.full(most, -np.inf)
+    costs = np.zeros(most)  # the part of the weight that does not come from the residual
+    squares = np.zeros(count)
+    squares_from = np.full(count, -np.inf)
+    weights[0] = best = previous = -0.5 * _dot(table[-1], table[-1])
+    tables = [table]
+    first, stop = 0, 1  # the hypotheses that are extended
+    trial = np.empty((3, table.shape[1]))
+    for _ in range(most_faults):
+        children = np.full((len(tables) * count, 4), -np.inf)  # the weight, the cost and the two widenings
+        for child in range(len(children)):
+            parent, candidate = first + child // count, child % count
+            if widenings[parent, 2 * candidate]:
+                continue
+            for i in range(table.shape[1]):
+                trial[0, i] = tables[child // count][2 * candidate, i]
+                trial[1, i] = tables[child // count][2 * candidate + 1, i]
+                trial[2, i] = tables[child // count][-1, i]
+            cost = costs[parent] + log_odds[candidate]
+            for part in range(2):
+                widening = children[child, 2 + part] = _widening(trial[part], trial[2])
+                cost -= _include(trial, part, part + 1, rows + 2 * candidate + part, 1.0 / widening)
+                cost -= (0.5 + part) * np.log(widening)
+            left = 0.5 * _dot(trial[2], trial[2])
+            children[child, 0], children[child, 1] = cost - left, cost
+            if weights[parent] > squares_from[candidate]:
+                squares_from[candidate] = weights[parent]
+                squares[candidate] = 2.0 * (costs[parent] - weights[parent] - left)
+        top = children[_best(children), 0]
+        best = max(best, top)
+        if top < best + _KEPT_LOG_ODDS and top < previous:
+            break
+        previous = top
+        end = stop
+        extended = []
+        while end - stop < kept:
+            child = _best(children)
+            weight, parent, candidate = children[child, 0], child // count, child % count
+            children[child, 0] = -np.inf
+            if weight == -np.inf or (end - stop >= beam and weight < best + _KEPT_LOG_ODDS):
+                break
+            for i in range(2 * count):
+                widenings[end, i] = children[child, 2 + i % 2] if i // 2 == candidate else widenings[first + parent, i]
+            if children[child, 1] < best + _KEPT_LOG_ODDS or _is_among(widenings, stop, end):
+                continue
+            weights[end], costs[end] = weight, children[child, 1]
+            if len(extended) < beam:
+                own = tables[parent].copy()
+                for column in range(2 * candidate, 2 * candidate + 2):
+                    _include(own, column, 0, rows + column, 1.0 / widenings[end, column])
+                extended.append(own)
+            end += 1
+        if end == stop:
+            break
+        first, stop, tables = stop, end, extended
+    return weights, widenings, squares
+
+
+@in_place
+def _best(table: Floats) -> int:
+    best = 0
+    for row in range(len(table)):
+        if table[row, 0] > table[best, 0]:
+            best = row
+    return best
+
+
+@in_place
+def _is_among(widenings: Floats, first: int, row: int) -> bool:
+    for other in range(first, row):
+        same = True
+        for i in range(0, widenings.shape[1], 2):
+            same &= (widenings[other, i] > 0.0) == (widenings[row, i] > 0.0)
+        if same:
+            return True
+    return False
+
+
+@in_place
+def _held(widenings: Floats, members: Ints, chosen: Ints, widths: Floats) -> int:
+    """Lists the `members` that one hypothesis holds in `chosen`, and their widenings in `widths`. Returns their count."""
+    held = 0
+    for k in range(len(widenings) // 2):
+        if widenings[2 * k]:
+            chosen[held] = members[k]
+            widths[2 * held], widths[2 * held + 1] = widenings[2 * k], widenings[2 * k + 1]
+            held += 1
+    return held
+
+
+@kernel
+def _weigh_clusters(
+    table: Floats, log_odds: Floats, cluster: Ints
+) -> tuple[Ints, Floats, Flags, Floats, Floats, Floats, Floats]:
+    """The fields of Posterior after `cluster`. The rows of `table` are the columns of [A r], in units of their priors.
+
+    Each cluster is weighed on what the others leave of r under the hypothesis that a greedy search finds.
+    """
+    count, rows = len(log_odds), table.shape[1]
+    most = 7 * count  # a cluster of n has at most 2ⁿ hypotheses, and at most 32 of them are kept
+    cluster_of = np.zeros(most, np.int64)
+    probability = np.zeros(most)
+    holds = np.zeros((most, count), np.bool_)
+    sizes = np.zeros((most, 2 * count))
+    variances = np.zeros((most, 2 * count))
+    covariance = np.zeros((2 * count, 2 * count))
+    squares = np.zeros(count)
+    members = np.arange(count)
+    chosen = np.arange(count)
+    widths = np.empty(2 * count)
+    weights, widenings, _ = _search(_augmented(table, table[-1], members), log_odds, 1, count)
+    held = _held(widenings[_best(weights.reshape(-1, 1))], members, chosen, widths)
+    greedy = _solved(table, table[-1], chosen[:held], widths)[-1]
+    greedy_sizes = np.zeros(2 * count)
+    for k in range(2 * held):
+        greedy_sizes[2 * chosen[k // 2] + k % 2] = -greedy[rows + k]
+    total = 0
+    for root in range(count):
+        size = 0
+        left = greedy[:rows].copy()
+        for candidate in range(count):
+            if cluster[candidate] == root:
+                members[size] = candidate
+                size += 1
+                for column in range(2 * candidate, 2 * candidate + 2):
+                    for i in range(rows):
+                        left[i] += table[column, i] * greedy_sizes[column]
+        if not size:
+            continue
+        odds = np.empty(size)
+        for k in range(size):
+            odds[k] = log_odds[members[k]]
+        weights, widenings, own_squares = _search(
+            _augmented(table, left, members[:size]), odds, _BEAM, min(size, _MOST_FAULTS)
+        )
+        ranked = weights.reshape(-1, 1)
+        first, best, mass = total, weights[_best(ranked)], 0.0
+        while total - first < _MOST_HYPOTHESES and weights[_best(ranked)] > best + _KEPT_LOG_ODDS:
+            index = _best(ranked)
+            probability[total] = np.exp(weights[index] - best)
+            mass += probability[total]
+            weights[index] = -np.inf
+            cluster_of[total] = root
+            held = _held(widenings[index], members, chosen, widths)
+            for k in range(size):
+                squares[members[k]] = own_squares[k]
+                holds[total, members[k]] = widenings[index, 2 * k] > 0.0
+            solved = _solved(table, left, chosen[:held], widths)
+            for k in range(2 * held):
+                column = 2 * chosen[k // 2] + k % 2
+                sizes[total, column] = -solved[-1, rows + k]
+                for j in range(2 * held):
+                    shared = 0.0
+                    for i in range(2 * held):
+                        shared += solved[i, rows + k] * solved[i, rows + j]
+                    covariance[column, 2 * chosen[j // 2] + j % 2] += probability[total] * shared
+                    variances[total, column] += shared * (j == k)
+            total += 1
+        _mix(members[:size], mass, probability[first:total], sizes[first:total], covariance)
+    return cluster_of[:total], probability[:total], holds[:total], sizes[:total], variances[:total], covariance, squares
+
+
+@inner
+def _mix(members: Ints, mass: float, probability: Floats, sizes: Floats, covariance: Floats) -> None:
+    """Normalises one cluster's weights, and adds the spread between its hypotheses to the covariance."""
+    mean = np.zeros(sizes.shape[1])
+    for h in range(len(probability)):
+        probability[h] /= mass
+        for column in range(len(mean)):
+            mean[column] += probability[h] * sizes[h, column]
+    for k in range(2 * len(members)):
+        for j in range(2 * len(members)):
+            one, other = 2 * members[k // 2] + k % 2, 2 * members[j // 2] + j % 2
+            covariance[one, other] /= mass
+            for h in range(len(probability)):
+                covariance[one, other] += probability[h] * (sizes[h, one] - mean[one]) * (sizes[h, other] - mean[other])

@@ -1,0 +1,145 @@
+"""The loop of the real-time filter.
+
+At every epoch the gate compares the new samples with the forecast, and the output follows them. When a sample fails, a quick test weighs the
+faults that could explain it. When it pays, one Kalman update uses all samples since the last.
+"""
+
+import numpy as np
+
+from estimator.filters.calibrating.block import Listener, end_block
+from estimator.filters.calibrating.cases import Finding
+from estimator.filters.calibrating.forecast import Forecast
+from estimator.filters.calibrating.gate import gate
+from estimator.filters.calibrating.inbox import joined
+from estimator.filters.calibrating.memory import Memory
+from estimator.filters.calibrating.model import Model
+from estimator.filters.calibrating.output import report, solve
+from estimator.filters.calibrating.quick_test import quick_test
+from estimator.filters.calibrating.recovery import recover
+from estimator.filters.calibrating.samples import Measurements
+from estimator.filters.calibrating.watch import Block, Output, Scratch, Watch, reconcile
+from estimator.support.arrays import Ints
+from estimator.support.compiled import in_place_kernel
+
+# An update is made once waiting has lost as much as it costs. The loss is a fraction of the fleet's variance, summed
+# over the epochs. The cost is a fixed part, and one that grows with the square of the number of states.
+_FIXED_PRICE = 0.4
+_STATES_FOR_A_UNIT_PRICE = 1200.0
+_TOLERATED_LOSS = 0.1  # in an epoch, at no charge. The loss is an upper estimate, and the true one is a few per cent.
+
+_FRESH, _TESTED, _UPDATED = range(3)  # how far the first epoch of a call has got
+_DONE, _TEST, _UPDATE = range(3)  # what must happen next
+
+
+class Kalman(Memory):
+    def __init__(self, model: Model, exact_satellites: int | None) -> None:
+        super().__init__(model)
+        self.exact_satellites = exact_satellites
+        self.listener: Listener | None = None
+        self.before_update: list[Output] = []  # the output that each update has replaced, if there is a listener
+
+    def run(self, given: Measurements) -> tuple[Output, list[Finding]]:
+        """The next epochs."""
+        first, count = self.epoch + 1, len(given.edges) - 1
+        new, begun = self.sampler.samples(self.layout, given, first)
+        if begun:
+            self.reconnect()
+        edges = len(self.samples) + np.searchsorted(new["epoch"], np.arange(first, first + count + 1))
+        samples = joined(self.samples, new) if len(self.samples) else new
+        output = blank_output(count, len(self.clocks))
+        row, stage = 0, _FRESH
+        while row < count:
+            row, request = self._follow(samples, edges, first, row, count, stage, output)
+            if request == _DONE:
+                break
+            self.epoch, self.samples = first + row, samples[: edges[row + 1]]
+            stage = _TESTED if request == _TEST else _FRESH
+            if request == _TEST:
+                self._test(edges[row])
+            else:
+                self.update()
+                samples, edges = samples[edges[row + 1] :], edges - edges[row + 1]
+                self._follow(samples, edges, first, row, row + 1, _UPDATED, output)
+                row += 1
+        self.epoch, self.samples = first + count - 1, samples
+        findings, self.cases.findings = self.cases.findings, []
+        return output, findings
+
+    def update(self) -> None:
+        if self.listener:
+            self.before_update.append(self.present())
+        end_block(self, self.exact_satellites, self.listener)
+
+    def present(self) -> Output:
+        """The output of the last epoch again."""
+        output, loss = blank_output(1, len(self.clocks)), self.loss.copy()
+        self._follow(self.samples, np.zeros(2, np.int64), self.epoch, 0, 1, _UPDATED, output)
+        self.loss = loss
+        return output
+
+    def _test(self, first_sample: int) -> None:
+        wanted = self.tracking["wanted"].copy()
+        self.tracking["wanted"] = False
+        before = self.forecast
+        if recover(self, wanted) or quick_test(self, wanted, first_sample):
+            self.loss[0] = np.inf
+        if self.forecast is not before:
+            reconcile(self._watch(), self._block(), before, self.forecast, self.scratch)
+
+    def _watch(self) -> Watch:
+        tables = self.layout.channels, self.clocks, self.levels, self.outliers
+        return Watch(*tables, self.tracking, self.with_last, self.followed, self.loss)
+
+    def _block(self) -> Block:
+        price = _FIXED_PRICE + (np.count_nonzero(self.layout.states["measured"]) / _STATES_FOR_A_UNIT_PRICE) ** 2
+        return Block(self.start, self.model.step_s, price, self.forecaster.shapes, self.model.shared)
+
+    def _follow(
+        self, samples: np.ndarray, edges: Ints, first: int, row: int, stop: int, stage: int, output: Output
+    ) -> tuple[int, int]:
+        watch, block = self._watch(), self._block()
+        return _follow(watch, block, self.forecast, self.scratch, samples, edges, first, row, stop, stage, output)
+
+
+@in_place_kernel
+def _follow(
+    watch: Watch,
+    block: Block,
+    forecast: Forecast,
+    scratch: Scratch,
+    samples: np.ndarray,
+    edges: Ints,
+    first: int,
+    row: int,
+    stop: int,
+    stage: int,
+    output: Output,
+) -> tuple[int, int]:
+    """Runs the rows of `output` from `row` up to `stop`, whose row 0 is the epoch `first`.
+
+    `edges` index the samples of each row. Returns the row at which it stopped, and what must happen next.
+    """
+    while row < stop:
+        if stage != _UPDATED:
+            nis, needs_test = gate(
+                watch, block, forecast, scratch, samples, edges[row], edges[row + 1], stage == _TESTED
+            )
+            if stage == _FRESH:
+                output.nis[row] = nis
+            if needs_test:
+                return row, _TEST
+        stage = _FRESH
+        solve(watch, block, forecast, scratch)
+        loss = report(watch, block, forecast, scratch, first + row - block.start, output, row)
+        watch.loss[0] += max(loss - _TOLERATED_LOSS, 0.0)
+        if watch.loss[0] > block.price or first + row - block.start >= len(block.shapes) - 1:
+            return row, _UPDATE
+        row += 1
+    return row, _DONE
+
+
+def blank_output(epochs: int, satellites: int) -> Output:
+    bias_ns, variance_ns2, rate_ns_per_s, group_ns2 = (np.zeros((epochs, satellites)) for _ in range(4))
+    return Output(
+        bias_ns, variance_ns2, rate_ns_per_s, group_ns2, np.zeros(bias_ns.shape, bool), np.full(epochs, np.nan)
+    )

@@ -1,0 +1,302 @@
+"""What the filter estimates, and how each kind of measurement depends on it.
+
+    signal     = clock + offset
+    crosslink  = clock[a] − clock[b] + link
+    UWP        = clock[a] − clock[b] + ambiguity
+    on board   = clock + a fraction of offset + receiver
+    downlink   = −signal + station + atmosphere + track
+
+Each word on the right is a family of states, and each satellite, channel or station has its own member of the family.
+A state enters a measurement as sign × shape(time) × factor(geometry) × value. So a periodic error is two constant
+states with the shapes cos and sin, and only clocks have a transition matrix that is not diagonal.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from estimator.assumptions import Assumptions
+from estimator.filters.calibrating.clock import CLOCK_STATES, PHASE, clock_noises, clock_transition
+from estimator.support.arrays import Floats
+from estimator.support.timescale import DAY_S
+
+RESOLUTION_NS = 1e-3  # files keep three decimals, so nothing counts as more exact
+SYSTEM_TIME = -1  # the far end of a channel that measures one clock
+NEVER = -(2.0**40)  # as a time
+
+
+class Kind(IntEnum):
+    """Of a channel, which is an unbroken series of measurements that have the same error states."""
+
+    IN_PLANE = 0
+    CROSS_PLANE = 1
+    UWP = 2  # one arc of it
+    RECEIVER = 3
+    TRACK = 4  # one station's view of one satellite, for one pass
+    CARRIER = 5  # the carrier phase of a track
+
+
+class Process(IntEnum):
+    """A noise that changes a state noticeably within one block. The first four drive a clock's four states."""
+
+    WHITE = 0
+    RANDOM_WALK = 1
+    DRIFT = 2
+    FLICKER = 3
+    LINK = 4  # this and the following are Gauss–Markov processes
+    RECEIVER = 5
+    STATION = 6
+    MULTIPATH = 7
+
+
+NO_PROCESS = -1
+
+
+class Shape(IntEnum):
+    """A function of time. A state that a `Process` drives has the shape with that process's number."""
+
+    CONSTANT = 0
+    ORBIT = 8  # a cosine; the next number is its sine, here and below
+    HALF_ORBIT = 10
+    DAY = 12
+    HALF_DAY = 14
+    ELAPSED = 16  # epochs since the first
+
+
+class Factor(IntEnum):
+    """A function of a downlink's geometry."""
+
+    ONE = 0
+    TROPOSPHERE = 1
+    IONOSPHERE = 2
+    HOLDOVER = 3  # the σ that a station's clock has gained without GPS
+    ELEVATION = 4  # a bias that grows towards the horizon
+    ALONG_TRACK = 5  # two factors
+
+
+FACTORS = 7
+
+
+class Pool(IntEnum):
+    """States whose variances are estimated together. The first eight are those of each `Process`."""
+
+    NONE = 8
+    PASS = 9
+    ALONG_TRACK = 10
+
+
+class Term(NamedTuple):
+    """One state of a family."""
+
+    prior: float  # its variance before any measurement; infinite if it may have any value
+    shape: int = Shape.CONSTANT
+    factor: int = Factor.ONE
+    process: int = NO_PROCESS
+    walk: float = 0.0  # the variance that it gains in an epoch, if it has no process
+    pool: int = Pool.NONE
+
+
+# The fractions of a link's systematic variance that are constant, once an orbit and twice an orbit. A cross-plane
+# link is seen only away from the poles, where an error that grows with latitude is steeper than its rms suggests.
+_LINK_FRACTIONS = {Kind.IN_PLANE: (0.57, 1 / 3, 0.18), Kind.CROSS_PLANE: (1.0, 1 / 3, 0.5)}
+_HIGHER_HARMONICS = 0.015  # the fraction that is left, which is modelled as a Gauss–Markov process
+_LINK_WANDER_ORBITS = 1 / 16  # its time constant: the third harmonic turns by one radian in about this time
+# The fraction of a periodic error's variance that is new after one period.
+_RENEWED = {"link": 1e-3, "network": 1e-2, "thermal": 3e-3, "ionosphere": 0.1}
+_SHARED_ATMOSPHERE = 0.9  # of its variance: one model corrects every site, so its error is mostly common
+_DAYLIGHT_FRACTIONS = (0.3, 0.3, 0.12)  # of the ionosphere's afternoon peak: the mean, and the rms of two harmonics
+_MULTIPATH = 0.1  # the fraction of a pass's variance that changes within it, besides the along-track error
+_MULTIPATH_PASSES = 1 / 8  # its time constant
+_EARTH_PERIOD_S = 5069.0  # of an orbit at the Earth's surface
+
+SATELLITE_FAMILIES = ("clock", "network", "offset", "transmitter_ramp")
+STATION_FAMILIES = ("station", "station_ramp")
+OWN_FAMILY = ("in_plane", "cross_plane", "ambiguity", "receiver", "track", "ambiguity")  # by Kind
+
+
+class Model:
+    """Time is counted in epochs. The tables of process noise run from epoch 0 of a block to epoch `longest`."""
+
+    def __init__(self, assumed: Assumptions, step_s: float, block_s: float) -> None:
+        self.assumed = assumed
+        self.step_s = step_s
+        self.longest = max(1, int(block_s / step_s))
+        self.orbit = assumed.orbit_period_s / step_s
+        # A pass from horizon to horizon. No orbit is lower than about 300 km.
+        radii = min((_EARTH_PERIOD_S / assumed.orbit_period_s) ** (2.0 / 3.0), 0.955)
+        self.pass_epochs = float(np.arccos(radii) / np.pi * self.orbit)
+        self.multipath_epochs = _MULTIPATH_PASSES * self.pass_epochs
+        self.multipath_ns2 = _MULTIPATH * assumed.pass_error_ns**2
+        self.along_track_ns, self.along_track_axes = self._along_track()
+
+        # A receiver's time passes through neither chain of hardware. This fraction of the offset is the crosslink's.
+        self._l_band_ns2 = min(assumed.transmitter_bias_ns, assumed.satellite_offset_ns) ** 2
+        offset_ns2 = assumed.satellite_offset_ns**2
+        self.offset_on_board = 1.0 - self._l_band_ns2 / offset_ns2 if offset_ns2 else 0.5
+        self.families = self._satellites() | self._channels() | self._ground()
+
+        wanders_s = assumed.onboard_wander_time_s, assumed.station_wander_time_s
+        self._time_constants = np.array(
+            [_LINK_WANDER_ORBITS * self.orbit, *np.divide(wanders_s, step_s), self.multipath_epochs]
+        )
+        self._tabulate()
+
+    def _tabulate(self) -> None:
+        """For each process at unit density, as a state of four of which a Gauss–Markov process uses the first.
+
+        With the transition Φ, the output h and the noise Q of one epoch, the noise gathered by epoch e has the
+        covariance N(e) = Σ_{k<e} Φᵏ Q Φᵏᵀ. The outputs at the epochs i ≤ j then have the covariance h Φʲ⁻ⁱ N(i) hᵀ.
+        """
+        count = self.longest + 1
+        step, added = np.zeros((2, len(Process), CLOCK_STATES, CLOCK_STATES))
+        step[:CLOCK_STATES] = clock_transition(self.step_s)
+        added[:CLOCK_STATES] = clock_noises(self.step_s)
+        step[CLOCK_STATES:, 0, 0] = np.exp(-1.0 / self._time_constants)
+        added[CLOCK_STATES:, 0, 0] = -np.expm1(-2.0 / self._time_constants)
+        self.transitions, self.gathered = np.zeros((2, count, *step.shape))  # Φᵉ and N(e), as (epoch, process, 4, 4)
+        self.transitions[0] = np.eye(CLOCK_STATES)
+        for epoch in range(self.longest):
+            self.transitions[epoch + 1] = step @ self.transitions[epoch]
+            self.gathered[epoch + 1] = step @ self.gathered[epoch] @ step.mT + added
+        self.shared = np.zeros((count, len(Process), count))  # (epoch, process, epoch) between two outputs
+        for epoch in range(count):
+            later = np.einsum("eps,ps->pe", self.transitions[: count - epoch, :, 0], self.gathered[epoch, :, 0])
+            self.shared[epoch, :, epoch:] = later
+            self.shared[epoch:, :, epoch] = later.T
+        self._with_end: dict[int, Floats] = {}
+
+    def with_end(self, span: int) -> Floats:
+        """(epoch, process × state) the covariance Φˢ⁻ᵉ N(e) hᵀ of an output with the state at the epoch `span`."""
+        if span not in self._with_end:
+            table = np.einsum("epst,ept->eps", self.transitions[span::-1], self.gathered[: span + 1, :, 0])
+            self._with_end[span] = table.reshape(span + 1, -1)
+        return self._with_end[span]
+
+    def shapes(self, start: int) -> Floats:
+        """(epoch, Shape) through a block that begins at the epoch `start`."""
+        epoch = start + np.arange(self.longest + 1.0)
+        day = DAY_S / self.step_s
+        angle = 2.0 * np.pi * epoch[:, None] / [self.orbit, self.orbit / 2.0, day, day / 2.0]
+        shapes = np.empty((len(epoch), Shape.ELAPSED + 1))
+        shapes[:, :CLOCK_STATES] = self.transitions[:, 0, PHASE]
+        shapes[:, CLOCK_STATES : Shape.ORBIT] = self.transitions[:, CLOCK_STATES:, 0, 0]
+        shapes[:, Shape.ORBIT : Shape.ELAPSED : 2] = np.cos(angle)
+        shapes[:, Shape.ORBIT + 1 : Shape.ELAPSED : 2] = np.sin(angle)
+        shapes[:, Shape.ELAPSED] = epoch
+        return shapes
+
+    def _cycle(self, mean_square: float, shape: Shape, cause: str, factor: int = Factor.ONE) -> list[Term]:
+        """A sinusoid of unknown phase, which slowly changes."""
+        day = DAY_S / self.step_s
+        period = (self.orbit, self.orbit / 2.0, day, day / 2.0)[(shape - Shape.ORBIT) // 2]
+        walk = mean_square * _RENEWED[cause] / period
+        return [Term(mean_square, shape + part, factor, walk=walk) for part in range(2) if mean_square]
+
+    def _delays(self, variance_ns2: float, chains: float) -> list[Term]:
+        """A hardware delay: a constant, with as much change as this many chains of hardware have."""
+        walk_ns2 = self.assumed.satellite_delay_walk_ns**2 * self.step_s / DAY_S
+        cycle = self._cycle(chains * self.assumed.satellite_delay_cycle_ns**2 / 2.0, Shape.ORBIT, "thermal")
+        return [Term(variance_ns2, walk=chains * walk_ns2), *cycle]
+
+    def clock_terms(self, own: Assumptions, flicker_ns2_per_s2: float, drift_ns2_per_s4: float) -> list[Term]:
+        """Every clock has the same states, and its own variances. Its phase is left to the first measurement."""
+        priors = 0.0, (1e9 * own.clock_frequency_offset) ** 2, drift_ns2_per_s4, flicker_ns2_per_s2
+        terms = [Term(prior, state, process=state, pool=state) for state, prior in enumerate(priors)]
+        thermal_ns2 = (1e9 * own.clock_thermal_frequency * own.orbit_period_s / (2.0 * np.pi)) ** 2 / 2.0
+        clocks = [self.assumed, *self.assumed.clocks.values()]
+        warms = any(each.clock_thermal_frequency for each in clocks)
+        if warms or own.satellite_delay_cycle_ns:
+            once_ns2 = thermal_ns2 + own.satellite_delay_cycle_ns**2 / 2.0
+            terms += self._cycle(max(once_ns2, RESOLUTION_NS**2), Shape.ORBIT, "thermal")
+        if warms:  # the second harmonic is a third of the first in frequency, and so a sixth in phase
+            terms += self._cycle(max(thermal_ns2 / 36.0, RESOLUTION_NS**2), Shape.HALF_ORBIT, "thermal")
+        return terms
+
+    def _satellites(self) -> dict[str, list[Term]]:
+        # A component gets a ramp, which is a slope and an intercept, only once it has been found to drift.
+        ramp = [Term(0.0), Term(0.0, Shape.ELAPSED)]
+        return {
+            "clock": self.clock_terms(self.assumed, 0.0, 0.0),
+            "offset": self._delays(max(self.assumed.satellite_offset_ns, RESOLUTION_NS) ** 2, chains=2.0),
+            "network": self._network(),
+            **dict.fromkeys(["transmitter_ramp", "station_ramp", "channel_ramp"], ramp),
+        }
+
+    def _network(self) -> list[Term]:
+        """Only for the method for large fleets: a periodic error that all links of a satellite see in its clock."""
+        sizes_ns2 = np.array([self.assumed.in_plane_systematic_ns, self.assumed.cross_plane_systematic_ns]) ** 2
+        _, once, twice = sizes_ns2 @ np.array(list(_LINK_FRACTIONS.values())) / 2.0 + RESOLUTION_NS**2
+        return self._cycle(once, Shape.ORBIT, "network") + self._cycle(twice, Shape.HALF_ORBIT, "network")
+
+    def _channels(self) -> dict[str, list[Term]]:
+        assumed = self.assumed
+        families = {}
+        for kind, size_ns in enumerate([assumed.in_plane_systematic_ns, assumed.cross_plane_systematic_ns]):
+            steady, once, twice = size_ns**2 * np.array(_LINK_FRACTIONS[Kind(kind)])
+            families[OWN_FAMILY[kind]] = [
+                Term(steady),
+                _wander(_HIGHER_HARMONICS * size_ns**2, Process.LINK),
+                *self._cycle(once, Shape.ORBIT, "link"),
+                *self._cycle(twice, Shape.HALF_ORBIT, "link"),
+            ]
+        fraction = self.offset_on_board
+        bias, *cycle = self._delays(
+            assumed.onboard_bias_ns**2 + fraction * self._l_band_ns2, chains=fraction**2 + (1.0 - fraction) ** 2
+        )
+        families["receiver"] = [bias, _wander(assumed.onboard_wander_ns**2, Process.RECEIVER), *cycle]
+        return families | {"ambiguity": [Term(np.inf)]}
+
+    def _ground(self) -> dict[str, list[Term]]:
+        assumed = self.assumed
+        mean_ns, once_ns, twice_ns = assumed.ionosphere_daily_ns * np.array(_DAYLIGHT_FRACTIONS)
+        delays = [
+            Term(assumed.zenith_residual_ns**2, factor=Factor.TROPOSPHERE),
+            Term((assumed.ionosphere_ns + mean_ns) ** 2, factor=Factor.IONOSPHERE),
+        ]
+
+        def atmosphere(fraction: float) -> list[Term]:
+            return [term._replace(prior=fraction * term.prior) for term in delays if term.prior]
+
+        # Without a state for a bias that grows towards the horizon, a·(t − tᵢ)² in each track would pass for a·t² in
+        # the stations and a rate in each clock. All tracks share the state, so a wide prior costs little.
+        elevation = Term((2.0 * assumed.pass_error_ns) ** 2, factor=Factor.ELEVATION)
+        # The mean of a pass keeps a third of the variance of its multipath.
+        steady_ns2 = assumed.pass_error_ns**2 - self.multipath_ns2 / 3.0
+        return {
+            "station": [
+                Term(assumed.station_bias_ns**2),
+                _wander(assumed.station_wander_ns**2, Process.STATION),
+                Term(1.0, factor=Factor.HOLDOVER),
+                *atmosphere(1.0 - _SHARED_ATMOSPHERE),
+                *self._cycle(assumed.station_delay_cycle_ns**2 / 2.0, Shape.DAY, "thermal"),
+                *self._cycle(once_ns**2, Shape.DAY, "ionosphere", Factor.IONOSPHERE),
+                *self._cycle(twice_ns**2, Shape.HALF_DAY, "ionosphere", Factor.IONOSPHERE),
+            ],
+            "atmosphere": [elevation, *atmosphere(_SHARED_ATMOSPHERE)],
+            "track": [
+                Term(steady_ns2, pool=Pool.PASS),
+                _wander(self.multipath_ns2, Process.MULTIPATH),
+                *(Term(self.along_track_ns**2, factor=Factor.ALONG_TRACK + i, pool=Pool.ALONG_TRACK) for i in range(2)),
+            ],
+        }
+
+    def _along_track(self) -> tuple[float, Floats]:
+        """An along-track error of the ephemeris adds a·sin(θ − θ₀) to a pass, where θ is the orbital angle since its start.
+
+        The middle θ₀ is not known until the pass has ended. The first result is the rms of that error over a pass,
+        which is one to three times the error of the pass's mean. The second, A (2, 2), makes (cos θ, sin θ)·A into the
+        factors of two independent states that have this rms.
+        """
+        assumed = self.assumed
+        by_slope_ns = assumed.pass_rate_error_ns_per_s * self.pass_epochs * self.step_s / 6.0
+        arc_rad = 2.0 * np.pi * self.pass_epochs / self.orbit
+        middles_rad = np.linspace(0.0, arc_rad / 2.0, 8)
+        shapes = np.column_stack([-np.sin(middles_rad), np.cos(middles_rad)]) * 6.0 / arc_rad
+        rms_ns = float(np.clip(by_slope_ns, assumed.pass_error_ns, 3.0 * assumed.pass_error_ns))
+        return rms_ns, np.linalg.cholesky(shapes.T @ shapes / len(shapes))
+
+
+def _wander(variance_ns2: float, process: Process) -> Term:
+    """It is the second state of its family. It exists even if it is assumed to be zero, so that it can be estimated."""
+    return Term(max(variance_ns2, RESOLUTION_NS**2), process, process=process, pool=process)

@@ -1,0 +1,399 @@
+"""The filter `smoothed`: each estimate uses the whole run.
+
+The real-time filter runs first, and the linear model of each of its blocks is recorded. With hindsight every fault is
+known from its onset, and is just process noise. So a plain Kalman filter runs over the blocks again, and the backward
+recursion of Bryson and Frazier (Bierman, 1977) follows. With the gain K, W = S⁻¹ and L = F − K H:
+
+    λ ← Hᵀ W ν + Lᵀ λ          Λ ← Hᵀ W H + Lᵀ Λ L          x̂ = x + P λ          P̂ = P − P Λ P
+
+That gives each signal time at the end of every block. Between two of those nodes, the real-time estimates supply the
+detail that the links have seen.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.sparse import csr_array
+
+from estimator.estimates import UNTIED_NS, Estimates
+from estimator.filters.calibrating.block import Linear
+from estimator.filters.calibrating.clock import CLOCK_STATES, PHASE
+from estimator.filters.calibrating.covariance import ROUNDING, add_square, cholesky
+from estimator.filters.calibrating.faults import EVERY, Part
+from estimator.filters.calibrating.kalman import Kalman
+from estimator.filters.calibrating.memory import Memory
+from estimator.filters.calibrating.model import RESOLUTION_NS, SYSTEM_TIME, Model
+from estimator.filters.calibrating.size import check_smoother_bytes
+from estimator.filters.calibrating.stream import Setup, Stream
+from estimator.filters.calibrating.update import Eliminated
+from estimator.observations import Observations
+from estimator.support.arrays import Flags, Floats, Ints
+
+_DISAGREEMENT_SIGMAS = 4.0  # beyond which the real-time estimate is taken to have missed a fault
+
+
+class _Fault(NamedTuple):
+    """One column of a candidate, in one block."""
+
+    key: tuple[int, int]  # the candidate's serial number, and 0 for its step or 1 for its ramp
+    signature: Floats  # (point,), or empty
+    states: Ints
+    effect: Floats  # on those
+
+
+@dataclass
+class _Block:
+    end: int  # its last epoch
+    linear: Linear
+    states: Ints  # those that have been measured by its end
+    signals: Ints  # (satellite, slot)
+    shapes: Floats  # (2, satellite, slot) of the signal time at its end, and of its change in an epoch
+    tied: Flags  # (satellite,)
+    faults: list[_Fault] = field(default_factory=list)
+
+
+class _Recorder:
+    """A block.Listener."""
+
+    def __init__(self) -> None:
+        self.blocks: list[_Block] = []
+        self.priors: dict[tuple[int, int], float] = {}
+        self.candidates: dict[int, np.void] = {}
+        self.links: list[Floats] = []  # (end, 2) a satellite, and the last time in a point of its links or receiver
+        self._bytes = 0.0
+
+    def block(self, memory: Memory, linear: Linear) -> None:
+        layout = memory.layout
+        states = np.flatnonzero(layout.states["measured"])
+        self._bytes += 8.0 * len(states) * (len(linear.equations.points) + 2 * len(memory.clocks))
+        check_smoother_bytes(self._bytes)
+        table = memory.model.shapes(memory.epoch)[:2]
+        shapes = np.array([table[0], table[1] - table[0]])[:, layout.states["shape"][layout.signals.state]]
+        channels = layout.channels[linear.equations.points["channel"]]
+        for end in ("a", "b"):
+            self.links.append(
+                np.column_stack([channels[end], linear.equations.points["last"]])[channels["station"] < 0]
+            )
+        tied = memory.clocks["datum"] == SYSTEM_TIME
+        self.blocks.append(
+            _Block(memory.epoch, linear, states, layout.signals.state, shapes * layout.signals.sign, tied)
+        )
+
+    def faults(self, table: np.ndarray, signatures: Floats, effects: Floats) -> None:
+        for column in np.flatnonzero(signatures.any(axis=0) | effects.any(axis=0)).tolist():
+            states = np.flatnonzero(effects[:, column])
+            key = int(table["serial"][column // 2]), column % 2
+            self.blocks[-1].faults.append(_Fault(key, signatures[:, column].copy(), states, effects[states, column]))
+
+    def closed(self, table: np.ndarray, priors: Floats) -> None:
+        for candidate, own in zip(table.copy(), priors.reshape(-1, 2).tolist(), strict=True):
+            serial = int(candidate["serial"])
+            self.candidates[serial] = candidate
+            self.priors[serial, 0], self.priors[serial, 1] = own
+
+
+class _Step(NamedTuple):
+    """What the backward pass needs of one block. Its states are those of `_Block.states`, and any new ramps."""
+
+    kept: Ints  # the places, among the states of the block before, of its first states
+    transition: csr_array
+    design: csr_array
+    gain: Floats  # K (state, point)
+    weight: Floats  # W
+    solved: Floats  # W ν
+    outputs: Floats  # (2 × satellite,) each signal time, and then its change in an epoch
+    with_outputs: Floats  # (state, 2 × satellite) their covariance with the state
+    variances: Floats
+    keys: list[tuple[int, int]]  # of the parameters that follow its free sets
+    sizes: Floats  # (parameter,)
+    with_sizes: Floats  # (state, parameter)
+    size_variances: Floats
+    free_outputs: Floats  # (satellite, set) whether the set has the satellite's phase
+
+
+def _forward(recorder: _Recorder) -> list[_Step]:
+    steps = []
+    states, mean, covariance = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0))
+    for block in recorder.blocks:
+        linear = block.linear
+        used = [fault for fault in block.faults if recorder.priors.get(fault.key, 0.0) > 0.0]
+        kept = np.flatnonzero(np.isin(states, block.states) & ~np.isin(states, linear.new))
+        old = states[kept]
+        new = np.setdiff1d(np.concatenate([block.states, *(fault.states for fault in used)]), old)
+        states = np.concatenate([old, new])
+        count = len(states)
+        place = np.full(max(len(linear.priors), states.max(initial=0) + 1), count)  # the last stands for any other
+        place[states] = np.arange(count)
+        mean = np.append(mean[kept], np.zeros(len(new)))
+        prior = np.zeros((count, count))
+        prior[: len(old), : len(old)] = covariance[kept][:, kept]
+        born = place[linear.new]
+        prior[born, born] = linear.priors[linear.new]
+
+        def by_row(state: Ints, values: Floats, place: Ints = place, count: int = count) -> csr_array:
+            rows = np.arange(len(state)).repeat(state.shape[1])
+            return csr_array((values.ravel(), (rows, place[state].ravel())), (len(state), count + 1))[:, :count]
+
+        equations = linear.equations
+        design = by_row(equations.state, equations.design)
+        transition, noise = _dynamics(linear, states, place)
+        through = design @ prior
+        innovation = equations.noise() + design @ through.T
+        innovation.flat[:: len(innovation) + 1] += ROUNDING * (design**2 @ prior.diagonal() + innovation.diagonal())
+        whitener = solve_triangular(cholesky(innovation), np.eye(len(innovation)), lower=True)
+        with_end = whitener @ (through @ transition.T + by_row(equations.state, equations.with_end))
+
+        # The parameters with no prior, and the faults, as in update.py.
+        effects = np.zeros((count + 1, len(linear.free) + len(used)))
+        for column, own in enumerate(linear.free):
+            effects[place[own], column] = 1.0
+        signatures = design @ effects[:count]
+        for column, fault in enumerate(used, len(linear.free)):
+            effects[place[fault.states], column] = fault.effect
+            signatures[: len(fault.signature), column] = fault.signature
+        priors = np.array([np.inf] * len(linear.free) + [recorder.priors[fault.key] for fault in used])
+        eliminated = Eliminated.of(whitener @ signatures, priors)
+        spread = (transition @ effects[:count] - with_end.T @ (whitener @ signatures)) @ eliminated.root
+        fitted = eliminated.fit(whitener)
+
+        innovation_ns = equations.points["value_ns"] - design @ mean
+        gain = with_end.T @ whitener + spread @ fitted
+        weight = whitener.T @ whitener - fitted.T @ fitted
+        solved = whitener.T @ eliminated.rest((whitener @ innovation_ns)[:, None])[: len(whitener), 0]
+        mean = transition @ mean + gain @ innovation_ns
+        covariance = np.ascontiguousarray(transition @ (transition @ prior).T + noise)
+        add_square(covariance, -1.0, with_end)
+        add_square(covariance, 1.0, spread.T)
+
+        outputs = by_row(np.tile(block.signals, (2, 1)), block.shapes)
+        with_outputs = (outputs @ covariance).T
+        unmeasured = (place[block.signals] == count) * linear.priors[block.signals]
+        variances = outputs.multiply(with_outputs.T).sum(axis=1) + np.sum(block.shapes**2 * unmeasured, axis=2).ravel()
+        steps.append(
+            _Step(
+                kept,
+                transition,
+                design,
+                gain,
+                weight,
+                solved,
+                outputs @ mean,
+                with_outputs,
+                variances,
+                [fault.key for fault in used],
+                eliminated.root @ (fitted @ innovation_ns),
+                spread @ eliminated.root.T,
+                np.sum(eliminated.root**2, axis=1),
+                effects[place[block.signals[:, PHASE]], : linear.phases],
+            )
+        )
+    return steps
+
+
+def _dynamics(linear: Linear, states: Ints, place: Ints) -> tuple[csr_array, csr_array]:
+    """F and Q for these states."""
+    transition, count = linear.transition, len(states)
+    known = states < len(transition.decay)
+    decay = np.where(known, transition.decay[states * known], 1.0)
+    clocks = place[transition.clocks[:, :CLOCK_STATES]]
+    decay[clocks] = 0.0
+    rows = np.append(np.arange(count), clocks.repeat(CLOCK_STATES, axis=1))
+    columns = np.append(np.arange(count), np.tile(clocks, CLOCK_STATES))
+    matrices = np.append(decay, np.tile(transition.clock_matrix.ravel(), len(clocks)))
+    noises = np.append(known * transition.noise[states * known], transition.clock_noise)
+    return csr_array((matrices, (rows, columns)), (count, count)), csr_array((noises, (rows, columns)), (count, count))
+
+
+class _Nodes(NamedTuple):
+    """Smoothed, at the end of each block."""
+
+    means: Floats  # (node, 2, satellite) signal time, and its change in an epoch
+    variances: Floats
+    sizes: dict[tuple[int, int], tuple[float, float]]  # the mean and the variance of each fault's step and ramp
+
+
+def _backward(steps: list[_Step]) -> _Nodes:
+    satellites = len(steps[-1].outputs) // 2
+    nodes = _Nodes(np.zeros((len(steps), 2, satellites)), np.zeros((len(steps), 2, satellites)), {})
+    count = len(steps[-1].gain)
+    vector, matrix = np.zeros(count), np.zeros((count, count))
+    later_phases_ns = np.zeros(satellites)  # a phase that a later block is the first to measure held before it too
+    for number in reversed(range(len(steps))):
+        step = steps[number]
+        nodes.means[number] = (step.outputs + vector @ step.with_outputs).reshape(2, -1)
+        nodes.means[number, 0] += later_phases_ns
+        lowered = np.sum(step.with_outputs * (matrix @ step.with_outputs), axis=0)
+        nodes.variances[number] = np.maximum(step.variances - lowered, 0.0).reshape(2, -1)
+        sizes = step.sizes + vector @ step.with_sizes
+        later_phases_ns += step.free_outputs @ sizes[: step.free_outputs.shape[1]]
+        own = slice(len(sizes) - len(step.keys), None)
+        variances = step.size_variances[own] - np.sum(
+            step.with_sizes[:, own] * (matrix @ step.with_sizes[:, own]), axis=0
+        )
+        nodes.sizes.update(zip(step.keys, zip(sizes[own].tolist(), variances.tolist(), strict=True), strict=True))
+
+        transition, design = step.transition, step.design
+        with_gain = matrix @ step.gain
+        inner = step.weight + step.gain.T @ with_gain
+        half = design.T @ (inner @ design / 2.0 - with_gain.T @ transition)
+        matrix = transition.T @ (transition.T @ matrix).T + half + half.T
+        vector = transition.T @ vector + design.T @ (step.solved - vector @ step.gain)
+        count, first = len(steps[number - 1].gain) * bool(number), len(step.kept)
+        earlier_vector, earlier_matrix = np.zeros(count), np.zeros((count, count))
+        earlier_vector[step.kept] = vector[:first]
+        earlier_matrix[np.ix_(step.kept, step.kept)] = matrix[:first, :first]
+        vector, matrix = earlier_vector, earlier_matrix
+    return nodes
+
+
+class _Jumps(NamedTuple):
+    """What the faults that are now known add to each signal time, as (epoch, satellite)."""
+
+    mean_ns: Floats  # from the onset of each
+    earlier_ns: Floats  # the expected part of it before its onset, while nothing measured the satellite
+    variance_ns2: Floats  # of that
+    onsets: Flags
+
+
+def _jumps(recorder: _Recorder, nodes: _Nodes, shape: tuple[int, int], turn: float) -> _Jumps:
+    """`turn` is the longest time between two samples of a link that takes turns."""
+    jumps = _Jumps(np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(shape, bool))
+    epoch = np.arange(shape[0])
+    satellites, times = np.concatenate(recorder.links).T
+    for serial, candidate in recorder.candidates.items():
+        part, member, after, onset = candidate[["part", "member", "after", "onset"]].tolist()
+        if part > Part.TRANSMITTER or (serial, 0) not in nodes.sizes:
+            continue
+        own = slice(None) if member == EVERY else slice(member, member + 1)
+        step_ns, step_ns2 = nodes.sizes.get((serial, 0), (0.0, 0.0))
+        ramp_ns = nodes.sizes.get((serial, 1), (0.0, 0.0))[0] * (part == Part.CLOCK)
+        if part == Part.CLOCK:  # a downlink may be too noisy to show that the step had not come yet
+            linked = times[(satellites == member) & (times < onset) & (times > onset - turn)]
+            after = min(after, linked.max(initial=-np.inf)) if len(linked) else after
+        first = max(int(np.ceil(onset - 1e-9)), 0)
+        jumps.onsets[first : first + 1, own] |= candidate["probability"] > 0.5
+        jumps.mean_ns[first:, own] += (step_ns + ramp_ns * (epoch[first:] - onset))[:, None]
+        unseen = slice(max(int(np.floor(after)) + 1, 0), first)
+        chance = ((epoch[unseen] - after) / max(onset - after, 1e-9))[:, None]
+        jumps.earlier_ns[unseen, own] += chance * step_ns
+        turned_ns2 = (ramp_ns * (onset - after)) ** 2 / 3.0
+        jumps.variance_ns2[unseen, own] += chance * (1.0 - chance) * step_ns**2 + chance * (step_ns2 + turned_ns2)
+    return jumps
+
+
+def _bridge_ns2(model: Model, densities: Floats, span: int) -> Floats:
+    """(epoch, satellite) the variance of each clock's noise about the line between the two ends of a block."""
+    epoch = np.arange(span + 1)
+    u = (epoch / span)[:, None]
+    own, with_end = model.shared[epoch, :CLOCK_STATES, epoch], model.shared[epoch, :CLOCK_STATES, span]
+    return np.maximum((own - 2.0 * u * with_end + u**2 * own[-1]) @ densities.T, RESOLUTION_NS**4)
+
+
+def _between(kalman: Kalman, recorder: _Recorder, nodes: _Nodes, real_time: Estimates, known_ns: Floats) -> Estimates:
+    """Fills in the epochs between the nodes. `known_ns` is relativity, from one epoch before the first.
+
+    There are two estimates of how a signal time strays from the line between its nodes. One is the known steps alone,
+    whose error is the clock's noise. The other is the real-time estimate, whose error is what its variance has beyond
+    that of the nodes. Each is weighted by the other's variance.
+    """
+    model = kalman.model
+    shape = real_time.bias_ns.shape
+    ends = np.array([block.end for block in recorder.blocks])
+    tied = np.array([block.tied for block in recorder.blocks])
+    jumps = _jumps(recorder, nodes, shape, model.orbit / 8.0)
+    forward_ns = real_time.bias_ns - known_ns[1:]
+    forward_ns2 = np.where(real_time.usable, real_time.sigma_ns**2, np.inf)
+    densities = kalman.noise.densities()[kalman.layout.members["clock"][:, :CLOCK_STATES]]
+    bias_ns, variance_ns2, rate_ns = np.zeros((3, *shape))
+    for number, end in enumerate(ends):
+        start = ends[max(number - 1, 0)]
+        epochs = slice(start if number else 0, end + 1)
+        early, late = nodes.means[max(number - 1, 0)], nodes.means[number]
+        span = max(end - start, 1)
+        u = ((np.arange(epochs.start, end + 1) - start) / span)[:, None]
+
+        def off_the_line(
+            values: Floats, last: Floats, u: Floats = u, start: int = start, epochs: slice = epochs
+        ) -> Floats:
+            return values[epochs] - (1.0 - u) * values[start] - u * last
+
+        noise_ns2 = _bridge_ns2(model, densities, span)[np.clip(np.arange(epochs.start, end + 1) - start, 0, span)]
+        # The rates at the two nodes give the curve of the path, unless a known step has changed the rate between them.
+        steady = ~np.any(jumps.onsets[start + 1 : end + 1], axis=0)
+        plain_ns = (
+            off_the_line(jumps.mean_ns, jumps.mean_ns[end]) + steady * span * u * (1.0 - u) * (early[1] - late[1]) / 2.0
+        )
+
+        before = kalman.before_update[number]
+        followed_ns = off_the_line(forward_ns, before.bias_ns[0])
+        last_ns2 = np.where(before.usable[0], before.variance_ns2[0], np.inf)
+        floor_ns2 = np.minimum(
+            np.minimum(real_time.sigma_ns[start] ** 2, before.variance_ns2[0]),
+            real_time.sigma_ns[epochs].min(axis=0) ** 2,
+        )
+        with np.errstate(invalid="ignore"):
+            followed_ns2 = forward_ns2[epochs] - floor_ns2 + np.nan_to_num(u**2 * (last_ns2 - floor_ns2), posinf=np.inf)
+            followed_ns2 += np.nan_to_num((1.0 - u) ** 2 * (forward_ns2[start] - floor_ns2), posinf=np.inf)
+        missed = (followed_ns - plain_ns) ** 2 > _DISAGREEMENT_SIGMAS**2 * (noise_ns2 + followed_ns2)
+        weight = np.where(missed, 0.0, noise_ns2 / (noise_ns2 + followed_ns2))
+
+        bias_ns[epochs] = (1.0 - u) * early[0] + u * late[0] + plain_ns + weight * (followed_ns - plain_ns)
+        nodes_ns2 = (1.0 - u) * nodes.variances[max(number - 1, 0), 0] + u * nodes.variances[number, 0]
+        variance_ns2[epochs] = nodes_ns2 + (1.0 - weight) * noise_ns2
+        rate_ns[epochs] = (1.0 - u) * early[1] + u * late[1]
+
+    bias_ns += jumps.earlier_ns
+    variance_ns2 += jumps.variance_ns2
+    _extend(kalman, recorder, nodes, densities, bias_ns, variance_ns2)
+    ever = tied[-1]
+    # Nothing gives the common phase of clocks that are never tied to system time. It stays as it was in real time.
+    bias_ns += ~ever * (forward_ns[-1] - bias_ns[-1])
+    sigma_ns = np.where(ever, np.sqrt(np.maximum(variance_ns2, RESOLUTION_NS**2)), UNTIED_NS)
+    assert real_time.usable is not None and real_time.group_sigma_ns is not None
+    resolved = np.logical_or.accumulate(real_time.usable[::-1], axis=0)[::-1]
+    return replace(
+        real_time,
+        bias_ns=bias_ns + known_ns[1:],
+        sigma_ns=sigma_ns,
+        rate_ns_per_s=(rate_ns + np.diff(known_ns, axis=0)) / model.step_s,
+        usable=ever & resolved,
+        group_sigma_ns=np.minimum(real_time.group_sigma_ns, sigma_ns),
+    )
+
+
+def _extend(
+    kalman: Kalman, recorder: _Recorder, nodes: _Nodes, densities: Floats, bias_ns: Floats, variance_ns2: Floats
+) -> None:
+    """Before a satellite is tied to system time, and while nothing measures it at either end of the run."""
+    model, clocks = kalman.model, kalman.clocks
+    ends = np.array([block.end for block in recorder.blocks])
+    epoch = np.arange(len(bias_ns))
+    measured = np.array([np.isin(block.signals[:, PHASE], block.states) for block in recorder.blocks])
+    tied = np.array([block.tied for block in recorder.blocks])
+    for satellite in np.flatnonzero(tied[-1]).tolist():
+        clock = clocks[satellite]
+        born, known = measured[:, satellite].argmax(), tied[:, satellite].argmax()
+        gap_s = (ends[known] - epoch[: ends[known]]) * model.step_s
+        white, walk, _, flicker = densities[satellite]
+        moved_ns2 = white * gap_s + walk * gap_s**3 / 3.0 + flicker * gap_s**2
+        moved_ns2 += nodes.variances[known, 1, satellite] * (gap_s / model.step_s) ** 2
+        variance_ns2[: ends[known], satellite] += nodes.variances[known, 0, satellite] + moved_ns2
+        before = epoch[: ends[born]] - ends[born]
+        bias_ns[: ends[born], satellite] = nodes.means[born, 0, satellite] + before * nodes.means[born, 1, satellite]
+        gap = np.maximum(np.maximum(ends[born] - epoch, epoch - clock["checked"]), 0.0)
+        unseen_ns2 = clock["step_ns2"] + clock["rate_ns2_per_s2"] * (gap * model.step_s) ** 2 / 3.0
+        variance_ns2[:, satellite] += clock["steps_per_epoch"] * gap * unseen_ns2
+
+
+def smooth(setup: Setup, observations: Observations) -> Estimates:
+    stream, recorder = Stream(setup), _Recorder()
+    kalman = stream.kalman
+    kalman.listener = recorder
+    real_time = stream.feed(observations)
+    if kalman.epoch > kalman.start:
+        kalman.update()
+    recorder.closed(kalman.cases.table, kalman.cases.final_priors())
+    nodes = _backward(_forward(recorder))
+    return _between(kalman, recorder, nodes, real_time, stream.known_ns(-1, len(real_time.bias_ns) + 1))
