@@ -19,6 +19,7 @@ from estimator.filters.calibrating.layout import Layout
 from estimator.filters.calibrating.model import Kind
 from estimator.filters.calibrating.normal_points import Equations
 from estimator.filters.calibrating.screening import (
+    GATE_SQUARE,
     LONGEST_HOURS,
     ONLY_HELD,
     PROBATION_SIGMAS,
@@ -157,8 +158,9 @@ class Cases:
                 break
             table = joined(table, new)
             columns = np.concatenate([columns, faults.signatures(context.reach, points, new, start)], axis=1)
+            earlier = np.concatenate([_widened(earlier, columns.shape[1]), _passed_gate(context, new, columns.shape[1])])
             now = innovations.whiten(np.column_stack([columns, innovations.value_ns]))
-            evidence = triangular(np.concatenate([_widened(earlier, columns.shape[1]), now]))
+            evidence = triangular(np.concatenate([earlier, now]))
             posterior = weigh(evidence, _usual(table), table["log_odds"])
             mean = posterior.probability @ posterior.sizes
             change_ns = innovations.value_ns - columns @ mean - residual_ns
@@ -282,6 +284,19 @@ class Cases:
             likely = table["probability"][k] > (_LIKELY_ADJUSTMENT if table["adjustment_ns2"][k] else SURE)
             if likely and np.any(sizes[own] ** 2 > WIDENING_SIGMAS**2 * variances[own]):
                 self._tell(table[k : k + 1], sizes[own], variances[own], epoch, True)
+
+
+def _passed_gate(context: Context, new: np.ndarray, columns: int) -> Floats:
+    """Rows of evidence for the `new` candidates, which are the last of the columns.
+
+    Normal points are means, and do not show that every sample of a clock agreed with the one before. That limits the
+    size of a step, as a measurement of zero would whose error is spread evenly over the gate.
+    """
+    own = np.flatnonzero((new["part"] == Part.CLOCK.value) & (new["member"] != EVERY))
+    blind_ns2 = context.blind_ns2[new["member"][own]]
+    rows = np.zeros((len(own), columns + 1))
+    rows[np.arange(len(own)), columns - 2 * (len(new) - own)] = (GATE_SQUARE / 3.0 * blind_ns2) ** -0.5
+    return rows
 
 
 def _placed(array: Floats, *shape: int) -> Floats:

@@ -178,7 +178,7 @@ class Covariance:
 
 
 def cholesky(matrix: Floats) -> Floats:
-    """The lower factor, from the lower triangle and in its place.
+    """The lower factor, from the lower triangle.
 
     LAPACK orders by column, so here and below it is given the transposes, and works on the upper triangle.
     """

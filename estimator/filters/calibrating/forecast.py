@@ -9,20 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.filters.calibrating.cases import SURE, Cases, columns_of
-from estimator.filters.calibrating.covariance import ROUNDING, Covariance, Parts, gather, square_root
+from estimator.filters.calibrating.covariance import ROUNDING, Parts, gather, square_root
 from estimator.filters.calibrating.faults import EVERY, Part
 from estimator.filters.calibrating.hypotheses import CONCEIVABLE
-from estimator.filters.calibrating.layout import Layout, Slots
+from estimator.filters.calibrating.inbox import copied
+from estimator.filters.calibrating.layout import Slots
 from estimator.filters.calibrating.model import SYSTEM_TIME, Factor, Process, Shape
 from estimator.filters.calibrating.noise import StateNoise
 from estimator.filters.calibrating.normal_points import combine_rows
+from estimator.filters.calibrating.update import Estimate
 from estimator.filters.network import groups
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import in_place_kernel, kernel
 
 DOUBT_SQUARE = 9.0  # a satellite is unusable while a likely hypothesis would move it by 3σ
-
-_NEGLIGIBLE = 1e-6  # of the variance of every state of a row
 
 # The states of a row that have the same shape and factor, added up with their signs.
 TERM = np.dtype(
@@ -65,77 +65,63 @@ class Forecast(NamedTuple):
 class Forecaster:
     """For one block. `on` marks the links that are up."""
 
-    def __init__(self, layout: Layout, covariance: Covariance, noise: StateNoise, start: int, on: Flags) -> None:
+    def __init__(self, estimate: Estimate, noise: StateNoise, start: int, on: Flags) -> None:
+        layout, covariance = estimate.layout, estimate.covariance
         self.shapes = layout.model.shapes(start)
         self.priors, self.densities = noise.priors(), noise.densities()
-        self._layout, self._covariance, self._start = layout, covariance, start
+        self._layout, self._start = layout, start
         channels, signals = layout.channels, layout.signals
-        self._group = group = groups(len(signals.state), channels["a"].copy(), channels["b"].copy(), on)
-        self._members = np.bincount(group)[group]
+        group = groups(len(signals.state), channels["a"].copy(), channels["b"].copy(), on)
+        members = np.bincount(group)[group]
         # Each group's mean signal time, as a combination of the places of the dense covariance.
-        _, self._number = np.unique(np.where(self._members > 1, group, -1), return_inverse=True)
+        _, number = np.unique(np.where(members > 1, group, -1), return_inverse=True)
         weights = (
             signals.sign
             * self.shapes[0, layout.states["shape"][signals.state]]
-            * ((self._members > 1) / self._members)[:, None]
+            * ((members > 1) / members)[:, None]
         )
         places = len(covariance.dense)
-        index = self._number[:, None] * places + covariance.place[signals.state]
-        means = np.bincount(index.ravel(), weights.ravel(), (self._number.max(initial=0) + 1) * places)
+        index = number[:, None] * places + covariance.place[signals.state]
+        means = np.bincount(index.ravel(), weights.ravel(), (number.max(initial=0) + 1) * places)
         means = means.astype(float, copy=False).reshape(-1, places)
-        self._with_group = means @ covariance.dense
-        self._group_ns2 = np.sum(self._with_group * means, axis=1)[self._number]
+        with_group = means @ covariance.dense
 
         known = ~(np.isinf(layout.states["prior"]) & ~layout.states["measured"])[layout.slots.state].any(axis=1)
         active = channels["open"] & known & (channels["first"] <= start + layout.model.longest + 1)
         width = max(layout.slots.state.shape[1], signals.state.shape[1])
-        self._rows = Slots(
+        self._rows = rows = Slots(
             np.zeros((len(channels) + len(group), width), np.int64),
             np.zeros((len(channels) + len(group), width)),
             np.concatenate([layout.slots.count * active, signals.count]),
         )
-        for own, rows in ((layout.slots, slice(len(channels))), (signals, slice(len(channels), None))):
-            self._rows.state[rows, : own.state.shape[1]] = own.state
-            self._rows.sign[rows, : own.state.shape[1]] = own.sign
-        self._term = np.zeros(self._rows.state.shape, np.int64)
-        self._terms = np.zeros(self._rows.state.shape, TERM)
-        self._counts = np.zeros(len(self._term), np.int64)
-        _merge(self._rows, layout.states, self._term, self._terms, self._counts)
-        self._row_group = np.concatenate([self._number[channels["a"]], self._number])
+        for own, part in ((layout.slots, slice(len(channels))), (signals, slice(len(channels), None))):
+            rows.state[part, : own.state.shape[1]] = own.state
+            rows.sign[part, : own.state.shape[1]] = own.sign
+        self._term = np.zeros(rows.state.shape, np.int64)  # of each slot
+        terms, expected = np.zeros(rows.state.shape, TERM), np.zeros(len(rows.state), EXPECTED)
+        _merge(rows, layout.states, self._term, terms, expected)
+        width, signal_width = expected["count"].max(initial=1), expected["count"][len(channels) :].max(initial=0)
+        self._fault_free = Forecast(
+            terms[:, :width].copy(),
+            np.zeros((len(expected), width, width)),
+            np.zeros((len(channels), 2, signal_width, width)),
+            expected,
+            np.zeros(len(group), GROUPED),
+        )
+        self._fault_free.satellites["members"] = members
+        self._fault_free.satellites["apart_ns2"] = np.sum(with_group * means, axis=1)[number]
+        row_group = np.concatenate([number[channels["a"]], number])
+        tables = rows, self._term, channels, layout.states
+        _fill(self._fault_free, *tables, estimate.mean, covariance.parts, self.priors, self.densities, with_group, row_group)
 
-    def forecast(self, mean: Floats, cases: Cases) -> Forecast:
-        layout = self._layout
-        table = cases.table
+    def forecast(self, cases: Cases) -> Forecast:
+        layout, rows, table = self._layout, self._rows, cases.table
         matters = columns_of(table["probability"] > CONCEIVABLE)
         effects = cases.effects.compress(matters, axis=1)
         covariance = cases.covariance[matters].compress(matters, axis=1)
-        spread = effects @ square_root(covariance, np.arange(len(covariance)))
-        rows = self._rows
-        satellites = np.zeros(len(self._group), GROUPED)
-        width = self._counts.max(initial=1)
-        forecast = Forecast(
-            self._terms[:, :width].copy(),
-            np.zeros((len(rows.state), width, width)),
-            np.zeros((len(layout.channels), 2, self._counts[len(layout.channels) :].max(initial=0), width)),
-            np.zeros(len(rows.state), EXPECTED),
-            satellites,
-        )
-        forecast.expected["count"] = self._counts
-        _fill(
-            forecast,
-            rows,
-            self._term,
-            layout.channels,
-            layout.states,
-            mean + effects @ cases.mean[matters],
-            self._covariance.parts,
-            self.priors,
-            self.densities,
-            spread,
-            self._with_group,
-            self._row_group,
-            self.shapes[0],
-        )
+        sizes = np.vstack([cases.mean[matters], square_root(covariance, np.arange(len(covariance))).T])
+        forecast = Forecast(*map(copied, self._fault_free))
+        _add_faults(forecast, rows, self._term, layout.channels, sizes @ effects.T, self.shapes[0])
         if len(cases.rivals):
             shapes = self.shapes[min(max(cases.tested - self._start, 0), len(self.shapes) - 1)]
             design = rows.sign * (shapes[layout.states["shape"]] * (layout.states["factor"] == 0))[rows.state]
@@ -146,31 +132,30 @@ class Forecaster:
             rarity = np.maximum(-2.0 * np.log(cases.rival_weights) / DOUBT_SQUARE, 1.0)
             forecast.expected["doubt_ns2"] = np.max(apart_ns2 / rarity, axis=1)
             forecast.expected["spread_ns2"] = apart_ns2 @ cases.rival_weights
-        satellites["members"] = self._members
-        satellites["apart_ns2"] = np.maximum(satellites["apart_ns2"] + self._group_ns2, 0.0) * (self._members > 1)
 
         # One link cannot tell which of its clocks has stepped. Neither is moved until that is clear.
         own = (table["part"] == Part.CLOCK) & (table["member"] != EVERY) & ~table["accepted"]
         if own.any():
-            member = table["member"][own]
-            unsure = (np.bincount(member, table["probability"][own], len(satellites)) < SURE) & (self._members > 1)
+            member, satellites = table["member"][own], forecast.satellites
+            unsure = np.bincount(member, table["probability"][own], len(satellites)) < SURE
+            unsure &= satellites["members"] > 1.0
             satellites["withheld_ns"] = unsure * np.bincount(member, cases.mean[::2][own], len(satellites))
         return forecast
 
 
 @in_place_kernel
-def _merge(rows: Slots, states: np.ndarray, term: Ints, terms: np.ndarray, counts: Ints) -> None:
+def _merge(rows: Slots, states: np.ndarray, term: Ints, terms: np.ndarray, expected: np.ndarray) -> None:
     """Fills in the `term` of each slot, the shape and factor of each term, and the count of terms in each row."""
-    for row in range(len(counts)):
+    for row in range(len(expected)):
         for slot in range(rows.count[row]):
             state, k = states[rows.state[row, slot]], 0
             if rows.sign[row, slot]:
-                while k < counts[row] and (
+                while k < expected[row]["count"] and (
                     terms[row, k]["shape"] != state["shape"] or terms[row, k]["factor"] != state["factor"]
                 ):
                     k += 1
                 terms[row, k]["shape"], terms[row, k]["factor"] = state["shape"], state["factor"]
-                counts[row] = max(counts[row], k + 1)
+                expected[row]["count"] = max(expected[row]["count"], k + 1)
             term[row, slot] = k
 
 
@@ -185,29 +170,17 @@ def _fill(
     parts: Parts,
     priors: Floats,
     densities: Floats,
-    spread: Floats,
     with_group: Floats,
     row_group: Ints,
-    first_shapes: Floats,
 ) -> None:
-    """The product of `spread` (state, any) with its transpose is what the open faults add to the covariance."""
+    """Fills in the forecast with no fault. `with_group` (group, place) is the covariance with each group's mean."""
     width = rows.state.shape[1]
-    column = np.empty(width)
     covariance = np.empty((width, width))
     through = np.empty((width, forecast.terms.shape[1]))  # (slot, term)
     for row in range(len(rows.count)):
         count, expected, terms = rows.count[row], forecast.expected[row], forecast.terms[row]
         own, sign = rows.state[row, :count], rows.sign[row]
         gather(parts, priors, own, covariance)
-        for k in range(spread.shape[1]):
-            shows = False
-            for i in range(count):
-                column[i] = spread[own[i], k]
-                shows |= column[i] ** 2 > _NEGLIGIBLE * covariance[i, i]
-            for i in range(count if shows else 0):
-                for j in range(count):
-                    covariance[i, j] += column[i] * column[j]
-
         for i in range(count):
             state = states[own[i]]
             terms[term[row, i]]["mean"] += sign[i] * mean[own[i]]
@@ -216,7 +189,6 @@ def _fill(
                 expected["densities"][state["process"]] += sign[i] ** 2 * densities[own[i]]
             if state["shape"] == Shape.CONSTANT and state["factor"] == Factor.ONE:
                 expected["rounding_ns2"] += ROUNDING * covariance[i, i]
-            expected["checksum"] += abs(mean[own[i]]) + covariance[i, i]
             for k in range(expected["count"]):
                 through[i, k] = 0.0
             for j in range(count):
@@ -231,11 +203,41 @@ def _fill(
                     for k in range(expected["count"]):
                         value = rows.sign[signal, i] * through[side * rows.count[signal] + i, k]
                         forecast.with_ends[row, side, term[signal, i], k] += value
-        else:
-            satellite = forecast.satellites[row - len(channels)]
+
+
+@kernel
+def _add_faults(
+    forecast: Forecast, rows: Slots, term: Ints, channels: np.ndarray, changes: Floats, first_shapes: Floats
+) -> None:
+    """The first row of `changes` (any, state) is added to the mean, and the square of each other to the covariance."""
+    by_term = np.zeros(forecast.terms.shape)
+    for k, change in enumerate(changes):
+        for row in range(len(by_term) - 1, -1, -1):  # the satellites come first, since their channels need them
+            expected, own, size = forecast.expected[row], by_term[row], 0.0
             for i in range(expected["count"]):
-                shape = first_shapes[terms[i]["shape"]]
-                satellite["apart_ns2"] -= 2.0 * shape * terms[i]["with_group"]
-                for j in range(expected["count"]):
-                    satellite["start_ns2"] += shape * forecast.covariance[row, i, j] * first_shapes[terms[j]["shape"]]
-            satellite["apart_ns2"] += satellite["start_ns2"]
+                own[i] = 0.0
+            for slot in range(rows.count[row]):
+                own[term[row, slot]] += rows.sign[row, slot] * change[rows.state[row, slot]]
+                size += change[rows.state[row, slot]] ** 2
+            if not size:
+                continue
+            expected["checksum"] += size
+            expected["rounding_ns2"] += ROUNDING * size * (k > 0)
+            for i in range(expected["count"]):
+                forecast.terms[row, i]["mean"] += own[i] * (k == 0)
+                for j in range(expected["count"] if k else 0):
+                    forecast.covariance[row, i, j] += own[i] * own[j]
+            for side in range(0 if row >= len(channels) or not k else 1 if channels[row]["b"] == SYSTEM_TIME else 2):
+                signal = len(channels) + (channels[row]["b"] if side else channels[row]["a"])
+                for i in range(forecast.expected[signal]["count"]):
+                    for j in range(expected["count"]):
+                        forecast.with_ends[row, side, i, j] += by_term[signal, i] * own[j]
+
+    for row, satellite in enumerate(forecast.satellites, len(channels)):
+        terms, count = forecast.terms[row], forecast.expected[row]["count"]
+        for i in range(count):
+            shape = first_shapes[terms[i]["shape"]]
+            satellite["apart_ns2"] -= 2.0 * shape * terms[i]["with_group"]
+            for j in range(count):
+                satellite["start_ns2"] += shape * forecast.covariance[row, i, j] * first_shapes[terms[j]["shape"]]
+        satellite["apart_ns2"] = max(satellite["apart_ns2"] + satellite["start_ns2"], 0.0) * (satellite["members"] > 1.0)

@@ -12,12 +12,11 @@ from estimator.filters.calibrating.forecast import DOUBT_SQUARE, Forecast
 from estimator.filters.calibrating.model import RESOLUTION_NS, SYSTEM_TIME, Factor, Kind, Process
 from estimator.filters.calibrating.noise import CLIPPED_MEAN, CLIPPED_SQUARE, LARGEST_SQUARE, learn_level
 from estimator.filters.calibrating.samples import DROPPED, FEWEST_TO_EDIT, HELD, USED
-from estimator.filters.calibrating.screening import CLEAN_SAMPLES, USUAL_SIGMAS
+from estimator.filters.calibrating.screening import CLEAN_SAMPLES, GATE_SQUARE, USUAL_SIGMAS
 from estimator.filters.calibrating.watch import Block, Scratch, Watch, forecast_ns2, process_noise_ns2
 from estimator.support.arrays import Floats
 from estimator.support.compiled import in_place
 
-_GATE_SQUARE = 20.0  # 4.5σ, which a good sample passes as rarely as an outlier is assumed to come
 _GROSS_SQUARE = USUAL_SIGMAS**2  # a smaller miss is left to noise adaptation, and does not count towards recovery
 _RECENT = (
     0.3  # the weight of the newest sample in a mean of the last few. If that mean is beyond 5σ, an update follows.
@@ -134,11 +133,12 @@ def _receive(watch: Watch, block: Block, forecast: Forecast, sample: np.void) ->
         )
     # The clock filter of a station has just started too, and its first solutions may be gross errors.
     white_ns2 += _GROSS_SQUARE * expected["densities"][Process.STATION.value] / (1.0 + max(sample["time"], 0.0)) ** 2
-    # Between two epochs, a clock's white noise strays from the straight line as a Brownian bridge does.
+    # Between two epochs, a clock's white noise strays from the straight line as a Brownian bridge does. The
+    # mean of that over a whole epoch has a twelfth of the epoch's variance.
     late = sample["time"] - np.floor(sample["time"])
-    if late:
+    if late or sample["count"] > 1.0:
         epoch_ns2 = process_noise_ns2(block.shared, expected["densities"][:CLOCK_STATES], 1.0, 1.0)
-        white_ns2 += late * (1.0 - late) * epoch_ns2 / sample["count"]
+        white_ns2 += epoch_ns2 * (late * (1.0 - late) + (sample["count"] - 1.0) / 12.0) / sample["count"]
     sample["variance_ns2"] = max(white_ns2, RESOLUTION_NS**2)
     if _is_forecast(watch, forecast, sample["channel"]):
         return True
@@ -190,6 +190,8 @@ def _examine(
         # A sample that could tell the open hypotheses apart goes to the test, though it agrees with their mixture.
         tracking["untested"] += 1.0 / noise_ns2
         decisive = expected["doubt_ns2"] > min(settled_ns2, given_ns2) + DOUBT_SQUARE / tracking["untested"]
+        # If earlier tests of this channel have not decided, the next is worth making only with twice their data.
+        decisive &= tracking["untested"] > 0.99 * tracking["tested"]
         if not _passes(watch, scratch, samples, index, given_ns, given_ns2, decisive):
             return -1.0
 
@@ -232,7 +234,7 @@ def _passes(
     outliers = watch.outliers[channel["kind"]]
     outliers["samples"] += 1.0
     square = given_ns**2 / given_ns2
-    fails = square > _GATE_SQUARE
+    fails = square > GATE_SQUARE
     tracking["repeated"], tracking["failed"] = fails and tracking["failed"], fails
     odds = _step_odds(watch.clocks, channel["a"], channel["b"], sample["time"], given_ns2)
     if not (fails or decisive or odds * np.exp(0.5 * square) > _STEP_ODDS):
@@ -369,6 +371,8 @@ def _note_measured(watch: Watch, block: Block, forecast: Forecast, scratch: Scra
     """
     work, followed, row = scratch.work[satellite], watch.followed[satellite], len(watch.channels) + satellite
     watch.clocks[satellite]["checked"] = max(watch.clocks[satellite]["checked"], work["checked"])
+    if work["passed"] or work["failed"]:
+        followed["blind_ns2"] = max(followed["blind_ns2"], np.inf if work["failed"] else work["sharpest_ns2"])
     if not work["passed"]:
         return
     watch.clocks[satellite]["rejected"] = False

@@ -127,6 +127,10 @@ def _bytes_of(size: int) -> np.dtype:
     return np.dtype((np.void, size))
 
 
+def copied(samples: np.ndarray) -> np.ndarray:
+    return as_bytes(samples).copy().view(samples.dtype)
+
+
 def joined(*parts: np.ndarray) -> np.ndarray:
     return np.concatenate([as_bytes(part) for part in parts]).view(parts[0].dtype)
 

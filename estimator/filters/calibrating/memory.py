@@ -138,12 +138,12 @@ class Memory:
     def plan(self) -> None:
         """Makes the forecast of the block, after an update."""
         on = self.links_on(self.start, self.layout.channels["last"])
-        self.forecaster = Forecaster(self.layout, self.estimate.covariance, self.noise, self.start, on)
+        self.forecaster = Forecaster(self.estimate, self.noise, self.start, on)
         self.replan()
 
     def replan(self) -> None:
         """Makes the forecast again, after a test has changed the open faults."""
-        self.forecast = self.forecaster.forecast(self.estimate.mean, self.cases)
+        self.forecast = self.forecaster.forecast(self.cases)
 
     def links_on(self, now: int, last: np.ndarray) -> Flags:
         """(channel,) the links that have not missed a turn. One that has had only one sample may wait for a block."""
@@ -154,7 +154,8 @@ class Memory:
     def context(self) -> Context:
         measured, members = self.layout.states["measured"], self.layout.members
         sole = np.count_nonzero(measured[members["station"][:, 0]]) <= 1 and not measured[members["receiver"]].any()
-        return Context(self.reach, self.layout.channels, self.clocks, self.outliers, self.model.step_s, sole)
+        blind_ns2 = np.where(self.followed["blind_ns2"] > 0.0, self.followed["blind_ns2"], np.inf)
+        return Context(self.reach, self.layout.channels, self.clocks, self.outliers, blind_ns2, self.model.step_s, sole)
 
     def points(self, age: Ints, oldest: Ints) -> Points:
         """The normal points of this block, cut as in `Cuts` and also at the onset of each candidate."""

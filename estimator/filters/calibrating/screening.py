@@ -31,6 +31,7 @@ _ONSETS_PER_HOUR = {
 
 _RATES = np.array(list(_ONSETS_PER_HOUR.values()))
 _RARE_OUTLIERS = 1e-5  # the fraction of samples, or of tracks, that is assumed to be wrong until more have been seen
+GATE_SQUARE = 20.0  # 4.5σ, which a good sample exceeds as rarely as that
 CLEAN_SAMPLES = 1000.0  # are counted beforehand, so that one early outlier does not make them seem common
 USUAL_SIGMAS = 10.0  # a fault with no assumed size is taken to be this many σ of its estimate, or to ramp so in an hour
 SUSPECT = 0.005  # a component is named among the suspects from this probability on
@@ -52,6 +53,7 @@ class Context(NamedTuple):
     channels: np.ndarray
     clocks: np.ndarray
     outliers: np.ndarray
+    blind_ns2: Floats  # (satellite,) as in watch.FOLLOWED; infinite if no sample has passed the gate
     step_s: float
     sole_station: bool  # whether one station is the only reference
 
@@ -143,7 +145,7 @@ def _screen(
                 context, points, rows[:size], signs, weight, solved, held, any_held, candidate
             )
             if row >= 0:
-                found += _is_wanted(context, points[row], information, known, mode, candidate)
+                found += _is_wanted(context, points[row], held[row], information, known, mode, candidate)
                 if candidate["adjustment_ns2"] * information > USUAL_SIGMAS**2 / 4.0:
                     clock = context.clocks[candidate["member"]]
                     clock["checked"] = max(clock["checked"], points[rows[0]]["last"])
@@ -206,7 +208,7 @@ def _best_onset(
 
 @in_place
 def _is_wanted(
-    context: Context, point: np.void, information: float, known: np.ndarray, mode: int, candidate: np.void
+    context: Context, point: np.void, held: bool, information: float, known: np.ndarray, mode: int, candidate: np.void
 ) -> bool:
     """Gives the candidate its priors, and says whether it should be tested."""
     part, member = candidate["part"], candidate["member"]
@@ -243,7 +245,7 @@ def _is_wanted(
     if mode & WHOLE_BLOCK:
         wanted |= square > PROBATION_SIGMAS[0] ** 2 and part < Part.TRACK
     elif part == Part.POINT:
-        wanted &= point["count"] == 1
+        wanted = (wanted or held) and point["count"] == 1  # an outlier may hide the most of a step
     for other in known:
         if other["part"] == part and other["member"] == member:
             wanted &= abs(other["onset"] - candidate["onset"]) > 1e-6 and part != Part.TRACK

@@ -51,6 +51,7 @@ class _Block:
     signals: Ints  # (satellite, slot)
     shapes: Floats  # (2, satellite, slot) of the signal time at its end, and of its change in an epoch
     tied: Flags  # (satellite,)
+    densities: Floats  # (satellite, state) of each clock's noise in this block
     faults: list[_Fault] = field(default_factory=list)
 
 
@@ -77,8 +78,9 @@ class _Recorder:
                 np.column_stack([channels[end], linear.equations.points["last"]])[channels["station"] < 0]
             )
         tied = memory.clocks["datum"] == SYSTEM_TIME
+        densities = memory.forecaster.densities[layout.members["clock"][:, :CLOCK_STATES]]
         self.blocks.append(
-            _Block(memory.epoch, linear, states, layout.signals.state, shapes * layout.signals.sign, tied)
+            _Block(memory.epoch, linear, states, layout.signals.state, shapes * layout.signals.sign, tied, densities)
         )
 
     def faults(self, table: np.ndarray, signatures: Floats, effects: Floats) -> None:
@@ -305,7 +307,6 @@ def _between(kalman: Kalman, recorder: _Recorder, nodes: _Nodes, real_time: Esti
     jumps = _jumps(recorder, nodes, shape, model.orbit / 8.0)
     forward_ns = real_time.bias_ns - known_ns[1:]
     forward_ns2 = np.where(real_time.usable, real_time.sigma_ns**2, np.inf)
-    densities = kalman.noise.densities()[kalman.layout.members["clock"][:, :CLOCK_STATES]]
     bias_ns, variance_ns2, rate_ns = np.zeros((3, *shape))
     for number, end in enumerate(ends):
         start = ends[max(number - 1, 0)]
@@ -319,7 +320,7 @@ def _between(kalman: Kalman, recorder: _Recorder, nodes: _Nodes, real_time: Esti
         ) -> Floats:
             return values[epochs] - (1.0 - u) * values[start] - u * last
 
-        noise_ns2 = _bridge_ns2(model, densities, span)[np.clip(np.arange(epochs.start, end + 1) - start, 0, span)]
+        noise_ns2 = _bridge_ns2(model, recorder.blocks[number].densities, span)[np.clip(np.arange(epochs.start, end + 1) - start, 0, span)]
         # The rates at the two nodes give the curve of the path, unless a known step has changed the rate between them.
         steady = ~np.any(jumps.onsets[start + 1 : end + 1], axis=0)
         plain_ns = (
@@ -346,7 +347,7 @@ def _between(kalman: Kalman, recorder: _Recorder, nodes: _Nodes, real_time: Esti
 
     bias_ns += jumps.earlier_ns
     variance_ns2 += jumps.variance_ns2
-    _extend(kalman, recorder, nodes, densities, bias_ns, variance_ns2)
+    _extend(kalman, recorder, nodes, bias_ns, variance_ns2)
     ever = tied[-1]
     # Nothing gives the common phase of clocks that are never tied to system time. It stays as it was in real time.
     bias_ns += ~ever * (forward_ns[-1] - bias_ns[-1])
@@ -364,7 +365,7 @@ def _between(kalman: Kalman, recorder: _Recorder, nodes: _Nodes, real_time: Esti
 
 
 def _extend(
-    kalman: Kalman, recorder: _Recorder, nodes: _Nodes, densities: Floats, bias_ns: Floats, variance_ns2: Floats
+    kalman: Kalman, recorder: _Recorder, nodes: _Nodes, bias_ns: Floats, variance_ns2: Floats
 ) -> None:
     """Before a satellite is tied to system time, and while nothing measures it at either end of the run."""
     model, clocks = kalman.model, kalman.clocks
@@ -376,7 +377,7 @@ def _extend(
         clock = clocks[satellite]
         born, known = measured[:, satellite].argmax(), tied[:, satellite].argmax()
         gap_s = (ends[known] - epoch[: ends[known]]) * model.step_s
-        white, walk, _, flicker = densities[satellite]
+        white, walk, _, flicker = recorder.blocks[known].densities[satellite]
         moved_ns2 = white * gap_s + walk * gap_s**3 / 3.0 + flicker * gap_s**2
         moved_ns2 += nodes.variances[known, 1, satellite] * (gap_s / model.step_s) ** 2
         variance_ns2[: ends[known], satellite] += nodes.variances[known, 0, satellite] + moved_ns2

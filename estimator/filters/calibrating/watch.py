@@ -31,6 +31,7 @@ TRACKING = np.dtype(
         ("recent_ns2", "f8"),
         ("weight", "f8"),  # Σ 1/R
         ("untested", "f8"),  # the same since the last test
+        ("tested", "f8"),  # the same in the tests since a sample near it last failed
         ("held", "i8"),  # one more than the index of a sample that waits for the next; otherwise zero
         ("held_ns2", "f8"),  # the square of its innovation if it failed the gate, and otherwise zero
         ("repeated", "?"),  # whether its last two samples have both failed the gate
@@ -49,6 +50,7 @@ FOLLOWED = np.dtype(
         ("first_ns2", "f8"),  # its variance less f, at its first sample of the block
         ("grown_ns2", "f8"),  # how much that has grown since
         ("floor_ns2", "f8"),  # the variance that its channels could not reduce at its first sample
+        ("blind_ns2", "f8"),  # the largest variance with which the gate would have shown a step, at any epoch
         ("started", "?"),  # whether those three have been set
     ],
     align=True,
