@@ -156,11 +156,13 @@ def test_only_our_own_unedited_files_are_replaced_or_removed(tmp_path):
 def test_a_failed_write_leaves_the_old_file_whole(tmp_path):
     with open_output(tmp_path, "run") as output:
         output.write("a.txt", "old")
-        before = contents(tmp_path)
-        with pytest.raises(OSError), output.create("a.txt") as path:
+    before = contents(tmp_path)
+    with pytest.raises(OSError), open_output(tmp_path, "run") as output:
+        output.write("inner/b.txt", "new")
+        with output.create("a.txt") as path:
             path.write_text("ne")
             raise OSError("No space left on device")
-        assert contents(tmp_path) == before
+    assert contents(tmp_path) == before
 
 
 def test_writing_the_shipped_scenarios_spares_edited_ones(tmp_path):

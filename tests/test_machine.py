@@ -6,12 +6,15 @@ import os
 import resource
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+import igps_sim
+from estimator import read_observations
 from estimator.files.output import open_output
-from igps_sim import InputWarning
-from tests.helpers import PAPER, SMALL, sets, simulate_command
+from igps_sim import InputError, InputWarning
+from tests.helpers import PAPER, SMALL, allowing, estimate_command, run, scenario, sets, simulate_command
 
 # Each step is a fresh import in one process, which spares starting numba again.
 STEPS = """
@@ -90,20 +93,83 @@ def test_a_kernel_never_runs_old_code_and_a_bad_cache_costs_a_compilation(tmp_pa
     }
 
 
-def test_a_disk_that_fills_during_run_nc_is_an_error_and_keeps_the_old_file(tmp_path):
+def test_a_disk_that_fills_during_run_nc_is_an_error_and_keeps_the_whole_old_result(tmp_path):
     words = [PAPER, "--out", tmp_path, "--no-report", *sets(SMALL | {"filters": "paper"})]
     assert simulate_command(*words).exit_code == 0
-    before = (tmp_path / "run.nc").read_bytes()
+    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
     done = subprocess.run(
-        [sys.executable, "-m", "igps_sim", *words],
+        [sys.executable, "-m", "igps_sim", *words, "--seed", "2", "--export"],
         capture_output=True,
         text=True,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2,) * 2),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (len(before["run.nc"]) // 2,) * 2),
     )
     assert (done.returncode, "Traceback" in done.stderr) == (1, False)
     assert f"File too large: '{tmp_path / 'run.nc'}'" in done.stderr
-    assert (tmp_path / "run.nc").read_bytes() == before
-    assert not list(tmp_path.glob("*.partial"))
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def stopped_at_rename(monkeypatch, name):
+    """As if the process were killed while its files take their places."""
+    replace = Path.replace
+
+    def stopping(path, target):
+        if target.name == name:
+            raise KeyboardInterrupt
+        return replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", stopping)
+
+
+def test_a_folder_left_between_two_results_is_refused_until_it_is_written_again(tmp_path, monkeypatch):
+    first, second = (run(SMALL, {"filters": "paper", "duration_hours": 0.1, "seed": seed}) for seed in (1, 2))
+    igps_sim.save(first, tmp_path, report=False, export=True)
+    loaded = igps_sim.load(tmp_path)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        stopped_at_rename(patch, "downlinks.csv")
+        igps_sim.save(second, tmp_path, report=False, export=True)
+    for read in (
+        lambda: igps_sim.load(tmp_path),
+        loaded.to_xarray,
+        lambda: read_observations(tmp_path / "observations"),
+    ):
+        with pytest.raises(InputError, match="incomplete"):
+            read()
+    igps_sim.save(second, tmp_path, report=False)
+    assert igps_sim.load(tmp_path).metrics == second.metrics != first.metrics
+    assert not (tmp_path / "observations").exists()
+    with pytest.raises(InputError, match="another run has written here"):
+        loaded.to_xarray()
+
+
+def test_incomplete_estimates_cannot_be_resumed(tmp_path, monkeypatch):
+    for day in (1, 2):
+        (tmp_path / str(day)).mkdir()
+        (tmp_path / f"{day}/onboard.csv").write_text(f"time,sv,offset_ns\n2020-01-01T00:0{day}:00Z,1,5\n")
+    with monkeypatch.context() as patch:
+        stopped_at_rename(patch, ".igps-estimates")
+        assert estimate_command(tmp_path / "1", "--out", tmp_path / "a", "--no-report").exit_code == 1
+    result = estimate_command(tmp_path / "2", "--out", tmp_path / "b", "--resume", tmp_path / "a")
+    assert (result.exit_code, "incomplete" in result.stderr) == (2, True)
+
+
+@allowing("does not change the bound")
+def test_a_study_that_stops_is_refused_only_if_it_has_changed_the_folder(tmp_path):
+    def stop(done, total):
+        raise KeyboardInterrupt
+
+    def solved(highest_ns, **options):
+        study = {"method": "covariance", "solve": {"downlinks.noise_ns": [100, highest_ns]}}
+        changes = {"duration_hours": 0.1, "stations": 1, "requirement_ns": 1e-3, "study": study}
+        return igps_sim.run_study(scenario(SMALL, changes), tmp_path, report=False, **options)
+
+    finished = solved(200)
+    with pytest.raises(KeyboardInterrupt):
+        solved(200, progress=stop)
+    assert igps_sim.load(tmp_path)["solution"] == finished["solution"]
+    with pytest.raises(KeyboardInterrupt):
+        solved(300, progress=stop, overwrite=True)
+    with pytest.raises(InputError, match="incomplete"):
+        igps_sim.load(tmp_path)
 
 
 def failing_with(code):

@@ -54,7 +54,6 @@ def estimate_folder(folder: Path, out: Path, request: Request, overwrite: bool) 
             from estimator.report.estimates_page import write_report  # matplotlib is slow to load
 
             write_report(output, folder.resolve().name, request.filter_name, observations, estimates)
-        output.remove_stale()
     return f"{_summary(observations, estimates)}\nEstimates are in {out}"
 
 

@@ -16,6 +16,7 @@ from estimator.files.measurement_tables import (
     downlinks_of,
     onboard_of,
 )
+from estimator.files.output import refuse_incomplete
 from estimator.files.rinex_codes import RINEX_CODE
 from estimator.files.spans import warn_of_odd_spans
 from estimator.files.tables import Table, read_table
@@ -34,6 +35,7 @@ _COLUMNS = {
     "onboard.csv": ["time", "sv", "offset_ns"],
 }
 TABLE_NAMES = tuple(_COLUMNS)
+EXPORT_FOLDER = "observations"  # in the folder of a simulated run
 _LABELS = ("time", "sv_a", "sv_b", "kind", "arc", "station", "sv")
 _ANY_TABLE = "crosslinks.csv, downlinks.csv or onboard.csv, or CGGTTS files"
 _OF_PASSES_ONLY = {"shortest_pass_s", "pass_gap_s"}
@@ -68,6 +70,8 @@ def read_observations(folder: str | Path, calibrated: Iterable[str] = ()) -> Obs
 def read_folder(folder: Path, calibrated: list[str], earlier: Earlier | None) -> Observations:
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder. Give the one that holds {_ANY_TABLE}.")
+    if folder.resolve().name == EXPORT_FOLDER:
+        refuse_incomplete(folder.resolve().parent, "run")
     settings = _settings(folder / SETTINGS_FILE, earlier)
     track_files = find_track_files(folder)
     tracks = read_tracks(track_files)

@@ -1,7 +1,11 @@
-"""The one way out: folders in which each file appears whole, and nothing of anyone else's is lost.
+"""The one way out: folders that hold one whole result, and in which nothing of anyone else's is lost.
 
-A journal lists the hash of each file before it is put in place. A file is ours only while its content is
-listed there, so one that a user has edited is theirs.
+A run writes its files under scratch names, and they take their places together when it has succeeded. A run that
+fails therefore leaves the earlier result as it was.
+
+A journal lists the hash of each file before it is put in place. A file is ours only while its content is listed
+there, so one that a user has edited is theirs. New entries follow a blank line, and the journal is rewritten without
+it once the folder is complete. A blank line thus marks a folder whose writer was stopped half way.
 """
 
 import errno
@@ -27,17 +31,23 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 def atomically(path: Path) -> Iterator[Path]:
     """Yields a scratch path, which takes the place of `path` once it is complete and on the disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".igps-{uuid.uuid4().hex}.partial")
-    try:
+    with _scratch(path, path.parent) as partial:
         yield partial
         _flush(partial)
         partial.replace(path)
-    except OSError as error:
-        if error.errno and error.filename in (None, str(partial)):
+
+
+@contextmanager
+def _scratch(path: Path, folder: Path) -> Iterator[Path]:
+    """A new name in `folder` for the content of `path`. A failure removes the file, and is reported for `path`."""
+    partial = folder / f".igps-{uuid.uuid4().hex}.partial"
+    try:
+        yield partial
+    except BaseException as error:
+        partial.unlink(missing_ok=True)
+        if isinstance(error, OSError) and error.errno and error.filename in (None, str(partial)):
             raise OSError(error.errno, error.strerror, str(path)) from error
         raise
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _flush(path: Path) -> None:
@@ -61,6 +71,16 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def refuse_incomplete(folder: Path, *kinds: str) -> None:
+    """For readers of results of these kinds, whose files may otherwise come from two different runs."""
+    for journal in (folder / f".igps-{kind}" for kind in kinds):
+        if journal.is_file() and "" in journal.read_text("utf-8", "replace").splitlines():
+            raise InputError(
+                f"{folder}: its results are incomplete, because the command that writes them has not finished. "
+                "Wait for that command or, if it was stopped, run it again."
+            )
+
+
 class OutputFolder:
     """Use `open_output` to get one."""
 
@@ -70,6 +90,7 @@ class OutputFolder:
         self._journal = path / f".igps-{kind}"
         self._known: dict[str, set[str]] = {}
         self._written: dict[str, str] = {}
+        self._waiting: dict[str, Path] = {}  # the scratch files of those that are not yet in place
         if self._journal.exists():
             for line in self._journal.read_text("utf-8", "replace").splitlines():
                 digest, _, name = line.partition(" ")
@@ -100,37 +121,67 @@ class OutputFolder:
     def create(self, name: str) -> Iterator[Path]:
         """Yields the path to write the file's content to."""
         path = self.path / name
-        with atomically(path) as partial:
+        with _scratch(path, path.parent if path.parent.is_dir() else self.path) as partial:
             yield partial
-            digest = _digest(partial)
-            if self._is_foreign(name) and not (path.is_file() and _digest(path) == digest):
-                copies = (path.with_name(f"{path.stem}.kept-{n}{path.suffix}") for n in range(1, 10**6))
-                kept = path.rename(next(copy for copy in copies if not os.path.lexists(copy)))
-                warn(f"{path} was not written by this kind of run, and is kept as {kept.name}.")
-            with self._journal.open("a", encoding="utf-8") as journal:
-                journal.write(f"\n{digest} {name}\n")
-            self._known.setdefault(name, set()).add(digest)
-            self._written[name] = digest
+            _flush(partial)
+            self._written[name] = _digest(partial)
+        if name in self._waiting:
+            self._waiting[name].unlink()
+        self._waiting[name] = partial
 
     def write(self, name: str, content: str | bytes) -> None:
         with self.create(name) as path:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
 
-    def remove_stale(self) -> None:
-        """Remove our files of an earlier run that this one has not replaced, lest they pass for its results."""
-        for name in self._known.keys() - self._written.keys():
+    def publish(self, remove_stale: bool) -> None:
+        """Put the files written so far in place. If that changes the folder, it is incomplete until `finish`.
+
+        Stale files are ours from an earlier run that this one has not replaced. They could pass for its results.
+        """
+        present = {name: _digest(self.path / name) for name in self._waiting if (self.path / name).is_file()}
+        changed = [name for name in self._waiting if present.get(name) != self._written[name]]
+        stale = [name for name in self._known.keys() - self._written.keys() if remove_stale]
+        if changed or stale:
+            with self._journal.open("a", encoding="utf-8") as journal:
+                journal.write(f"\n\n{self._entries()}")
+            _flush(self._journal)
+        for name in stale:
             if not self._is_foreign(name):
                 (self.path / name).unlink(missing_ok=True)
                 if "/" in name:
                     with suppress(OSError):
                         (self.path / name).parent.rmdir()
+        for name, partial in self._waiting.items():
+            path = self.path / name
+            if name in changed and os.path.lexists(path) and present.get(name) not in self._known.get(name, ()):
+                copies = (path.with_name(f"{path.stem}.kept-{n}{path.suffix}") for n in range(1, 10**6))
+                kept = path.rename(next(copy for copy in copies if not os.path.lexists(copy)))
+                warn(f"{path} was not written by this kind of run, and is kept as {kept.name}.")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            partial.replace(path)
+            self._known.setdefault(name, set()).add(self._written[name])
+        self._waiting.clear()
+
+    def finish(self) -> None:
+        # The complete journal is written first, so that a full disk is met before any file has been replaced.
         with atomically(self._journal) as partial:
-            partial.write_text("".join(f"{digest} {name}\n" for name, digest in self._written.items()), "utf-8")
+            partial.write_text(self._entries(), "utf-8")
+            self.publish(remove_stale=True)
+
+    def discard_waiting(self) -> None:
+        for partial in self._waiting.values():
+            partial.unlink(missing_ok=True)
+
+    def _entries(self) -> str:
+        return "".join(f"{digest} {name}\n" for name, digest in self._written.items())
 
 
 @contextmanager
 def open_output(path: Path, kind: str, overwrite: bool = False) -> Iterator[OutputFolder]:
-    """Create and lock a folder for results of one `kind`, and prove that it can be written."""
+    """Create and lock a folder for results of one `kind`, and prove that it can be written.
+
+    The files take their places when the block ends without an error.
+    """
     try:
         path.mkdir(parents=True, exist_ok=True)
         probe = path / f".igps-{uuid.uuid4().hex}.probe"
@@ -142,7 +193,12 @@ def open_output(path: Path, kind: str, overwrite: bool = False) -> Iterator[Outp
             raise OSError(error.errno, error.strerror, str(path)) from error
         raise InputError(f"{path}: cannot write there: {error.strerror}. Choose another --out.") from None
     with _locked(path):
-        yield OutputFolder(path, kind, overwrite)
+        output = OutputFolder(path, kind, overwrite)
+        try:
+            yield output
+            output.finish()
+        finally:
+            output.discard_waiting()
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from estimator.files.output import refuse_incomplete
 from estimator.files.state_old import catch_up, fill_from_old
 from estimator.files.state_schema import FIXED_AXES, FORMAT_VERSION, TABLES, Header, StoredSetup, Table, require_within
 from estimator.filters.calibrating.faults import EVERY, Part
@@ -71,6 +72,8 @@ def write_state(path: Path, arrays: Arrays) -> None:
 
 
 def read_state(path: Path) -> Stream:
+    if path.name == STATE_FILE:
+        refuse_incomplete(path.parent, "estimates")
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(each.file_size for each in archive.infolist()) > limits.STATE_BYTES:

@@ -77,12 +77,12 @@ def reporting_faults() -> Iterator[None]:
         if place_in_filter(error):
             say(f"error: the filter failed: {describe_failure(error)}")
         elif isinstance(error, OSError | MemoryError):
-            say(f"error: {str(error) or 'out of memory'}. Files that were finished are intact.")
+            say(f"error: {str(error) or 'out of memory'}. Earlier results and finished trials are intact.")
         elif isinstance(error, EOFError):  # typer would take it for a closed keyboard, and say only "Aborted!"
             traceback.print_exc()
         else:
             raise
         raise typer.Exit(1) from None
     except KeyboardInterrupt:
-        say("Interrupted. Files that were finished are intact, and the same command resumes a study.")
+        say("Interrupted. Earlier results and finished trials are intact, and the same command resumes a study.")
         raise typer.Exit(1) from None

@@ -30,4 +30,3 @@ def write_design(output: OutputFolder, answer: Budget | Placement, report: bool)
             budget_page.write_budget_page(output, answer, text)
         else:
             placement_page.write_placement_page(output, answer, text)
-    output.remove_stale()

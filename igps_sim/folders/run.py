@@ -7,6 +7,7 @@ from typing import Any
 
 from estimator.files import observations_out
 from estimator.files.csv_out import grid_labels, write_csv
+from estimator.files.observations_in import EXPORT_FOLDER
 from estimator.files.output import OutputFolder
 from estimator.support.errors import InputError
 from igps_sim.folders.dataset import as_run, dataset_of, netcdf
@@ -21,7 +22,7 @@ IDENTITY_FILE = "study.json"  # what marks a folder as a study's
 def reserve_run(output: OutputFolder, report: bool, export: bool) -> None:
     if (output.path / IDENTITY_FILE).exists():
         raise InputError(f"{output.path}: holds a study. Choose another --out for a single run.")
-    exported = ["truth.csv", *(f"observations/{name}" for name in observations_out.FILE_NAMES)]
+    exported = ["truth.csv", *(f"{EXPORT_FOLDER}/{name}" for name in observations_out.FILE_NAMES)]
     output.reserve(
         [
             "summary.json",
@@ -59,7 +60,7 @@ def write_run(
         path.write_bytes(netcdf(dataset_of(run)))
     if export:
         on_stage("Exporting observations")
-        observations_out.write_observations(output, "observations", observations)
+        observations_out.write_observations(output, EXPORT_FOLDER, observations)
         with output.create("truth.csv") as path:
             numbers = {"clock_ns": run.truth.clock_ns.ravel(), "signal_ns": run.truth.signal_ns.ravel()}
             write_csv(
@@ -72,4 +73,3 @@ def write_run(
         write_run_page(output, run, text)
     timing = {"filters": run.filter_seconds, "pipeline": run._seconds, "output": time.perf_counter() - started_s}
     write_json(output, "timing.json", timing)
-    output.remove_stale()

@@ -6,19 +6,25 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from estimator.files.output import refuse_incomplete
 from estimator.support.errors import InputError, quote, suggest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def refuse_unfinished(folder: Path) -> None:
+    refuse_incomplete(folder, "run", "study", "covariance", "budget", "placement")
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[Path]:
+    refuse_unfinished(path.parent)
     if not path.is_file():
         raise InputError(f"{path}: no such file. Give the folder of a finished run, study, budget or siting.")
     try:
         yield path
-    except (OSError, TypeError, ValueError) as error:
+    except (OSError, RecursionError, TypeError, ValueError) as error:
         raise InputError(f"{path}: cannot be read: {error}.") from None
 
 
@@ -34,6 +40,7 @@ def stored_figure(folder: Path, name: str, remedy: str) -> "Figure":
     """The picture that was stored. `remedy` is for a folder that has none."""
     from estimator.report.style import picture  # loads matplotlib
 
+    refuse_unfinished(folder)
     paths = sorted((folder / "figures").glob("*.png"), reverse=True)
     stored = {path.stem.partition("_")[2]: path for path in paths if path.stem[3:5].isdigit()}
     stored |= {path.stem: path for path in paths}

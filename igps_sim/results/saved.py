@@ -18,7 +18,7 @@ from igps_sim.report import display
 from igps_sim.report.covariance import words
 from igps_sim.report.labels import counted, nanoseconds, significant
 from igps_sim.results.covariance import ShownBudget
-from igps_sim.results.reading import read_summary, reading, stored_figure
+from igps_sim.results.reading import read_summary, reading, refuse_unfinished, stored_figure
 from igps_sim.results.study import CovarianceResult, StudyResult
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.loading import load_scenario
@@ -40,12 +40,19 @@ class SavedRun:
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
+        self._require_unchanged()
         return read_summary(self.folder / "summary.json", SUMMARY_VERSION)
+
+    def _require_unchanged(self) -> None:
+        """Files are read when they are needed, and another run may have replaced them since `load`."""
+        if _metrics_by_filter(read_summary(self.folder / "summary.json", SUMMARY_VERSION)) != self.metrics:
+            raise InputError(f"{self.folder}: another run has written here since it was loaded. Load it again.")
 
     def to_xarray(self) -> "xr.Dataset":
         """The content of run.nc."""
         import xarray as xr  # slow to import
 
+        self._require_unchanged()
         with reading(self.folder / "run.nc") as path:
             return described(xr.load_dataset(io.BytesIO(path.read_bytes()), engine="h5netcdf"))
 
@@ -77,6 +84,7 @@ class SavedRun:
 
     def figure(self, name: str = "error") -> "Figure":
         """One figure of the report, as the picture that was stored."""
+        self._require_unchanged()
         return stored_figure(self.folder, name, "igps_sim.run(saved.scenario) can draw it.")
 
     def __repr__(self) -> str:
@@ -136,6 +144,7 @@ def _budget(folder: Path) -> ShownBudget:
 def load(folder: str | Path) -> SavedRun | StudyResult | ShownBudget | SavedPlacement:
     """Open the folder of a run, a study, a budget or a placing of stations, from this release or an earlier one."""
     folder = Path(folder).absolute()
+    refuse_unfinished(folder)
     answers = [path for name in ("summary", "budget", "placement") if (path := folder / f"{name}.json").is_file()]
     # With --overwrite a folder may have held several kinds. Its scenario.yaml is that of the last.
     latest = max(answers, key=lambda path: path.stat().st_mtime_ns, default=folder / "summary.json")
@@ -151,7 +160,11 @@ def load(folder: str | Path) -> SavedRun | StudyResult | ShownBudget | SavedPlac
         return StudyResult(summary, scenario, folder)
     if "filters" not in summary:
         raise InputError(f"{folder}: its summary.json is of neither a run nor a study of trials.")
-    return SavedRun(folder, scenario, {label: _metrics(stored) for label, stored in summary["filters"].items()})
+    return SavedRun(folder, scenario, _metrics_by_filter(summary))
+
+
+def _metrics_by_filter(summary: dict[str, Any]) -> dict[str, Metrics]:
+    return {label: _metrics(stored) for label, stored in summary.get("filters", {}).items()}
 
 
 def _metrics(stored: dict[str, Any]) -> Metrics:

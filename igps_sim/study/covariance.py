@@ -34,7 +34,6 @@ def run_covariance_study(
             cases.append(described_case(plan, index, bound_of_case(plan, index)))
         progress(len(cases), len(cases))
         summary = write_bounds(output, plan, cases, write_scenario(output, scenario, plan.inputs), report)
-        output.remove_stale()
     return summary
 
 

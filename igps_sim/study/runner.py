@@ -65,10 +65,8 @@ def _run_trials(
         reserve_study(output, ["trials.csv"], report)
         store = TrialStore(output, stored_data(scenario, plan.inputs), plan, overwrite)
         text = write_scenario(output, scenario, plan.inputs)
-        if overwrite:
-            output.remove_stale()
+        output.publish(remove_stale=overwrite)  # a study that is stopped must be able to resume
         run_missing(plan, store, progress)
         run_missing.close()
         summary = write_trials(output, plan, store, text, report)
-        output.remove_stale()
     return summary

@@ -125,7 +125,7 @@ class TrialStore:
 def _read(path: Path) -> dict[str, Any]:
     try:
         data = json.loads(path.read_bytes())
-    except ValueError:
+    except (RecursionError, ValueError):
         return {}
     return data if isinstance(data, dict) else {}
 

@@ -114,8 +114,7 @@ def solve_study(
         reserve_study(output, ["trials.csv" if by_trials else "bounds.csv", SOLUTION_FILE], report)
         store = TrialStore(output, stored_data(scenario, problem.inputs), survey, overwrite)
         text = write_scenario(output, scenario, problem.inputs)
-        if overwrite:
-            output.remove_stale()
+        output.publish(remove_stale=overwrite)  # a study that is stopped must be able to resume
         attempts = _Attempts(problem, store, run_missing, progress)
         tried = search(problem.candidates, attempts.by_trials if by_trials else attempts.by_covariance)
         run_missing.close()
@@ -126,7 +125,6 @@ def solve_study(
         store = store.of_places(attempts.places)
         write: Callable[..., dict[str, Any]] = write_trials if by_trials else _write_stored_bounds
         summary = write(output, plan, store, text, report, solution)
-        output.remove_stale()
     return summary
 
 
