@@ -146,11 +146,16 @@ TABLES = (
         "~.tracking",
         "channel",
         "count time innovation_ns predicted_ns2 total_ns2 moved_ns2 with_ends_ns2 gate_ns2 with_group_ns2 static_ns2 "
-        "unshared_ns2 mean_ns mean_ns2 lag_ns recent_ns recent_ns2 weight untested tested held:held held_ns2 repeated failed "
-        "urgent wanted",
+        "unshared_ns2 mean_ns mean_ns2 lag_ns recent_ns recent_ns2 weight untested tested held:held held_ns2 "
+        "repeated failed urgent wanted",
     ),
     Table("with_last", "~.with_last", "channel slot"),
-    Table("followed", "~.followed", "satellite", "time variance_ns2 seen_ns2 first_ns2 grown_ns2 floor_ns2 blind_ns2 started"),
+    Table(
+        "followed",
+        "~.followed",
+        "satellite",
+        "time variance_ns2 seen_ns2 first_ns2 grown_ns2 floor_ns2 blind_ns2 started",
+    ),
     Table("loss", "~.loss", "one"),
 )
 # Their lengths follow from the setup, and so are those of a new filter.

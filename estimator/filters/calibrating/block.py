@@ -103,7 +103,7 @@ def _ended_channels(memory: Memory) -> Ints:
 
 
 def _points(memory: Memory, ended: Ints) -> Points:
-    """The block's normal points, and for each track that has ended one that says where its along-track error is zero."""
+    """The block's normal points. A track that has ended gets one more, which says where its tilt crosses zero."""
     channels, tracking, model = memory.layout.channels, memory.tracking, memory.model
     # A mean over the block leaves the last value of a noisy clock poorly known. So its last samples get a point of
     # their own: as many as have a mean whose noise equals the clock's movement among them.

@@ -88,12 +88,12 @@ class Cases:
 
     def __init__(self, layout: Layout) -> None:
         self.table = np.zeros(0, CANDIDATE)
-        self.effects = np.zeros((1, 0))  # (state, column), at the start of the block
-        self.evidence = np.zeros((0, 1))  # [A r] of hypotheses.py, from the updates so far
-        self.mean = np.zeros(0)  # (column,) over all hypotheses, as is the covariance
-        self.covariance = np.zeros((0, 0))
-        self.rivals = np.zeros((0, 0))  # (hypothesis, column) how far each conceivable one is from the mean
-        self.rival_weights = np.zeros(0)  # their probabilities
+        self.effects: Floats = np.zeros((1, 0))  # (state, column), at the start of the block
+        self.evidence: Floats = np.zeros((0, 1))  # [A r] of hypotheses.py, from the updates so far
+        self.mean: Floats = np.zeros(0)  # (column,) over all hypotheses, as is the covariance
+        self.covariance: Floats = np.zeros((0, 0))
+        self.rivals: Floats = np.zeros((0, 0))  # (hypothesis, column) how far each conceivable one is from the mean
+        self.rival_weights: Floats = np.zeros(0)  # their probabilities
         self.tested = 0  # the epoch of the last test
         self.opened = 0  # the number of candidates so far
         self.findings: list[Finding] = []  # that have not been collected yet
@@ -158,7 +158,9 @@ class Cases:
                 break
             table = joined(table, new)
             columns = np.concatenate([columns, faults.signatures(context.reach, points, new, start)], axis=1)
-            earlier = np.concatenate([_widened(earlier, columns.shape[1]), _passed_gate(context, new, columns.shape[1])])
+            earlier = np.concatenate(
+                [_widened(earlier, columns.shape[1]), _passed_gate(context, new, columns.shape[1])]
+            )
             now = innovations.whiten(np.column_stack([columns, innovations.value_ns]))
             evidence = triangular(np.concatenate([earlier, now]))
             posterior = weigh(evidence, _usual(table), table["log_odds"])
@@ -179,7 +181,7 @@ class Cases:
         return innovations.value_ns - columns @ (mean * large)
 
     def _judge(self, table: np.ndarray, posterior: Posterior, epoch: int) -> None:
-        """Notes the result of a test in the table. A component is reported as one of several suspects, and when certain."""
+        """Notes the result of a test. A component is reported once as a suspect, and once when it is certain."""
         table["probability"] = posterior.probability @ posterior.holds
         table["square"] = posterior.squares
         table["cluster"] = self.table["cluster"].max(initial=0) + 1 + posterior.cluster
@@ -209,7 +211,7 @@ class Cases:
         self, chosen: Flags, table: np.ndarray, posterior: Posterior, mean: Floats, evidence: Floats | None, start: int
     ) -> None:
         """Keeps the candidates of a test that it has not ruled out. `table` begins with those that were `chosen`."""
-        kept = matters(table["probability"], _significance(posterior).reshape(-1, 2).max(axis=1))  # type: ignore[arg-type]
+        kept = matters(table["probability"], _significance(posterior).reshape(-1, 2).max(axis=1))
         watched = ~kept & (table["square"] > PROBATION_SIGMAS[1] ** 2) & (table["part"] < Part.TRACK.value)
         if np.count_nonzero(watched) > _MOST_ON_PROBATION:
             watched &= table["square"] > np.sort(table["square"][watched])[-_MOST_ON_PROBATION - 1] + 1e-6

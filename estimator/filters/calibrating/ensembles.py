@@ -64,7 +64,7 @@ class Ensembles:
     """Until `in_use` is set, every state gets a place of its own and nothing else happens."""
 
     def __init__(self, layout: Layout, covariance: Covariance) -> None:
-        self._noise_ns2 = np.zeros(0)
+        self._noise_ns2: Floats = np.zeros(0)
         self._layout = layout
         self._covariance = covariance
 

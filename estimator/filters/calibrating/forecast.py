@@ -76,9 +76,7 @@ class Forecaster:
         # Each group's mean signal time, as a combination of the places of the dense covariance.
         _, number = np.unique(np.where(members > 1, group, -1), return_inverse=True)
         weights = (
-            signals.sign
-            * self.shapes[0, layout.states["shape"][signals.state]]
-            * ((members > 1) / members)[:, None]
+            signals.sign * self.shapes[0, layout.states["shape"][signals.state]] * ((members > 1) / members)[:, None]
         )
         places = len(covariance.dense)
         index = number[:, None] * places + covariance.place[signals.state]
@@ -92,7 +90,7 @@ class Forecaster:
         self._rows = rows = Slots(
             np.zeros((len(channels) + len(group), width), np.int64),
             np.zeros((len(channels) + len(group), width)),
-            np.concatenate([layout.slots.count * active, signals.count]),
+            np.concatenate([layout.slots.filled * active, signals.filled]),
         )
         for own, part in ((layout.slots, slice(len(channels))), (signals, slice(len(channels), None))):
             rows.state[part, : own.state.shape[1]] = own.state
@@ -112,7 +110,16 @@ class Forecaster:
         self._fault_free.satellites["apart_ns2"] = np.sum(with_group * means, axis=1)[number]
         row_group = np.concatenate([number[channels["a"]], number])
         tables = rows, self._term, channels, layout.states
-        _fill(self._fault_free, *tables, estimate.mean, covariance.parts, self.priors, self.densities, with_group, row_group)
+        _fill(
+            self._fault_free,
+            *tables,
+            estimate.mean,
+            covariance.parts,
+            self.priors,
+            self.densities,
+            with_group,
+            row_group,
+        )
 
     def forecast(self, cases: Cases) -> Forecast:
         layout, rows, table = self._layout, self._rows, cases.table
@@ -147,7 +154,7 @@ class Forecaster:
 def _merge(rows: Slots, states: np.ndarray, term: Ints, terms: np.ndarray, expected: np.ndarray) -> None:
     """Fills in the `term` of each slot, the shape and factor of each term, and the count of terms in each row."""
     for row in range(len(expected)):
-        for slot in range(rows.count[row]):
+        for slot in range(rows.filled[row]):
             state, k = states[rows.state[row, slot]], 0
             if rows.sign[row, slot]:
                 while k < expected[row]["count"] and (
@@ -177,8 +184,8 @@ def _fill(
     width = rows.state.shape[1]
     covariance = np.empty((width, width))
     through = np.empty((width, forecast.terms.shape[1]))  # (slot, term)
-    for row in range(len(rows.count)):
-        count, expected, terms = rows.count[row], forecast.expected[row], forecast.terms[row]
+    for row in range(len(rows.filled)):
+        count, expected, terms = rows.filled[row], forecast.expected[row], forecast.terms[row]
         own, sign = rows.state[row, :count], rows.sign[row]
         gather(parts, priors, own, covariance)
         for i in range(count):
@@ -199,9 +206,9 @@ def _fill(
         if row < len(channels):
             for side in range(0 if not count else 1 if channels[row]["b"] == SYSTEM_TIME else 2):
                 signal = len(channels) + (channels[row]["b"] if side else channels[row]["a"])
-                for i in range(rows.count[signal]):
+                for i in range(rows.filled[signal]):
                     for k in range(expected["count"]):
-                        value = rows.sign[signal, i] * through[side * rows.count[signal] + i, k]
+                        value = rows.sign[signal, i] * through[side * rows.filled[signal] + i, k]
                         forecast.with_ends[row, side, term[signal, i], k] += value
 
 
@@ -216,7 +223,7 @@ def _add_faults(
             expected, own, size = forecast.expected[row], by_term[row], 0.0
             for i in range(expected["count"]):
                 own[i] = 0.0
-            for slot in range(rows.count[row]):
+            for slot in range(rows.filled[row]):
                 own[term[row, slot]] += rows.sign[row, slot] * change[rows.state[row, slot]]
                 size += change[rows.state[row, slot]] ** 2
             if not size:
@@ -240,4 +247,6 @@ def _add_faults(
             satellite["apart_ns2"] -= 2.0 * shape * terms[i]["with_group"]
             for j in range(count):
                 satellite["start_ns2"] += shape * forecast.covariance[row, i, j] * first_shapes[terms[j]["shape"]]
-        satellite["apart_ns2"] = max(satellite["apart_ns2"] + satellite["start_ns2"], 0.0) * (satellite["members"] > 1.0)
+        satellite["apart_ns2"] = max(satellite["apart_ns2"] + satellite["start_ns2"], 0.0) * (
+            satellite["members"] > 1.0
+        )

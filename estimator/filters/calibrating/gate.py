@@ -18,9 +18,8 @@ from estimator.support.arrays import Floats
 from estimator.support.compiled import in_place
 
 _GROSS_SQUARE = USUAL_SIGMAS**2  # a smaller miss is left to noise adaptation, and does not count towards recovery
-_RECENT = (
-    0.3  # the weight of the newest sample in a mean of the last few. If that mean is beyond 5σ, an update follows.
-)
+# The weight of the newest sample in a mean of the last few. If that mean is beyond 5σ, an update follows.
+_RECENT = 0.3
 _STEP_ODDS = 0.01  # a sample is also held back if it leaves an adjustment at least as likely as this
 _SHOWS_A_STEP = 1.0 / LARGEST_SQUARE  # a measurement would show a step of 5σ, if its variance is this fraction of it
 _COMMON_OUTLIERS = 1e-3  # of all samples. Then two outliers at once are likelier than two adjustments.
@@ -127,10 +126,9 @@ def _receive(watch: Watch, block: Block, forecast: Forecast, sample: np.void) ->
         sample["factors"][Factor.ELEVATION.value] = 0.0  # a link gives the clock's rate, so no bias can pass for it
 
     white_ns2 = sample["stated_ns2"] or watch.levels[sample["level"]]["variance_ns2"] / sample["count"]
+    # The very first downlink ties the fleet to system time before anything has shown whether its noise is right.
     if channel["station"] >= 0 and sample["time"] <= 0.0 and not sample["stated_ns2"]:
-        white_ns2 *= (
-            _GROSS_SQUARE  # it ties the fleet to system time before anything has shown whether its noise is right
-        )
+        white_ns2 *= _GROSS_SQUARE
     # The clock filter of a station has just started too, and its first solutions may be gross errors.
     white_ns2 += _GROSS_SQUARE * expected["densities"][Process.STATION.value] / (1.0 + max(sample["time"], 0.0)) ** 2
     # Between two epochs, a clock's white noise strays from the straight line as a Brownian bridge does. The

@@ -1,4 +1,4 @@
-"""Which set of candidate faults explains the innovations? This is the test of Willsky and Jones (1976), for many faults.
+"""Which set of candidate faults explains the innovations? This extends the test of Willsky and Jones (1976).
 
 Each candidate has a step and a ramp. With the sizes b, the whitened innovations are r = A b + white noise. A hypothesis
 holds some of the candidates, with b ~ N(0, B) for those and b = 0 for the others. Its log weight is
@@ -176,7 +176,7 @@ def _search(table: Floats, log_odds: Floats, beam: int, most_faults: int) -> tup
             break
         previous = top
         end = stop
-        extended = []
+        extended = []  # type: list[Floats]
         while end - stop < kept:
             child = _best(children)
             weight, parent, candidate = children[child, 0], child // count, child % count
@@ -222,7 +222,7 @@ def _is_among(widenings: Floats, first: int, row: int) -> bool:
 
 @in_place
 def _held(widenings: Floats, members: Ints, chosen: Ints, widths: Floats) -> int:
-    """Lists the `members` that one hypothesis holds in `chosen`, and their widenings in `widths`. Returns their count."""
+    """Puts the `members` that a hypothesis holds in `chosen`, and their widenings in `widths`. Returns their count."""
     held = 0
     for k in range(len(widenings) // 2):
         if widenings[2 * k]:

@@ -1,7 +1,7 @@
 """The loop of the real-time filter.
 
-At every epoch the gate compares the new samples with the forecast, and the output follows them. When a sample fails, a quick test weighs the
-faults that could explain it. When it pays, one Kalman update uses all samples since the last.
+At every epoch the gate compares the new samples with the forecast, and the output follows them. When a sample fails, a
+quick test weighs the faults that could explain it. When it pays, one Kalman update uses all samples since the last.
 """
 
 import numpy as np

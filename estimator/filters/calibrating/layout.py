@@ -60,7 +60,7 @@ class Slots(NamedTuple):
 
     state: Ints  # (channel, slot)
     sign: Floats  # (channel, slot) with which the measurement has that state
-    count: Ints  # (channel,) of slots in use
+    filled: Ints  # (channel,) the number of slots in use
 
 
 class Layout:
@@ -191,12 +191,12 @@ class Layout:
         for numbers, state, signs in groups:
             self.slots.state[numbers, : len(signs)] = state
             self.slots.sign[numbers, : len(signs)] = signs
-            self.slots.count[numbers] = len(signs)
+            self.slots.filled[numbers] = len(signs)
 
 
 def _with_room(table: np.ndarray, in_use: str, count: int) -> tuple[np.ndarray, Ints]:
     """The table, made longer if that is necessary, and the numbers of `count` records that are not in use."""
-    missing = count - np.count_nonzero(~table[in_use])
+    missing = count - int(np.count_nonzero(~table[in_use]))
     if missing > 0:
         table = padded(table, len(table) + missing)
     return table, np.flatnonzero(~table[in_use])[:count]

@@ -153,7 +153,7 @@ class Memory:
 
     def context(self) -> Context:
         measured, members = self.layout.states["measured"], self.layout.members
-        sole = np.count_nonzero(measured[members["station"][:, 0]]) <= 1 and not measured[members["receiver"]].any()
+        sole = int(measured[members["station"][:, 0]].sum()) <= 1 and not measured[members["receiver"]].any()
         blind_ns2 = np.where(self.followed["blind_ns2"] > 0.0, self.followed["blind_ns2"], np.inf)
         return Context(self.reach, self.layout.channels, self.clocks, self.outliers, blind_ns2, self.model.step_s, sole)
 

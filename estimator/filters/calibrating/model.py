@@ -204,8 +204,9 @@ class Model:
         priors = 0.0, (1e9 * own.clock_frequency_offset) ** 2, drift_ns2_per_s4, flicker_ns2_per_s2
         terms = [Term(prior, state, process=state, pool=state) for state, prior in enumerate(priors)]
         thermal_ns2 = (1e9 * own.clock_thermal_frequency * own.orbit_period_s / (2.0 * np.pi)) ** 2 / 2.0
-        clocks = [self.assumed, *self.assumed.clocks.values()]
-        warms = any(each.clock_thermal_frequency for each in clocks)
+        warms = self.assumed.clock_thermal_frequency or any(
+            each.clock_thermal_frequency for each in self.assumed.clocks.values()
+        )
         if warms or own.satellite_delay_cycle_ns:
             once_ns2 = thermal_ns2 + own.satellite_delay_cycle_ns**2 / 2.0
             terms += self._cycle(max(once_ns2, RESOLUTION_NS**2), Shape.ORBIT, "thermal")
@@ -282,7 +283,7 @@ class Model:
         }
 
     def _along_track(self) -> tuple[float, Floats]:
-        """An along-track error of the ephemeris adds a·sin(θ − θ₀) to a pass, where θ is the orbital angle since its start.
+        """An along-track error of the ephemeris adds a·sin(θ − θ₀) to a pass, at the orbital angle θ from its start.
 
         The middle θ₀ is not known until the pass has ended. The first result is the rms of that error over a pass,
         which is one to three times the error of the pass's mean. The second, A (2, 2), makes (cos θ, sin θ)·A into the

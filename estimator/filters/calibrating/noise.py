@@ -5,6 +5,8 @@ q = αᵀ S_θ α has the mean t = tr(S⁻¹ S_θ). So θ is multiplied by (w + 
 been learnt so far. The filter goes on using the assumed value until the estimate differs from it significantly.
 """
 
+from typing import Any
+
 import numpy as np
 
 from estimator.filters.calibrating.layout import Layout
@@ -35,8 +37,8 @@ _RATIOS = 1e-12, 1e30  # far beyond any real case; they keep the arithmetic fini
 
 
 @in_place
-def factor_of(ratio: float, weight: float) -> float:
-    """What the assumed variance is multiplied by. It also takes arrays."""
+def factor_of(ratio: Any, weight: Any) -> Any:
+    """What the assumed variance is multiplied by. It takes numbers or arrays."""
     doubt = SIGNIFICANCE * np.sqrt(2.0 / (FIRST_WEIGHT + weight))
     up, down = np.maximum(np.log(ratio), doubt), np.maximum(-np.log(ratio * CAUTION), doubt)
     # The non-negative garrote: no change within the doubt, and nearly the whole estimate far beyond it.
@@ -80,7 +82,7 @@ class StateNoise:
         self._layout = layout
 
     def pool_factors(self) -> Floats:
-        return np.maximum(factor_of(self.pools["ratio"], self.pools["weight"]), _LOWEST)  # type: ignore[arg-type, return-value]
+        return np.maximum(factor_of(self.pools["ratio"], self.pools["weight"]), _LOWEST)
 
     def densities(self) -> Floats:
         """(state,) of each state's process."""

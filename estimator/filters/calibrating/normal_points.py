@@ -73,8 +73,8 @@ class Equations(NamedTuple):
     def noise(self) -> Floats:
         """cov(v) (point, point). Only its lower triangle is filled."""
         count = len(self.points)
-        matrix = np.bincount(self.shared.row * count + self.shared.column, self.shared.value_ns2, count**2)
-        matrix = matrix.astype(float, copy=False).reshape(count, count)
+        sums = np.bincount(self.shared.row * count + self.shared.column, self.shared.value_ns2, count**2)
+        matrix = sums.astype(float, copy=False).reshape(count, count)
         matrix[np.diag_indices(count)] += self.points["variance_ns2"]
         return matrix
 
@@ -231,7 +231,7 @@ def _linearise(
     entries = 0
     for row in range(len(table)):
         channel = table[row]["channel"]
-        for slot in range(slots.count[channel]):
+        for slot in range(slots.filled[channel]):
             number = state[row, slot] = slots.state[channel, slot]
             own = states[number]
             coefficient = slots.sign[channel, slot] * table[row]["factors"][own["factor"]]

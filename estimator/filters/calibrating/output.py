@@ -28,7 +28,7 @@ def _root(work: np.ndarray, satellite: int) -> int:
 
 @in_place
 def solve(watch: Watch, block: Block, forecast: Forecast, scratch: Scratch) -> None:
-    """Leaves in `solved`, by place, s as it would be with c = 0, and the fraction of c that the references take back."""
+    """Leaves two rows in `solved`: s as it would be with c = 0, and the fraction of c that references take back."""
     network, work, solved = scratch.network, scratch.work, scratch.solved
     laplacian.clear(network)
     for satellite in range(len(work)):

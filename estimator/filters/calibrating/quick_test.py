@@ -40,7 +40,9 @@ def quick_test(memory: Memory, wanted: Flags, first_sample: int) -> bool:
     if repeated.any():
         repeated &= (faults.signs_of(memory.reach, cases.table) != 0.0) @ cases.table["probability"] < 0.5
     _settle_outliers(memory, equations.points, innovations.held)
-    tracking["tested"][chosen] = (tracking["tested"] + tracking["untested"])[chosen] * ~np.any(wanted & tracking["failed"])
+    tracking["tested"][chosen] = (tracking["tested"] + tracking["untested"])[chosen] * ~np.any(
+        wanted & tracking["failed"]
+    )
     tracking["held"][chosen] = tracking["untested"][chosen] = 0
     memory.replan()
     return bool(repeated.any())

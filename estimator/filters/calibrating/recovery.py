@@ -15,7 +15,7 @@ from estimator.filters.calibrating.memory import Memory
 from estimator.filters.calibrating.model import SYSTEM_TIME
 from estimator.filters.calibrating.samples import HELD
 from estimator.filters.calibrating.screening import USUAL_SIGMAS
-from estimator.support.arrays import Flags
+from estimator.support.arrays import Flags, Ints
 
 _FAILURES = 4.5  # of one channel, so five in a row. One fault of any kind causes up to three.
 _SWAMPING = 8  # links that fail in one epoch, if they are also a third of those measured
@@ -94,7 +94,7 @@ def _culprits(memory: Memory, persistent: Flags, failing: Flags, active: Flags) 
         for code in memory.reach.code[channel, memory.reach.sign[channel] != 0.0].tolist():
             if code % MEMBERS and code // MEMBERS not in (Part.TRANSMITTER, Part.POINT):
                 own = _channels_of(memory, code) & active
-                merits[code] = np.sum(own & failing) - np.sum(own & ~failing) + 0.5 * (code // MEMBERS == Part.CLOCK)
+                merits[code] = np.where(failing, 1.0, -1.0) @ own + 0.5 * (code // MEMBERS == Part.CLOCK)
         code = max(merits, key=merits.__getitem__)
         blamed[code] = _channels_of(memory, code) & failing
         left &= ~blamed[code]
@@ -106,7 +106,7 @@ def _raise_noise(memory: Memory, part: int, member: int, miss_ns2: float, span: 
     layout, model = memory.layout, memory.model
     own = np.array([member])
     if part == Part.CLOCK:
-        states = layout.members["clock"][member, [PHASE, RATE]]
+        states: Ints = layout.members["clock"][member, [PHASE, RATE]]
     else:
         states = layout.of("station", own)[:, 1] if part == Part.STATION else layout.own_states(own, 1)
     states = states[states != NOTHING]

@@ -69,13 +69,14 @@ def _alerts(finding: Finding, kalman: Kalman, index: Index) -> list[Alert]:
     receivers = np.any(kalman.sampler.ends[:, 2] == Kind.RECEIVER)
     if (alert.part, name) == ("clock", ALL) and len(stations) == 1 and not receivers:
         # The estimates follow a sole reference, but the data cannot tell that it is not the one that moved.
-        other = Alert(finding.epoch, "station", *stations.values(), -finding.size_ns, -ramp_ns_per_hour, False)
+        (station,) = stations.values()
+        other = Alert(finding.epoch, "station", station, -finding.size_ns, -ramp_ns_per_hour, False)
         return [alert._replace(certain=False), other]
     return [alert]
 
 
 def calibration_of(kalman: Kalman, family: str, members: Ints) -> tuple[Floats, Floats]:
-    """The means and variances of the hardware delays of stations, or of the offsets of satellites, at the last update."""
+    """The means and variances, at the last update, of the stations' hardware delays or the satellites' offsets."""
     layout, cases = kalman.layout, kalman.cases
     states = layout.of(family, members)[:, : 1 if family == "station" else None]
     states = np.hstack([states, layout.of("station_ramp" if family == "station" else "transmitter_ramp", members)])

@@ -56,9 +56,9 @@ _EDIT_DEVIATIONS = 7.0  # median absolute deviations, which is 4.7σ. Ten sample
 class Measurements(NamedTuple):
     """Of consecutive epochs. `edges` (epoch + 1,) index the links and receivers, and so on for the downlinks."""
 
-    links: np.ndarray  # of intake.LINK_ROW
+    links: np.ndarray  # of inbox.LINK_ROW
     edges: Ints
-    downlinks: np.ndarray  # of intake.DOWNLINK_ROW
+    downlinks: np.ndarray  # of inbox.DOWNLINK_ROW
     downlink_edges: Ints
 
 

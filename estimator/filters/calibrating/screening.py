@@ -4,7 +4,7 @@ Each component is tried alone, with a step at each onset: Baarda's w-test. With 
 and the information J = gᵀS⁻¹g, the step that fits best is d / J, and its significance is z² = d² / J.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,8 +59,8 @@ class Context(NamedTuple):
 
 
 @in_place
-def matters(probability: float, square: float) -> bool:
-    """It also takes arrays."""
+def matters(probability: Any, square: Any) -> Any:
+    """Whether a candidate is worth keeping. It takes numbers or arrays."""
     return (probability > SUSPECT) | ((probability > CONCEIVABLE) & (square > _HARMLESS_SIGMAS**2))
 
 

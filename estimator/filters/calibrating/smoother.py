@@ -306,7 +306,7 @@ def _between(kalman: Kalman, recorder: _Recorder, nodes: _Nodes, real_time: Esti
     tied = np.array([block.tied for block in recorder.blocks])
     jumps = _jumps(recorder, nodes, shape, model.orbit / 8.0)
     forward_ns = real_time.bias_ns - known_ns[1:]
-    forward_ns2 = np.where(real_time.usable, real_time.sigma_ns**2, np.inf)
+    forward_ns2 = np.where(real_time.usable if real_time.usable is not None else True, real_time.sigma_ns**2, np.inf)
     bias_ns, variance_ns2, rate_ns = np.zeros((3, *shape))
     for number, end in enumerate(ends):
         start = ends[max(number - 1, 0)]
@@ -320,7 +320,9 @@ def _between(kalman: Kalman, recorder: _Recorder, nodes: _Nodes, real_time: Esti
         ) -> Floats:
             return values[epochs] - (1.0 - u) * values[start] - u * last
 
-        noise_ns2 = _bridge_ns2(model, recorder.blocks[number].densities, span)[np.clip(np.arange(epochs.start, end + 1) - start, 0, span)]
+        noise_ns2 = _bridge_ns2(model, recorder.blocks[number].densities, span)[
+            np.clip(np.arange(epochs.start, end + 1) - start, 0, span)
+        ]
         # The rates at the two nodes give the curve of the path, unless a known step has changed the rate between them.
         steady = ~np.any(jumps.onsets[start + 1 : end + 1], axis=0)
         plain_ns = (
@@ -364,9 +366,7 @@ def _between(kalman: Kalman, recorder: _Recorder, nodes: _Nodes, real_time: Esti
     )
 
 
-def _extend(
-    kalman: Kalman, recorder: _Recorder, nodes: _Nodes, bias_ns: Floats, variance_ns2: Floats
-) -> None:
+def _extend(kalman: Kalman, recorder: _Recorder, nodes: _Nodes, bias_ns: Floats, variance_ns2: Floats) -> None:
     """Before a satellite is tied to system time, and while nothing measures it at either end of the run."""
     model, clocks = kalman.model, kalman.clocks
     ends = np.array([block.end for block in recorder.blocks])
