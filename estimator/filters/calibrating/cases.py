@@ -19,7 +19,6 @@ from estimator.filters.calibrating.layout import Layout
 from estimator.filters.calibrating.model import Kind
 from estimator.filters.calibrating.normal_points import Equations
 from estimator.filters.calibrating.screening import (
-    GATE_SQUARE,
     LONGEST_HOURS,
     ONLY_HELD,
     PROBATION_SIGMAS,
@@ -191,8 +190,11 @@ class Cases:
         if not likely.any():
             return
         codes = code_of(table["part"], table["member"])
-        failed = np.bincount(posterior.cluster_of, posterior.probability * (posterior.holds @ lasting), len(table))
-        likely &= failed[posterior.cluster] > SURE
+        same = (codes[:, None] == codes) & (posterior.cluster[:, None] == posterior.cluster)
+        sure = posterior.probability @ (posterior.holds @ same) > SURE
+        # Suspects are named only if one of them has surely failed, besides any component that is certain.
+        others = posterior.probability * (posterior.holds @ (lasting & ~sure))
+        likely &= sure | (np.bincount(posterior.cluster_of, others, len(table))[posterior.cluster] > SURE)
         for cluster, code in sorted({*zip(posterior.cluster[likely].tolist(), codes[likely].tolist(), strict=True)}):
             alike = (codes == code) & (posterior.cluster == cluster)
             holding = posterior.holds @ alike
@@ -292,12 +294,13 @@ def _passed_gate(context: Context, new: np.ndarray, columns: int) -> Floats:
     """Rows of evidence for the `new` candidates, which are the last of the columns.
 
     Normal points are means, and do not show that every sample of a clock agreed with the one before. That limits the
-    size of a step, as a measurement of zero would whose error is spread evenly over the gate.
+    size of a step. The sample at the onset would measure it with the gate's variance, and its own innovation, which is
+    no longer at hand, is taken as zero with that variance again.
     """
     own = np.flatnonzero((new["part"] == Part.CLOCK.value) & (new["member"] != EVERY))
     blind_ns2 = context.blind_ns2[new["member"][own]]
     rows = np.zeros((len(own), columns + 1))
-    rows[np.arange(len(own)), columns - 2 * (len(new) - own)] = (GATE_SQUARE / 3.0 * blind_ns2) ** -0.5
+    rows[np.arange(len(own)), columns - 2 * (len(new) - own)] = (2.0 * blind_ns2) ** -0.5
     return rows
 
 

@@ -12,11 +12,12 @@ from estimator.filters.calibrating.forecast import DOUBT_SQUARE, Forecast
 from estimator.filters.calibrating.model import RESOLUTION_NS, SYSTEM_TIME, Factor, Kind, Process
 from estimator.filters.calibrating.noise import CLIPPED_MEAN, CLIPPED_SQUARE, LARGEST_SQUARE, learn_level
 from estimator.filters.calibrating.samples import DROPPED, FEWEST_TO_EDIT, HELD, USED
-from estimator.filters.calibrating.screening import CLEAN_SAMPLES, GATE_SQUARE, USUAL_SIGMAS
+from estimator.filters.calibrating.screening import CLEAN_SAMPLES, USUAL_SIGMAS
 from estimator.filters.calibrating.watch import Block, Scratch, Watch, forecast_ns2, process_noise_ns2
 from estimator.support.arrays import Floats
 from estimator.support.compiled import in_place
 
+GATE_SQUARE = 20.0  # 4.5σ, which a good sample exceeds once in 100,000
 _GROSS_SQUARE = USUAL_SIGMAS**2  # a smaller miss is left to noise adaptation, and does not count towards recovery
 # The weight of the newest sample in a mean of the last few. If that mean is beyond 5σ, an update follows.
 _RECENT = 0.3

@@ -134,6 +134,9 @@ def _solved(table: Floats, residual: Floats, chosen: Ints, widenings: Floats) ->
 def _search(table: Floats, log_odds: Floats, beam: int, most_faults: int) -> tuple[Floats, Floats, Floats]:
     """A beam search over the hypotheses with one, two and more faults.
 
+    While a large fault is unexplained, the residual outweighs any prior. So half of the beam is kept for hypotheses
+    that explain less, but have better prior odds than any that is in the beam already.
+
     Returns their log weights, each one's widenings (hypothesis, column), which are zero for a candidate that it does
     not hold, and the `squares` of Posterior.
     """
@@ -147,6 +150,7 @@ def _search(table: Floats, log_odds: Floats, beam: int, most_faults: int) -> tup
     squares = np.zeros(count)
     squares_from = np.full(count, -np.inf)
     weights[0] = best = previous = -0.5 * _dot(table[-1], table[-1])
+    best_cost = 0.0
     tables = [table]
     first, stop = 0, 1  # the hypotheses that are extended
     trial = np.empty((3, table.shape[1]))
@@ -170,15 +174,17 @@ def _search(table: Floats, log_odds: Floats, beam: int, most_faults: int) -> tup
             if weights[parent] > squares_from[candidate]:
                 squares_from[candidate] = weights[parent]
                 squares[candidate] = 2.0 * (costs[parent] - weights[parent] - left)
-        top = children[_best(children), 0]
-        best = max(best, top)
-        if top < best + _KEPT_LOG_ODDS and top < previous:
+        top, top_cost = children[_best(children), 0], children[_best(children), 1]
+        if top > best:
+            best, best_cost = top, top_cost
+        if top < min(best + _KEPT_LOG_ODDS, previous) and _best_cheaper(children, best_cost) < 0:
             break
-        previous = top
-        end = stop
+        previous, end, cheapest = top, stop, -np.inf
         extended = []  # type: list[Floats]
         while end - stop < kept:
-            child = _best(children)
+            child = _best_cheaper(children, cheapest) if beam <= 2 * (end - stop) < 2 * beam else -1
+            if child < 0:
+                child = _best(children)
             weight, parent, candidate = children[child, 0], child // count, child % count
             children[child, 0] = -np.inf
             if weight == -np.inf or (end - stop >= beam and weight < best + _KEPT_LOG_ODDS):
@@ -188,6 +194,7 @@ def _search(table: Floats, log_odds: Floats, beam: int, most_faults: int) -> tup
             if children[child, 1] < best + _KEPT_LOG_ODDS or _is_among(widenings, stop, end):
                 continue
             weights[end], costs[end] = weight, children[child, 1]
+            cheapest = max(cheapest, costs[end])
             if len(extended) < beam:
                 own = tables[parent].copy()
                 for column in range(2 * candidate, 2 * candidate + 2):
@@ -205,6 +212,16 @@ def _best(table: Floats) -> int:
     best = 0
     for row in range(len(table)):
         if table[row, 0] > table[best, 0]:
+            best = row
+    return best
+
+
+@in_place
+def _best_cheaper(children: Floats, cost: float) -> int:
+    """The best of those whose odds, apart from the residual, are e times better than `cost`. Negative if none is."""
+    best = -1
+    for row in range(len(children)):
+        if children[row, 1] > cost + 1.0 and children[row, 0] > (children[best, 0] if best >= 0 else -np.inf):
             best = row
     return best
 

@@ -31,7 +31,6 @@ _ONSETS_PER_HOUR = {
 
 _RATES = np.array(list(_ONSETS_PER_HOUR.values()))
 _RARE_OUTLIERS = 1e-5  # the fraction of samples, or of tracks, that is assumed to be wrong until more have been seen
-GATE_SQUARE = 20.0  # 4.5σ, which a good sample exceeds as rarely as that
 CLEAN_SAMPLES = 1000.0  # are counted beforehand, so that one early outlier does not make them seem common
 USUAL_SIGMAS = 10.0  # a fault with no assumed size is taken to be this many σ of its estimate, or to ramp so in an hour
 SUSPECT = 0.005  # a component is named among the suspects from this probability on
