@@ -177,7 +177,8 @@ class PlainModel:
                     for family in (("station", station), "atmosphere")
                 )
                 design = -signals[sv] + ground + self._track(track, epoch - first)
-                rows.append(Row(("track", track), design, DOWNLINK_NS**2))
+                settling_ns = 10.0 * assumed.station_wander_ns / (1.0 + epoch)  # of the station's own clock filter
+                rows.append(Row(("track", track), design, DOWNLINK_NS**2 + settling_ns**2))
             # A fifth of a pass of silence ends a track. Its along-track error is then known to be zero at its middle.
             if epoch == stop + 1 + int(self.pass_s / 5.0 / STEP_S):
                 design = self._track(track, (stop - 1 - first) / 2.0, one=0.0)

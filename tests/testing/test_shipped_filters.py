@@ -13,12 +13,6 @@ MY_FILTER = f"{ROOT / 'scenarios/my_filter.py'}:MyFilter"
 
 # Each of these is strict: once a filter passes the check, its line must go.
 KNOWN_FAILURES = {
-    "calibrating": {
-        "converges": "It loses the common time when all clocks start 1 ms off and are adjusted in the first epoch.",
-    },
-    "smoothed": {
-        "converges": "It shares the forward pass of `calibrating`.",
-    },
     "paper": {
         "consistent": "It ignores hardware biases, so its σ is too small.",
         "recovers_from_outlier": "It has no test for outliers, and takes one as a measurement.",
@@ -30,11 +24,6 @@ KNOWN_FAILURES = {
         "recovers_from_outlier": "Least squares passes an outlier on to the estimates.",
     },
 }
-low_usable_fraction = pytest.mark.xfail(
-    reason="With precise downlinks and no fault, `calibrating` marks healthy satellites unusable.",
-    strict=True,
-    raises=AssertionError,
-)
 
 few = settings(max_examples=settings().max_examples // 8)
 
@@ -76,7 +65,6 @@ PRECISE_DOWNLINKS = {
 }
 
 
-@low_usable_fraction
 @few
 @example(igps_sim.load_scenario(None, PRECISE_DOWNLINKS))
 @given(strategies.scenarios(duration_hours=2, adjustments=False))

@@ -286,7 +286,11 @@ class Cases:
         for k in np.flatnonzero((table["told"] < 2) & (table["part"] < Part.TRACK.value)).tolist():
             own = slice(2 * k, 2 * k + 2)
             likely = table["probability"][k] > (_LIKELY_ADJUSTMENT if table["adjustment_ns2"][k] else SURE)
-            if likely and np.any(sizes[own] ** 2 > WIDENING_SIGMAS**2 * variances[own]):
+            # A faint step, far smaller than an adjustment, is as likely to be a clock that is noisier than assumed.
+            faint = sizes[2 * k] ** 2 < min(
+                _SIZE_KNOWN**2 * table["adjustment_ns2"][k], variances[2 * k] / _SIZE_KNOWN**2
+            )
+            if likely and not faint and np.any(sizes[own] ** 2 > WIDENING_SIGMAS**2 * variances[own]):
                 self._tell(table[k : k + 1], sizes[own], variances[own], epoch, True)
 
 

@@ -27,6 +27,7 @@ CONCEIVABLE = 1e-5  # a smaller probability is neglected. It is the risk that on
 _KEPT_LOG_ODDS = np.log(CONCEIVABLE / 100.0)  # against the best hypothesis
 _OVERLAP = 0.1  # correlation of two signatures. Below it, each changes the other's variance by under 1 %.
 _BEAM = 12  # the best hypotheses of each size, to which one more candidate is added
+_EXCHANGES = 3  # the likeliest hypotheses, in which each fault is exchanged for every other candidate
 _MOST_FAULTS = 12  # in one cluster. More are a case for recovery.
 _MOST_HYPOTHESES = 32  # in one cluster
 WIDENING_SIGMAS = 3.0  # beyond which the data are taken to show a fault's size
@@ -130,81 +131,130 @@ def _solved(table: Floats, residual: Floats, chosen: Ints, widenings: Floats) ->
     return solved
 
 
+class _Found(NamedTuple):
+    """The hypotheses that a search has found so far, one in each row."""
+
+    weights: Floats  # their logarithms
+    costs: Floats  # the part of a log weight that does not come from the residual
+    widenings: Floats  # (hypothesis, column); zero for a candidate that it does not hold
+    squares: Floats  # (candidate, 2) as in Posterior, and the log weight of the hypothesis that it was added to
+
+
 @inner
-def _search(table: Floats, log_odds: Floats, beam: int, most_faults: int) -> tuple[Floats, Floats, Floats]:
+def _search(table: Floats, log_odds: Floats, beam: int, most_faults: int) -> _Found:
     """A beam search over the hypotheses with one, two and more faults.
 
-    While a large fault is unexplained, the residual outweighs any prior. So half of the beam is kept for hypotheses
-    that explain less, but have better prior odds than any that is in the beam already.
-
-    Returns their log weights, each one's widenings (hypothesis, column), which are zero for a candidate that it does
-    not hold, and the `squares` of Posterior.
+    Among many faults, the beam may lose the rival of one of them. So each fault of the likeliest hypotheses is then
+    exchanged for every other candidate.
     """
     count = len(log_odds)
-    rows = table.shape[1] - 2 * count
-    kept = min(count**2, _MOST_HYPOTHESES if beam > 1 else 1)  # of each size
-    most = 1 + most_faults * kept
-    widenings = np.zeros((most, 2 * count))
-    weights = np.full(most, -np.inf)
-    costs = np.zeros(most)  # the part of the weight that does not come from the residual
-    squares = np.zeros(count)
-    squares_from = np.full(count, -np.inf)
-    weights[0] = best = previous = -0.5 * _dot(table[-1], table[-1])
-    best_cost = 0.0
-    tables = [table]
-    first, stop = 0, 1  # the hypotheses that are extended
-    trial = np.empty((3, table.shape[1]))
+    kept = min(count**2, _MOST_HYPOTHESES if beam > 1 else 1)  # in each round
+    exchanges = _EXCHANGES if count > beam // 2 > 0 else 0
+    most = 1 + most_faults * kept + exchanges * (kept + most_faults)
+    found = _Found(np.full(most, -np.inf), np.zeros(most), np.zeros((most, 2 * count)), np.full((count, 2), -np.inf))
+    ranked = found.weights.reshape(-1, 1)
+    found.weights[0] = previous = -0.5 * _dot(table[-1], table[-1])
+    first, stop, tables = 0, 1, [table]  # the hypotheses that are extended, and the end of the rows in use
     for _ in range(most_faults):
-        children = np.full((len(tables) * count, 4), -np.inf)  # the weight, the cost and the two widenings
-        for child in range(len(children)):
-            parent, candidate = first + child // count, child % count
-            if widenings[parent, 2 * candidate]:
-                continue
-            for i in range(table.shape[1]):
-                trial[0, i] = tables[child // count][2 * candidate, i]
-                trial[1, i] = tables[child // count][2 * candidate + 1, i]
-                trial[2, i] = tables[child // count][-1, i]
-            cost = costs[parent] + log_odds[candidate]
-            for part in range(2):
-                widening = children[child, 2 + part] = _widening(trial[part], trial[2])
-                cost -= _include(trial, part, part + 1, rows + 2 * candidate + part, 1.0 / widening)
-                cost -= (0.5 + part) * np.log(widening)
-            left = 0.5 * _dot(trial[2], trial[2])
-            children[child, 0], children[child, 1] = cost - left, cost
-            if weights[parent] > squares_from[candidate]:
-                squares_from[candidate] = weights[parent]
-                squares[candidate] = 2.0 * (costs[parent] - weights[parent] - left)
-        top, top_cost = children[_best(children), 0], children[_best(children), 1]
-        if top > best:
-            best, best_cost = top, top_cost
-        if top < min(best + _KEPT_LOG_ODDS, previous) and _best_cheaper(children, best_cost) < 0:
+        children = _children(found, first, tables, log_odds)
+        best, top = _best(ranked), children[_best(children), 0]
+        hopeless = top < min(found.weights[best] + _KEPT_LOG_ODDS, previous)
+        if hopeless and _best_cheaper(children, found.costs[best]) < 0:
             break
-        previous, end, cheapest = top, stop, -np.inf
-        extended = []  # type: list[Floats]
-        while end - stop < kept:
-            child = _best_cheaper(children, cheapest) if beam <= 2 * (end - stop) < 2 * beam else -1
-            if child < 0:
-                child = _best(children)
-            weight, parent, candidate = children[child, 0], child // count, child % count
-            children[child, 0] = -np.inf
-            if weight == -np.inf or (end - stop >= beam and weight < best + _KEPT_LOG_ODDS):
-                break
-            for i in range(2 * count):
-                widenings[end, i] = children[child, 2 + i % 2] if i // 2 == candidate else widenings[first + parent, i]
-            if children[child, 1] < best + _KEPT_LOG_ODDS or _is_among(widenings, stop, end):
-                continue
-            weights[end], costs[end] = weight, children[child, 1]
-            cheapest = max(cheapest, costs[end])
-            if len(extended) < beam:
-                own = tables[parent].copy()
-                for column in range(2 * candidate, 2 * candidate + 2):
-                    _include(own, column, 0, rows + column, 1.0 / widenings[end, column])
-                extended.append(own)
-            end += 1
+        end, tables = _keep(found, children, first, stop, tables, beam, kept)
         if end == stop:
             break
-        first, stop, tables = stop, end, extended
-    return weights, widenings, squares
+        first, stop, previous = stop, end, top
+
+    tried = np.zeros(most, np.bool_)
+    for _ in range(exchanges):
+        centre = _best(np.where(tried, -np.inf, found.weights).reshape(-1, 1))
+        held = np.flatnonzero(found.widenings[centre, ::2])
+        if tried[centre] or len(held) < 2 or found.weights[centre] < found.weights[_best(ranked)] - np.log(10.0):
+            break
+        tried[centre] = True
+        tables = tables[:0]
+        for k in range(len(held)):  # numba drops writes to the arrays of a tuple in a function that has a comprehension
+            tables.append(_without(found, table, log_odds, centre, held[k], stop + k))
+        children = _children(found, stop, tables, log_odds)
+        stop = _keep(found, children, stop, stop + len(held), tables, 0, kept)[0]
+    return found
+
+
+@inner
+def _children(found: _Found, first: int, tables: list[Floats], log_odds: Floats) -> Floats:
+    """(parent × candidate, 4) the log weight, the cost and the two widenings of each parent with one more candidate.
+
+    The parents are the rows from `first`. Each has a table from which its own columns have been taken out.
+    """
+    count, width = len(log_odds), tables[0].shape[1]
+    children = np.full((len(tables) * count, 4), -np.inf)
+    trial = np.empty((3, width))
+    for child in range(len(children)):
+        parent, candidate, table = first + child // count, child % count, tables[child // count]
+        if found.widenings[parent, 2 * candidate]:
+            continue
+        for i in range(width):
+            trial[0, i], trial[1, i], trial[2, i] = table[2 * candidate, i], table[2 * candidate + 1, i], table[-1, i]
+        cost = found.costs[parent] + log_odds[candidate]
+        for part in range(2):
+            widening = children[child, 2 + part] = _widening(trial[part], trial[2])
+            cost -= _include(trial, part, part + 1, width - 2 * (count - candidate) + part, 1.0 / widening)
+            cost -= (0.5 + part) * np.log(widening)
+        left = 0.5 * _dot(trial[2], trial[2])
+        children[child, 0], children[child, 1] = cost - left, cost
+        if found.weights[parent] > found.squares[candidate, 1]:
+            found.squares[candidate, 0] = 2.0 * (found.costs[parent] - found.weights[parent] - left)
+            found.squares[candidate, 1] = found.weights[parent]
+    return children
+
+
+@inner
+def _keep(
+    found: _Found, children: Floats, first: int, stop: int, tables: list[Floats], beam: int, kept: int
+) -> tuple[int, list[Floats]]:
+    """Adds the best children from the row `stop` on. Returns the end of those rows, and the tables of the beam.
+
+    While a large fault is unexplained, the residual outweighs any prior. So half of the beam is for hypotheses that
+    explain less, but have better prior odds than any that is in the beam already.
+    """
+    count = len(found.squares)
+    least = max(found.weights.max(), children[_best(children), 0]) + _KEPT_LOG_ODDS
+    end, cheapest, extended = stop, -np.inf, tables[:0]
+    while end - stop < kept:
+        child = _best_cheaper(children, cheapest) if beam <= 2 * (end - stop) < 2 * beam else -1
+        if child < 0:
+            child = _best(children)
+        weight, parent, candidate = children[child, 0], child // count, child % count
+        children[child, 0] = -np.inf
+        if weight == -np.inf or (end - stop >= beam and weight < least):
+            break
+        for i in range(2 * count):
+            own = i // 2 == candidate
+            found.widenings[end, i] = children[child, 2 + i % 2] if own else found.widenings[first + parent, i]
+        if children[child, 1] < least or not _replaces_any_twin(found, end, weight):
+            continue
+        found.weights[end], found.costs[end] = weight, children[child, 1]
+        cheapest = max(cheapest, found.costs[end])
+        if len(extended) < beam:
+            table = tables[parent].copy()
+            for column in range(2 * candidate, 2 * candidate + 2):
+                _include(table, column, 0, table.shape[1] - 2 * count + column, 1.0 / found.widenings[end, column])
+            extended.append(table)
+        end += 1
+    return end, extended
+
+
+@inner
+def _without(found: _Found, table: Floats, log_odds: Floats, centre: int, left_out: int, row: int) -> Floats:
+    """Makes `row` a parent with the candidates of `centre` but one, and returns its table. It has no weight itself."""
+    own, columns = table.copy(), 2 * len(log_odds)
+    for column in range(columns):
+        widening = found.widenings[row, column] = found.widenings[centre, column] * (column // 2 != left_out)
+        if widening:
+            found.costs[row] += log_odds[column // 2] / 2.0 - (0.5 + column % 2) * np.log(widening)
+            found.costs[row] -= _include(own, column, 0, own.shape[1] - columns + column, 1.0 / widening)
+    return own
 
 
 @in_place
@@ -227,14 +277,19 @@ def _best_cheaper(children: Floats, cost: float) -> int:
 
 
 @in_place
-def _is_among(widenings: Floats, first: int, row: int) -> bool:
-    for other in range(first, row):
-        same = True
-        for i in range(0, widenings.shape[1], 2):
-            same &= (widenings[other, i] > 0.0) == (widenings[row, i] > 0.0)
+def _replaces_any_twin(found: _Found, row: int, weight: float) -> bool:
+    """Widenings depend on the order in which candidates join. Of two hypotheses that hold the same, one stays."""
+    for other in range(row):
+        same = found.weights[other] > -np.inf
+        for column in range(0, found.widenings.shape[1] if same else 0, 2):
+            if (found.widenings[other, column] > 0.0) != (found.widenings[row, column] > 0.0):
+                same = False
+                break
         if same:
-            return True
-    return False
+            if weight < found.weights[other] + 1e-3:
+                return False
+            found.weights[other] = -np.inf
+    return True
 
 
 @in_place
@@ -269,7 +324,7 @@ def _weigh_clusters(
     members = np.arange(count)
     chosen = np.arange(count)
     widths = np.empty(2 * count)
-    weights, widenings, _ = _search(_augmented(table, table[-1], members), log_odds, 1, count)
+    weights, _, widenings, _ = _search(_augmented(table, table[-1], members), log_odds, 1, count)
     held = _held(widenings[_best(weights.reshape(-1, 1))], members, chosen, widths)
     greedy = _solved(table, table[-1], chosen[:held], widths)[-1]
     greedy_sizes = np.zeros(2 * count)
@@ -291,7 +346,7 @@ def _weigh_clusters(
         odds = np.empty(size)
         for k in range(size):
             odds[k] = log_odds[members[k]]
-        weights, widenings, own_squares = _search(
+        weights, _, widenings, own_squares = _search(
             _augmented(table, left, members[:size]), odds, _BEAM, min(size, _MOST_FAULTS)
         )
         ranked = weights.reshape(-1, 1)
@@ -304,7 +359,7 @@ def _weigh_clusters(
             cluster_of[total] = root
             held = _held(widenings[index], members, chosen, widths)
             for k in range(size):
-                squares[members[k]] = own_squares[k]
+                squares[members[k]] = max(own_squares[k, 0], 0.0)
                 holds[total, members[k]] = widenings[index, 2 * k] > 0.0
             solved = _solved(table, left, chosen[:held], widths)
             for k in range(2 * held):

@@ -69,16 +69,18 @@ def _neighbourhood(memory: Memory, wanted: Flags) -> tuple[Flags, Flags]:
     stations = channels["station"][wanted & (b == SYSTEM_TIME)]
     if len(stations):  # several references may have a fault of every clock or every receiver in common
         chosen |= (b == SYSTEM_TIME) & ((len(stations) > 1) | (channels["station"] == stations[0]))
+    heard = channels["latest"] > memory.start
+    chosen &= heard
     playing = np.zeros(len(table), bool)
     conceivable = table["probability"] > CONCEIVABLE
     if conceivable.any():
-        shows = faults.signs_of(memory.reach, table) != 0.0
+        shows = (faults.signs_of(memory.reach, table) != 0.0) & heard[:, None]
         while (more := conceivable & shows[chosen].any(axis=0) & ~playing).any():
             playing |= conceivable & (table["cluster"][:, None] == table["cluster"][more]).any(axis=1)
             chosen |= shows @ playing
     datum = np.append(memory.clocks["datum"], SYSTEM_TIME)
     forecast = (memory.forecast.expected["count"][: len(chosen)] > 0) & (datum[a] == datum[b])
-    return chosen & forecast & (channels["latest"] > memory.start), playing
+    return chosen & forecast, playing
 
 
 def _innovations(memory: Memory, equations: Equations, playing: Flags) -> Innovations:

@@ -12,7 +12,7 @@ from estimator.filters.calibrating.clock import PHASE, RATE
 from estimator.filters.calibrating.faults import CANDIDATE, MEMBERS, Part
 from estimator.filters.calibrating.layout import NOTHING
 from estimator.filters.calibrating.memory import Memory
-from estimator.filters.calibrating.model import SYSTEM_TIME
+from estimator.filters.calibrating.model import NEVER, SYSTEM_TIME
 from estimator.filters.calibrating.samples import HELD
 from estimator.filters.calibrating.screening import USUAL_SIGMAS
 from estimator.support.arrays import Flags, Ints
@@ -60,7 +60,7 @@ def recover(memory: Memory, wanted: Flags) -> bool:
     restarts["probability"], restarts["accepted"], restarts["cluster"] = 1.0, True, -1
 
     cases = memory.cases
-    restarted = faults.signs_of(memory.reach, restarts).any(axis=1)
+    restarted = faults.signs_of(memory.reach, restarts).any(axis=1) & (channels["latest"] != NEVER)
     channels["failures"][restarted] = 0.0
     shown = faults.signs_of(memory.reach, cases.table)[restarted].any(axis=0)
     cases.remove(shown & ~cases.table["absorbed"] & ~cases.table["accepted"])

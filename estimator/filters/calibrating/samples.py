@@ -227,9 +227,8 @@ def _begin(channel: np.void, a: int, b: int, kind: int, station: int, owner: int
     channel["owner"] = owner
     channel["first"] = time
     channel["patience"] = np.inf
-    channel["interval"] = channel["turn"] = channel["count"] = channel["time_sum"] = channel["failures"] = channel[
-        "miss_ns2"
-    ] = 0.0
+    channel["interval"] = channel["turn"] = channel["count"] = channel["time_sum"] = 0.0
+    channel["failures"] = channel["miss_ns2"] = 0.0
     return 1
 
 
