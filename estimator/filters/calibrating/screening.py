@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from estimator.filters.calibrating.covariance import ROUNDING
 from estimator.filters.calibrating.faults import CANDIDATE, EVERY, MEMBERS, Part, Reach
 from estimator.filters.calibrating.hypotheses import CONCEIVABLE, WIDENING_SIGMAS
 from estimator.filters.calibrating.inbox import joined
@@ -168,12 +169,12 @@ def _best_onset(
     heard = context.channels[points[rows[-1]]["channel"]]["last"]
     if part <= Part.TRANSMITTER and member != EVERY:
         heard = context.clocks[member]["checked"] if part == Part.CLOCK else context.clocks[member]["heard"]
-    score = information = alone = best_information = 0.0
+    score = information = rounding = best_information = 0.0
     onset, best, best_row = np.inf, -np.inf, -1
     for i in range(len(rows)):
         score += signs[i] * solved[rows[i]]
         information += weight[rows[i], rows[i]]
-        alone += weight[rows[i], rows[i]]
+        rounding += 1e-9 * weight[rows[i], rows[i]] + ROUNDING / points[rows[i]]["variance_ns2"]
         for j in range(i):
             information += 2.0 * signs[i] * signs[j] * weight[rows[i], rows[j]]
         onset = min(onset, points[rows[i]]["first"])
@@ -188,7 +189,7 @@ def _best_onset(
         if part == Part.CLOCK and member != EVERY and heard >= 0.0 and any_held:
             after = min(after, heard)
         # The first comparison with a new clock or a new arc shows nothing of a step, which may still have come.
-        visible = information > 1e-9 * alone
+        visible = information > rounding
         square = score**2 / information if visible else 0.0
         merit = 0.5 * square + np.log(max(onset - after, 1.0))
         adjusted = part == Part.CLOCK and member != EVERY and context.clocks[member]["step_ns2"] > 0.0

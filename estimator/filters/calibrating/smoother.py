@@ -348,8 +348,8 @@ def _between(kalman: Kalman, recorder: _Recorder, nodes: _Nodes, real_time: Esti
         rate_ns[epochs] = (1.0 - u) * early[1] + u * late[1]
 
     bias_ns += jumps.earlier_ns
-    variance_ns2 += jumps.variance_ns2
     _extend(kalman, recorder, nodes, bias_ns, variance_ns2)
+    variance_ns2 += jumps.variance_ns2
     ever = tied[-1]
     # Nothing gives the common phase of clocks that are never tied to system time. It stays as it was in real time.
     bias_ns += ~ever * (forward_ns[-1] - bias_ns[-1])
@@ -380,7 +380,7 @@ def _extend(kalman: Kalman, recorder: _Recorder, nodes: _Nodes, bias_ns: Floats,
         white, walk, _, flicker = recorder.blocks[known].densities[satellite]
         moved_ns2 = white * gap_s + walk * gap_s**3 / 3.0 + flicker * gap_s**2
         moved_ns2 += nodes.variances[known, 1, satellite] * (gap_s / model.step_s) ** 2
-        variance_ns2[: ends[known], satellite] += nodes.variances[known, 0, satellite] + moved_ns2
+        variance_ns2[: ends[known], satellite] = nodes.variances[known, 0, satellite] + moved_ns2
         before = epoch[: ends[born]] - ends[born]
         bias_ns[: ends[born], satellite] = nodes.means[born, 0, satellite] + before * nodes.means[born, 1, satellite]
         gap = np.maximum(np.maximum(ends[born] - epoch, epoch - clock["checked"]), 0.0)
