@@ -18,6 +18,7 @@ from benchmarks.design import bound_trials, budget_trials, design, shells_budget
 from benchmarks.drawn import drawn
 from benchmarks.failures import failures
 from benchmarks.fleets import approximation, fleets, live, sizes
+from benchmarks.hard_inputs import hard_inputs, sensitivity
 from benchmarks.measure import SYSTEMS, command, seconds, sgp4_day_s, show, side_by_side
 from benchmarks.measured import cggtts, gps_network, radio_ring
 from benchmarks.peer import StatsmodelsPaper
@@ -125,7 +126,7 @@ def thousand(filters: str = "paper") -> None:
 
 SPEED = (filters, trials, system_times, whole, workers, fleets, live, design)
 LONGER = (sizes, approximation, thousand, shells_budget)
-ACCURACY = (accuracy, systems, failures, drawn, bound_trials, budget_trials)
+ACCURACY = (accuracy, systems, failures, drawn, hard_inputs, sensitivity, bound_trials, budget_trials)
 ON_PUBLIC_DATA = (constellations, gps_network, radio_ring, cggtts)
 PARTS: dict[str, Callable[..., None]] = {part.__name__: part for part in SPEED + LONGER + ACCURACY + ON_PUBLIC_DATA}
 
