@@ -1,16 +1,21 @@
 """What is too large is refused early."""
 
+import gzip
 import re
 import tracemalloc
 
+import ncompress
 import pytest
 
 import estimator
 from estimator.files import tables
+from estimator.files.text import read_source
+from estimator.support import limits
 from igps_sim.preflight import memory
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.study import cluster
 from tests.helpers import PAPER, run, scenario, simulate_command
+from tests.test_records import read
 
 
 @pytest.mark.parametrize(
@@ -37,6 +42,63 @@ def test_a_large_table_at_the_limit_is_read(tmp_path, monkeypatch):
     (tmp_path / "onboard.csv").write_text("\n".join(["time,sv,offset_ns", "2031-01-01,9999,", *rows]))
     with pytest.warns(estimator.InputWarning):
         assert len(estimator.read_observations(tmp_path).satellites) == 2000
+
+
+@pytest.mark.parametrize("library", [gzip, ncompress])
+def test_a_small_archive_of_a_huge_record_is_refused_before_it_is_unpacked(tmp_path, library):
+    (path := tmp_path / "clock.txt").write_bytes(library.compress(b"1\n" * 20_000_000))
+    tracemalloc.start()
+    try:
+        with pytest.raises(estimator.InputError, match="100 times its size"):
+            read_source(path, limits.RECORD_BYTES)
+        assert tracemalloc.get_traced_memory()[1] < 20e6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        ([("1\n", 6_000_000)], "lines, beyond the limit"),
+        ([("1 ", 1_000_000)], "line 1: longer than the limit"),
+        ([("1 " * 1001 + "\n", 2)], "1,001 columns, beyond the limit"),
+        ([("1 2\n", 1300), ("1 " * 9000 + "\n", 1200), ("1 2\n", 500)], "cells, beyond the limit"),
+    ],
+    ids=range(4),
+)
+def test_a_record_that_would_exhaust_memory_is_refused(parts, message):
+    with pytest.raises(estimator.InputError, match=message):
+        read(["".join(text * count for text, count in parts)])
+
+
+LONG_KEY = ".".join("a" * 5000)
+ALIASES = "a0: &a0 1\n" + "".join(f"a{n}: &a{n} {'[' * 15}*a{n - 1}{']' * 15}\n" for n in range(1, 75))
+
+
+@pytest.mark.parametrize(
+    ("text", "setting", "message"),
+    [
+        (ALIASES, "seed=1", "line 3: nested deeper"),
+        ("", f"{LONG_KEY}=1", "nested deeper"),
+        ("", f"downlinks={{? {LONG_KEY} : 1}}", "nested deeper"),
+        (f"study:\n sweep:\n  ? {LONG_KEY}\n  : [1, 2]", "seed=1", "nested deeper"),
+        ("seed: 1" + "_999" * 2000, "seed=1", "must be a finite number"),
+        ("constellation: {elements: sky.json}", "seed=1", "more than 30 digits"),
+    ],
+    ids=range(6),
+)
+def test_input_too_deep_or_too_long_for_python_gets_a_short_refusal(tmp_path, text, setting, message):
+    (tmp_path / "s.yaml").write_text(text)
+    (tmp_path / "sky.json").write_text('[{"NORAD_CAT_ID": ' + "9" * 5000 + "}]")
+    result = simulate_command(tmp_path / "s.yaml", "--out", tmp_path / "out", "--set", setting)
+    assert (result.exit_code, message in result.stderr, len(result.stderr) < 500) == (2, True, True)
+
+
+def test_overrides_that_contain_themselves_are_refused():
+    endless = {}
+    endless["noise_ns"] = endless
+    with pytest.raises(estimator.InputError, match="nested deeper"):
+        scenario({"downlinks": endless})
 
 
 def test_a_run_or_a_trial_too_large_for_the_machine_is_refused_before_it_starts(tmp_path, monkeypatch):

@@ -82,6 +82,12 @@ def test_doubtful_times_are_refused(text):
         parse_time(text)
 
 
+def test_hour_24_is_the_end_of_the_day():
+    assert parse_time("2011-12-31T24:00:00Z") == parse_time("2012-01-01T00:00:00Z")
+    with pytest.raises(ValueError, match="not a time"):
+        parse_time("2011-12-31T24:00:01Z")
+
+
 def test_a_leap_second_is_a_second_of_its_own():
     texts = ["2016-12-31T23:59:59Z", "2016-12-31T23:59:60Z", "2017-01-01T00:00:00Z"]
     assert np.diff([parse_time(text) for text in texts]).tolist() == [1, 1]

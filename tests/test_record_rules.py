@@ -63,6 +63,29 @@ def test_sp3(layout):
     assert warned == ""
 
 
+@pytest.mark.parametrize("written", ["22 0 .00000000", "21 60 0.00000000", "21 59 60.00000000", "21 60 .0"])
+def test_an_sp3_epoch_may_lack_a_leading_zero_or_a_carry(written):
+    odd = {"2016 12 31 22  0  0.00000000": written, "2017  1  1  0  0  0.00000000": "24  0  0.00000000"}
+    lines = [f"*  2016 12 31 {odd[line[3:]]}" if line[3:] in odd else line for line in sp3()]
+    assert len(set(lines) - set(sp3())) == 2
+    found, warned = read(lines, satellite="G02")
+    assert_clock(found, 900)
+    assert warned == ""
+
+
+@pytest.mark.parametrize("written", ["18 60  0.000000", "19  0   .000000", "18 59 60.000000"])
+def test_a_rinex_epoch_may_too(written):
+    lines = [line.replace("19  0  0.000000", written) for line in rinex(3.0)]
+    assert lines != rinex(3.0)
+    np.testing.assert_array_equal(*(read(each, satellite="G05")[0].phase_ns for each in (lines, rinex(3.0))))
+
+
+@pytest.mark.parametrize("written", ["25  0  0.0", "21 61  0.0", "21 59 61.0"])
+def test_an_epoch_that_no_rounding_gives_is_refused(written):
+    with pytest.raises(InputError, match="is no valid time"):
+        read([line.replace("22  0  0.0", written) for line in sp3()], satellite="G02")
+
+
 def test_sp3_that_is_cut_short_gets_a_warning():
     assert "may be cut short" in read([line for line in sp3() if line != "EOF"], satellite="G02")[1]
 

@@ -4,7 +4,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Collection
-from datetime import datetime
+from datetime import datetime, timedelta
 from statistics import fmean
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from estimator.files.text import Source
 from estimator.support.errors import quote, suggest, warn
 from estimator.support.timescale import GPS_EPOCH, gps_from_utc
 
-_EPOCH = r"(?P<minute>\d{4}(?: +\d\d?){4}) +(?P<second>\d\d?(?:\.\d*)?)"
+_EPOCH = r"(?P<minute>\d{4}(?: +\d\d?){4}) +(?P<second>\d\d?(?:\.\d*)?|\.\d+)"
 _RINEX_SIGNATURE = re.compile(r"\s*[^\n]{0,100}RINEX VERSION / TYPE")
 _RINEX_NAME = re.compile(r"A[SR] +(?P<name>[A-Z] \d(?= )|\S+) ")
 # Versions differ in the widths of fields, and not in their order. A minus sign may take the place of a blank.
@@ -74,14 +74,19 @@ def _choose_clock(source: Source, form: str, names: Collection[str], name: str |
 
 
 def _time_s(source: Source, line: int, epoch: re.Match[str], scale: str) -> float:
+    """Writers that round an epoch up do not all carry the result, so second 60, minute 60 and hour 24 are read."""
     year, month, day, hour, minute = map(int, epoch["minute"].split())
+    second = float(epoch["second"])
     try:
-        start = datetime(year, month, day, hour, minute)
-        if scale in _WITH_LEAP_SECONDS:
-            return gps_from_utc(start, float(epoch["second"]))
-        return (start - GPS_EPOCH).total_seconds() + float(epoch["second"])
-    except ValueError as error:
-        raise source.error(f"{quote(epoch['minute'])} is no valid time: {error}.", line) from None
+        if hour > 24 or minute > 60 or second >= 61.0:
+            raise ValueError("its hour, minute or second is out of range")
+        start = datetime(year, month, day) + timedelta(hours=hour, minutes=minute)
+        # Counting from the start of the minute makes second 60 a leap second where there is one.
+        return second + (gps_from_utc(start) if scale in _WITH_LEAP_SECONDS else (start - GPS_EPOCH).total_seconds())
+    except (OverflowError, ValueError) as error:
+        raise source.error(
+            f"{quote(epoch['minute'] + ' ' + epoch['second'])} is no valid time: {error}.", line
+        ) from None
 
 
 def _rinex_values(source: Source, lines: list[str], name: str | None) -> list[ClockValue]:

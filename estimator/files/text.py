@@ -3,7 +3,9 @@
 import codecs
 import gzip
 import io
+import json
 import zlib
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +13,10 @@ from typing import Any
 
 import ncompress
 
-from estimator.support.errors import InputError, warn
+from estimator.support import limits
+from estimator.support.errors import InputError, quote, warn
+
+TOO_DEEP = f"nested deeper than the limit of {limits.NESTING_DEPTH} levels"
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
@@ -20,6 +25,7 @@ _MARKS = [
 _GZIP = b"\x1f\x8b"
 _UNIX_COMPRESS = b"\x1f\x9d"
 _OPENING_BYTES = 4096
+_SMALL_BYTES = 4 * 2**20  # so little text is cheap to parse, however well it was packed
 _REPLACEMENTS = [("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n"), ("\ufeff", ""), ("\u200b", ""), ("\xa0", " ")]
 
 
@@ -42,6 +48,15 @@ class Source:
             raise self.error("this is not text: it holds a zero byte.", text.count("\n", 0, text.index("\0")) + 1)
         return text.rstrip("\x1a")
 
+    def json(self) -> Any:
+        text = self.text()
+        try:
+            return parse_json(text)
+        except json.JSONDecodeError as error:
+            raise self.error(f"not valid JSON: {error.msg}.", error.lineno) from None
+        except ValueError as error:
+            raise self.error(f"{error}.") from None
+
     def _decode(self) -> str:
         if self.data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             raise self.error("this is a zip archive or a workbook. Unpack it, or save it as plain text or CSV.")
@@ -61,6 +76,44 @@ class Source:
         return self.data.decode("cp1252", errors="replace")
 
 
+def parse_json(text: str) -> Any:
+    """Raises ValueError, also for a repeated key, of which Python's parser would silently keep the last."""
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        found = {}
+        for key, value in pairs:
+            if key in found:
+                raise ValueError(f"the key {quote(key)} is given twice. Keep one")
+            found[key] = value
+        return found
+
+    def whole_number(digits: str) -> int:
+        if len(digits) > limits.INTEGER_DIGITS:
+            raise ValueError(f"the number {quote(digits)} has more than {limits.INTEGER_DIGITS} digits")
+        return int(digits)
+
+    too_deep = ValueError(f"it is {TOO_DEEP}")
+    try:
+        document = json.loads(text, object_pairs_hook=unique, parse_int=whole_number)
+    except RecursionError:
+        raise too_deep from None
+    if is_too_deep(document):
+        raise too_deep
+    return document
+
+
+def is_too_deep(value: Any, under: int = 0) -> bool:
+    """Whether nested data, placed `under` so many levels, pass the limit. Data that contain themselves do."""
+    level = [value]
+    for _ in range(under, limits.NESTING_DEPTH + 1):
+        # By identity, so that a collection which many others share is visited once on each level.
+        collections = {id(each): each for each in level if isinstance(each, Mapping | list | tuple)}.values()
+        level = [inner for each in collections for inner in (each.values() if isinstance(each, Mapping) else each)]
+        if not level:
+            return False
+    return True
+
+
 def read_source(path: Path, limit_bytes: int) -> Source:
     too_large = InputError(f"{path}: larger than the limit of {limit_bytes / 2**20:g} MiB for this kind of file.")
     try:
@@ -68,14 +121,17 @@ def read_source(path: Path, limit_bytes: int) -> Source:
             raise too_large
         with path.open("rb") as file:
             data = _read_at_most(file, limit_bytes)
-        if data is not None and data.startswith(_GZIP):
+        if data is not None and data.startswith((_GZIP, _UNIX_COMPRESS)):
             # The trailer gives the size, so most oversized archives are refused without unpacking.
-            stated = int.from_bytes(data[-4:], "little")
-            if limit_bytes < stated <= 1100 * len(data):
+            if data.startswith(_GZIP) and limit_bytes < int.from_bytes(data[-4:], "little") <= 1100 * len(data):
                 raise InputError(f"{too_large} If it is not that large unpacked, it is cut short.")
-            data = _read_at_most(gzip.GzipFile(fileobj=io.BytesIO(data)), limit_bytes)
-        elif data is not None and data.startswith(_UNIX_COMPRESS):
-            data = _uncompressed(path, data, limit_bytes)
+            plausible_bytes = max(limits.PACKING_RATIO * len(data), _SMALL_BYTES)
+            data = _unpacked(path, data, min(plausible_bytes, limit_bytes))
+            if data is None and plausible_bytes < limit_bytes:
+                raise InputError(
+                    f"{path}: unpacks to more than the limit of {limits.PACKING_RATIO} times its size, which "
+                    "measurements do not. If it is the right file, unpack it first."
+                )
     except FileNotFoundError:
         raise InputError(f"{path}: no such file. Check the path.") from None
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
@@ -113,7 +169,10 @@ class _Bounded(io.BytesIO):
         return len(piece) if self.tell() > self._limit_bytes else super().write(piece)
 
 
-def _uncompressed(path: Path, data: bytes, limit_bytes: int) -> bytes | None:
+def _unpacked(path: Path, data: bytes, limit_bytes: int) -> bytes | None:
+    """None if that would pass the limit."""
+    if data.startswith(_GZIP):
+        return _read_at_most(gzip.GzipFile(fileobj=io.BytesIO(data)), limit_bytes)
     unpacked = _Bounded(limit_bytes)
     try:
         ncompress.decompress(data, unpacked)

@@ -46,15 +46,18 @@ def parse_time(text: str) -> float:
         if not month.isdigit() and month[:3] not in _MONTHS:
             raise ValueError("no such month")
         number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
-        minute = datetime(year, number, int(part.get("day", 1)), hour, int(part["minute"] or 0))
+        second = float((part["second"] or "0").replace(",", "."))
+        is_end_of_day = (hour, int(part["minute"] or 0), second) == (24, 0, 0.0)  # ISO 8601 allows 24:00:00
+        minute = datetime(year, number, int(part.get("day", 1)), 0 if is_end_of_day else hour, int(part["minute"] or 0))
         minute += timedelta(days=int(part.get("ordinal", 1)) - 1)
         if minute.year != year:
             raise ValueError("that year has no such day")
+        minute += timedelta(days=is_end_of_day)
         if part["sign"]:
             zone = timedelta(hours=int(part["zone_hour"]), minutes=int(part["zone_minute"] or 0))
             if zone > timedelta(hours=14) or part["hour"] is None:
                 raise ValueError("no such zone")
             minute -= zone if part["sign"] == "+" else -zone
-        return gps_from_utc(minute, float((part["second"] or "0").replace(",", ".")))
+        return gps_from_utc(minute, second)
     except ValueError as error:
         raise ValueError(f"{quote(text)} is not a time: {error}") from None

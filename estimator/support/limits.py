@@ -20,7 +20,18 @@ ELEMENTS_BYTES = 128 * 2**20
 RECORD_BYTES = 256 * 2**20
 TABLE_BYTES = 2**30
 
-YAML_DEPTH = 20
+# Reading a clock record takes about 200 bytes of memory for each line, and 125 for each cell.
+RECORD_LINES = 5_200_000  # the longest run, at one reading a second
+RECORD_CELLS = 2 * RECORD_LINES
+RECORD_COLUMNS = 1_000
+RECORD_LINE_LENGTH = 20_000
+RECORD_NOTES = 50_000  # different comments, and lines above or below the rows
+
+# Tables of measurements pack 3 to 20 times. An archive that packs far better is small only until it is parsed.
+PACKING_RATIO = 100
+
+NESTING_DEPTH = 20  # of YAML, JSON and dotted keys
+INTEGER_DIGITS = 30
 YAML_ALIASES = 200
 YAML_VALUES = 50_000
 

@@ -1,6 +1,5 @@
 """CCSDS orbit mean-elements messages, as JSON, XML, KVN or CSV."""
 
-import json
 import math
 import re
 from collections.abc import Iterator
@@ -41,7 +40,7 @@ def read_omm(source: Source, text: str) -> list[ElementSet | OddSet] | None:
     """None if the text is not an OMM at all."""
     head = text.lstrip()[:20_000]
     if re.match(r'\[\s*[{\]]|\{\s*"', head):
-        messages = _json(source, text)
+        messages = _json(source)
     elif re.match(r"<[?!a-zA-Z]", head):
         messages = _xml(source, text)
     elif re.search(r"(?mi)^\s*MEAN_MOTION\s*=", head):
@@ -53,19 +52,14 @@ def read_omm(source: Source, text: str) -> list[ElementSet | OddSet] | None:
     return [_element_set(source, index, *message) for index, message in enumerate(messages, start=1)]
 
 
-def _json(source: Source, text: str) -> Iterator[Message]:
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        fields = {key.upper(): value for key, value in pairs}
-        if len(fields) < len(pairs):
-            raise ValueError("an object gives one key twice")
-        return fields
-
-    try:
-        data = json.loads(text, object_pairs_hook=unique)
-    except (ValueError, RecursionError) as error:
-        raise source.error(f"not valid JSON: {getattr(error, 'msg', error)}.", getattr(error, "lineno", None)) from None
+def _json(source: Source) -> Iterator[Message]:
+    data = source.json()
     for item in data if isinstance(data, list) else [data]:
-        yield None, item if isinstance(item, dict) else {}
+        given = item if isinstance(item, dict) else {}
+        fields = {key.upper(): value for key, value in given.items()}
+        if len(fields) < len(given):
+            raise source.error("an object gives one key twice, in upper and in lower case. Keep one.")
+        yield None, fields
 
 
 def _xml(source: Source, text: str) -> Iterator[Message]:

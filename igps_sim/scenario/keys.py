@@ -5,6 +5,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from estimator.files.text import TOO_DEEP, is_too_deep
+from estimator.support import limits
 from estimator.support.errors import InputError, quote, suggest
 from estimator.support.settings import KeyPath, explain
 from igps_sim.scenario.schema import AN_OBJECT, Scenario
@@ -21,11 +23,18 @@ def validate(data: Any, place_of: Callable[[KeyPath], str]) -> Scenario:
         raise InputError("\n".join(lines)) from None
 
 
+def refuse_deep(key: str, value: Any, place: str) -> None:
+    """Each part of a dotted key is one level of nesting."""
+    if is_too_deep(value, under=key.count(".") + 1):
+        raise InputError(f"{place}: {quote(key)}: {TOO_DEEP}.")
+
+
 def with_values(scenario: Scenario, values: Mapping[str, Any], place: str) -> Scenario:
     """A copy with these dotted keys changed. `place` says where they came from, for messages."""
     # What the oscillator's type set is left for it to set again, as the type may change.
     data = _with_objects(scenario, scenario.model_dump(mode="json", exclude={"clocks": set(scenario.clocks.inherited)}))
     for key, value in values.items():
+        refuse_deep(key, value, place)
         try:
             data = _assign(data, key.strip().split("."), value, ())
         except LookupError as error:
@@ -48,6 +57,8 @@ def _with_objects(scenario: Scenario, data: dict[str, Any]) -> dict[str, Any]:
 
 
 def _assign(node: Any, parts: list[str], value: Any, path: KeyPath) -> Any:
+    if len(path) + len(parts) > limits.NESTING_DEPTH:  # a key inside the value may be dotted too
+        raise LookupError(f"{TOO_DEEP}.")
     if not parts:
         # Keys that a section leaves out keep their values. An empty mapping clears it.
         if value and isinstance(value, Mapping) and isinstance(node, dict) and path[-1] != "adev_points":

@@ -12,7 +12,7 @@ from estimator.support import limits
 from estimator.support.errors import InputError, quote
 from estimator.support.settings import KeyPath
 from igps_sim.scenario.inputs import Inputs, anchored_at, map_paths
-from igps_sim.scenario.keys import validate, with_values
+from igps_sim.scenario.keys import refuse_deep, validate, with_values
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scenario.yaml_text import dump_yaml, parse_yaml
 
@@ -31,6 +31,8 @@ def load_scenario(path: str | Path | Scenario | None = None, overrides: Mapping[
 
 
 def override(scenario: Scenario, values: Mapping[str, Any], place: str) -> Scenario:
+    for key, value in values.items():
+        refuse_deep(str(key), value, place)
     here = anchored_at(Path.cwd())
     return with_values(scenario, {key: map_paths(_plain(value), here, key) for key, value in values.items()}, place)
 
@@ -65,6 +67,7 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
             raise InputError(
                 f"--set {quote(assignment)}: write it as dotted.key=value, such as downlinks.noise_ns=300."
             )
+        refuse_deep(key, None, "--set")
         if key.endswith((".elements", ".path")) and not key.startswith("study.") and text not in ("null", ""):
             values[key] = text.strip("'\"")  # a path may hold anything, such as " #" or ": "
         else:

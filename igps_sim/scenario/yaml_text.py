@@ -9,13 +9,13 @@ from typing import Any
 from ruamel.yaml import YAML, events
 from ruamel.yaml.error import YAMLError
 
-from estimator.files.text import Source
+from estimator.files.text import TOO_DEEP, Source, is_too_deep
 from estimator.support import limits
 from estimator.support.errors import quote
 from estimator.support.settings import KeyPath
 
 _TEXT_KEYS = {"name", "label", "station", "sv", "sv_a", "sv_b", "start", "elements", "path"}
-_INTEGER = re.compile(r"[+-]?[0-9]{1,30}(_[0-9]{3})*")
+_INTEGER = re.compile(r"[+-]?[0-9]{1,30}(_[0-9]{3}){0,9}")  # a longer one is a float, or too large for that
 _FLOAT = re.compile(r"[+-]?([0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?")
 
 
@@ -67,6 +67,7 @@ class _Reader:
         before = self._values
         self._values = self._values + 1
         self.lines.setdefault(path, event.start_mark.line + 1)
+        value: Any = None
         if isinstance(event, events.AliasEvent):
             if event.anchor not in self._anchors:
                 raise self._error(f"the alias *{event.anchor} has no finished anchor before it.", event)
@@ -77,8 +78,8 @@ class _Reader:
             raise self._error(f"more aliases than the limit of {limits.YAML_ALIASES}.", event)
         if self._values > limits.YAML_VALUES:
             raise self._error(f"more values than the limit of {limits.YAML_VALUES:,}, aliases included.", event)
-        if len(path) > limits.YAML_DEPTH:
-            raise self._error(f"nested deeper than the limit of {limits.YAML_DEPTH} levels.", event)
+        if is_too_deep(value, under=len(path)):
+            raise self._error(f"{TOO_DEEP}.", event)
         if isinstance(event, events.AliasEvent):
             return value
         if event.tag is not None and not str(event.tag).endswith(":str"):
@@ -107,6 +108,8 @@ class _Reader:
                 raise self._error(
                     f"the key {quote(key)} is already given on line {self.lines[*path, key]}. Keep one.", event
                 )
+            if len(path) + key.count(".") > limits.NESTING_DEPTH:
+                raise self._error(f"{quote(key)}: {TOO_DEEP}.", event)
             self.lines[*path, key] = event.start_mark.line + 1
             own[key] = self._node(next(self._events), (*path, key))
             if key == "<<":

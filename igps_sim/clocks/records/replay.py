@@ -7,6 +7,7 @@ import numpy as np
 
 from estimator.files.clock_products import ClockSeries, read_clock_product
 from estimator.files.text import Source
+from estimator.support import limits
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.errors import quote, warn
 from igps_sim.clocks.records.cells import Column, Holds
@@ -16,7 +17,7 @@ from igps_sim.clocks.records.kind import LARGEST_SWING, Kind, find_kind
 from igps_sim.clocks.records.mending import filled_frequency, find_jumps, find_markers, noise_of, unwrap
 from igps_sim.clocks.records.pulses import phase_of_pulses
 from igps_sim.clocks.records.sampling import ASSUMED, Sampling, find_sampling
-from igps_sim.clocks.records.sheet import Sheet, read_sheet, warn_of_lost_rows
+from igps_sim.clocks.records.sheet import Sheet, read_sheet, require_at_most, warn_of_lost_rows
 from igps_sim.clocks.records.statements import Statements, read_statements
 from igps_sim.scenario.record import Record
 
@@ -80,6 +81,7 @@ def read_record(source: Source, record: Record) -> MeasuredClock:
 def _read_layout(source: Source, record: Record) -> tuple[Roles, Statements, Sheet | None]:
     """A named format has no sheet, since nothing of it is guessed."""
     text = source.text()
+    require_at_most(source, text.count("\n"), limits.RECORD_LINES, "lines")
     if series := read_clock_product(source, text, record.satellite, record.column):
         return _roles_in(series, source, record), Statements([], [], []), None
     sheet = read_sheet(source, text, record)

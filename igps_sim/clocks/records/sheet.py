@@ -9,6 +9,7 @@ import numpy as np
 
 from estimator.files.tables import split_line
 from estimator.files.text import Source
+from estimator.support import limits
 from estimator.support.errors import quote, warn
 from igps_sim.clocks.records.cells import Column, Holds, holds
 from igps_sim.clocks.records.headings import are_tags, find_headings, names_counter
@@ -38,12 +39,23 @@ class Sheet(NamedTuple):
     outside: list[Line]  # the latter
 
 
+def require_at_most(source: Source, count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise source.error(
+            f"it has {count:,} {what}, beyond the limit of {limit:,} for a clock record. "
+            "Keep only the clock's readings, or a shorter part of them, or every tenth."
+        )
+
+
 def read_sheet(source: Source, text: str, record: Record) -> Sheet:
     header_end = STABLE32_HEADER_END.search(text)
     header_lines = text.count("\n", 0, header_end.start()) if header_end else 0
     notes: list[Line] = []
     lines: list[Line] = []
     for number, line in enumerate(text.split("\n"), start=1):
+        if len(line) > limits.RECORD_LINE_LENGTH:
+            cause = f"longer than the limit of {limits.RECORD_LINE_LENGTH:,} characters. Give one reading on each line."
+            raise source.error(cause, number)
         if _COMMENT.match(line) or (number <= header_lines and line.strip()):
             notes.append((number, line.strip()))
         elif line.strip():
@@ -62,6 +74,7 @@ def read_sheet(source: Source, text: str, record: Record) -> Sheet:
         )
     first, stop = _extent(lines, sample, separator, shape)
     outside = lines[:first] + lines[stop:]
+    require_at_most(source, len(outside) + len({note for _, note in notes}), limits.RECORD_NOTES, "lines of text")
     notes = sorted(notes + [(number, line.strip()) for number, line in outside])
     again = {line for _, line in lines[:first]}  # files joined end to end repeat their headers
     body = [each for each in lines[first:stop] if each[1] not in again]
@@ -150,10 +163,12 @@ def warn_of_lost_rows(sheet: Sheet, reading: Column, understood: set[int | None]
 def _columns(
     source: Source, body: list[Line], separator: str, shape: Shape, notes: list[Line], record: Record
 ) -> list[Column]:
-    rows = [split(line, separator) for _, line in body]
     needed = shape[-1][0] + 1
-    widths = Counter(map(len, rows))
+    widths = Counter(len(split(line, separator)) for _, line in body)  # counted before any cell is kept
     width = max(needed, widths.most_common(1)[0][0])
+    require_at_most(source, width, limits.RECORD_COLUMNS, "columns")
+    require_at_most(source, sum(max(own, width) * count for own, count in widths.items()), limits.RECORD_CELLS, "cells")
+    rows = [split(line, separator) for _, line in body]
     for index, row in enumerate(rows if len(widths) > 1 else ()):
         if len(row) < needed and separator == "\t":  # a row typed with spaces
             rows[index] = body[index][1].split() if " " in body[index][1].strip() else row
