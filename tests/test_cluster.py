@@ -102,10 +102,12 @@ def test_after_ctrl_c_and_kill_9_the_same_command_resumes(tmp_path, data, start,
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
 
 
-def test_a_cluster_with_no_shared_files_survives_a_killed_worker(tmp_path, data, start, undisturbed):
+def test_a_cluster_with_no_shared_files_survives_a_killed_worker_and_reports_a_lost_scheduler(
+    tmp_path, data, start, undisturbed
+):
     out, note = tmp_path / "out", tmp_path / "scheduler.json"
     private = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-    start("dask", "scheduler", "--port", 0, "--scheduler-file", note, *private)
+    scheduler = start("dask", "scheduler", "--port", 0, "--scheduler-file", note, *private)
     wait_for(lambda: note.exists() and note.read_text().rstrip().endswith("}"))
     address = json.loads(note.read_text())["address"]
     study = start("igps_sim", write_study(tmp_path / "in", data), "--out", out, "--scheduler", address, "--no-report")
@@ -118,3 +120,13 @@ def test_a_cluster_with_no_shared_files_survives_a_killed_worker(tmp_path, data,
     assert stored(out) < 24
     assert study.wait(PATIENCE_S) == 0
     assert (out / "trials.csv").read_bytes() == undisturbed
+
+    # The same cluster serves for this, as it takes many seconds to start one.
+    (tmp_path / "long.yaml").write_text("duration_hours: 0.5\nfilters: paper\nstudy: {trials: 5000}")
+    study = start("igps_sim", "long.yaml", "--out", "long", "--scheduler", address, "--no-report")
+    wait_for(lambda: stored(tmp_path / "long"))
+    scheduler.kill()
+    assert study.wait(PATIENCE_S) == 1
+    said = (tmp_path / "4.log").read_text()
+    assert f"the scheduler at {address} was lost" in said
+    assert "Traceback" not in said

@@ -14,6 +14,7 @@ from typing import Any
 import dask
 from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster
+from distributed.comm import CommClosedError
 
 from estimator.support import progress
 from estimator.support.errors import InputError
@@ -61,6 +62,7 @@ class _Parcel:
 @contextmanager
 def connect(workers: int | None, scheduler: str | None, trials: int, trial_bytes: float) -> Iterator[Any]:
     with ExitStack() as stack:
+        stack.enter_context(_without_logged_tracebacks())
         if scheduler:
             yield stack.enter_context(_join(scheduler))
             return
@@ -83,6 +85,34 @@ def connect(workers: int | None, scheduler: str | None, trials: int, trial_bytes
         client.subscribe_topic(_COMPILING, lambda _: progress.compiling())
         client.run(_report_compiling)
         yield client
+
+
+@contextmanager
+def _without_logged_tracebacks() -> Iterator[None]:
+    """Dask logs each failed attempt to reach its scheduler. The failure itself reaches us as an exception."""
+
+    def is_plain(record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+    with ExitStack() as stack:
+        for handler in logging.getLogger("distributed").handlers:
+            handler.addFilter(is_plain)
+            stack.callback(handler.removeFilter, is_plain)
+        yield
+
+
+@contextmanager
+def _reporting_loss(client: Any) -> Iterator[None]:
+    """Any call to the cluster may be the one that finds it gone, and each fails with an error of its own."""
+    address = client.scheduler.address
+    try:
+        yield
+    except Exception as error:
+        is_lost = client.status != "running" or isinstance(error, CommClosedError | ConnectionError)
+        if not is_lost and isinstance(error, InputError | OSError):  # from the stored trials, which are read meanwhile
+            raise
+        what = f"the connection to the scheduler at {address} was lost" if is_lost else f"the cluster failed ({error})"
+        raise ConnectionError(f"{what}; the same command resumes the study") from error
 
 
 def _report_compiling(dask_worker: Any) -> None:
@@ -111,9 +141,10 @@ def _join(address: str) -> Iterator[Any]:
         remedy = _TLS_REMEDY if secure else "Give the address that `dask scheduler` prints."
         raise InputError(f"--scheduler {address}: cannot connect ({cause}). {remedy}") from None
     with client:
-        if not client.nthreads():
-            say(f"Waiting for a worker to join {address}")
-            client.wait_for_workers(1)
+        with _reporting_loss(client):
+            if not client.nthreads():
+                say(f"Waiting for a worker to join {address}")
+                client.wait_for_workers(1)
         try:
             versions = set(client.run(worker_version).values())
         except Exception as error:
@@ -129,19 +160,18 @@ def _join(address: str) -> Iterator[Any]:
 def map_trials(client: Any, plan: Plan, wanted: Iterator[Job]) -> Iterator[tuple[int, int, dict[str, Any]]]:
     """Yields (case, trial, record) in the order in which they finish."""
     suspects = []
-    for job, record in _finished(client, plan, wanted):
-        if record is None:
-            suspects.append(job)
-        else:
-            yield *job, record
-    # Dask blames every task that a dead worker held, even those that it had not begun.
-    for suspect in sorted(suspects):
-        say(f"A worker died. Trying {plan.job_name(*suspect)} alone.")
-        for job, record in _finished(client, plan, iter([suspect])):
-            yield (
-                *job,
-                record or failure("its worker died even when it ran alone, perhaps for want of memory", retry=True),
-            )
+    with _reporting_loss(client):
+        for job, record in _finished(client, plan, wanted):
+            if record is None:
+                suspects.append(job)
+            else:
+                yield *job, record
+        # Dask blames every task that a dead worker held, even those that it had not begun.
+        for suspect in sorted(suspects):
+            say(f"A worker died. Trying {plan.job_name(*suspect)} alone.")
+            for job, record in _finished(client, plan, iter([suspect])):
+                cause = "its worker died even when it ran alone, perhaps for want of memory"
+                yield *job, record or failure(cause, retry=True)
 
 
 def _finished(client: Any, plan: Plan, wanted: Iterator[Job]) -> Iterator[tuple[Job, dict[str, Any] | None]]:
@@ -169,8 +199,6 @@ def _finished(client: Any, plan: Plan, wanted: Iterator[Job]) -> Iterator[tuple[
             record = None
             if death.task == shared.key:
                 shared = client.submit(_Parcel(plan).open, pure=False)
-        except Exception as error:
-            raise ConnectionError(f"the cluster failed ({error}); the same command resumes") from error
         yield running.pop(future), record
         future.release()
 
