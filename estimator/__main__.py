@@ -1,6 +1,5 @@
 """python -m estimator: clock estimates from an observation folder."""
 
-import json
 import re
 from pathlib import Path
 from typing import Annotated, Any
@@ -38,6 +37,9 @@ def main(
     rinex_system: Annotated[
         str, typer.Option(metavar="LETTER", help="G suits readers that know only GNSS letters.")
     ] = "L",
+    rinex_version: Annotated[
+        str, typer.Option(metavar="3.00|3.04", help="Of estimates.clk. RTKLIB 2.4.3 silently ignores 3.04.")
+    ] = "3.04",
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Set aside other files that are in the way.")] = False,
     version: Version = False,
 ) -> None:
@@ -45,13 +47,17 @@ def main(
     with reporting_faults():
         if not re.fullmatch("[A-Za-z]", rinex_system):
             raise InputError(f"--rinex-system {quote(rinex_system)}: give one letter, such as G.")
+        if rinex_version not in ("3.00", "3.04"):
+            raise InputError(f"--rinex-version {quote(rinex_version)}: give 3.00 or 3.04.")
         if resume and _is_same_folder(resume, out):
             raise InputError(f"--resume {resume}: its estimates would be replaced. Choose another --out.")
         # Imported here so that --help answers at once.
         from estimator.command.folder_run import Request, estimate_folder
 
         options = dict(map(_parse_option, option or []))
-        request = Request(filter_name, options, calibrated or [], resume, rinex_system.upper(), not no_report)
+        request = Request(
+            filter_name, options, calibrated or [], resume, rinex_system.upper(), rinex_version, not no_report
+        )
         print(estimate_folder(observations_dir, out, request, overwrite))
 
 
@@ -64,11 +70,13 @@ def _is_same_folder(one: Path, other: Path) -> bool:
 
 
 def _parse_option(text: str) -> tuple[str, Any]:
+    from estimator.files.text import parse_json
+
     key, equals, value = text.partition("=")
     if not equals:
         raise InputError(f"--option {quote(text)}: write it as key=value.")
     try:
-        return key.strip(), json.loads(value)
+        return key.strip(), parse_json(value)
     except ValueError:
         return key.strip(), value
 

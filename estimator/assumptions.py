@@ -5,7 +5,19 @@ from typing import Any
 from pydantic import Field, SerializerFunctionWrapHandler, field_validator, model_serializer
 
 from estimator.support.arrays import sv_label
+from estimator.support.errors import quote
 from estimator.support.settings import Settings
+
+
+def by_sv_label(given: Any) -> Any:
+    """For a validator: a mapping by SV, with each label spelt as the data's labels are."""
+    if not isinstance(given, dict):
+        return given
+    spelt: dict[str, Any] = {}
+    for sv in given:
+        if (other := spelt.setdefault(sv_label(str(sv).strip()), sv)) != sv:
+            raise ValueError(f"{quote(str(other))} and {quote(str(sv))} are the same satellite. Keep one")
+    return {label: given[sv] for label, sv in spelt.items()}
 
 
 class ClockFigures(Settings):
@@ -73,7 +85,7 @@ class Assumptions(Settings):
     @field_validator("clocks", mode="before")
     @classmethod
     def _by_label(cls, given: Any) -> Any:
-        return {sv_label(str(sv).strip()): own for sv, own in given.items()} if isinstance(given, dict) else given
+        return by_sv_label(given)
 
     def __hash__(self) -> int:
         return hash(tuple(value for key, value in self if key != "clocks"))

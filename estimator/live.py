@@ -1,7 +1,8 @@
 """The real-time filter as an object that is fed while measurements arrive."""
 
+import difflib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from pydantic import ValidationError
 
 from estimator.assumptions import Assumptions
 from estimator.estimates import Estimates
-from estimator.files.folder_settings import FolderSettings
+from estimator.files.folder_settings import FolderSettings, are_gnss_codes
 from estimator.files.output import atomically
 from estimator.files.rows import Row, gps_seconds, read_epoch
 from estimator.files.state import arrays_of, read_state, write_state
@@ -18,12 +19,16 @@ from estimator.filters.calibrating.filters import CalibratingFilter
 from estimator.filters.calibrating.stream import Setup, Stream
 from estimator.filters.loading import construct
 from estimator.filters.running import one_blas_thread
+from estimator.measurements import EpochRows
 from estimator.observations import Observations
 from estimator.support import limits
-from estimator.support.arrays import Flags, Floats, sv_label
-from estimator.support.errors import InputError
+from estimator.support.arrays import Flags, Floats
+from estimator.support.errors import InputError, quote, suggest, warn
 from estimator.support.settings import explain
 from estimator.support.timescale import DAY_S, utc_text
+
+_PATIENCE_S = 600.0  # about one pass, in which a working station should have been heard
+_MISSPELT = 0.8  # difflib's similarity, which one wrong letter in five gives
 
 
 class LiveAlert(NamedTuple):
@@ -57,6 +62,63 @@ class Present(_Fields):
     alerts: list[LiveAlert]  # just raised
 
 
+class _StatedNames:
+    """Warns once of each name that the user stated and the data lack. It cannot be refused, as it may yet come."""
+
+    def __init__(self, stream: Stream, has_defaults: bool) -> None:
+        self._stream = stream
+        self._has_defaults = has_defaults
+        self._stations = sorted(stream.calibrated)
+        self._satellites: dict[str, tuple[str, int]] = {}  # by SV, the argument that names it and the epoch of that
+        self.expect("assumptions.clocks", stream.setup.assumptions.clocks)
+
+    def expect(self, argument: str, satellites: Iterable[str]) -> None:
+        stream = self._stream
+        new = {sv: (argument, max(stream.epoch, 0)) for sv in satellites if sv not in stream.index.satellites.of_label}
+        self._satellites = new | self._satellites
+
+    def compare(self, measured: Iterable[str]) -> None:
+        """After each call that takes data, with the satellites that were in them."""
+        if self._stations:
+            self._compare_stations()
+        if self._satellites:
+            self._compare_satellites(set(measured))
+        if self._has_defaults and (known := self._stream.index.satellites.of_label):
+            self._has_defaults = False
+            if are_gnss_codes(known):
+                warn("these are GNSS satellites, and the default assumptions suit Iridium. Give `assumptions`.")
+
+    def _compare_stations(self) -> None:
+        stream = self._stream
+        heard = stream.index.stations.of_label
+        calibrated = {station.casefold() for station in heard if station in stream.calibrated}
+        others = [station.casefold() for station in heard if station not in stream.calibrated]
+        is_overdue = stream.epoch * stream.setup.step_s >= _PATIENCE_S
+        for name in list(self._stations):
+            if name.casefold() in calibrated:
+                self._stations.remove(name)
+            elif is_overdue or difflib.get_close_matches(name.casefold(), others, cutoff=_MISSPELT):
+                self._stations.remove(name)
+                hint = f" {suggest(name, heard)}" if heard else ""
+                warn(f"calibrated: no downlink has come from a station {quote(name)}, so it has no effect yet.{hint}")
+
+    def _compare_satellites(self, measured: set[str]) -> None:
+        """A satellite is given one orbit in which to come into view."""
+        setup = self._stream.setup
+        since = self._stream.epoch - setup.assumptions.orbit_period_s / setup.step_s
+        awaited = {sv: stated for sv, stated in self._satellites.items() if sv not in measured}
+        self._satellites = {sv: stated for sv, stated in awaited.items() if stated[1] > since}
+        for sv, (argument, epoch) in awaited.items():
+            if epoch <= since:
+                warn(f"{argument}: no measurement has come from SV {quote(sv)} in a whole orbit. Check its label.")
+
+
+def _satellites_in(rows: EpochRows) -> Iterator[str]:
+    yield from (sv for row in rows.crosslinks for sv in row[:2])
+    yield from (row.sv for row in rows.downlinks)
+    yield from (row.sv for row in rows.onboard)
+
+
 class LiveEstimator:
     """The filter `calibrating`, with its `options`. Its first epoch is that of the first data, and sets the rest."""
 
@@ -75,7 +137,9 @@ class LiveEstimator:
             raise InputError("assumptions must be an estimator.Assumptions.")
         chosen = construct("calibrating", CalibratingFilter, options)
         setup = Setup(math.nan, float(step_s), assumptions or Assumptions(), **chosen.model_dump())
-        self._stream = Stream(setup, (calibrated,) if isinstance(calibrated, str) else tuple(calibrated))
+        names = [calibrated] if isinstance(calibrated, str) else calibrated
+        self._stream = Stream(setup, (str(name).strip() for name in names))
+        self._stated = _StatedNames(self._stream, has_defaults=assumptions is None)
         if relativity is not None:
             self.set_relativity(relativity)
 
@@ -91,7 +155,7 @@ class LiveEstimator:
     def set_relativity(self, relativity: Mapping[str, Any]) -> None:
         """By SV, the terms that are in its measurements from now on, as `relativity` in assumptions.json."""
         try:
-            settings = FolderSettings(relativity={sv_label(str(sv)): terms for sv, terms in relativity.items()})
+            settings = FolderSettings(relativity=dict(relativity.items()))
         except AttributeError:
             raise InputError("relativity must map each SV to a list of terms.") from None
         except ValidationError as error:
@@ -99,6 +163,7 @@ class LiveEstimator:
             raise InputError(f"{'.'.join(key)}: {cause}") from None
         satellites = tuple(settings.relativity)
         self._stream.check_size(satellites, (), [], 0.0)
+        self._stated.expect("relativity", satellites)
         self._stream.clear_relativity(satellites)
         if terms := settings.relativity_of(satellites):
             self._stream.set_relativity(satellites, terms)
@@ -119,6 +184,7 @@ class LiveEstimator:
             raise stream.refuse_past(gps_s)
         with one_blas_thread():
             output, events = stream.take(epoch, rows)
+        self._stated.compare(_satellites_in(rows))
         numbers = list(stream.index.satellites.of_label.values())
         present = Present(
             gps_s=stream.gps_s(epoch),
@@ -136,7 +202,9 @@ class LiveEstimator:
     def feed(self, observations: Observations) -> Estimates:
         """Many epochs at once, under this object's assumptions. A step found late has a negative epoch."""
         with one_blas_thread():
-            return self._started_by(observations.start_gps_s).feed(observations)
+            estimates = self._started_by(observations.start_gps_s).feed(observations)
+        self._stated.compare(observations.satellites)
+        return estimates
 
     def save(self, path: str | Path) -> None:
         with atomically(Path(path)) as partial:
@@ -147,6 +215,7 @@ class LiveEstimator:
         """From `save`, or from the state.npz that `python -m estimator` writes."""
         live = cls.__new__(cls)
         live._stream = read_state(Path(path))
+        live._stated = _StatedNames(live._stream, has_defaults=False)
         return live
 
     def _started_by(self, gps_s: float) -> Stream:

@@ -29,6 +29,7 @@ class Observations:
     assumptions: Assumptions = field(default_factory=Assumptions)
     onboard: Onboard | None = None
     relativity: Relativity | None = None  # still in the measurements; None if it is not, or is not known
+    defaults: str | None = None  # "iridium" or "gnss", if a folder left assumptions to that system's defaults
     passes: Passes = field(init=False)
 
     __repr__ = brief_repr

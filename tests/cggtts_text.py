@@ -20,6 +20,7 @@ def track(sv, start_s, refsv, signal="L3P", elevation=450, refsys=301, length_s=
     return summed(line + " 159   +1   90   +1 " + (f"  90   +1   2  0  0 {signal:>3} " if signal else ""))
 
 
-def cggtts(tracks, version="2E", lab="XLAB"):
-    header = summed(f"{FIRST_LINES[version]}\nREV DATE = 2023-01-01\nLAB = {lab}\nREF = UTC(X)\nCKSUM = ")
+def cggtts(tracks, version="2E", lab="XLAB", receiver=""):
+    named = f"RCVR = {receiver}\n" if receiver else ""
+    header = summed(f"{FIRST_LINES[version]}\nREV DATE = 2023-01-01\n{named}LAB = {lab}\nREF = UTC(X)\nCKSUM = ")
     return "\n".join([header, "", HEADINGS[version], "             hhmmss  s  .1dg .1dg    .1ns", *tracks, ""])

@@ -89,6 +89,31 @@ def test_two_receivers_under_one_name_are_refused(tmp_path):
         read(tmp_path, {name: cggtts([track("G01", 600, value)]) for name, value in (("a", 1), ("b", 2))})
 
 
+@pytest.mark.parametrize(
+    ("name", "receiver", "stations", "warning"),
+    [
+        ("CZBAB0160.302", "Acme 7", ("AB01",), ""),
+        ("ezab0160.302.txt.gz", "Acme 7", ("AB01",), ""),
+        ("EZAB160.302", "Acme  7", ("AB01",), "is read as station AB01, whose header names the same receiver"),
+        ("EZAB160.302", "Acme 8", ("AB01", "XLAB"), "apart from AB01 of the same laboratory"),
+        ("EZAB0260.302", "Acme 7", ("AB01", "AB02"), "they are read as two stations"),
+        ("EZAB0160.302", "Acme 8", ("AB01",), "Both are read as station AB01"),
+    ],
+)
+def test_one_receiver_is_one_station_or_there_is_a_warning(tmp_path, name, receiver, stations, warning):
+    files = {
+        "GZAB0160.302": cggtts([track("G01", 600, 10)], receiver="Acme 7"),
+        name: cggtts([track("E11", 600, 20, "L3E")], receiver=receiver),
+    }
+    found, rows, warned = read(tmp_path, files)
+    assert (found.stations, len(rows)) == (stations, 2)
+    assert warning in warned if warning else not warned
+
+
+def test_tracks_of_navic_alone_get_the_defaults_for_gnss(tmp_path):
+    assert read(tmp_path, {"IZAB0160.302": cggtts([track("I02", 600, 10)])})[0].defaults == "gnss"
+
+
 def test_tracks_join_a_table_and_unstated_figures_suit_gnss(tmp_path):
     files = {
         "GZZZ0160.302": cggtts([track("G01", 600, 10)]),

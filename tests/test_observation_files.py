@@ -51,15 +51,19 @@ def test_a_round_trip_over_a_leap_second_gives_the_runs_own_estimates(exported, 
     assert (tmp_path / "stations.csv").exists() == (name == "calibrating")
 
 
-def test_the_rinex_file_reads_back_in_gnss_lib_py(exported, tmp_path):
+@pytest.mark.parametrize(("version", "name"), [("3.00", "G01 "), ("3.04", "G01      ")])
+def test_the_rinex_file_reads_back_in_gnss_lib_py(exported, tmp_path, version, name):
     from gnss_lib_py import Clk
 
-    estimate_command(exported / "observations", "--out", tmp_path, "--filter", "paper", "--rinex-system", "G")
+    options = ["--filter", "paper", "--rinex-system", "G", "--rinex-version", version, "--no-report"]
+    estimate_command(exported / "observations", "--out", tmp_path, *options)
     clock, table = Clk(str(tmp_path / "estimates.clk")), pd.read_csv(tmp_path / "estimates.csv")
-    np.testing.assert_allclose(clock["b_sv_m"] / 0.299792458, table.bias_ns, rtol=0, atol=1e-3)
+    observations = read_observations(exported / "observations")
+    relativity_ns = observations.relativity.at(observations.start_gps_s + observations.time_s).ravel()
+    np.testing.assert_allclose(clock["b_sv_m"] / 0.299792458, table.bias_ns - relativity_ns, rtol=0, atol=1e-3)
     assert clock["sv_id"].tolist() == table.sv.tolist()
     assert set(np.diff(np.unique(clock["gps_millis"]))) == {10_000}
-    assert "AS G01       2016 12 31 23 30 17.000000" in (tmp_path / "estimates.clk").read_text()  # GPS time
+    assert f"AS {name} 2016 12 31 23 30 17.000000" in (tmp_path / "estimates.clk").read_text()  # GPS time
 
 
 def test_rinex_columns_are_those_of_the_specifications_example(data):

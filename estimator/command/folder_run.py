@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimator.command.resuming import Leg, first_leg, next_leg
-from estimator.diagnostics.doubts import warn_of_doubts
+from estimator.diagnostics.doubts import defaults_text, warn_of_doubts
 from estimator.diagnostics.evidence import far_from_given, supported_assumptions
 from estimator.estimates import UNTIED_NS, Estimates, Filter
 from estimator.files.estimates_out import FILE_NAMES, write_estimates
-from estimator.files.folder_settings import SETTINGS_FILE, FolderSettings
+from estimator.files.folder_settings import SETTINGS_FILE, SUPPORTED_FILE, FolderSettings
 from estimator.files.observations_in import read_observations
 from estimator.files.output import OutputFolder, open_output
 from estimator.files.state import STATE_FILE, write_state
@@ -28,6 +28,7 @@ class Request(NamedTuple):
     calibrated: list[str]
     resume: Path | None
     rinex_system: str
+    rinex_version: str
     report: bool
 
 
@@ -38,7 +39,7 @@ def estimate_folder(folder: Path, out: Path, request: Request, overwrite: bool) 
         raise InputError(f"--resume: only the filter 'calibrating' can go on from a state, not {request.filter_name}.")
     with open_output(out, "estimates", overwrite) as output:
         # The user's own file must stay as it is.
-        settings_name = f"supported_{SETTINGS_FILE}" if folder.is_dir() and folder.samefile(out) else SETTINGS_FILE
+        settings_name = SUPPORTED_FILE if folder.is_dir() and folder.samefile(out) else SETTINGS_FILE
         output.reserve([*FILE_NAMES, STATE_FILE, settings_name, *["report.html"] * request.report])
         observations, estimates, state = _filtered(folder, estimator, request)
         referenced = observations.calibrated or observations.onboard or not observations.stations
@@ -46,7 +47,7 @@ def estimate_folder(folder: Path, out: Path, request: Request, overwrite: bool) 
             warn("no station is --calibrated, so the stations' mean bias is in every estimate, and in its σ.")
         warn_of_doubts(observations, estimates)
         _write_supported(output, out / settings_name, observations, estimates)
-        write_estimates(output, observations, estimates, request.rinex_system, request.resume)
+        write_estimates(output, observations, estimates, request.rinex_system, request.resume, request.rinex_version)
         if state:
             with output.create(STATE_FILE) as path:
                 write_state(path, state)
@@ -74,6 +75,8 @@ def _filtered(folder: Path, estimator: Filter, request: Request) -> Leg:
         say(f"Going on from {request.resume}")
         return next_leg(live, folder, request.calibrated, request.resume)
     observations = read_observations(folder, request.calibrated)
+    if observations.defaults:
+        say(defaults_text(observations.defaults))
     warn_of_unused(request.filter_name, estimator, observations)
     say(f"Filtering with {request.filter_name}")
     if live:

@@ -13,6 +13,7 @@ from estimator.filters.calibrating.filters import CalibratingFilter
 from estimator.filters.calibrating.stream import Stream
 from estimator.filters.running import one_blas_thread
 from estimator.observations import Observations, between_epochs
+from estimator.relativity import Relativity
 from estimator.support.errors import InputError
 from estimator.support.timescale import utc_text
 
@@ -62,7 +63,10 @@ def _run(stream: Stream, observations: Observations) -> Leg:
         estimates = stream.feed(observations, before_last_epoch=lambda: state.update(arrays_of(stream)))
     state["header"] = with_announced(state["header"], stream.announced)
     calibrated = tuple(name for name in observations.stations if name in stream.calibrated)
-    return Leg(replace(observations, calibrated=calibrated), estimates, state)
+    # The state keeps the relativity that an earlier folder gave, and the estimates contain it.
+    terms = stream.relativity[stream.index.satellites.numbers(observations.satellites)]
+    relativity = Relativity(terms) if terms.any() else None
+    return Leg(replace(observations, calibrated=calibrated, relativity=relativity), estimates, state)
 
 
 def _after_first_epoch(observations: Observations) -> Observations:

@@ -11,8 +11,13 @@ _SIGNS = (
     "Check the times, and the signs: residual_ns is minus the satellite's bias; offset_ns and uwp_ns are clock a "
     "minus clock b."
 )
-_ASSUMPTIONS = "If the system is not like Iridium, describe it in assumptions.json"
+_ASSUMPTIONS = "If the system is not as assumed, describe it in assumptions.json"
 _MOST_CAUSES = 3  # more failed parts than this point to the data themselves
+
+
+def defaults_text(system: str) -> str:
+    name = "GNSS" if system == "gnss" else "Iridium"
+    return f"The defaults for {name} are used for any assumption that assumptions.json does not state."
 
 
 def warn_of_doubts(observations: Observations, estimates: Estimates) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.assumptions import Assumptions, within_limits
+from estimator.assumptions import Assumptions, ClockFigures, within_limits
 from estimator.estimates import UNTIED_NS, Estimates
 from estimator.measurements import Crosslinks, Onboard
 from estimator.observations import Observations
@@ -134,7 +134,7 @@ def evidence(observations: Observations, estimates: Estimates) -> list[Evidence]
 
 
 def supported_assumptions(observations: Observations, estimates: Estimates) -> Assumptions:
-    """What the filter came to, with the plain figures where those are sound. The rest stay as they were given."""
+    """For the next run: what the filter came to, or the plain figure where that is sound."""
     learnt = estimates.assumptions or observations.assumptions
     found = {}
     for each in evidence(observations, estimates):
@@ -145,31 +145,37 @@ def supported_assumptions(observations: Observations, estimates: Estimates) -> A
         elif each.key == "pass_error_ns" and estimates.assumptions:
             sound = False  # a sparse pass's mean keeps much white noise, which the filter has told apart
         elif each.key.startswith("adjustment"):
-            sound = len(estimates.steps) >= _FEWEST_STEPS and each.verdict != "agrees"
+            sound = len(estimates.steps) >= _FEWEST_STEPS
         else:  # estimates of biases shrink towards zero, and so are a lower bound. A wide prior costs little.
-            sound = each.verdict == "larger" and each.found > getattr(learnt, each.key)
+            sound = each.found > getattr(learnt, each.key)
         if sound:
             found[each.key] = each.found
-    return learnt.model_copy(update=within_limits(found))
+    return _where_far(observations.assumptions, learnt.model_copy(update=within_limits(found)))
+
+
+def _where_far(given: Assumptions, found: Assumptions) -> Assumptions:
+    """The given assumptions, changed only where the data contradict them.
+
+    A filter's estimate starts from the assumption, has a short memory, and for a slow error cannot fall below it. If
+    every small change were kept, a user who ran again and again with the result would add up such changes without end.
+    """
+    fleet = given.model_copy(update={key: getattr(found, key) for key in _far_keys(given, found, _FAR)})
+    own = {sv: each for sv, each in found.clocks.items() if _far_keys(fleet.of_clock(sv), each, _FAR)}
+    return fleet.model_copy(update={"clocks": given.clocks | own})
+
+
+def _far_keys(given: Assumptions, found: Assumptions | ClockFigures, factor: float) -> list[str]:
+    pairs = {key: (getattr(given, key), value) for key, value in found if key != "clocks" and value is not None}
+    return [key for key, pair in pairs.items() if max(pair) > factor * min(pair)]
 
 
 def far_from_given(given: Assumptions, supported: Assumptions) -> list[str]:
     """In words."""
-
-    def far(assumed: float, found: float) -> bool:
-        return max(assumed, found) > _WORTH_A_WARNING * min(assumed, found)
-
-    keys = [key for key, value in given if key != "clocks" and key != "clock_frequency_jump"]
     phrases = [
         f"{key} {getattr(supported, key):.3g}, not {getattr(given, key):.3g}"
-        for key in keys
-        if far(getattr(given, key), getattr(supported, key))
+        for key in _far_keys(given, supported, _WORTH_A_WARNING)
     ]
-    own = [
-        sv
-        for sv, figures in supported.clocks.items()
-        if any(far(getattr(given.of_clock(sv), key), value) for key, value in figures.model_dump().items())
-    ]
+    own = [sv for sv, each in supported.clocks.items() if _far_keys(given.of_clock(sv), each, _WORTH_A_WARNING)]
     return phrases + [f"other figures for the clock of SV {', '.join(own)}"] * bool(own)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from estimator.estimates import Estimates
 from estimator.files.csv_out import Labels, grid_labels, time_labels, write_csv
 from estimator.files.output import OutputFolder
-from estimator.files.rinex import clock_lines
+from estimator.files.rinex import DEFAULT_VERSION, clock_lines
 from estimator.files.rinex_codes import Place, assign_places, file_name
 from estimator.observations import Observations
 
@@ -28,6 +28,7 @@ def write_estimates(
     estimates: Estimates,
     rinex_system: str,
     earlier_out: Path | None = None,
+    rinex_version: str = DEFAULT_VERSION,
 ) -> None:
     """`earlier_out` is the output that this one goes on from, whose RINEX codes are kept."""
     start_s = observations.start_gps_s
@@ -53,7 +54,7 @@ def write_estimates(
             )
     _write_alerts(output, observations, estimates)
     _write_unusable(output, observations, estimates)
-    _write_rinex(output, observations, estimates, assign_places(names, rinex_system, earlier_out))
+    _write_rinex(output, observations, estimates, assign_places(names, rinex_system, earlier_out), rinex_version)
 
 
 def _write_alerts(output: OutputFolder, observations: Observations, estimates: Estimates) -> None:
@@ -84,8 +85,10 @@ def _write_unusable(output: OutputFolder, observations: Observations, estimates:
         write_csv(path, {"sv": Labels(satellite[::2], observations.satellites), "start": start, "end": end})
 
 
-def _write_rinex(output: OutputFolder, observations: Observations, estimates: Estimates, places: list[Place]) -> None:
+def _write_rinex(
+    output: OutputFolder, observations: Observations, estimates: Estimates, places: list[Place], version: str
+) -> None:
     for part in sorted({place.part for place in places}):
         satellites = {place.code: index for index, place in enumerate(places) if place.part == part}
         with output.create(file_name(part)) as path, path.open("w", encoding="ascii", newline="") as file:
-            file.writelines(clock_lines(observations, estimates, satellites))
+            file.writelines(clock_lines(observations, estimates, satellites, version))

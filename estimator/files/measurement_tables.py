@@ -1,6 +1,8 @@
 """The rows of one observation table, to the arrays of one kind of measurement."""
 
+import difflib
 import hashlib
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,15 @@ from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.errors import quote
 
 PHASE_LIMIT_NS = 1e15
+COLUMNS = {
+    "crosslinks.csv": ["time", "sv_a", "sv_b", "kind", "offset_ns"],
+    "downlinks.csv": ["time", "station", "sv", "residual_ns"],
+    "onboard.csv": ["time", "sv", "offset_ns"],
+}
+_OPTIONAL_COLUMNS = {
+    "crosslinks.csv": ["uwp_ns", "arc"],
+    "downlinks.csv": ["phase_ns", "elevation_deg", "holdover_ns", "sigma_ns"],
+}
 
 
 class Grid(NamedTuple):
@@ -26,6 +37,20 @@ class Rows(NamedTuple):
     table: Table
     gps_s: Floats
     value_ns: Floats
+
+
+@lru_cache(64)  # the live object asks at every epoch
+def misspelt_columns(name: str, columns: tuple[str, ...]) -> list[str]:
+    """In words. Extra columns are allowed, but one that resembles an absent optional column may be meant as that."""
+    optional = _OPTIONAL_COLUMNS.get(name, [])
+    extra = {column_key(each).partition("_")[0]: each for each in columns if each not in (*COLUMNS[name], *optional)}
+    doubts = []
+    for wanted in (column for column in optional if column not in columns):
+        stem = wanted.partition("_")[0]
+        shortened = [word for word in extra if len(word) > 1 and stem.startswith(word)]
+        for word in (difflib.get_close_matches(stem, extra, cutoff=0.8) + shortened)[:1]:
+            doubts.append(f"the column {quote(extra[word])} is not read. If it is '{wanted}', use that name and unit.")
+    return doubts
 
 
 def _drop_repeats(table: Table, keys: list[np.ndarray], values: list[Floats]) -> Ints:

@@ -1,27 +1,39 @@
 """An observation folder, to `Observations`. Nothing is assumed of its labels, order or size."""
 
+import difflib
+import re
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from estimator.assumptions import Assumptions
-from estimator.files.folder_settings import SETTINGS_FILE, FolderSettings, read_settings
+from estimator.files.folder_settings import (
+    SETTINGS_FILE,
+    SUPPORTED_FILE,
+    FolderSettings,
+    are_gnss_codes,
+    passes_last_hours,
+    read_settings,
+    system_of,
+)
 from estimator.files.measurement_tables import (
+    COLUMNS,
     PHASE_LIMIT_NS,
     Grid,
     Rows,
     crosslinks_of,
     downlinks_of,
+    misspelt_columns,
     onboard_of,
 )
 from estimator.files.output import refuse_incomplete
-from estimator.files.rinex_codes import RINEX_CODE
 from estimator.files.spans import warn_of_odd_spans
 from estimator.files.tables import Table, read_table
 from estimator.files.text import Source, read_source
-from estimator.files.track_files import Tracks, find_track_files, read_tracks, with_gnss_figures
+from estimator.files.track_files import Tracks, find_track_files, read_tracks
 from estimator.measurements import ON_TIME_S, Downlinks
 from estimator.observations import Observations
 from estimator.support import limits
@@ -29,12 +41,7 @@ from estimator.support.arrays import Flags, Floats, Ints, label_order, sv_label
 from estimator.support.errors import InputError, quote, suggest, warn
 from estimator.support.timescale import DAY_S, utc_text
 
-_COLUMNS = {
-    "crosslinks.csv": ["time", "sv_a", "sv_b", "kind", "offset_ns"],
-    "downlinks.csv": ["time", "station", "sv", "residual_ns"],
-    "onboard.csv": ["time", "sv", "offset_ns"],
-}
-TABLE_NAMES = tuple(_COLUMNS)
+TABLE_NAMES = tuple(COLUMNS)
 EXPORT_FOLDER = "observations"  # in the folder of a simulated run
 _LABELS = ("time", "sv_a", "sv_b", "kind", "arc", "station", "sv")
 _ANY_TABLE = "crosslinks.csv, downlinks.csv or onboard.csv, or CGGTTS files"
@@ -72,10 +79,13 @@ def read_folder(folder: Path, calibrated: list[str], earlier: Earlier | None) ->
         raise InputError(f"{folder}: no such folder. Give the one that holds {_ANY_TABLE}.")
     if folder.resolve().name == EXPORT_FOLDER:
         refuse_incomplete(folder.resolve().parent, "run")
-    settings = _settings(folder / SETTINGS_FILE, earlier)
     track_files = find_track_files(folder)
+    files = sorted(set(folder.iterdir()) - set(track_files))
+    settings_path = _find(files, SETTINGS_FILE)
+    stated = read_settings(settings_path)
+    settings = _as_resumed(stated, settings_path, earlier) if earlier else stated
     tracks = read_tracks(track_files)
-    tables = links, samples, fixes = [_read_rows(folder, name, track_files) for name in TABLE_NAMES]
+    tables = links, samples, fixes = [_read_rows(folder, name, files) for name in TABLE_NAMES]
     if not (len(tracks) or any(len(rows.table) for rows in tables)):
         raise InputError(f"{folder}: holds no measurement in {_ANY_TABLE}.")
     svs = [_svs(links.table, "sv_a"), _svs(links.table, "sv_b"), _svs(samples.table, "sv"), _svs(fixes.table, "sv")]
@@ -89,8 +99,14 @@ def read_folder(folder: Path, calibrated: list[str], earlier: Earlier | None) ->
         if len(a) and len(own) and not np.isin(np.unique(own), np.union1d(a, b)).any():
             warn(f"{folder}: no SV of {name} is in crosslinks.csv. Check that both spell their labels alike.")
 
-    if len(tracks) and not earlier and all(map(RINEX_CODE.fullmatch, satellites)):
-        settings = with_gnss_figures(settings)
+    if settings_path:
+        stated.warn_of_absent(settings_path, satellites)
+    system = None
+    if not earlier and (stated.needs_defaults or stated.defaults):
+        has_gnss_codes = are_gnss_codes(satellites, has_cggtts=len(tracks) > 0)
+        has_long_passes = partial(passes_last_hours, samples.gps_s, station, satellite)
+        system = system_of(folder, stated, has_gnss_codes, len(a) > 0, has_long_passes)
+        settings = stated.with_defaults(system)
     grid = _grid(_times(links, samples, fixes, tracks), settings.step_s, earlier)
     if grid.epochs * len(satellites) > limits.SATELLITE_EPOCHS:
         raise InputError(
@@ -112,14 +128,14 @@ def read_folder(folder: Path, calibrated: list[str], earlier: Earlier | None) ->
         assumptions=_with_pass_gap(settings.assumptions, downlinks),
         onboard=onboard_of(fixes, grid, carrier),
         relativity=settings.relativity_of(satellites),
+        defaults=system,
     )
 
 
-def _settings(path: Path, earlier: Earlier | None) -> FolderSettings:
+def _as_resumed(settings: FolderSettings, path: Path | None, earlier: Earlier) -> FolderSettings:
     """What a folder leaves unsaid is as it was earlier. What it says must agree."""
-    settings = read_settings(path)
-    if earlier is None:
-        return settings
+    if settings.defaults:
+        settings = settings.with_defaults(settings.defaults)
     given = settings.assumptions.model_dump(exclude_unset=True) | settings.model_dump(
         include={"step_s"}, exclude_unset=True
     )
@@ -148,24 +164,31 @@ def _with_pass_gap(assumed: Assumptions, downlinks: Downlinks) -> Assumptions:
     return assumed.model_copy(update={"pass_gap_s": max(assumed.pass_gap_s, 3.0 * round(np.median(intervals_s)))})
 
 
-def _source(folder: Path, name: str, track_files: list[Path]) -> Source:
-    """An absent table is an empty one."""
-    files = sorted(set(folder.iterdir()) - set(track_files))
-    paths = [path for path in files if path.name.lower() in (name, name + ".gz", name + ".z")]
+def _find(files: list[Path], name: str) -> Path | None:
+    """The file of this name in any case, packed or not, and with or without the .txt that editors add."""
+    paths = [path for path in files if re.fullmatch(rf"{re.escape(name)}(\.txt)?(\.gz|\.z)?", path.name.lower())]
     if len(paths) > 1:
-        raise InputError(f"{folder}: holds both {paths[0].name} and {paths[1].name}. Keep one.")
-    if paths:
-        return read_source(paths[0], limits.TABLE_BYTES)
-    stem = name.removesuffix(".csv").removesuffix("s")
+        raise InputError(f"{paths[0].parent}: holds both {paths[0].name} and {paths[1].name}. Keep one.")
+    stem = Path(name).stem.removesuffix("s")
     for path in files:
-        if stem in path.name.lower().replace("_", "").replace("-", "") and not path.name.startswith("."):
-            warn(f"{path}: is not read. If it is the table {name}, save it under that name.")
-    return Source(str(folder / name), ",".join(_COLUMNS[name]).encode() + b"\n")
+        letters = re.sub("[-_ ]", "", path.name.lower())
+        is_alike = stem in letters or difflib.get_close_matches(stem, [letters.partition(".")[0]], cutoff=0.85)
+        if is_alike and path not in paths and not path.name.startswith(".") and path.name != SUPPORTED_FILE:
+            remedy = f"Only {paths[0].name} is." if paths else f"If it is meant as {name}, save it under that name."
+            warn(f"{path}: is not read. {remedy}")
+    return paths[0] if paths else None
 
 
-def _read_rows(folder: Path, name: str, track_files: list[Path]) -> Rows:
-    columns = _COLUMNS[name]
-    table = read_table(_source(folder, name, track_files), columns, _LABELS)
+def _read_rows(folder: Path, name: str, files: list[Path]) -> Rows:
+    """An absent table is an empty one."""
+    columns = COLUMNS[name]
+    path = _find(files, name)
+    source = (
+        read_source(path, limits.TABLE_BYTES) if path else Source(str(folder / name), f"{','.join(columns)}\n".encode())
+    )
+    table = read_table(source, columns, _LABELS)
+    for doubt in misspelt_columns(name, tuple(table.columns)):
+        warn(f"{source.name}: {doubt}")
     values = table.numbers(columns[-1], limits.MEASUREMENT_NS)
     measured = np.isfinite(values)
     if not measured.all():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from estimator.support.errors import quote, warn
 
-LABEL_COLUMN = 65
+LABEL_COLUMNS = {"3.00": 60, "3.04": 65}  # by version, the width of a header line before its label
 RINEX_CODE = re.compile(r"[GRECJISL](?!00)[0-9]{2}")
 _NUMBERS = 99  # the format has two digits
 _LEGEND = re.compile(r"[A-Z](?!00)[0-9]{2} = SV")
@@ -27,8 +27,8 @@ def file_name(part: int) -> str:
     return "estimates.clk" if part == 1 else f"estimates_{part}.clk"
 
 
-def legend_lines(code: str, label: str) -> list[str]:
-    return textwrap.wrap(ascii(f"{code} = SV {label}")[1:-1], LABEL_COLUMN)
+def legend_lines(code: str, label: str, width: int) -> list[str]:
+    return textwrap.wrap(ascii(f"{code} = SV {label}")[1:-1], width)
 
 
 def assign_places(labels: Sequence[str], system: str, earlier_out: Path | None = None) -> list[Place]:
@@ -84,8 +84,13 @@ def _earlier_places(labels: Sequence[str], system: str, folder: Path) -> dict[st
     for part in itertools.takewhile(lambda part: (folder / file_name(part)).is_file(), itertools.count(1)):
         for lines in _legends(folder / file_name(part)):
             known[_without_code(lines)] = Place(part, system + lines[0][1:3])
-    legends = {label: _without_code(legend_lines("L01", label)) for label in labels}
-    return {label: known[legend] for label, legend in legends.items() if legend in known}
+    # The earlier files may be of either version.
+    legends = [
+        (label, _without_code(legend_lines("L01", label, width)))
+        for label in labels
+        for width in LABEL_COLUMNS.values()
+    ]
+    return {label: known[legend] for label, legend in legends if legend in known}
 
 
 def _without_code(lines: list[str]) -> Legend:
@@ -96,9 +101,10 @@ def _legends(path: Path) -> list[list[str]]:
     """The header's comments on each satellite. A long label takes several lines."""
     legends: list[list[str]] = []
     with path.open(encoding="ascii", errors="replace") as file:
+        width = file.readline().find("RINEX VERSION / TYPE")
         for line in file:
-            content = line[:LABEL_COLUMN].rstrip()
-            heading = line[LABEL_COLUMN:].strip()
+            content = line[:width].rstrip()
+            heading = line[width:].strip()
             if heading == "END OF HEADER":
                 break
             if heading == "COMMENT" and _LEGEND.match(content):

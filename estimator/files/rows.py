@@ -7,12 +7,12 @@ from functools import lru_cache
 from numbers import Real
 from typing import Any, TypeVar
 
-from estimator.files.measurement_tables import PHASE_LIMIT_NS, arc_code, is_cross_plane
+from estimator.files.measurement_tables import PHASE_LIMIT_NS, arc_code, is_cross_plane, misspelt_columns
 from estimator.files.times import parse_time
 from estimator.measurements import DownlinkRow, EpochRows, LinkRow, OnboardRow
 from estimator.support import limits
 from estimator.support.arrays import sv_label
-from estimator.support.errors import InputError
+from estimator.support.errors import InputError, warn
 
 Row = Mapping[str, Any]
 _Read = TypeVar("_Read")
@@ -47,6 +47,9 @@ def _each(name: str, rows: Iterable[Row], read: Callable[[Row], _Read]) -> list[
     try:
         for row in rows:
             found.append(read(row))  # its length says which row was at fault
+            if len(found) == 1 and isinstance(row, Mapping):
+                for doubt in misspelt_columns(f"{name}.csv", tuple(map(str, row))):
+                    warn(f"{name}: {doubt}")
     except KeyError as error:
         raise InputError(f"{name}, row {len(found)}: has no {error}.") from None
     except (TypeError, IndexError):

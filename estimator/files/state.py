@@ -118,6 +118,7 @@ def _stream_of(path: Path, arrays: Arrays) -> Stream:
     _check_block(stream.kalman, epoch, lengths)
     stream.kalman.reconnect()
     catch_up(stream, epoch)
+    stream.drop_misdated()
     stream.kalman.present()  # whatever else is wrong shows now, and not in the middle of a run
     return stream
 

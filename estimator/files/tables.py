@@ -58,6 +58,7 @@ class Table:
         repetitive: Collection[str] = (),
     ) -> None:
         self.source = source
+        self.columns = columns
         self.first_line = first_line
         self._separator = separator
         width = len(columns)

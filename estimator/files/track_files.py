@@ -4,14 +4,13 @@ import math
 import re
 from collections import Counter, defaultdict
 from dataclasses import fields
+from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from estimator.assumptions import Assumptions
 from estimator.files.cggtts import Track, best_signal, is_cggtts, read_cggtts
-from estimator.files.folder_settings import FolderSettings
 from estimator.files.text import opening_text, read_source
 from estimator.measurements import Downlinks, obliquity_at
 from estimator.support import limits
@@ -20,26 +19,20 @@ from estimator.support.errors import InputError, quote, warn
 from estimator.support.timescale import DAY_S
 
 # The constellation, the kind of receiver, two characters each for the laboratory and the receiver, and the MJD.
-_STANDARD_NAME = re.compile(r"(?i)[A-Z]{2}(?P<station>[\w-]{4})\d\d\.\d{3}(\.(gz|z|txt))?")
+# Converters that write a file for each pair of signals add a third letter, as in CZBTF0160.302.
+_STANDARD_NAME = re.compile(r"(?i)(?:[A-Z]{2}|[GRECJIS][SMZ][A-Z])(?P<station>[\w-]{4})\d\d\.\d{3}(\.txt)?(\.(gz|z))?")
 _ALL_IN_VIEW = "99"  # in place of a satellite's number: the track is a mean over them all
 _LIKE_DELAYS_NS = 5.0  # about the uncertainty of a receiver's calibration
-_GNSS_STEP_S = 60
-_GNSS_FIGURES = {
-    "orbit_period_s": 43080.0,
-    "clock_white_adev_1s": 1e-11,
-    "clock_flicker_adev": 5e-14,
-    "clock_random_walk_adev_1000s": 1e-14,
-    "clock_frequency_offset": 1e-10,
-    "clock_drift_per_day": 1e-13,
-    "adjustment_interval_hours": 1e5,
-    "adjustment_size_ns": 0.0,
-    "satellite_offset_ns": 3.0,
-    "transmitter_bias_ns": 2.0,
-    "station_bias_ns": 300.0,  # the cables of a receiver whose delays were never entered
-    "station_wander_ns": 2.0,
-    "downlink_noise_ns": 3.0,
-    "pass_error_ns": 5.0,
-}
+
+
+class _Receiver(NamedTuple):
+    """What a file's name and header say about the receiver that wrote it."""
+
+    path: Path
+    named: str | None  # the station in a standard file name
+    lab: str
+    model: str  # the header's RCVR: maker, type and serial number
+    systems: frozenset[str]  # the constellations of its tracks
 
 
 class _Filed(NamedTuple):
@@ -100,14 +93,24 @@ def find_track_files(folder: Path) -> list[Path]:
 
 
 def read_tracks(paths: list[Path]) -> Tracks:
-    filed: list[_Filed] = []
+    receivers = []
+    measured = []
     doubted = []
     for path in paths:
         source = read_source(path, limits.TABLE_BYTES)
         header, header_is_sound, tracks = read_cggtts(source, source.text())
-        station = _station(path, header)
-        filed += [_Filed(path, station, track) for track in _measured(path, tracks)]
+        name = _STANDARD_NAME.fullmatch(path.name)
+        lab, model = header.get("LAB", ""), " ".join(header.get("RCVR", "").split())
+        systems = frozenset(each.sv[0] for each in tracks)
+        receivers.append(_Receiver(path, name["station"].upper() if name else None, lab, model, systems))
+        measured.append(_measured(path, tracks))
         doubted += [path] * (not header_is_sound)
+    stations = _stations(receivers)
+    filed = [
+        _Filed(path, station, track)
+        for path, station, tracks in zip(paths, stations, measured, strict=True)
+        for track in tracks
+    ]
     if doubted:
         warn(
             f"{doubted[0]}: the header's checksum is wrong. Files like it: {len(doubted):,}. "
@@ -118,23 +121,67 @@ def read_tracks(paths: list[Path]) -> Tracks:
     return Tracks(filed)
 
 
-def with_gnss_figures(settings: FolderSettings) -> FolderSettings:
-    """What assumptions.json leaves unsaid suits navigation satellites and timing receivers."""
-    assumptions = Assumptions.model_validate(_GNSS_FIGURES | settings.assumptions.model_dump(exclude_unset=True))
-    step_s = settings.step_s if "step_s" in settings.model_fields_set else _GNSS_STEP_S
-    return settings.model_copy(update={"step_s": step_s, "assumptions": assumptions})
-
-
 def _place(each: _Filed) -> str:
     return f"{each.path}, line {each.track.line}"
 
 
-def _station(path: Path, header: dict[str, str]) -> str:
-    if name := _STANDARD_NAME.fullmatch(path.name):
-        return name["station"].upper()
-    if not header.get("LAB"):
-        raise InputError(f"{path}: has no LAB to name its station. Give it a standard name, such as GZTF0160.302.")
-    return header["LAB"]
+def _stations(receivers: list[_Receiver]) -> list[str]:
+    """The station of each file.
+
+    Headers cannot overrule standard names, because laboratories copy one header to the files of several receivers.
+    """
+    stations = []
+    guesses: dict[str, Path] = {}
+    known: dict[str, set[tuple[str, str]]] = defaultdict(set)  # by laboratory, its stations and their receivers
+    for each in receivers:
+        if each.named:
+            known[each.lab].add((each.named, each.model))
+    for each in receivers:
+        in_lab = set() if each.named else known[each.lab]
+        twins = {named for named, model in in_lab if model and model == each.model}
+        station = each.named or (twins.pop() if len(twins) == 1 else each.lab)
+        if not station:
+            raise InputError(
+                f"{each.path}: has no LAB to name its station. Give it a standard name, such as GZTF0160.302."
+            )
+        if in_lab:
+            others = ", ".join(sorted({named for named, _ in in_lab}))
+            verdict = (
+                f"{station}, whose header names the same receiver"
+                if station != each.lab
+                else f"{quote(station)}, apart from {others} of the same laboratory"
+            )
+            guesses.setdefault(verdict, each.path)
+        stations.append(station)
+    for verdict, path in guesses.items():
+        warn(
+            f"{path}: has no standard name, and is read as station {verdict}. To be sure, put the station in "
+            "characters 3 to 6 of its name, as in GZTF0160.302."
+        )
+    _warn_of_mixed_receivers(receivers, stations)
+    return stations
+
+
+def _warn_of_mixed_receivers(receivers: list[_Receiver], stations: list[str]) -> None:
+    """Each station gets one bias, so it should be exactly one receiver."""
+    by_station: dict[str, list[_Receiver]] = defaultdict(list)
+    for station, each in zip(stations, receivers, strict=True):
+        if each.model:
+            by_station[station].append(each)
+    for station, (first, *rest) in by_station.items():
+        if other := next((each for each in rest if each.model != first.model), None):
+            warn(
+                f"{other.path}: names the receiver {quote(other.model)}, and {first.path.name} names "
+                f"{quote(first.model)}. Both are read as station {station}. If their delays differ, name them apart."
+            )
+    systems = {station: {system for each in own for system in each.systems} for station, own in by_station.items()}
+    for (one, (first, *_)), (another, (second, *_)) in combinations(by_station.items(), 2):
+        alike = first.named and second.named and (first.lab, first.model) == (second.lab, second.model)
+        if alike and systems[one].isdisjoint(systems[another]):
+            warn(
+                f"{first.path}: names the same receiver as {second.path.name}, and they are read as two stations, "
+                f"{one} and {another}. If they are one, give both names the same station."
+            )
 
 
 def _measured(path: Path, tracks: list[Track]) -> list[Track]:

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from estimator.diagnostics.doubts import alert_text, doubts
+from estimator.diagnostics.doubts import alert_text, defaults_text, doubts
 from estimator.diagnostics.evidence import evidence, pass_residuals_ns, spread
 from estimator.estimates import UNTIED_NS, Estimates
 from estimator.files.output import OutputFolder
@@ -34,6 +34,7 @@ def write_report(
         filter_name=filter_name,
         span=(utc_text(start_s), utc_text(start_s + observations.time_s[-1])),
         counts=_counts(observations),
+        defaults=defaults_text(observations.defaults) if observations.defaults else "",
         last_sigma_ns=np.median(last_ns[last_ns < UNTIED_NS]) if (last_ns < UNTIED_NS).any() else None,
         untied=[names[index] for index in np.flatnonzero(last_ns >= UNTIED_NS)],
         calibrated=observations.calibrated,

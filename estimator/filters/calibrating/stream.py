@@ -21,10 +21,11 @@ from estimator.relativity import Relativity
 from estimator.support.arrays import Floats, Ints, blanked, padded
 from estimator.support.errors import InputError, quote, warn
 from estimator.support.progress import reached
-from estimator.support.timescale import utc_text
+from estimator.support.timescale import DAY_S, utc_text
 
 ABSENT_HOURS = 48  # in which others were measured; after them a satellite, station or link is forgotten
-_FAR_AHEAD_S = 3600.0
+_FAR_AHEAD_S = 3600.0  # a row that is further ahead of its call gets a warning
+_LONGEST_WAIT_S = DAY_S  # a row that is further ahead still is taken to be wrongly dated
 _SAMPLES_AT_ONCE = 100_000
 
 
@@ -103,6 +104,7 @@ class Stream:
 
     def take(self, epoch: int, rows: EpochRows) -> tuple[Output, Events]:
         """One epoch, after any that were passed over. Nothing is changed before the rows are known to fit."""
+        rows = self._without_misdated(rows, self.gps_s(epoch))
         self._check_rows(rows)
         if self.epoch * self.setup.step_s // 3600.0 != epoch * self.setup.step_s // 3600.0:
             self.retire()
@@ -119,6 +121,24 @@ class Stream:
         earlier = self.skip_to(epoch)
         output, events = self._run(1)
         return output, Events(earlier.steps + events.steps, earlier.alerts + events.alerts)
+
+    def drop_misdated(self) -> None:
+        """From a stored inbox. Earlier releases let a row wait for any length of time."""
+        inbox, step_s = self.inbox, self.setup.step_s
+        latest_s = (self.epoch + 1) * step_s + _LONGEST_WAIT_S
+        far_samples, far_downlinks = inbox.samples["time"] * step_s > latest_s, inbox.downlinks["time_s"] > latest_s
+        if count := int(far_samples.sum() + far_downlinks.sum()):
+            inbox.samples, inbox.downlinks = inbox.samples[~far_samples], inbox.downlinks[~far_downlinks]
+            _warn_of_misdated(count, self.gps_s(self.epoch))
+
+    def _without_misdated(self, rows: EpochRows, gps_s: float) -> EpochRows:
+        """They go before any label is numbered, so that they leave no trace. A row with no time has NaN, and stays."""
+        latest_s = gps_s + _LONGEST_WAIT_S
+        given: list[list] = [rows.crosslinks, rows.downlinks, rows.onboard]
+        kept = [[row for row in own if not row.gps_s > latest_s] for own in given]
+        if count := sum(map(len, given)) - sum(map(len, kept)):
+            _warn_of_misdated(count, gps_s)
+        return EpochRows(*kept)
 
     def set_relativity(self, satellites: Iterable[str], relativity: Relativity) -> None:
         numbers = self.index.satellites.numbers(satellites)
@@ -206,6 +226,9 @@ class Stream:
         if not any(numbers.new for numbers in kinds):
             return
         satellites, stations, channels = (numbers.numbers(numbers.new) for numbers in kinds)
+        # As in files, a name matches in any case unless a station has exactly that spelling.
+        unmatched = {name.casefold() for name in self.calibrated - index.stations.of_label.keys()}
+        self.calibrated |= {name for name in index.stations.new if name.casefold() in unmatched}
         calibrated = np.array([name in self.calibrated for name in index.stations.new], bool)
         ends = np.array([key[:3] for key in index.channels.new], np.int64).reshape(-1, 3)
         assumed = [self.setup.assumptions.of_clock(sv) for sv in index.satellites.new]
@@ -294,6 +317,10 @@ class Stream:
             group_sigma_ns=np.sqrt(output.group_ns2[:, own]),
             assumptions=learnt_assumptions(self.kalman, self.index.satellites.of_label),
         )
+
+
+def _warn_of_misdated(count: int, gps_s: float) -> None:
+    warn(f"rows dated over a day after {utc_text(gps_s)} are not used: {count:,}. Check their times.")
 
 
 def _keys(events: Events) -> list[tuple[int, str, str]]:
