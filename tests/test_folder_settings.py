@@ -138,6 +138,14 @@ def test_only_assumptions_that_the_data_contradict_are_changed():
     assert found.clocks == {"1": given.clocks["1"], "3": learnt.clocks["3"]}
 
 
+@pytest.mark.parametrize(("white_adev", "changes"), [(3e-11, False), (3e-10, True)])
+def test_clock_noises_change_only_if_the_stability_does(white_adev, changes):
+    learnt = Assumptions(clock_white_adev_1s=white_adev, clock_flicker_adev=2e-13)
+    observations = synthetic.observe(np.zeros((2, 3)), [], assumptions=Assumptions())
+    found = supported_assumptions(observations, Estimates(np.zeros((2, 3)), np.ones((2, 3)), assumptions=learnt))
+    assert found == (learnt if changes else Assumptions())
+
+
 @allowing("has failed")
 def test_reusing_the_estimated_assumptions_converges_on_measured_data(data, tmp_path):
     shutil.copy(data / "gps_network/downlinks.csv.gz", tmp_path)

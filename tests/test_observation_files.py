@@ -11,6 +11,8 @@ import xarray as xr
 
 from estimator import Estimates, InputError, InputWarning, estimate, read_observations
 from estimator.diagnostics.evidence import evidence
+from estimator.diagnostics.doubts import doubts
+from estimator.estimates import Alert
 from estimator.files.estimates_out import write_estimates
 from estimator.files.observations_out import write_observations
 from estimator.files.output import open_output
@@ -292,6 +294,18 @@ def test_times_that_look_like_a_mistake_are_pointed_out(tmp_path, recwarn, link_
     read_observations(tmp_path)
     found = [message in str(each.message) for each in recwarn if each.category is InputWarning]
     assert found == [True] * bool(message)
+
+
+@pytest.mark.parametrize(("alerted", "is_doubted"), [("", True), ("C", False), ("B", True), ("BC", True)])
+def test_a_station_that_the_filter_has_found_faulty_casts_no_doubt_on_the_estimates(alerted, is_doubted):
+    sound = synthetic.observe(np.zeros((900, 3)), [], synthetic.regular_passes([0, 1, 2], 900))
+    station = sound.downlinks.satellite
+    downlinks = replace(
+        sound.downlinks, station=station, residual_ns=sound.downlinks.residual_ns + 1e5 * (station == 2)
+    )
+    observations = replace(sound, stations=tuple("ABC"), calibrated=("A",), downlinks=downlinks)
+    alerts = [Alert(0, "station", name, 1e5) for name in alerted]
+    assert bool(doubts(observations, Estimates(np.zeros((900, 3)), np.ones((900, 3)), alerts=alerts))) == is_doubted
 
 
 @allowing("has failed")

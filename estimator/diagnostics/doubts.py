@@ -49,7 +49,10 @@ def doubts(observations: Observations, estimates: Estimates) -> list[str]:
     passes = observations.passes
     cause = _likely_cause(observations, estimates)
     found = []
-    late = np.flatnonzero(passes.middle_s > observations.time_s[-1] / 4.0)
+    # The passes of a few stations that the filter has found to be faulty should disagree with sound estimates.
+    failed = np.isin(observations.stations, [each.name for each in estimates.alerts if each.part == "station"])
+    is_excused = failed[passes.station] & (2 * failed.sum() < len(failed))
+    late = np.flatnonzero((passes.middle_s > observations.time_s[-1] / 4.0) & ~is_excused)
     if len(late) >= 10:
         epoch = np.minimum(np.round(passes.middle_s[late] / observations.step_s), len(observations.time_s) - 1)
         at = (epoch.astype(int), passes.satellite[late])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.assumptions import Assumptions, ClockFigures, within_limits
+from estimator.assumptions import Assumptions, within_limits
 from estimator.estimates import UNTIED_NS, Estimates
 from estimator.measurements import Crosslinks, Onboard
 from estimator.observations import Observations
@@ -16,6 +16,8 @@ _FAR = 2.0  # a factor within which an assumption is fair
 _WORTH_A_WARNING = 3.5  # the same, for a filter that learns as it goes
 _FEWEST_STEPS = 3
 _SLOPE_SAMPLES = 6  # apart: few enough that most such spans hold no step
+_CLOCK_NOISES = ("clock_white_adev_1s", "clock_flicker_adev", "clock_random_walk_adev_1000s")
+_AVERAGING_S = np.array([300.0, 3000.0, 30_000.0])  # from about one update of a filter to the gap between passes
 
 
 class Evidence(NamedTuple):
@@ -160,13 +162,27 @@ def _where_far(given: Assumptions, found: Assumptions) -> Assumptions:
     every small change were kept, a user who ran again and again with the result would add up such changes without end.
     """
     fleet = given.model_copy(update={key: getattr(found, key) for key in _far_keys(given, found, _FAR)})
-    own = {sv: each for sv, each in found.clocks.items() if _far_keys(fleet.of_clock(sv), each, _FAR)}
+    own = {
+        sv: each
+        for sv, each in found.clocks.items()
+        if _far_keys(fleet.of_clock(sv), fleet.model_copy(update=each.model_dump()), _FAR)
+    }
     return fleet.model_copy(update={"clocks": given.clocks | own})
 
 
-def _far_keys(given: Assumptions, found: Assumptions | ClockFigures, factor: float) -> list[str]:
-    pairs = {key: (getattr(given, key), value) for key, value in found if key != "clocks" and value is not None}
-    return [key for key, pair in pairs.items() if max(pair) > factor * min(pair)]
+def _far_keys(given: Assumptions, found: Assumptions, factor: float) -> list[str]:
+    """Data show a clock's stability far better than its division into noises, so those are judged by their sum."""
+
+    def is_far(one: Floats | float, other: Floats | float) -> bool:
+        return bool(np.any(np.maximum(one, other) > factor * np.minimum(one, other)))
+
+    left_out = {"clocks"} if is_far(_allan_deviations(given), _allan_deviations(found)) else {"clocks", *_CLOCK_NOISES}
+    return [key for key, value in found if key not in left_out and is_far(getattr(given, key), value)]
+
+
+def _allan_deviations(assumed: Assumptions) -> Floats:
+    white, flicker, walk = (getattr(assumed, key) for key in _CLOCK_NOISES)
+    return np.sqrt(white**2 / _AVERAGING_S + flicker**2 + walk**2 * _AVERAGING_S / 1000.0)
 
 
 def far_from_given(given: Assumptions, supported: Assumptions) -> list[str]:
@@ -175,7 +191,8 @@ def far_from_given(given: Assumptions, supported: Assumptions) -> list[str]:
         f"{key} {getattr(supported, key):.3g}, not {getattr(given, key):.3g}"
         for key in _far_keys(given, supported, _WORTH_A_WARNING)
     ]
-    own = [sv for sv, each in supported.clocks.items() if _far_keys(given.of_clock(sv), each, _WORTH_A_WARNING)]
+    expected = supported.model_copy(update={"clocks": given.clocks})  # the fleet's changes are named already
+    own = [sv for sv in supported.clocks if _far_keys(expected.of_clock(sv), supported.of_clock(sv), _WORTH_A_WARNING)]
     return phrases + [f"other figures for the clock of SV {', '.join(own)}"] * bool(own)
 
 
