@@ -22,7 +22,7 @@ TABLE_BYTES = 2**30
 
 # Reading a clock record takes about 200 bytes of memory for each line, and 125 for each cell.
 RECORD_LINES = 5_200_000  # the longest run, at one reading a second
-RECORD_CELLS = 2 * RECORD_LINES
+RECORD_CELLS = 8_000_000
 RECORD_COLUMNS = 1_000
 RECORD_LINE_LENGTH = 20_000
 RECORD_NOTES = 50_000  # different comments, and lines above or below the rows
