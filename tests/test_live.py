@@ -198,6 +198,7 @@ def test_it_can_be_updated_and_saved_before_anything_is_measured(tmp_path):
     assert live.update("2026-01-01T01:00:00Z", [LINK]).satellites == ("1", "2")
 
 
+@allowing("in a whole orbit")
 def test_relativity_waits_for_its_satellite_and_can_be_cleared():
     live = LiveEstimator(3600, relativity={"late": [{"amplitude_ns": 40.0, "period_s": 7200.0, "peak_gps_s": 1.2e9}]})
     present = [live.update(1.2e9 + 3600 * hour, [LINK]) for hour in range(61)][-1]

@@ -126,7 +126,7 @@ def _screen(
                 earlier[row * ways + way] = latest[component]
                 latest[component] = row * ways + way
 
-    new = np.zeros(count, CANDIDATE)
+    new = np.zeros(count + 2 * len(points), CANDIDATE)
     rows = np.empty(len(points), np.int64)
     signs = np.empty(len(points))
     found = 0
@@ -138,17 +138,24 @@ def _screen(
             any_held |= held[rows[size]]
             size += 1
             entry = earlier[entry]
-        if any_held or not mode & ONLY_HELD:
+        # A clock gets a candidate for each time in one epoch at which it has a held sample. Those of earlier epochs
+        # have been tested already, or other samples have vouched for the clock then.
+        part, member = own // MEMBERS, own % MEMBERS - 1
+        each_held = any_held and part == Part.CLOCK and member != EVERY
+        since, before = -np.inf, np.inf
+        while (any_held or not mode & ONLY_HELD) and since < before:
             candidate = new[found]
-            candidate["part"], candidate["member"] = own // MEMBERS, own % MEMBERS - 1
+            candidate["part"], candidate["member"] = part, member
             row, information = _best_onset(
-                context, points, rows[:size], signs, weight, solved, held, any_held, candidate
+                context, points, rows[:size], signs, weight, solved, held, any_held, before, candidate
             )
-            if row >= 0:
-                found += _is_wanted(context, points[row], held[row], information, known, mode, candidate)
-                if candidate["adjustment_ns2"] * information > USUAL_SIGMAS**2 / 4.0:
-                    clock = context.clocks[candidate["member"]]
-                    clock["checked"] = max(clock["checked"], points[rows[0]]["last"])
+            if row < 0 or candidate["onset"] <= since:
+                break
+            before = candidate["onset"]
+            since = np.ceil(before) - 1.0 if each_held else np.inf
+            found += _is_wanted(context, points[row], held[row], information, known, mode, candidate)
+            if candidate["adjustment_ns2"] * information > USUAL_SIGMAS**2 / 4.0:
+                context.clocks[member]["checked"] = max(context.clocks[member]["checked"], points[rows[0]]["last"])
     return new, found
 
 
@@ -162,9 +169,13 @@ def _best_onset(
     solved: Floats,
     held: Flags,
     any_held: bool,
+    before: float,
     candidate: np.void,
 ) -> tuple[int, float]:
-    """Sets the candidate's times and its z², and returns its first point and J. `rows` run back in time."""
+    """Sets the candidate's times and its z², and returns its first point and J. `rows` run back in time.
+
+    Only onsets earlier than `before` are tried. For a clock with held samples, the latest of those is taken.
+    """
     part, member = candidate["part"], candidate["member"]
     heard = context.channels[points[rows[-1]]["channel"]]["last"]
     if part <= Part.TRANSMITTER and member != EVERY:
@@ -179,7 +190,7 @@ def _best_onset(
             information += 2.0 * signs[i] * signs[j] * weight[rows[i], rows[j]]
         onset = min(onset, points[rows[i]]["first"])
         whole = i + 1 == len(rows)
-        if not (whole or (part < Part.TRACK and points[rows[i + 1]]["time"] < onset)):
+        if onset >= before or not (whole or (part < Part.TRACK and points[rows[i + 1]]["time"] < onset)):
             continue
         at_held = False
         for j in range(i + 1 if any_held and part < Part.TRACK else 0):
@@ -200,7 +211,6 @@ def _best_onset(
         ):
             best, best_row, best_information = merit, rows[i], information if visible else 1e-30
             candidate["after"], candidate["onset"], candidate["square"] = min(after, onset), onset, square
-            # A clock's earlier held samples have been tested already, or other samples have vouched for it then.
             if at_held and part == Part.CLOCK and member != EVERY:
                 break
     return best_row, best_information
