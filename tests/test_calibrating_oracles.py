@@ -88,7 +88,9 @@ def test_normal_points_have_the_covariances_of_the_samples_that_they_average():
     kalman, samples = open_block(start, span)
     layout, count = kalman.layout, len(kalman.layout.channels)
     samples["status"][[20, 43]] = HELD, DROPPED
-    cuts = Cuts(np.tile([start + 4.5, np.inf], (count, 1)), np.full(count, 2), np.full(count, 2))
+    cuts = Cuts(
+        np.tile([start + 4.5, np.inf], (count, 1)), np.full(count, 2), np.full(count, 2), kalman.model.pass_epochs / 4
+    )
     points = normal_points(layout, samples, cuts, start, span)
     densities = np.random.default_rng(6).uniform(0.5, 2.0, len(layout.states))
     densities *= np.array([1.0, 1e-4, 1e-8, 1e-2, 50.0, 50.0, 500.0, 50.0])[layout.states["process"]]  # so all matter

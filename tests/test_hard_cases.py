@@ -16,8 +16,13 @@ SYSTEMS = ROOT / "benchmarks" / "systems"
 @allowing("no in-plane links")
 @pytest.mark.parametrize(
     ("system", "seed", "hours"),
-    [("no_links", 208, 1.0), ("hourly_in_turn", 16, 3.0), ("hourly_in_turn", 34, 3.0)],
-    ids=["a link hands an unseen step on", "a neighbour steps just after a decision", "the same, in another place"],
+    [("no_links", 208, 1.0), ("hourly_in_turn", 16, 3.0), ("hourly_in_turn", 34, 3.0), ("slow_turns", 11, 0.7)],
+    ids=[
+        "a link hands an unseen step on",
+        "a neighbour steps just after a decision",
+        "the same, in another place",
+        "a step while the links first join the clocks",
+    ],
 )
 def test_no_usable_time_is_beyond_six_sigma(system, seed, hours):
     scenario = igps_sim.load_scenario(SYSTEMS / f"{system}.yaml", {"seed": seed, "duration_hours": hours})
@@ -89,3 +94,9 @@ def test_a_smoothed_step_is_allowed_for_back_to_the_time_of_the_last_sample_befo
     outcome = run(overrides)
     estimates = outcome.estimates["smoothed"]
     assert np.abs((estimates.bias_ns - outcome.truth.signal_ns) / estimates.sigma_ns).max() < 6.0
+
+
+@allowing("has failed")
+def test_a_step_is_dated_by_the_first_link_that_shows_it_when_links_have_their_own_times():
+    metrics = run(draw_system(57), {"duration_hours": 2.5, "faults": {}}).metrics["calibrating"]
+    assert (metrics.false_resets, metrics.false_alerts) == (0, 0)

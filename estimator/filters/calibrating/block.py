@@ -12,7 +12,7 @@ from estimator.filters.calibrating.ensembles import is_worthwhile
 from estimator.filters.calibrating.faults import EVERY, Part
 from estimator.filters.calibrating.inbox import joined
 from estimator.filters.calibrating.layout import NOTHING
-from estimator.filters.calibrating.memory import Memory
+from estimator.filters.calibrating.memory import POINTS_IN_A_PASS, Memory
 from estimator.filters.calibrating.model import NEVER, RESOLUTION_NS, SYSTEM_TIME, Factor, Pool
 from estimator.filters.calibrating.normal_points import POINT, Equations, Points, equations_of
 from estimator.filters.calibrating.samples import DROPPED, HELD, STATION_LEVELS, along_track_factors
@@ -29,6 +29,9 @@ from estimator.support.arrays import Flags, Floats, Ints
 
 _MIDDLE_FRACTION = 0.1  # of the rms of a track's along-track error: what is left of it in the mean of the whole pass
 _HOLDOVER_DECAY = 0.15  # a holdover error is correlated with its past by the ratio of their σ to this power
+# With more channels than this in a block, the update takes nearly all the time, which grows with the cube of the number
+# of normal points. They are then made coarser, which saves two thirds of that time and costs 3 % in accuracy.
+_CROWDED = 1000
 _RAMP_FAMILIES = {Part.TRANSMITTER: "transmitter_ramp", Part.STATION: "station_ramp"}
 
 
@@ -108,9 +111,10 @@ def _points(memory: Memory, ended: Ints) -> Points:
     # A mean over the block leaves the last value of a noisy clock poorly known. So its last samples get a point of
     # their own: as many as have a mean whose noise equals the clock's movement among them.
     noise_ns2 = tracking["count"] / np.maximum(tracking["weight"], RESOLUTION_NS**8)
-    noisy = tracking["moved_ns2"] * tracking["time"] ** 2 > USUAL_SIGMAS**2 * noise_ns2
+    crowded = np.count_nonzero(tracking["count"]) > _CROWDED
+    noisy = tracking["moved_ns2"] * tracking["time"] ** 2 > USUAL_SIGMAS ** (4 if crowded else 2) * noise_ns2
     ages = np.maximum(np.cbrt(noise_ns2 / np.where(noisy, tracking["moved_ns2"], np.inf)), 1.0).astype(np.int64)
-    points = memory.points(ages, ages * noisy)
+    points = memory.points(ages, ages * noisy, POINTS_IN_A_PASS // 2 if crowded else POINTS_IN_A_PASS)
 
     tracks = channels[ended[channels["count"][ended] > 0.0]]
     if not (len(tracks) and model.along_track_ns):

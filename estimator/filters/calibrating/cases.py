@@ -213,7 +213,9 @@ class Cases:
         self, chosen: Flags, table: np.ndarray, posterior: Posterior, mean: Floats, evidence: Floats | None, start: int
     ) -> None:
         """Keeps the candidates of a test that it has not ruled out. `table` begins with those that were `chosen`."""
-        kept = matters(table["probability"], _significance(posterior).reshape(-1, 2).max(axis=1))
+        least_ns2 = np.where(posterior.holds, posterior.variances[:, ::2], np.inf).min(axis=0)
+        unseen = (table["adjustment_ns2"] > 0.0) & (2.0 * least_ns2 > table["step_ns2"])
+        kept = matters(table["probability"], _significance(posterior).reshape(-1, 2).max(axis=1), unseen)
         watched = ~kept & (table["square"] > PROBATION_SIGMAS[1] ** 2) & (table["part"] < Part.TRACK.value)
         if np.count_nonzero(watched) > _MOST_ON_PROBATION:
             watched &= table["square"] > np.sort(table["square"][watched])[-_MOST_ON_PROBATION - 1] + 1e-6

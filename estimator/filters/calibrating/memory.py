@@ -29,6 +29,8 @@ from estimator.filters.calibrating.update import Estimate
 from estimator.filters.calibrating.watch import FOLLOWED, TRACKING, WORK, Scratch
 from estimator.support.arrays import Flags, Ints, blanked, padded
 
+POINTS_IN_A_PASS = 4  # with 8, no benchmark system gains 1 %
+
 
 class Memory:
     def __init__(self, model: Model) -> None:
@@ -157,10 +159,11 @@ class Memory:
         blind_ns2 = np.where(self.followed["blind_ns2"] > 0.0, self.followed["blind_ns2"], np.inf)
         return Context(self.reach, self.layout.channels, self.clocks, self.outliers, blind_ns2, self.model.step_s, sole)
 
-    def points(self, age: Ints, oldest: Ints) -> Points:
+    def points(self, age: Ints, oldest: Ints, in_a_pass: int = POINTS_IN_A_PASS) -> Points:
         """The normal points of this block, cut as in `Cuts` and also at the onset of each candidate."""
         table = self.cases.table
         table = table[~table["absorbed"] & (table["part"] < Part.TRACK.value)]
         times = np.where(faults.signs_of(self.reach, table) != 0.0, table["onset"], np.inf)
         times.sort(axis=1)
-        return normal_points(self.layout, self.samples, Cuts(times, age, oldest), self.start, self.epoch - self.start)
+        cuts = Cuts(times, age, oldest, self.model.pass_epochs / in_a_pass)
+        return normal_points(self.layout, self.samples, cuts, self.start, self.epoch - self.start)

@@ -20,8 +20,6 @@ from estimator.filters.calibrating.samples import DROPPED, HELD
 from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import in_place_kernel, kernel
 
-_POINTS_IN_A_PASS = 4  # with 8, no benchmark system gains 1 %
-
 POINT = np.dtype(
     [
         *((name, "i8") for name in ("channel", "count")),
@@ -44,6 +42,7 @@ class Cuts(NamedTuple):
     times: Floats  # (channel, any) no mean is taken across these. A row is sorted, and filled up with infinity.
     age: Ints  # (channel,) of the first cut; negative to leave the channel out
     oldest: Ints  # (channel,) further cuts follow at twice the age, up to this one
+    track_epochs: float  # a track is also cut at every multiple of this time
 
 
 class SharedNoise(NamedTuple):
@@ -83,9 +82,7 @@ def normal_points(layout: Layout, samples: np.ndarray, cuts: Cuts, start: int, s
     """Of the block that follows the epoch `start`. Links come first."""
     point = np.full(len(samples), -1)
     table = np.empty(len(samples), POINT)
-    table = table[
-        : _assign(samples, layout.channels, *cuts, layout.model.pass_epochs / _POINTS_IN_A_PASS, point, table)
-    ]
+    table = table[: _assign(samples, layout.channels, *cuts, point, table)]
     order = np.argsort(layout.channels["kind"][table["channel"]] > Kind.UWP, kind="stable")
     points = Points(table[order], np.zeros((len(table), span + 1)))
     _average(samples, point, np.argsort(order), start, *points)

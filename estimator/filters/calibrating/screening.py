@@ -59,9 +59,13 @@ class Context(NamedTuple):
 
 
 @in_place
-def matters(probability: Any, square: Any) -> Any:
-    """Whether a candidate is worth keeping. It takes numbers or arrays."""
-    return (probability > SUSPECT) | ((probability > CONCEIVABLE) & (square > _HARMLESS_SIGMAS**2))
+def matters(probability: Any, square: Any, unseen: Any) -> Any:
+    """Whether a candidate is worth keeping. It takes numbers or arrays.
+
+    An adjustment is `unseen` if no measurement has shown its size, as when a first comparison has absorbed it. It would
+    then be in the estimates of other clocks too, and only its candidate can take it out when a loop closes.
+    """
+    return (probability > SUSPECT) | ((probability > CONCEIVABLE) & (unseen | (square > _HARMLESS_SIGMAS**2)))
 
 
 def propose(
@@ -251,7 +255,8 @@ def _is_wanted(
     ratio = max(step_ns2 * information, square - WIDENING_SIGMAS**2)
     evidence = 0.5 * (square * ratio / (1.0 + ratio) - np.log((1.0 + ratio) * ratio / (step_ns2 * information)))
     candidate["probability"] = candidate["log_odds"] + evidence
-    wanted = matters(np.exp(min(candidate["probability"], 0.0)), square)
+    unseen = candidate["adjustment_ns2"] > 0.0 and step_ns2 * information < 1.0
+    wanted = matters(np.exp(min(candidate["probability"], 0.0)), square, unseen and mode & WHOLE_BLOCK > 0)
     if mode & WHOLE_BLOCK:
         wanted |= square > PROBATION_SIGMAS[0] ** 2 and part < Part.TRACK
     elif part == Part.POINT:
