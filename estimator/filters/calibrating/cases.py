@@ -220,7 +220,7 @@ class Cases:
         if np.count_nonzero(watched) > _MOST_ON_PROBATION:
             watched &= table["square"] > np.sort(table["square"][watched])[-_MOST_ON_PROBATION - 1] + 1e-6
         # A certain fault stays open while a rival could still take a part of its size.
-        contested = table["cluster"][kept & ~table["accepted"]]
+        contested = table["cluster"][kept & ~table["accepted"] & ~unseen]
         table["accepted"] &= (table["part"] == Part.POINT.value) | ~(table["cluster"][:, None] == contested).any(axis=1)
         kept = kept | watched
         known = np.count_nonzero(chosen)
