@@ -70,9 +70,18 @@ def test_gnss_satellites_under_the_defaults_for_iridium_get_a_warning():
     LiveEstimator(assumptions=Assumptions()).update(START_S, downlinks=[downlink(0, sv="G07")])
 
 
-def test_a_misspelt_column_gets_a_warning():
+@pytest.mark.parametrize("before", [[], [downlink(0, sv=8)]])
+def test_a_misspelt_column_in_any_row_gets_a_warning(before):
     with pytest.warns(InputWarning, match="'elevation' is not read. If it is 'elevation_deg'"):
-        LiveEstimator().update(START_S, downlinks=[downlink(0, elevation=30.0, snr=40.0)])
+        LiveEstimator().update(START_S, downlinks=[*before, downlink(0, elevation=30.0, snr=40.0)])
+
+
+@pytest.mark.parametrize("column", ["Time", "time_utc", "timestamp"])
+def test_a_misspelt_time_does_not_silently_become_that_of_the_epoch(column):
+    row = {column: START_S - 5, "sv": 7, "offset_ns": 1.0}
+    with pytest.warns(InputWarning, match=f"'{column}' is not read. If it is 'time'"):
+        LiveEstimator().update(START_S, onboard=[row])
+    LiveEstimator().update(START_S, onboard=[row | {"time": START_S}])
 
 
 def stored(live, path):

@@ -41,14 +41,18 @@ class Rows(NamedTuple):
 
 @lru_cache(64)  # the live object asks at every epoch
 def misspelt_columns(name: str, columns: tuple[str, ...]) -> list[str]:
-    """In words. Extra columns are allowed, but one that resembles an absent optional column may be meant as that."""
-    optional = _OPTIONAL_COLUMNS.get(name, [])
-    extra = {column_key(each).partition("_")[0]: each for each in columns if each not in (*COLUMNS[name], *optional)}
+    """In words. Extra columns are allowed, but one that resembles an absent column may be meant as that.
+
+    Besides the optional columns, `time` may be absent from a row that the live object is given.
+    """
+    known = [*COLUMNS[name], *_OPTIONAL_COLUMNS.get(name, [])]
+    extra = {column_key(each).partition("_")[0]: each for each in columns if each not in known}
     doubts = []
-    for wanted in (column for column in optional if column not in columns):
+    for wanted in (column for column in known if column not in columns):
         stem = wanted.partition("_")[0]
-        shortened = [word for word in extra if len(word) > 1 and stem.startswith(word)]
-        for word in (difflib.get_close_matches(stem, extra, cutoff=0.8) + shortened)[:1]:
+        shorter = [word for word in extra if len(word) > 1 and stem.startswith(word)]
+        longer = [word for word in extra if len(stem) > 3 and word.startswith(stem)]
+        for word in (difflib.get_close_matches(stem, extra, cutoff=0.8) + shorter + longer)[:1]:
             doubts.append(f"the column {quote(extra[word])} is not read. If it is '{wanted}', use that name and unit.")
     return doubts
 

@@ -44,18 +44,21 @@ def read_epoch(crosslinks: Iterable[Row], downlinks: Iterable[Row], onboard: Ite
 
 def _each(name: str, rows: Iterable[Row], read: Callable[[Row], _Read]) -> list[_Read]:
     found = list[_Read]()
+    headings = set()
     try:
         for row in rows:
             found.append(read(row))  # its length says which row was at fault
-            if len(found) == 1 and isinstance(row, Mapping):
-                for doubt in misspelt_columns(f"{name}.csv", tuple(map(str, row))):
-                    warn(f"{name}: {doubt}")
+            if isinstance(row, dict | Mapping):  # a dict is much quicker to recognise
+                headings.add(tuple(row))
     except KeyError as error:
         raise InputError(f"{name}, row {len(found)}: has no {error}.") from None
     except (TypeError, IndexError):
         raise InputError(f"{name}, row {len(found)}: give a mapping from column names to single values.") from None
     except ValueError as error:
         raise InputError(f"{name}, row {len(found)}: {error}") from None
+    doubts = {doubt for columns in headings for doubt in misspelt_columns(f"{name}.csv", tuple(map(str, columns)))}
+    for doubt in sorted(doubts):
+        warn(f"{name}: {doubt}")
     return found
 
 
