@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from estimator import Assumptions, InputWarning, LiveEstimator
+from estimator import Assumptions, InputError, InputWarning, LiveEstimator
 from estimator.filters.calibrating import stream
 from tests import synthetic
 
@@ -82,6 +82,13 @@ def test_a_misspelt_time_does_not_silently_become_that_of_the_epoch(column):
     with pytest.warns(InputWarning, match=f"'{column}' is not read. If it is 'time'"):
         LiveEstimator().update(START_S, onboard=[row])
     LiveEstimator().update(START_S, onboard=[row | {"time": START_S}])
+
+
+def test_an_integer_too_large_for_a_float_is_refused():
+    with pytest.raises(InputError, match="not in GPS seconds"):
+        LiveEstimator().update(10**400)
+    with pytest.raises(InputError, match=r"downlinks, row 0: .*too large"):
+        LiveEstimator().update(START_S, downlinks=[downlink(0, residual_ns=10**400)])
 
 
 def stored(live, path):

@@ -25,7 +25,8 @@ _is_cross_plane = lru_cache(_REMEMBERED)(is_cross_plane)
 
 def gps_seconds(time: Any) -> float:
     if isinstance(time, float | int | Real):
-        if not abs(float(time)) <= _LATEST_GPS_S:
+        magnitude: Any = abs(time)  # a long integer would overflow a float
+        if not magnitude <= _LATEST_GPS_S:
             raise InputError(f"the time {time} is not in GPS seconds from 1980.")
         return float(time)
     try:
@@ -54,7 +55,7 @@ def _each(name: str, rows: Iterable[Row], read: Callable[[Row], _Read]) -> list[
         raise InputError(f"{name}, row {len(found)}: has no {error}.") from None
     except (TypeError, IndexError):
         raise InputError(f"{name}, row {len(found)}: give a mapping from column names to single values.") from None
-    except ValueError as error:
+    except (OverflowError, ValueError) as error:
         raise InputError(f"{name}, row {len(found)}: {error}") from None
     doubts = {doubt for columns in headings for doubt in misspelt_columns(f"{name}.csv", tuple(map(str, columns)))}
     for doubt in sorted(doubts):
