@@ -63,12 +63,16 @@ class Present(_Fields):
 
 
 class _StatedNames:
-    """Warns once of each name that the user stated and the data lack. It cannot be refused, as it may yet come."""
+    """Warns once of each name that the user stated and the data lack. It cannot be refused, as it may yet come.
+
+    It also warns of labels that differ only in case, and of data that do not suit the default assumptions.
+    """
 
     def __init__(self, stream: Stream, has_defaults: bool) -> None:
         self._stream = stream
         self._has_defaults = has_defaults
         self._stations = sorted(stream.calibrated)
+        self._labels = [set(stream.index.satellites.of_label), set(stream.index.stations.of_label)]
         self._satellites: dict[str, tuple[str, int]] = {}  # by SV, the argument that names it and the epoch of that
         self.expect("assumptions.clocks", stream.setup.assumptions.clocks)
 
@@ -77,8 +81,9 @@ class _StatedNames:
         new = {sv: (argument, max(stream.epoch, 0)) for sv in satellites if sv not in stream.index.satellites.of_label}
         self._satellites = new | self._satellites
 
-    def compare(self, measured: Iterable[str]) -> None:
-        """After each call that takes data, with the satellites that were in them."""
+    def compare(self, measured: Iterable[str], stated: Assumptions | None = None) -> None:
+        """After each call that takes data, with the satellites that were in them and any assumptions that they had."""
+        self._compare_cases()
         if self._stations:
             self._compare_stations()
         if self._satellites:
@@ -87,6 +92,23 @@ class _StatedNames:
             self._has_defaults = False
             if are_gnss_codes(known):
                 warn("these are GNSS satellites, and the default assumptions suit Iridium. Give `assumptions`.")
+            elif stated is not None and stated != Assumptions(pass_gap_s=stated.pass_gap_s):  # the reader sets the gap
+                warn(
+                    "these observations have assumptions of their own, and the defaults are used instead. "
+                    "Create the LiveEstimator with `assumptions=observations.assumptions`."
+                )
+
+    def _compare_cases(self) -> None:
+        index = self._stream.index
+        for known, labels in zip(self._labels, (index.satellites.of_label, index.stations.of_label), strict=True):
+            if labels.keys() == known:
+                continue
+            first: dict[str, str] = {}
+            for label in labels:
+                if (other := first.setdefault(label.casefold(), label)) != label and not {label, other} <= known:
+                    warn(f"{quote(other)} and {quote(label)} differ only in case, and are taken as two.")
+            known.clear()
+            known.update(labels)
 
     def _compare_stations(self) -> None:
         stream = self._stream
@@ -203,7 +225,7 @@ class LiveEstimator:
         """Many epochs at once, under this object's assumptions. A step found late has a negative epoch."""
         with one_blas_thread():
             estimates = self._started_by(observations.start_gps_s).feed(observations)
-        self._stated.compare(observations.satellites)
+        self._stated.compare(observations.satellites, observations.assumptions)
         return estimates
 
     def save(self, path: str | Path) -> None:

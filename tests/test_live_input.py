@@ -1,5 +1,7 @@
 """The live object ignores nothing that it is given without saying so."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -32,8 +34,18 @@ def test_a_calibrated_station_is_named_in_any_case(tmp_path, name):
 
 def test_a_station_of_exactly_that_spelling_is_the_only_one_calibrated():
     live = LiveEstimator(calibrated=["boulder"])
-    now = live.update(START_S, downlinks=[downlink(0), downlink(0, station="boulder", sv=8)])
+    with pytest.warns(InputWarning, match="differ only in case"):
+        now = live.update(START_S, downlinks=[downlink(0), downlink(0, station="boulder", sv=8)])
     assert now.sigma_ns[1] < now.sigma_ns[0]
+
+
+@pytest.mark.parametrize("respelt", [{"station": "BOULDER", "sv": "a1"}, {"sv": "A1"}])
+def test_a_label_that_changes_its_case_gets_one_warning(respelt):
+    live = LiveEstimator(calibrated=["Boulder"])
+    live.update(START_S, downlinks=[downlink(0, sv="a1")])
+    with pytest.warns(InputWarning, match="differ only in case"):
+        live.update(START_S + 10, downlinks=[downlink(10, **respelt)])
+    live.update(START_S + 20, downlinks=[downlink(20, **respelt), downlink(20, station="Other", sv=9)])
 
 
 @pytest.mark.parametrize(("name", "quiet_s"), [("Bolder", 0), ("Svalbard", 600)])
@@ -49,7 +61,14 @@ def test_a_calibrated_station_that_is_not_heard_gets_one_warning(name, quiet_s):
 def test_feeding_warns_of_a_misspelt_station_too():
     observations = synthetic.observe(np.zeros((80, 2)), [(0, 1)], [(0, 0)])
     with pytest.warns(InputWarning, match="'Hear'"):
-        LiveEstimator(calibrated=["Hear", "here"]).feed(observations)
+        LiveEstimator(10, observations.assumptions, ["Hear", "here"]).feed(observations)
+
+
+def test_feeding_warns_if_the_defaults_take_the_place_of_the_observations_own_assumptions():
+    observations = synthetic.observe(np.zeros((80, 2)), [(0, 1)], [(0, 0)])
+    LiveEstimator().feed(replace(observations, assumptions=Assumptions(pass_gap_s=180)))
+    with pytest.warns(InputWarning, match="assumptions of their own"):
+        LiveEstimator().feed(replace(observations, assumptions=Assumptions(downlink_noise_ns=3)))
 
 
 @pytest.mark.parametrize(
