@@ -110,6 +110,16 @@ def test_one_receiver_is_one_station_or_there_is_a_warning(tmp_path, name, recei
     assert warning in warned if warning else not warned
 
 
+@pytest.mark.parametrize(("start_s", "warning"), [(600, ""), (1560, "they are read as two stations, AB01 and B01_")])
+def test_a_receiver_whose_files_change_their_name_gets_a_warning(tmp_path, start_s, warning):
+    files = {
+        "GZAB0160.302": cggtts([track("G01", 600, 10)], receiver="Acme 7"),
+        "GZAB01_60.302": cggtts([track("G01", start_s, 20)], receiver="Acme 7"),
+    }
+    warned = read(tmp_path, files)[2]
+    assert warning in warned if warning else not warned
+
+
 def test_tracks_of_navic_alone_get_the_defaults_for_gnss(tmp_path):
     assert read(tmp_path, {"IZAB0160.302": cggtts([track("I02", 600, 10)])})[0].defaults == "gnss"
 

@@ -32,7 +32,7 @@ class _Receiver(NamedTuple):
     named: str | None  # the station in a standard file name
     lab: str
     model: str  # the header's RCVR: maker, type and serial number
-    systems: frozenset[str]  # the constellations of its tracks
+    covered: frozenset[tuple[str, float]]  # the constellation and the start of each of its tracks
 
 
 class _Filed(NamedTuple):
@@ -101,8 +101,8 @@ def read_tracks(paths: list[Path]) -> Tracks:
         header, header_is_sound, tracks = read_cggtts(source, source.text())
         name = _STANDARD_NAME.fullmatch(path.name)
         lab, model = header.get("LAB", ""), " ".join(header.get("RCVR", "").split())
-        systems = frozenset(each.sv[0] for each in tracks)
-        receivers.append(_Receiver(path, name["station"].upper() if name else None, lab, model, systems))
+        covered = frozenset((each.sv[0], each.start_gps_s) for each in tracks)
+        receivers.append(_Receiver(path, name["station"].upper() if name else None, lab, model, covered))
         measured.append(_measured(path, tracks))
         doubted += [path] * (not header_is_sound)
     stations = _stations(receivers)
@@ -174,10 +174,11 @@ def _warn_of_mixed_receivers(receivers: list[_Receiver], stations: list[str]) ->
                 f"{other.path}: names the receiver {quote(other.model)}, and {first.path.name} names "
                 f"{quote(first.model)}. Both are read as station {station}. If their delays differ, name them apart."
             )
-    systems = {station: {system for each in own for system in each.systems} for station, own in by_station.items()}
+    # Two stations that tracked one constellation at the same time are two receivers, whatever their headers say.
+    covered = {station: {track for each in own for track in each.covered} for station, own in by_station.items()}
     for (one, (first, *_)), (another, (second, *_)) in combinations(by_station.items(), 2):
         alike = first.named and second.named and (first.lab, first.model) == (second.lab, second.model)
-        if alike and systems[one].isdisjoint(systems[another]):
+        if alike and covered[one].isdisjoint(covered[another]):
             warn(
                 f"{first.path}: names the same receiver as {second.path.name}, and they are read as two stations, "
                 f"{one} and {another}. If they are one, give both names the same station."
