@@ -39,6 +39,7 @@ _GNSS_PARAMETERS = {
     "station_wander_ns": 2.0,
     "downlink_noise_ns": 3.0,
     "pass_error_ns": 5.0,
+    "pass_rate_error_ns_per_s": 0.001,  # a few nanoseconds of orbit error and multipath, over hours
 }
 _GNSS_CODE = re.compile(r"[GRECJIS](?!00)[0-9]{2}")
 _AMBIGUOUS_LETTERS = "IS"  # NavIC and SBAS in RINEX, but I07 and S07 may as well stand for Iridium and satellite

@@ -122,7 +122,7 @@ TABLES = (
         "~.cases.table",
         "candidate",
         "part:part member after onset log_odds step_ns2 ramp_ns2 adjustment_ns2 probability square serial cluster "
-        "told:three accepted absorbed",
+        "told:three accepted counted absorbed",
     ),
     Table("cases.effects", "~.cases.effects", "state column"),
     Table("cases.evidence", "~.cases.evidence", "evidence_row evidence_column"),

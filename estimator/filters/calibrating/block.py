@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from estimator.filters.calibrating import faults
-from estimator.filters.calibrating.cases import Innovations, columns_of, triangular
+from estimator.filters.calibrating.cases import SURE, Innovations, columns_of, triangular
 from estimator.filters.calibrating.clock import CLOCK_STATES, PHASE, RATE
 from estimator.filters.calibrating.covariance import Transition
 from estimator.filters.calibrating.ensembles import is_worthwhile
@@ -179,6 +179,7 @@ def _update(memory: Memory, linear: Linear, listener: Listener | None) -> None:
     innovations = Innovations(equations, update.innovation_ns, update.weight, update.whiten, held, True)
     residual_ns = cases.test(memory.context(), innovations, np.ones(len(cases.table), bool), start, memory.epoch)
     memory.noise.learn_processes(equations.shared, update.weight, update.weight @ residual_ns)
+    _learn_from_steps(memory, cases.table, cases.mean, cases.covariance.diagonal(), SURE)
 
     growth = _growth(memory)
     if listener:
@@ -252,15 +253,18 @@ def _give_ramp(memory: Memory, k: int, listener: Listener | None) -> None:
 
 
 def _report_closed(memory: Memory, table: np.ndarray, sizes: Floats, variances: Floats) -> None:
-    """A clock's fault that is much smaller than an adjustment also counts as evidence that the clock is noisier."""
     memory.cases.report_closed(table, sizes, variances, memory.epoch)
-    clock = (table["part"] == Part.CLOCK.value) & (table["member"] != EVERY) & (table["probability"] > 0.5)
+    _learn_from_steps(memory, table, sizes, variances, 0.5)
+
+
+def _learn_from_steps(memory: Memory, table: np.ndarray, sizes: Floats, variances: Floats, likely: float) -> None:
+    """A clock's fault that is much smaller than an adjustment counts, once, as evidence that the clock is noisier."""
     small = (USUAL_SIGMAS**2 * sizes[::2] ** 2 < table["adjustment_ns2"]) | (table["adjustment_ns2"] == 0.0)
-    small &= sizes[::2] ** 2 < USUAL_SIGMAS**4 * variances[::2]
-    if (clock & small).any():
-        memory.noise.learn_surprise(
-            memory.layout.members["clock"][table["member"][clock & small]][:, [PHASE, RATE]].ravel()
-        )
+    small &= (sizes[::2] ** 2 < USUAL_SIGMAS**4 * variances[::2]) & (table["probability"] > likely) & ~table["counted"]
+    small &= (table["part"] == Part.CLOCK.value) & (table["member"] != EVERY)
+    if small.any():
+        table["counted"] |= small
+        memory.noise.learn_surprise(memory.layout.members["clock"][table["member"][small]][:, [PHASE, RATE]].ravel())
 
 
 def _note_measured(memory: Memory, linear: Linear) -> None:

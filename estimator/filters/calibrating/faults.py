@@ -43,6 +43,7 @@ CANDIDATE = np.dtype(
         ("cluster", "i8"),  # a number that it shares with its rivals
         ("told", "i1"),  # 1 once it has been reported as a suspect, and 2 as certain
         ("accepted", "?"),  # whether it has been decided on
+        ("counted", "?"),  # whether noise adaptation has taken it into account
         ("absorbed", "?"),  # whether an update has used measurements that show it
     ],
     align=True,
