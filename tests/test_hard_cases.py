@@ -100,3 +100,9 @@ def test_a_smoothed_step_is_allowed_for_back_to_the_time_of_the_last_sample_befo
 def test_a_step_is_dated_by_the_first_link_that_shows_it_when_links_have_their_own_times():
     metrics = run(draw_system(57), {"duration_hours": 2.5, "faults": {}}).metrics["calibrating"]
     assert (metrics.false_resets, metrics.false_alerts) == (0, 0)
+
+
+@allowing("no in-plane links")
+def test_a_link_that_comes_up_during_a_pass_does_not_hide_the_satellites_offset():
+    metrics = run(draw_system(145), {"duration_hours": 1.6}).metrics["calibrating"]
+    assert metrics.largest_usable_error_sigmas < 6.0

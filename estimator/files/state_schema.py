@@ -154,7 +154,7 @@ TABLES = (
         "followed",
         "~.followed",
         "satellite",
-        "time variance_ns2 seen_ns2 first_ns2 grown_ns2 floor_ns2 blind_ns2 started",
+        "time variance_ns2 seen_ns2 first_ns2 grown_ns2 floor_ns2 blind_ns2 started linked",
     ),
     Table("loss", "~.loss", "one"),
 )

@@ -380,7 +380,8 @@ def _note_measured(watch: Watch, block: Block, forecast: Forecast, scratch: Scra
     variance_ns2 = forecast_ns2(block, forecast, row, time, np.nan, scratch.rows[0])
     if work["link_ns2"] < np.inf or forecast.satellites[satellite]["members"] == 1.0:
         seen_ns2 = max(work["link_ns2"] if work["link_ns2"] < np.inf else work["reference_ns2"], noise_ns2)
-        if not followed["started"]:
+        if not followed["started"] or (work["link_ns2"] < np.inf and not followed["linked"]):
+            followed["linked"] = work["link_ns2"] < np.inf
             start_ns2 = forecast.satellites[satellite]["start_ns2"]
             followed["started"], followed["first_ns2"] = True, min(variance_ns2 - seen_ns2, start_ns2)
             least_ns2 = variance_ns2 - max(work["exact_ns2"], noise_ns2) if work["link_ns2"] < np.inf else 0.0

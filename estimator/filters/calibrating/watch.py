@@ -52,6 +52,7 @@ FOLLOWED = np.dtype(
         ("floor_ns2", "f8"),  # the variance that its channels could not reduce at its first sample
         ("blind_ns2", "f8"),  # the largest variance with which the gate would have shown a step, at any epoch
         ("started", "?"),  # whether those three have been set
+        ("linked", "?"),  # whether they were set for a link, which cannot see the offset as a downlink can
     ],
     align=True,
 )
