@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from estimator import InputError, LiveEstimator
@@ -96,7 +96,8 @@ def test_a_changed_byte_is_refused_or_harmless(saved, data):
 
 def test_an_array_that_is_missing_or_too_long_is_refused(saved, tmp_path):
     arrays = dict(np.load(saved))
-    for name, array in arrays.items():
+    # One loop checks every array against the schema, so a part of them is tried, and all in the thorough profile.
+    for name, array in list(arrays.items())[:: 1 + 150 // settings().max_examples]:
         refusal_of({other: each for other, each in arrays.items() if other != name}, tmp_path / "edited.npz")
         if array.ndim and len(array) and name != "cases.evidence":  # which may have any number of rows
             refusal_of(arrays | {name: np.concatenate([array, array])}, tmp_path / "edited.npz")

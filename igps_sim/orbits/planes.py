@@ -79,8 +79,13 @@ def largest_plane(objects: Sequence[ElementSet], gps_s: float) -> int:
         return 0
     normal = _normals(*states_at([each.orbit for each in objects], gps_s))
     rate = _shapes(objects)[:, 0]
-    together = normal @ normal.T > math.cos(math.radians(_SHELL_GAP_IN_INCLINATION_DEG))
-    return int((together & (np.abs(rate - rate[:, None]) < _KEPT_MEAN_MOTION)).sum(axis=1).max())
+    # A whole catalogue has too many pairs to hold, so each object meets only those of nearly its own mean motion.
+    order = np.argsort(rate)
+    normal, rate = normal[order], rate[order]
+    firsts = np.searchsorted(rate, rate - _KEPT_MEAN_MOTION, side="right")
+    stops = np.searchsorted(rate, rate + _KEPT_MEAN_MOTION)
+    least = math.cos(math.radians(_SHELL_GAP_IN_INCLINATION_DEG))
+    return max(int(np.sum(normal[a:b] @ own > least)) for own, a, b in zip(normal, firsts, stops, strict=True))
 
 
 def mean_node_deg(node_rad: Floats) -> float:
