@@ -380,12 +380,14 @@ def _note_measured(watch: Watch, block: Block, forecast: Forecast, scratch: Scra
     variance_ns2 = forecast_ns2(block, forecast, row, time, np.nan, scratch.rows[0])
     if work["link_ns2"] < np.inf or forecast.satellites[satellite]["members"] == 1.0:
         seen_ns2 = max(work["link_ns2"] if work["link_ns2"] < np.inf else work["reference_ns2"], noise_ns2)
-        if not followed["started"] or (work["link_ns2"] < np.inf and not followed["linked"]):
-            followed["linked"] = work["link_ns2"] < np.inf
-            start_ns2 = forecast.satellites[satellite]["start_ns2"]
-            followed["started"], followed["first_ns2"] = True, min(variance_ns2 - seen_ns2, start_ns2)
-            least_ns2 = variance_ns2 - max(work["exact_ns2"], noise_ns2) if work["link_ns2"] < np.inf else 0.0
-            followed["floor_ns2"] = max(followed["first_ns2"], min(least_ns2, start_ns2), 0.0)
+        start_ns2, linked = forecast.satellites[satellite]["start_ns2"], work["link_ns2"] < np.inf
+        if not followed["started"] or (linked and not followed["linked"]):
+            followed["started"], followed["linked"] = True, linked
+            followed["first_ns2"] = min(variance_ns2 - seen_ns2, start_ns2)
+            followed["floor_ns2"] = max(followed["first_ns2"], 0.0)
+        if linked:
+            least_ns2 = variance_ns2 - max(work["exact_ns2"], noise_ns2)
+            followed["floor_ns2"] = max(followed["floor_ns2"], min(least_ns2, start_ns2))
         followed["grown_ns2"] = variance_ns2 - seen_ns2 - followed["first_ns2"]
     else:
         seen_ns2 = followed["seen_ns2"] + forecast_ns2(block, forecast, row, time, followed["time"], scratch.rows[0])

@@ -49,7 +49,7 @@ FOLLOWED = np.dtype(
         ("seen_ns2", "f8"),  # f; zero if no sample has passed
         ("first_ns2", "f8"),  # its variance less f, at its first sample of the block
         ("grown_ns2", "f8"),  # how much that has grown since
-        ("floor_ns2", "f8"),  # the variance that its channels could not reduce at its first sample
+        ("floor_ns2", "f8"),  # the variance that its channels cannot reduce
         ("blind_ns2", "f8"),  # the largest variance with which the gate would have shown a step, at any epoch
         ("started", "?"),  # whether those three have been set
         ("linked", "?"),  # whether they were set for a link, which cannot see the offset as a downlink can
