@@ -41,6 +41,7 @@ _HARMLESS_SIGMAS = 4.0  # a smaller fault does little harm, so it is kept only w
 PROBATION_SIGMAS = 2.7, 2.0
 LONGEST_HOURS = 12.0  # for which a fault stays open. In that time a satellite meets several other stations.
 _MOST_NEW = 24  # in one round
+_INVISIBLE = 1e-30  # stands for the information on a step that no normal point shows
 
 # The outliers seen so far on one kind of channel. The last field is Σ ln(size²).
 OUTLIERS = np.dtype([(name, "f8") for name in ("samples", "count", "log_ns2")])
@@ -156,7 +157,7 @@ def _screen(
             if row < 0 or candidate["onset"] <= since:
                 break
             before = candidate["onset"]
-            since = np.ceil(before) - 1.0 if each_held else np.inf
+            since = np.ceil(before) - 1.0 if each_held else -np.inf if information == _INVISIBLE else np.inf
             found += _is_wanted(context, points[row], held[row], information, known, mode, candidate)
             if candidate["adjustment_ns2"] * information > USUAL_SIGMAS**2 / 4.0:
                 context.clocks[member]["checked"] = max(context.clocks[member]["checked"], points[rows[0]]["last"])
@@ -178,7 +179,7 @@ def _best_onset(
 ) -> tuple[int, float]:
     """Sets the candidate's times and its z², and returns its first point and J. `rows` run back in time.
 
-    Only onsets earlier than `before` are tried. For a clock with held samples, the latest of those is taken.
+    Only onsets earlier than `before` are tried. For a clock, the latest held sample or invisible step is taken if any.
     """
     part, member = candidate["part"], candidate["member"]
     heard = context.channels[points[rows[-1]]["channel"]]["last"]
@@ -208,14 +209,11 @@ def _best_onset(
         square = score**2 / information if visible else 0.0
         merit = 0.5 * square + np.log(max(onset - after, 1.0))
         adjusted = part == Part.CLOCK and member != EVERY and context.clocks[member]["step_ns2"] > 0.0
-        if (
-            (visible or (whole and adjusted and heard >= 0.0))
-            and merit > best
-            and (at_held or not any_held or part >= Part.TRACK)
-        ):
-            best, best_row, best_information = merit, rows[i], information if visible else 1e-30
+        tried = (visible or (adjusted and heard >= 0.0)) and (at_held or not any_held or part >= Part.TRACK)
+        if tried and merit > best:
+            best, best_row, best_information = merit, rows[i], information if visible else _INVISIBLE
             candidate["after"], candidate["onset"], candidate["square"] = min(after, onset), onset, square
-            if at_held and part == Part.CLOCK and member != EVERY:
+            if not visible or (at_held and part == Part.CLOCK and member != EVERY):
                 break
     return best_row, best_information
 
