@@ -165,3 +165,9 @@ def test_an_innocent_neighbour_is_not_moved_while_links_take_turns():
     assert np.delete(moved_ns, 2, axis=1).max() < 100.0
     assert not estimates.usable[301, 1:3].any()
     assert [step.satellite for step in estimates.steps] == [2]
+
+
+def test_weighing_leaves_evidence_of_one_row_as_it_was():
+    evidence = np.array([[2.0, 0.5, 7.0]])
+    weigh(evidence, np.array([[100.0, 4.0]]), np.array([-3.0]))
+    assert evidence.tolist() == [[2.0, 0.5, 7.0]]

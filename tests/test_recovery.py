@@ -70,3 +70,20 @@ def test_perfect_links_beside_useless_ones_still_give_a_time_scale():
     noises = {"crosslinks.in_plane_noise_ns": 0, "crosslinks.cross_plane_noise_ns": 1e5}
     outcome = run(SMALL, noises, {"stations": 0, "step_s": 60, "time_scale": True, "filters": "calibrating"})
     assert np.isfinite(outcome.estimates["calibrating"].bias_ns).all()
+
+
+@pytest.mark.parametrize(("fault", "fewest", "most"), [("rounded", 0.97, 1.0), ("frozen", 0.0, 0.03)])
+def test_rounded_downlinks_are_used_and_frozen_ones_are_not(fault, fewest, most):
+    generator, live, used = np.random.default_rng(2), estimator.LiveEstimator(60), []
+    values_ns = generator.normal(0.0, 3.0, 400)
+    values_ns = values_ns.round(-1) if fault == "rounded" else np.append(values_ns[:200], np.full(200, values_ns[199]))
+    for epoch, value_ns in enumerate(values_ns):
+        time_s = 1e9 + 60.0 * epoch
+        live.update(time_s, downlinks=[{"time": time_s, "station": "A", "sv": "1", "residual_ns": value_ns}])
+        used.append(live._stream.kalman.sampler.pairs["last"][0, 0] == epoch)
+    assert fewest <= np.mean(used[200:]) <= most
+
+
+def test_a_very_wide_prior_does_not_make_the_smoother_overconfident():
+    wide = {"assumptions.station_bias_ns": 1e6, "assumptions.satellite_offset_ns": 1e5, "filters": "smoothed"}
+    assert run(SMALL, wide).metrics["smoothed"].largest_usable_error_sigmas < 6.0

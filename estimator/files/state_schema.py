@@ -53,7 +53,7 @@ class Table(NamedTuple):
 
 
 _DOWNLINK = "station:station satellite:satellite time_s residual_ns phase_ns holdover_ns obliquity sigma_ns"
-_SOURCE = "channel:channel? carrier:channel? arc first last patience value_ns varies"
+_SOURCE = "channel:channel? carrier:channel? arc first last patience value_ns changes repeats run"
 # The number of members of a family, where that is not simply the highest that has had states.
 _MEMBERS = {"clock": "satellite", "network": "satellite", "offset": "satellite", "station": "station"}
 _MEMBERS |= {"atmosphere": "one"}

@@ -158,7 +158,7 @@ class Cases:
             table = joined(table, new)
             columns = np.concatenate([columns, faults.signatures(context.reach, points, new, start)], axis=1)
             earlier = np.concatenate(
-                [_widened(earlier, columns.shape[1]), _passed_gate(context, new, columns.shape[1])]
+                [_widened(earlier, columns.shape[1]), _passed_gate(context, new, columns.shape[1], epoch)]
             )
             now = innovations.whiten(np.column_stack([columns, innovations.value_ns]))
             evidence = triangular(np.concatenate([earlier, now]))
@@ -296,14 +296,15 @@ class Cases:
                 self._tell(table[k : k + 1], sizes[own], variances[own], epoch, True)
 
 
-def _passed_gate(context: Context, new: np.ndarray, columns: int) -> Floats:
+def _passed_gate(context: Context, new: np.ndarray, columns: int, epoch: int) -> Floats:
     """Rows of evidence for the `new` candidates, which are the last of the columns.
 
     Normal points are means, and do not show that every sample of a clock agreed with the one before. That limits the
     size of a step. The sample at the onset would measure it with the gate's variance, and its own innovation, which is
-    no longer at hand, is taken as zero with that variance again.
+    no longer at hand, is taken as zero with that variance again. The present epoch is left out, because its last
+    sample may be one that the gate could not judge.
     """
-    own = np.flatnonzero((new["part"] == Part.CLOCK.value) & (new["member"] != EVERY))
+    own = np.flatnonzero((new["part"] == Part.CLOCK.value) & (new["member"] != EVERY) & (new["onset"] <= epoch - 1))
     blind_ns2 = context.blind_ns2[new["member"][own]]
     rows = np.zeros((len(own), columns + 1))
     rows[np.arange(len(own)), columns - 2 * (len(new) - own)] = (2.0 * blind_ns2) ** -0.5

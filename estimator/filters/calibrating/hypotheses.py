@@ -49,7 +49,7 @@ class Posterior(NamedTuple):
 def weigh(evidence: Floats, usual: Floats, log_odds: Floats) -> Posterior:
     """`evidence` is [A r], and `usual` (candidate, 2) has the variances of a usual step and ramp."""
     sigmas = np.sqrt(usual).ravel()
-    table = np.ascontiguousarray(evidence.T)
+    table = evidence.T.copy()
     table[:-1] *= sigmas[:, None]
     products = table @ table.T
     # A column that its prior makes negligible overlaps with no other, unless the data clearly show it.

@@ -36,7 +36,8 @@ SOURCE = np.dtype(
     [
         *((name, "i8") for name in ("channel", "carrier", "arc")),
         *((name, "f8") for name in ("first", "last", "patience", "value_ns")),
-        ("varies", "?"),  # whether its value has ever changed
+        *((name, "f8") for name in ("changes", "repeats")),  # how often its value has changed, and has not
+        ("run", "f8"),  # of repeats since the last change
     ],
     align=True,
 )
@@ -49,6 +50,9 @@ _TYPICAL_OBLIQUITY = 3.0  # where no elevation is given
 _SHELL_RATIO = 6371.0 / (6371.0 + 350.0)  # the ionosphere is taken as a thin shell at 350 km
 _SHELL_MEAN, _SHELL_RMS = 1.8, 0.55  # of its mapping function, over the sky above 10°
 _SILENT_INTERVALS = 3.0  # end a track, if they also last a fifth of a pass. A quarter of an orbit ends any track.
+_PLAUSIBLE = (
+    0.01  # the least chance of a run of equal values. It costs a rounded receiver that fraction of its samples.
+)
 FEWEST_TO_EDIT = 5
 _EDIT_DEVIATIONS = 7.0  # median absolute deviations, which is 4.7σ. Ten samples give only a rough deviation.
 
@@ -254,14 +258,25 @@ def _describe(
 
 @in_place
 def _fresh(downlinks: np.ndarray, index: int, following: Ints, source: np.void, own: Ints) -> int:
-    """Lists a pair's downlinks in `own`. A receiver that has shown noise, and then repeats a value, is frozen."""
+    """Lists a pair's downlinks in `own`, but not those of a frozen receiver.
+
+    That is one whose value has varied, and now repeats for longer than its rounding has made plausible so far.
+    """
     count = 0
     while index >= 0:
         value_ns = downlinks[index]["residual_ns"]
-        if not (source["varies"] and value_ns == source["value_ns"]):
+        # A rounded value mostly changes and then changes back, which ends only one long run.
+        log_chance = np.log((source["repeats"] + 1.0) / (source["repeats"] + source["changes"] / 2.0 + 2.0))
+        longest = np.log(_PLAUSIBLE) / log_chance if source["changes"] else np.inf
+        if value_ns == source["value_ns"]:
+            source["run"] += 1.0
+        elif source["channel"] >= 0:
+            source["changes"] += 1.0
+            source["repeats"] += min(source["run"], longest)
+            source["run"] = 0.0
+        if source["run"] <= longest:
             own[count] = index
             count += 1
-        source["varies"] |= source["channel"] >= 0 and value_ns != source["value_ns"]
         source["value_ns"] = value_ns
         index = following[index]
     return count

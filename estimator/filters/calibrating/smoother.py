@@ -32,6 +32,8 @@ from estimator.observations import Observations
 from estimator.support.arrays import Flags, Floats, Ints
 
 _DISAGREEMENT_SIGMAS = 4.0  # beyond which the real-time estimate is taken to have missed a fault
+# Of the forward variance. The backward recursion cannot resolve much less after a gap of days.
+_LEAST_FRACTION = 1e-6
 
 
 class _Fault(NamedTuple):
@@ -227,7 +229,10 @@ def _backward(steps: list[_Step]) -> _Nodes:
         nodes.means[number] = (step.outputs + vector @ step.with_outputs).reshape(2, -1)
         nodes.means[number, 0] += later_phases_ns
         lowered = np.sum(step.with_outputs * (matrix @ step.with_outputs), axis=0)
-        nodes.variances[number] = np.maximum(step.variances - lowered, 0.0).reshape(2, -1)
+        # Where the forward variance is very large, the difference is known no better than the rounding of its terms.
+        rounding = ROUNDING * (np.sqrt(np.abs(matrix.diagonal())) @ np.abs(step.with_outputs)) ** 2
+        least = np.clip(step.variances, 0.0, np.maximum(rounding, _LEAST_FRACTION * step.variances))
+        nodes.variances[number] = np.maximum(step.variances - lowered, least).reshape(2, -1)
         sizes = step.sizes + vector @ step.with_sizes
         later_phases_ns += step.free_outputs @ sizes[: step.free_outputs.shape[1]]
         own = slice(len(sizes) - len(step.keys), None)
