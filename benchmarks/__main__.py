@@ -14,6 +14,7 @@ import numpy as np
 
 import igps_sim
 from benchmarks.accuracy import accuracy, constellations, systems
+from benchmarks.answers import holdover_solves, sobol_coverage, solve_coverage, warm_up
 from benchmarks.design import bound_trials, budget_trials, design, shells_budget
 from benchmarks.drawn import drawn
 from benchmarks.failures import failures
@@ -125,10 +126,13 @@ def thousand(filters: str = "paper") -> None:
 
 
 SPEED = (filters, trials, system_times, whole, workers, fleets, live, design)
-LONGER = (sizes, approximation, thousand, shells_budget)
+LONGER = (sizes, approximation, thousand, shells_budget, warm_up)
 ACCURACY = (accuracy, systems, failures, drawn, hard_inputs, sensitivity, bound_trials, budget_trials)
+STUDIES = (holdover_solves, solve_coverage, sobol_coverage)
 ON_PUBLIC_DATA = (constellations, gps_network, radio_ring, cggtts)
-PARTS: dict[str, Callable[..., None]] = {part.__name__: part for part in SPEED + LONGER + ACCURACY + ON_PUBLIC_DATA}
+PARTS: dict[str, Callable[..., None]] = {
+    part.__name__: part for part in SPEED + LONGER + ACCURACY + STUDIES + ON_PUBLIC_DATA
+}
 
 
 def chosen(words: list[str]) -> list[Callable[[], None]]:

@@ -28,6 +28,9 @@ def main(
     ] = None,
     export: Annotated[bool, typer.Option("--export", help="Also write observations/ and truth.csv.")] = False,
     no_report: Annotated[bool, typer.Option("--no-report", help="Skip report.html and the figures.")] = False,
+    figures: Annotated[
+        str | None, typer.Option(metavar="png|svg|pdf", help="Also write each figure in this format. Default: png.")
+    ] = None,
     workers: Annotated[int | None, typer.Option(metavar="N", min=1, help="For a study. Default: one a core.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run a study on this Dask cluster.")] = None,
     overwrite: Annotated[
@@ -61,6 +64,7 @@ def main(
                 "--out": out,
                 "--export": export,
                 "--no-report": no_report,
+                "--figures": figures,
                 "--workers": workers,
                 "--scheduler": scheduler,
                 "--overwrite": overwrite,
@@ -85,8 +89,10 @@ def main(
             raise InputError(
                 "give a scenario file. `--write-scenarios scenarios` writes some to start from; --help says more."
             )
+        from igps_sim.folders.run import figure_format
         from igps_sim.scenario.loading import load_scenario, override, parse_assignments
 
+        figures = figure_format(not no_report, figures or "png")
         values = parse_assignments(assignments or [])
         scenario = override(load_scenario(scenario_file), values, "--set")
         if scenario.study:
@@ -111,15 +117,15 @@ def main(
             name += "-budget" if budget else f"-{place_stations}-stations"
         out = out or Path("results", name)
         if budget or place_stations:
-            _budget_or_placement(scenario, scenario_file, place_stations, out, not no_report, overwrite)
+            _budget_or_placement(scenario, scenario_file, place_stations, out, figures, overwrite)
         elif scenario.study:
             if export:
                 raise InputError("--export writes one run's observations. Add --trial K to pick one from the study.")
-            _study(scenario, out, workers, scheduler, not no_report, overwrite)
+            _study(scenario, out, workers, scheduler, figures, overwrite)
         else:
             if scheduler:
                 warn("--scheduler has no effect: this is a single run.")
-            _single(scenario, scenario_file, out, not no_report, export, overwrite)
+            _single(scenario, scenario_file, out, figures, export, overwrite)
         print(f"Results are in {out if no_report else out / 'report.html'}")
 
 
@@ -183,7 +189,9 @@ def _refuse_beside_design(scenario: "Scenario", both: bool, export: bool, on_clu
         warn("--workers and --scheduler have no effect: this is not a study.")
 
 
-def _single(scenario: "Scenario", scenario_file: Path, out: Path, report: bool, export: bool, overwrite: bool) -> None:
+def _single(
+    scenario: "Scenario", scenario_file: Path, out: Path, figures: str | None, export: bool, overwrite: bool
+) -> None:
     from estimator.files.output import open_output
     from igps_sim.folders.run import reserve_run, write_run
     from igps_sim.pipeline import run_checked
@@ -199,15 +207,15 @@ def _single(scenario: "Scenario", scenario_file: Path, out: Path, report: bool, 
     except InputError as error:
         raise InputError(f"{scenario_file}: {error}") from None
     with open_output(out, "run", overwrite) as output:
-        reserve_run(output, report, export)
-        with stage_progress(2 + len(scenario.filters) + report + export) as on_stage:
+        reserve_run(output, figures, export)
+        with stage_progress(2 + len(scenario.filters) + bool(figures) + export) as on_stage:
             run = run_checked(scenario, inputs, on_stage)
-            write_run(output, run, report, export, on_stage)
+            write_run(output, run, figures, export, on_stage)
     print_run(run)
 
 
 def _budget_or_placement(
-    scenario: "Scenario", scenario_file: Path, count: int | None, out: Path, report: bool, overwrite: bool
+    scenario: "Scenario", scenario_file: Path, count: int | None, out: Path, figures: str | None, overwrite: bool
 ) -> None:
     """The budget, or with a `count` the placing of so many stations."""
     from estimator.files.output import open_output
@@ -225,14 +233,14 @@ def _budget_or_placement(
     except InputError as error:
         raise InputError(f"{scenario_file}: {error}") from None
     with open_output(out, kind, overwrite) as output, stage_progress(3 if count is None else 4) as on_stage:
-        reserve_design(output, [f"{kind}.json"], report)
+        reserve_design(output, [f"{kind}.json"], figures)
         found: Budget | Placement = (
             budget_checked(scenario, inputs, on_stage)
             if count is None
             else place_checked(scenario, count, inputs, on_stage)
         )
         on_stage("Writing results")
-        write_design(output, found, report)
+        write_design(output, found, figures)
     if isinstance(found, Budget):
         print_budget(found)
     else:
@@ -240,7 +248,7 @@ def _budget_or_placement(
 
 
 def _study(
-    scenario: "Scenario", out: Path, workers: int | None, scheduler: str | None, report: bool, overwrite: bool
+    scenario: "Scenario", out: Path, workers: int | None, scheduler: str | None, figures: str | None, overwrite: bool
 ) -> None:
     from igps_sim.report.terminal import print_bounds, print_study, trial_progress
     from igps_sim.study.runner import run_study
@@ -248,7 +256,14 @@ def _study(
     by_covariance = scenario.study is not None and scenario.study.method == "covariance"
     with trial_progress("cases" if by_covariance else "trials") as progress:
         summary = run_study(
-            scenario, out, workers=workers, scheduler=scheduler, report=report, overwrite=overwrite, progress=progress
+            scenario,
+            out,
+            workers=workers,
+            scheduler=scheduler,
+            report=bool(figures),
+            figures=figures or "png",
+            overwrite=overwrite,
+            progress=progress,
         )
     if by_covariance:
         print_bounds(summary)

@@ -2,28 +2,41 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from estimator.estimates import Estimates
 from estimator.filters.running import one_blas_thread, run_filter
-from estimator.observations import Observations
+from estimator.measurements import Downlinks
+from estimator.observations import Observations, between_epochs
 from estimator.reduction.reduce import reduce_measurements
 from estimator.support.errors import warn
 from estimator.support.timescale import utc_text
 from igps_sim.clocks.records.summary import summarise_records
+from igps_sim.clocks.satellites import Adjustments
+from igps_sim.covariance.holdover import loss_caveats
 from igps_sim.estimation.assumptions import design_assumptions
 from igps_sim.estimation.filters import filter_of, is_real_time
-from igps_sim.geometry.availability import availability_of
+from igps_sim.geometry.availability import availability_of, longest_loss, orbits_outgrow
 from igps_sim.geometry.layout import Geometry, geometry_of
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scoring.assessment import Assessment, assess
 from igps_sim.scoring.errors import Errors, errors_of
 from igps_sim.scoring.metrics import Metrics
+from igps_sim.simulation.anomalies import anomalies_in_force
 from igps_sim.simulation.world import Truth, simulate
 
 SUMMARY_VERSION = 1
+
+
+class World(NamedTuple):
+    """One draw, on the same epochs throughout."""
+
+    geometry: Geometry
+    observations: Observations
+    truth: Truth
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,6 +53,12 @@ class Outcome:
     _geometry: Geometry
     _inputs: Inputs
     _seconds: float
+    _whole: World  # with the warm-up, which the filters were given and nothing above has
+
+    @cached_property
+    def _loss_caveats(self) -> dict[str, Any] | None:
+        """Found only when a report asks, because they take two bounds."""
+        return loss_caveats({None: self.scenario} if self.truth.lost.any() else {}, self._inputs)
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
@@ -81,27 +100,72 @@ def run_checked(scenario: Scenario, inputs: Inputs, on_stage: Callable[[str], No
     assessments: dict[str, Assessment] = {}
     seconds: dict[str, float] = {}
     on_stage("Simulating")
-    geometry, observations, truth = observe(scenario, inputs)
+    whole = observe(scenario, inputs)
+    geometry, observations, truth = world_after_warm_up(scenario, whole)
     for choice in scenario.filters:
         on_stage(f"Filtering: {choice.title}")
         estimator = filter_of(choice, inputs)
-        estimates[choice.title], seconds[choice.title] = run_filter(choice.title, estimator, observations)
+        found, seconds[choice.title] = run_filter(choice.title, estimator, whole.observations)
+        estimates[choice.title] = estimates_after_warm_up(scenario, found)
         assessments[choice.title] = assess(
             scenario, geometry, inputs, observations, truth, estimates[choice.title], is_real_time(estimator)
         )
     metrics = {label: each.metrics for label, each in assessments.items()}
     elapsed_s = time.perf_counter() - started_s
-    return Outcome(scenario, observations, truth, estimates, metrics, seconds, assessments, geometry, inputs, elapsed_s)
+    return Outcome(
+        scenario, observations, truth, estimates, metrics, seconds, assessments, geometry, inputs, elapsed_s, whole
+    )
 
 
-def observe(scenario: Scenario, inputs: Inputs) -> tuple[Geometry, Observations, Truth]:
+def observe(scenario: Scenario, inputs: Inputs) -> World:
+    """From the start of the warm-up, if there is one."""
     with one_blas_thread():
         geometry = geometry_of(scenario, inputs)
         truth, raw, ephemeris = simulate(scenario, geometry, availability_of(scenario, geometry), inputs)
         observations = reduce_measurements(raw, ephemeris, design_assumptions(scenario, geometry.fleet, inputs))
     for message in late_warnings(scenario, geometry, observations):
         warn(message)
-    return geometry, observations, truth
+    return World(geometry, observations, truth)
+
+
+def world_after_warm_up(scenario: Scenario, whole: World) -> World:
+    """From hour 0, which becomes the first epoch. Only this part is scored, drawn and stored."""
+    if not (first := scenario.warm_up_epochs):
+        return whole
+    start_s = first * scenario.step_s
+    geometry, given, truth = whole
+    stop = first + scenario.epochs
+    kept = given.downlinks.time_s >= start_s
+    samples = {name: column[kept] for name, column in vars(given.downlinks).items() if column is not None}
+    observations = replace(
+        given,
+        start_gps_s=given.start_gps_s + start_s,
+        crosslinks=between_epochs(given.crosslinks, first, stop),
+        downlinks=Downlinks(**samples | {"time_s": samples["time_s"] - start_s}),
+        onboard=given.onboard and between_epochs(given.onboard, first, stop),
+    )
+    later = truth.adjustments.epoch > first
+    steps = Adjustments(**{name: column[later] for name, column in vars(truth.adjustments).items()})
+    by_epoch = ("clock_ns", "signal_ns", "station_clock_ns", "referenced", "lost")
+    truth = replace(
+        truth,
+        adjustments=replace(steps, epoch=steps.epoch - first, time_s=steps.time_s - start_s),
+        anomalies=anomalies_in_force(scenario),
+        **{name: getattr(truth, name)[first:] for name in by_epoch},
+    )
+    return World(geometry.after_warm_up, observations, truth)
+
+
+def estimates_after_warm_up(scenario: Scenario, estimates: Estimates) -> Estimates:
+    if not (first := scenario.warm_up_epochs):
+        return estimates
+    by_epoch = ("bias_ns", "sigma_ns", "rate_ns_per_s", "nis", "usable", "group_sigma_ns")
+    return replace(
+        estimates,
+        steps=[each._replace(epoch=each.epoch - first) for each in estimates.steps if each.epoch > first],
+        alerts=[each._replace(epoch=each.epoch - first) for each in estimates.alerts if each.epoch >= first],
+        **{name: values[first:] for name in by_epoch if (values := getattr(estimates, name)) is not None},
+    )
 
 
 def late_warnings(scenario: Scenario, geometry: Geometry, observations: Observations) -> list[str]:
@@ -117,10 +181,22 @@ def late_warnings(scenario: Scenario, geometry: Geometry, observations: Observat
                 f"faults.link_failures.{index}: SV {failure.sv_a} is never linked to SV {failure.sv_b}, "
                 f"so this has no effect. Its partners are: {', '.join(partners) or 'none'}."
             )
-    if len(names) > 1 and links.cross_plane.all():
+    if scenario.crosslinks.enabled and len(names) > 1 and links.cross_plane.all():
         messages.append(
             "constellation: there are no in-plane links. "
             "Each plane has one satellite, or the Earth is between neighbours."
+        )
+    available = availability_of(scenario, geometry)
+    loss = longest_loss(available.lost)
+    if loss and loss.stop <= geometry.warm_up_epochs + scenario.first_scored_epoch:
+        messages.append(
+            "settling_hours: the longest loss of the reference is over before scoring starts, so the verdict leaves it "
+            "out. Shorten settling_hours, which may be 0 after a warm-up."
+        )
+    if orbits_outgrow(scenario, available):
+        messages.append(
+            "ephemeris.growth_m_per_hour: the filters assume ephemeris.error_m throughout, so they trust the stations' "
+            "passes too much late in the loss. Their σ is then too small, and they may raise false alerts."
         )
     if not len(observations.passes) and observations.onboard is None:
         messages.append(

@@ -1,6 +1,7 @@
 # What to spend money on, by covariance: the bound for 49 pairs of receiver noise and multipath, with no trials.
-# The report draws its contours, and the line on which 2σ equals the requirement.
+# The report draws its contours, and the line on which the requirement is just met.
 requirement_ns: 25
+requirement_share: 0.95
 study:
   method: covariance
   sweep:

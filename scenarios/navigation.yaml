@@ -1,13 +1,16 @@
 # A navigation constellation in low orbit: 258 satellites in two shells, with no stations. One in four carries a GNSS
 # receiver, and links spread its time. GNSS is then denied everywhere for six hours. All sizes are assumed.
+warm_up_hours: 24   # so that the filter has learnt the clocks' drift before the denial
 duration_hours: 12
-settling_hours: 2
+settling_hours: 0
+step_s: 60
 requirement_ns: 20
 constellation:
   shells:
     - {pattern: delta, planes: 12, slots: 16, inclination_deg: 53, altitude_km: 1080}
     - {pattern: star, planes: 6, slots: 11, inclination_deg: 88, altitude_km: 1100}
 clocks: {type: uso, adjustments: {enabled: false}}
+ephemeris: {error_m: 0.3, growth_m_per_hour: 1}
 onboard_gnss: {share: 0.25}
 stations: []
 crosslinks:
@@ -16,7 +19,8 @@ crosslinks:
   cross_plane_noise_ns: 0.3
   in_plane_systematic_ns: 0.3
   cross_plane_systematic_ns: 0.5
-downlinks: {transmitter_bias_ns: 1}   # as calibrated before launch: without stations, nothing measures it
+# The transmitters are as calibrated before launch: without stations, nothing measures them. The rest is for users.
+downlinks: {noise_ns: 3, transmitter_bias_ns: 1, multipath_ns: 1, ionosphere_ns: 0.3, troposphere_removed: 0.98}
 faults:
   gnss_denials: [{start_hours: 4, duration_hours: 6}]
 filters: [calibrating]

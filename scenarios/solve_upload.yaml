@@ -7,6 +7,7 @@ requirement_share: 0.999
 requirement_on: broadcast
 constellation: {pattern: delta, planes: 4, slots: 8, inclination_deg: 55, altitude_km: 1200}
 clocks: {type: ocxo, adjustments: {enabled: false}}
+ephemeris: {error_m: 0.3}
 onboard_gnss: {share: 0.25}
 stations: []
 crosslinks:
@@ -15,7 +16,7 @@ crosslinks:
   cross_plane_noise_ns: 0.3
   in_plane_systematic_ns: 0.3
   cross_plane_systematic_ns: 0.5
-downlinks: {transmitter_bias_ns: 1}
+downlinks: {noise_ns: 3, transmitter_bias_ns: 1, multipath_ns: 1, ionosphere_ns: 0.3, troposphere_removed: 0.98}
 filters: [calibrating]
 study:
   trials: 20

@@ -14,6 +14,7 @@ clocks:
     11: {type: rubidium}
     21: {type: rubidium}
     31: {type: rubidium}
+ephemeris: {error_m: 0.3, growth_m_per_hour: 1}
 onboard_gnss: {share: 0.25}
 stations: []
 crosslinks:
@@ -22,7 +23,7 @@ crosslinks:
   cross_plane_noise_ns: 0.3
   in_plane_systematic_ns: 0.3
   cross_plane_systematic_ns: 0.5
-downlinks: {transmitter_bias_ns: 1}
+downlinks: {noise_ns: 3, transmitter_bias_ns: 1, multipath_ns: 1, ionosphere_ns: 0.3, troposphere_removed: 0.98}
 faults:
   gnss_denials: [{start_hours: 4}]
 filters: [calibrating]

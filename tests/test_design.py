@@ -25,6 +25,8 @@ EVERYTHING = {
     "onboard_gnss": {"share": 0.1, "bias_ns": 30},
     "crosslinks": {"uwp": True, "interval_s": 120},
     "clocks.adjustments.interval_hours": 1,
+    "faults.gnss_denials": {"start_hours": 2.5},
+    "ephemeris.growth_m_per_hour": 100,
     "stations": ["Boulder", "Svalbard", "McMurdo"],
 }
 
@@ -167,6 +169,7 @@ def test_a_study_by_covariance_gives_each_bound_and_draws_the_requirement(tmp_pa
     sweep = {"downlinks.noise_ns": [24000, 100], "downlinks.multipath_ns": [1, 100, 1000]}
     corner_ns = bound_ns(SHORT, {"downlinks.noise_ns": 100, "downlinks.multipath_ns": 100})
     given = {"study": {"method": "covariance", "sweep": sweep}, "requirement_ns": 1.01 * corner_ns}
+    given["requirement_share"] = 0.95  # which is within about 2σ
     printed, table = command(tmp_path, SHORT | given).stdout, pd.read_csv(tmp_path / "bounds.csv")
     assert f"in {(table.bound_2sigma_ns <= given['requirement_ns']).sum()} of 6 cases" in printed
     assert table.loc[4].tolist() == pytest.approx([4, 100, 100, corner_ns])

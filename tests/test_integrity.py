@@ -187,7 +187,9 @@ def test_a_study_gives_no_mean_time_to_alert_if_a_trial_has_none(tmp_path, monke
     assert 0 < result.trials.anomalies_missed.sum() < 6
     times = {label: each["metrics"]["time_to_alert_s"]["mean"] for label, each in result["cases"][0]["filters"].items()}
     assert times == {"always": 120, "sometimes": None}
-    assert integrity_rows(result, [])[2][2] == "some never"
+    never = result.trials.anomalies_missed.sum()
+    assert integrity_rows(result, [])[2][2] == f"never in {never} of 6; others 120 ± 0"
+    assert f"NEVER alerted in {never} of 6 trials (the others take 120 s on average" in result._repr_html_()
 
 
 def test_a_filter_far_from_the_bound_is_warned_of(failed):

@@ -118,7 +118,7 @@ def test_the_clocks_line_names_overrides():
 def test_a_budget_gives_the_requirement_and_each_keys_value_and_marks_the_defaults():
     given = {"constellation.planes": 1, "duration_hours": 0.2, "downlinks.multipath_ns": 7, "clocks.type": "ocxo"}
     budget = igps_sim.error_budget(scenario(SMALL, given, {"stations": 16}))
-    values = {key: value for _, key, value, *_ in budget_rows(budget)}
+    values = {key: value for _, key, value, *_ in budget_rows(budget, budget._leading)}
     assert values["downlinks.noise_ns"] == "600 (default)"
     assert (values["downlinks.multipath_ns"], values["clocks.flicker_adev"]) == ("7", "2e-12")
     assert "The requirement is 500 ns" in budget._repr_html_()
@@ -174,7 +174,7 @@ def test_a_study_that_misses_says_so_and_names_its_best_case(studied):
     table = igps_sim.load(studied.folder).trials.pivot(index="trial", columns="case", values="signal_error_2sigma_ns")
     lead = significant((table[0] - table[1]).mean())
     for text in (studied.said, studied.page):
-        assert "paper MISSES the 1 ns requirement in 6 of 6 trials" in text
+        assert "paper MISSES the 1 ns requirement in 3 of 3 trials of each of cases 0, 1." in text
         assert re.search(rf"the best is case 1 .* It leads case 0 .* by {lead} ± .* Its lead is significant", text)
         assert re.search(rf"-{lead} ± [\d.,]+ \*", text)
     assert re.findall(r'<p class="verdict (\w+)', studied.page) == ["neutral", "bad"]

@@ -71,7 +71,7 @@ def test_a_study_follows_the_error_that_the_requirement_is_on_or_says_that_it_do
     assert table.meets_requirement.tolist() == [False] * 3 + [True] * 3
     (ranking,) = result["rankings"]
     assert (ranking["case"], ranking["mean"]) == (1, pytest.approx(table.broadcast_error_2sigma_ns[3:].mean()))
-    assert "MISSES the 100 ns requirement on the broadcast error in 3 of 6 trials" in said(result)
+    assert "MISSES the 100 ns requirement on the broadcast error in 3 of 3 trials of case 0." in said(result)
     assert "late is not real time" in said(result)
     assert re.search(r"Raise study.trials to 1\d or more", said(result))
     for name in ("headline", "paired"):
@@ -123,9 +123,9 @@ def test_a_failed_trial_stops_the_search_and_gives_no_value(tmp_path):
 
 
 def test_how_few_receivers_by_covariance_is_the_closed_form(tmp_path):
-    """With all else perfect, n receivers whose biases are 3 ns give 2σ = 6 / √n: 2.45 ns for six, and 2.68 for five."""
+    """With n receivers whose biases are 3 ns, 95 % of errors are within 5.88 / √n: 2.40 ns for six, 2.63 for five."""
     perfect = dict.fromkeys(["hardware_bias_ns", "in_plane_systematic_ns", "in_plane_noise_ns"], 0)
-    keys = TINY | {"study.method": "covariance", "requirement_ns": 2.6, "requirement_share": 1}
+    keys = TINY | {"study.method": "covariance", "requirement_ns": 2.6}
     keys |= {
         "crosslinks": perfect,
         "onboard_gnss.wander_ns": 0,
@@ -179,33 +179,51 @@ def test_the_search_finds_real_and_whole_values_on_either_slope_and_says_when_it
         (lambda value: 20 + (value - 5) ** 2, "NOT monotonic"),
     ):
         solution = {"key": "x", "filter": None, **solved(Real(1.0, 9.0), error_ns)}
-        cases = [{"requirement_on": "signal", "requirement_share": 1.0}]
+        cases = [{"requirement_on": "signal", "requirement_share": 1.0, "judged_error_ns": 1.0}]
         summary = {"solution": solution, "method": "covariance", "cases": cases}
         assert words in " ".join(each.text for each in solution_statements(summary))
 
 
-def test_the_interval_of_a_solution_holds_the_true_value_about_19_times_in_20(monkeypatch):
-    """Errors are `value` times a Gaussian of which half the variance is common to a trial."""
-    monkeypatch.setattr("igps_sim.study.solve.evidence._RESAMPLES", 100)
-    given = scenario({"requirement_ns": 10, "requirement_share": 0.9})
+@pytest.mark.parametrize(("trials", "common"), [(2, 0.9), (10, 0.9), (10, 0.0)])
+def test_the_interval_of_a_solution_holds_the_true_value_about_19_times_in_20(monkeypatch, trials, common):
+    """Errors are `value` times a Gaussian, of whose variance the fraction `common` is shared by a whole trial."""
+    monkeypatch.setattr("igps_sim.scoring.exceedance._DRAWS", 200)
+    given = scenario({"requirement_ns": 10, "requirement_share": 0.99})
     generator = np.random.default_rng(4)
-    candidates = Real(3.0, 15.0)
-    held = 0
-    for _ in range(40):
-        unit = (generator.standard_normal((20, 1)) + generator.standard_normal((20, 100))) / np.sqrt(2.0)
+    candidates = Real(0.01, 1000.0)
+    ends = []
+    for _ in range(30):
+        shared, own = generator.standard_normal((trials, 1)), generator.standard_normal((trials, 500))
+        unit = np.sqrt(common) * shared + np.sqrt(1.0 - common) * own
         tried = {
             place: from_trials(given, [_record(Sizes(candidates.value(place) * each)) for each in unit], "f")
-            for place in candidates.survey()[:3]
+            for place in candidates.survey()[::4]
         }
-        low, high = _interval(candidates, tried, *_crossings(tried))
-        held += low <= 10 / stats.norm.ppf(0.95) <= high
-        assert high < 2.2 * low
-    assert held >= stats.binom.ppf(0.001, 40, 0.95)
+        ends.append(_interval(candidates, tried, *_crossings(tried)))
+    low, high = np.transpose(ends) * stats.norm.ppf(0.995) / 10
+    assert np.sum((low <= 1.0) & (high >= 1.0)) >= stats.binom.ppf(0.001, 30, 0.95)
+    assert common or np.median(high / low) < 1.3  # it is wide only where trials differ
 
 
 def _record(sizes):
-    metrics = {"share_within_requirement": sizes.share_within(10), "judged_error_ns": sizes.level_ns(0.9)}
+    metrics = {"share_within_requirement": sizes.share_within(10), "judged_error_ns": sizes.level_ns(0.99)}
     return {"filters": {"f": metrics}, "exceedances": {"f": {"signal": sizes.digest()}}}
+
+
+@allowing("identical results")
+def test_a_solve_for_every_error_gives_no_interval(tmp_path):
+    result = study(tmp_path, {"requirement_share": 1, "study.solve.requirement_ns": [1, 100]})
+    assert result["solution"]["value"] == pytest.approx(result.trials.max_signal_error_ns.max(), rel=0.011)
+    assert result["solution"]["interval"] is None
+    assert "interval" not in said(result)
+
+
+def test_a_solve_counts_every_value_that_it_may_try_against_the_limit_on_trials(tmp_path):
+    with pytest.raises(igps_sim.InputError, match=r"may try 23 values.*Set study.trials to 43,478 or fewer"):
+        study(tmp_path, {"study.trials": 50_000, "study.solve.downlinks.noise_ns": [1, 9]})
+    whole = Multiples(1, 200, 1)
+    longest = max(len(solved(whole, lambda count, last=last: 10 * count / last)["tried"]) for last in range(1, 200))
+    assert longest == whole.most_tried()
 
 
 @pytest.mark.parametrize(

@@ -53,6 +53,7 @@ def test_a_first_release_study_of_another_system_goes_on_as_it_began(tmp_path, m
     del identity["begun_by_first_release"], identity["scenario"]["clocks"]["overrides"]["80"]["built_in"]
     (tmp_path / "old/study.json").write_text(json.dumps(identity))
     (tmp_path / "old/.igps-study").unlink()  # it would show the edit
+    (tmp_path / "old/cases.csv").unlink()  # that release wrote none
     for name in ("study.json", "summary.json", "scenario.yaml", "trials.csv"):
         digest = hashlib.sha256((tmp_path / "old" / name).read_bytes()).hexdigest()
         with (tmp_path / "old/.igps-study").open("a") as journal:

@@ -13,11 +13,10 @@ from estimator import Estimates
 from estimator.reduction.ranging import LIGHT_M_PER_NS, MARGIN
 from estimator.support.clock_model import Densities, process_noise, transition
 from igps_sim.geometry.layout import turned
-from igps_sim.orbits.operations import operations_ephemeris, orbit_errors_m
+from igps_sim.orbits.operations import OrbitErrors
 from igps_sim.scenario.constellation import EARTH_RADIUS_M
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scoring.assessment import assess
-from igps_sim.streams import Streams
 from igps_sim.users.masks import MASKS, limit_ns
 from igps_sim.users.positioning import map_places, radial_weight
 from igps_sim.users.receiver import IDLE, Design, Measurements, filter_receiver_clock
@@ -111,8 +110,8 @@ def test_the_receivers_filter_is_the_best_linear_estimate():
 def test_a_receiver_suffers_the_errors_that_a_station_at_its_place_does(quiet):
     def sky(overrides):
         given = scenario(NO_ERRORS, MEDIUM_ORBIT, RECEIVER, overrides)
-        orbits = (geometry.satellites, geometry.period_s, given.ephemeris.error_m, Streams(1, 0))
-        return simulate_sky(given, given.users.receivers[0], geometry, orbit_errors_m(geometry.ephemeris, *orbits))
+        orbit_errors = OrbitErrors(given, geometry, np.zeros(given.epochs, bool))
+        return simulate_sky(given, given.users.receivers[0], geometry, orbit_errors)
 
     geometry = quiet.geometry
     noisy = sky({"downlinks.noise_ns": 600}).error_ns
@@ -175,8 +174,8 @@ def test_ranging_and_position_errors_are_those_of_ranges_worked_out_in_full(quie
     geometry = quiet.geometry
     error_ns = np.random.default_rng(2).normal(0.0, 10.0, 24)
     found = quiet.assessed(error_ns, {"users.positioning": True, "ephemeris.error_m": 20}).service.positioning
-    orbits = (geometry.velocity_teme_m_per_s, geometry.satellites, geometry.period_s, 20.0, Streams(1, 0))
-    told_m = operations_ephemeris(geometry.ephemeris, *orbits).position_teme_m
+    never_lost = np.zeros(len(geometry.time_s), bool)
+    told_m = OrbitErrors(scenario({"ephemeris.error_m": 20}), geometry, never_lost).ephemeris().position_teme_m
     squares_m2 = []
     for row in range(MARGIN + 45, MARGIN + 181, 5):
         up = turned(map_places(), geometry.ephemeris.earth_angle_rad[row])

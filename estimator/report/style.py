@@ -148,6 +148,15 @@ def _png(figure: Figure) -> bytes:
     return stream.getvalue()
 
 
+def vector_file(figure: Figure, figure_format: str) -> bytes:
+    """SVG or PDF. It has no date and no random names, so that the same figure always gives the same file."""
+    stream = io.BytesIO()
+    undated = {"Date" if figure_format == "svg" else "CreationDate": None}
+    with house_style(), mpl.rc_context({"svg.hashsalt": "igps-sim", "pdf.fonttype": 42}):
+        figure.savefig(stream, format=figure_format, metadata=undated)
+    return stream.getvalue()
+
+
 def thinned(epochs: int) -> slice:
     return slice(None, None, max(1, epochs // _MOST_POINTS))
 

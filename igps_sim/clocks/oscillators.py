@@ -1,6 +1,7 @@
 """From a scenario's description of an oscillator to something that can be drawn or replayed."""
 
 from functools import lru_cache
+from itertools import islice
 
 import numpy as np
 
@@ -8,9 +9,38 @@ from estimator.support import limits
 from igps_sim.clocks.noise import ClockNoise, fit_noise
 from igps_sim.clocks.records.replay import MeasuredClock, read_record
 from igps_sim.clocks.stability import allan_deviation, octave_spans
-from igps_sim.scenario.clocks import NOISE_TERMS, Clocks, Oscillator
+from igps_sim.orbits.fleet import Fleet
+from igps_sim.scenario.clocks import NOISE_TERMS, Clocks, Oscillator, Override
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.oscillator_types import figures_of
+from igps_sim.scenario.schema import Scenario
+
+
+def clocks_of(scenario: Scenario, fleet: Fleet) -> Clocks:
+    """The scenario's clocks, with each shell's type and the mix spelt out as overrides.
+
+    The more particular key wins: a satellite's own override, then the mix, then its shell.
+    """
+    clocks = scenario.clocks
+    types: dict[str, str] = {}
+    planes = iter(fleet.planes)
+    for shell in scenario.constellation.shells:
+        members = [sv for plane in islice(planes, shell.planes) for sv in plane if sv]
+        types |= dict.fromkeys(members, shell.clock) if shell.clock else {}
+    order = fleet.spread_evenly
+    total = 0.0
+    first = 0
+    for kind, share in sorted(clocks.mix.items()):
+        # Rounding the running total leaves no satellite over when the fractions add up to one.
+        total += share
+        stop = max(fleet.count_of(total), first + (share > 0.0))
+        types |= dict.fromkeys(order[first:stop], kind)
+        first = stop
+    overrides = dict(clocks.overrides)
+    for sv, name in types.items():
+        own = overrides[sv] if sv in overrides and not overrides[sv].built_in else Override()
+        overrides[sv] = own.model_copy(update={"type": own.type or name})
+    return clocks.model_copy(update={"overrides": overrides}) if types else clocks
 
 
 def oscillator_of(clocks: Clocks, sv: str, step_s: float, inputs: Inputs) -> Oscillator:

@@ -1,6 +1,7 @@
 """From a scenario to a linear system on given nodes, and from that to the bound."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from estimator.support import limits
 from estimator.support.arrays import Floats
 from estimator.support.errors import InputError
+from igps_sim.clocks.oscillators import clocks_of
 from igps_sim.covariance.linear.nodes import Nodes
 from igps_sim.covariance.linear.recursion import Recursion, Variances
 from igps_sim.covariance.linear.sources import Source
@@ -19,7 +21,7 @@ from igps_sim.covariance.model.omissions import omissions
 from igps_sim.covariance.model.satellites import add_satellites, clock_kinds, jump_density
 from igps_sim.covariance.model.space_rows import add_crosslinks, add_onboard
 from igps_sim.covariance.model.tracking import Share, Tracking
-from igps_sim.geometry.availability import availability_of
+from igps_sim.geometry.availability import availability_of, longest_loss
 from igps_sim.geometry.layout import Geometry
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
@@ -40,19 +42,45 @@ class Bound:
     by_time_2sigma_ns: Floats = field(repr=False)
     left_out: tuple[str, ...]  # a sentence for each thing in the scenario that it does not follow
     resolved: bool = True  # false if its nodes are too far apart to hold it to 5 %; `left_out` then says so
+    # The next four are None in a budget that an earlier release stored, and the last two if no reference is lost.
+    worst_time_s: float | None = None  # the scored time at which it is largest
+    worst_2sigma_ns: float | None = None
+    end_of_loss_time_s: float | None = None  # the last epoch of the longest loss of the reference
+    end_of_loss_2sigma_ns: float | None = None
+    _variances_ns2: Floats = field(default_factory=lambda: np.zeros((0, 0)), repr=False)  # (time, satellite)
+
+    def _of(self, time_s: Floats, variances_ns2: Floats, scored_s: Floats) -> "Bound":
+        """With other variances (time, satellite), which run straight between their times. `scored_s` is (epoch,)."""
+        # In a world with no errors, rounding may leave them below zero.
+        mean_ns2 = np.maximum(variances_ns2.mean(axis=1), 0.0)
+        scored_ns2 = np.interp(scored_s, time_s, mean_ns2)
+        end_s = self.end_of_loss_time_s
+        return replace(
+            self,
+            bound_2sigma_ns=2.0 * math.sqrt(scored_ns2.mean()),
+            time_s=time_s,
+            by_time_2sigma_ns=2.0 * np.sqrt(mean_ns2),
+            worst_time_s=float(scored_s[scored_ns2.argmax()]),
+            worst_2sigma_ns=2.0 * math.sqrt(scored_ns2.max()),
+            end_of_loss_2sigma_ns=None if end_s is None else 2.0 * math.sqrt(np.interp(end_s, time_s, mean_ns2)),
+            _variances_ns2=np.maximum(variances_ns2, 0.0),
+        )
 
 
 class Solution(NamedTuple):
     bound: Bound
     roughness: float  # the share of the variance that comes or goes between two nodes
-    parts_ns2: Floats  # (source,) of the mean variance over the scored epochs; empty unless it was divided
+    parts_ns2: Floats  # (source,) of the variance that was divided; empty if none was
 
 
-def widest_nodes(scenario: Scenario, geometry: Geometry) -> Nodes:
-    spacing_s = min(
-        _WIDEST_SPACING_S, geometry.period_s.min() / _FEWEST_NODES_AN_ORBIT, geometry.time_s[-1] / _FEWEST_NODES
-    )
-    return Nodes.about(spacing_s, scenario.epochs, float(scenario.step_s))
+def widest_nodes(scenario: Scenario, geometry: Geometry, loss: slice | None) -> Nodes:
+    """With a node on each side of the end of a `loss` of the reference, and one at the last epoch before it."""
+    epochs = len(geometry.time_s)
+    widest_s = min(_WIDEST_SPACING_S, geometry.period_s.min() / _FEWEST_NODES_AN_ORBIT)
+    marks = tuple(each for each in (loss.start - 1, loss.stop - 1, loss.stop) if each < epochs) if loss else ()
+    warm_up_stride = max(int(widest_s / scenario.step_s), 1)
+    nodes = Nodes(epochs, float(scenario.step_s), 1, geometry.warm_up_epochs, warm_up_stride, marks)
+    return nodes.spaced(min(widest_s, (scenario.epochs - 1) * scenario.step_s / _FEWEST_NODES))
 
 
 def without_link_systematics(scenario: Scenario) -> Scenario:
@@ -75,15 +103,18 @@ class Analysis:
         self.scenario = scenario
         self._geometry = geometry
         self._inputs = inputs
-        self.nodes = nodes = nodes or widest_nodes(scenario, geometry)
-        self._weights = nodes.weights(scenario.first_scored_epoch)
         available = availability_of(scenario, geometry)
-        kinds = clock_kinds(scenario.clocks, geometry, inputs)
+        self.loss = longest_loss(available.lost)  # in epochs from the start of the warm-up, as are the nodes
+        self.nodes = nodes = nodes or widest_nodes(scenario, geometry, self.loss)
+        self._left_out = omissions(scenario, available, nodes.spacing_s)
+        self._weights = nodes.weights(geometry.warm_up_epochs + scenario.first_scored_epoch)
+        clocks = clocks_of(scenario, geometry.fleet)
+        self.kinds = kinds = clock_kinds(clocks, geometry, inputs)
         self._space = System(nodes)
         self._times = add_satellites(self._space, scenario, geometry, kinds)
         means = add_crosslinks(self._space, scenario.crosslinks, geometry, available, self._times)
         means += add_onboard(self._space, scenario.onboard_gnss, available, self._times)
-        self._timetable = timetable or timetable_of(scenario.clocks, list(kinds.values()), geometry, available, inputs)
+        self._timetable = timetable or timetable_of(clocks, list(kinds.values()), geometry, available, inputs)
         self._steps = Steps(self._timetable, nodes, means)
         self._steps.add_to(self._space, self._times.phase)
         satellites = len(geometry.satellites)
@@ -122,17 +153,21 @@ class Analysis:
         return self._times.signal
 
     def variance_ns2(self, terms: list[Term]) -> Floats:
-        """(node,) of the best estimate of another quantity, as a mean over those that have it."""
+        """(node from hour 0, satellite) of the best estimate of another quantity."""
         shape = (len(terms[0].state), len(self.nodes))
         spread = [
             each if each.factor is None else Term(each.state, np.broadcast_to(each.factor, shape)) for each in terms
         ]
-        return Recursion(self.system(self.sites), spread).variances(AS_GIVEN).updated.mean(axis=1)
+        return Recursion(self.system(self.sites), spread).variances(AS_GIVEN).updated[self.nodes.in_run]
 
-    def divide(self) -> Solution:
-        """With each source's part."""
-        variances, parts_ns2 = self._recursion(self.sites).parts(self._weights)
-        return self._solution(variances, self.sites, AS_GIVEN, parts_ns2)
+    def divide(self, at_end_of_loss: bool = False) -> Solution:
+        """With each source's part of the mean variance over the scored epochs, or of that at the end of the loss."""
+        weights = self._weights
+        if at_end_of_loss and self.loss:
+            weights = (self.nodes.epoch == self.loss.stop - 1).astype(float)
+        variances, parts_ns2 = self._recursion(self.sites).parts(weights)
+        solution = self._solution(variances, self.sites, AS_GIVEN)
+        return solution._replace(parts_ns2=parts_ns2 + weights @ self._between_ns2(variances, self.sites, AS_GIVEN))
 
     def _recursion(self, sites: list[Site]) -> Recursion:
         system = self.system(sites)
@@ -143,29 +178,25 @@ class Analysis:
             )
         return Recursion(system, self._times.signal)
 
-    def _solution(
-        self, variances: Variances, sites: list[Site], scale: Floats, parts_ns2: Floats | None = None
-    ) -> Solution:
-        """What the nodes give, and the two terms that are too quick for them."""
+    def _solution(self, variances: Variances, sites: list[Site], scale: Floats) -> Solution:
+        scenario = self.scenario
+        nodes = self.nodes
+        by_node_ns2 = variances.updated + self._between_ns2(variances, sites, scale).sum(axis=1, keepdims=True)
+        time_s = (nodes.epoch[nodes.in_run] - nodes.warm_up_epochs) * nodes.step_s
+        end_s = (self.loss.stop - 1 - nodes.warm_up_epochs) * nodes.step_s if self.loss else None
+        blank = Bound(0.0, time_s, time_s, self._left_out, end_of_loss_time_s=end_s)
+        scored_s = np.arange(scenario.first_scored_epoch, scenario.epochs) * nodes.step_s
+        bound = blank._of(time_s, by_node_ns2[nodes.in_run], scored_s)
+        scored_ns2 = (bound.bound_2sigma_ns / 2.0) ** 2
+        quick_ns2 = float(self._weights @ (_changes_ns2(variances) + self._tracking_ns2(variances, scale).sum(axis=1)))
+        return Solution(bound, roughness=quick_ns2 / scored_ns2 if scored_ns2 else 0.0, parts_ns2=np.zeros(0))
+
+    def _between_ns2(self, variances: Variances, sites: list[Site], scale: Floats) -> Floats:
+        """(node, source) the two terms that are too quick for the nodes."""
         between_ns2 = self._tracking_ns2(variances, scale)
-        tracking_ns2 = between_ns2.sum(axis=1)
         waiting_ns2 = self._steps.correction_ns2([site.points for site in sites], self.scenario.downlinks.noise_ns)
         between_ns2[:, Source.ADJUSTMENTS] += scale[Source.ADJUSTMENTS] * waiting_ns2
-        # In a world with no errors, rounding may leave it below zero.
-        by_node_ns2 = np.maximum(variances.updated.mean(axis=1) + between_ns2.sum(axis=1), 0.0)
-        scored_ns2 = float(self._weights @ by_node_ns2)
-        bound = Bound(
-            bound_2sigma_ns=2.0 * scored_ns2**0.5,
-            time_s=self.nodes.time_s,
-            by_time_2sigma_ns=2.0 * np.sqrt(by_node_ns2),
-            left_out=omissions(self.scenario, self.nodes.spacing_s),
-        )
-        quick_ns2 = float(self._weights @ (_changes_ns2(variances) + tracking_ns2))
-        return Solution(
-            bound,
-            roughness=quick_ns2 / scored_ns2 if scored_ns2 else 0.0,
-            parts_ns2=np.zeros(0) if parts_ns2 is None else parts_ns2 + self._weights @ between_ns2,
-        )
+        return between_ns2
 
     def _tracking_ns2(self, variances: Variances, scale: Floats) -> Floats:
         """(node, source). The steady state knows nothing of passes: a mean cannot hide more than it gained at all."""

@@ -3,12 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cache
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from estimator.filters.running import one_blas_thread
+from estimator.support.arrays import Floats
 from igps_sim.covariance.analysis import AS_GIVEN, Analysis, Bound, without_link_systematics
+from igps_sim.covariance.holdover import loss_caveats
 from igps_sim.covariance.linear.sources import Source, key_of
 from igps_sim.covariance.refinement import refine
 from igps_sim.geometry.layout import geometry_of
@@ -21,6 +25,21 @@ _ALIKE = 0.01  # a smaller model whose bound is this close can say what a change
 _SYSTEMATIC = (Source.IN_PLANE_SYSTEMATIC, Source.CROSS_PLANE_SYSTEMATIC)
 
 
+class Division(NamedTuple):
+    """One figure of the bound among its sources. Dictionaries are keyed by source, largest first. Sizes are 2σ."""
+
+    whole_ns: float
+    sources: dict[str, float]  # their squares add up to the square of the whole
+    halved: dict[str, float]  # the whole with this source alone at half its size
+
+    def share_of(self, source: str) -> float:
+        """Of the square of the whole."""
+        return (self.sources[source] / self.whole_ns) ** 2
+
+    def summary(self) -> dict[str, Any]:
+        return {"bound_2sigma_ns": self.whole_ns, "sources": self.sources, "halved_bound_2sigma_ns": self.halved}
+
+
 @dataclass(frozen=True)
 class Budget:
     """Dictionaries are keyed by source, largest first. Sizes are 2σ, in ns."""
@@ -31,19 +50,33 @@ class Budget:
     halved: dict[str, float] = field(repr=False)  # the bound with this source alone at half its size
     keys: dict[str, str] = field(repr=False)  # that size them
     _inputs: Inputs = field(repr=False)
+    end_of_loss: Division | None = field(default=None, repr=False)  # the same at the end of a loss of the reference
+    _caveats: dict[str, Any] | None = field(default=None, repr=False)
+
+    @property
+    def _average(self) -> Division:
+        return Division(self.bound.bound_2sigma_ns, self.sources, self.halved)
+
+    @property
+    def _leading(self) -> Division:
+        """A loss of the reference is judged by its end, and not by the average over the run."""
+        return self.end_of_loss or self._average
 
     def summary(self) -> dict[str, Any]:
         """The content of budget.json."""
+        bound = self.bound
         return {
             "format_version": FORMAT_VERSION,
-            "bound_2sigma_ns": self.bound.bound_2sigma_ns,
-            "sources": self.sources,
-            "halved_bound_2sigma_ns": self.halved,
+            **self._average.summary(),
             "keys": self.keys,
-            "left_out": list(self.bound.left_out),
-            "resolved": self.bound.resolved,
-            "time_s": self.bound.time_s.tolist(),
-            "by_time_2sigma_ns": self.bound.by_time_2sigma_ns.tolist(),
+            "worst_time_s": bound.worst_time_s,
+            "worst_2sigma_ns": bound.worst_2sigma_ns,
+            "end_of_loss": self.end_of_loss and {"time_s": bound.end_of_loss_time_s, **self.end_of_loss.summary()},
+            "loss_caveats": self._caveats,
+            "left_out": list(bound.left_out),
+            "resolved": bound.resolved,
+            "time_s": bound.time_s.tolist(),
+            "by_time_2sigma_ns": bound.by_time_2sigma_ns.tolist(),
         }
 
 
@@ -58,19 +91,15 @@ def budget_checked(scenario: Scenario, inputs: Inputs, on_stage: Callable[[str],
             whole = refined.analysis
             divided = whole.divide()
         bound = refined.bound
-        parts_ns2 = divided.parts_ns2
-        ranked = [Source(each) for each in np.argsort(-parts_ns2, kind="stable") if parts_ns2[each] > 0.0]
+        at_end = whole.divide(at_end_of_loss=True) if whole.loss else None
         on_stage("Halving each source")
-        smaller = Analysis(without_link_systematics(scenario), geometry, inputs, whole.nodes)
-        halve = _Halving(whole, smaller, bound.bound_2sigma_ns)
-        return Budget(
-            scenario,
-            bound,
-            sources={each.name.lower(): 2.0 * math.sqrt(parts_ns2[each]) for each in ranked},
-            halved={each.name.lower(): halve(each, 4.0 * parts_ns2[each]) for each in ranked},
-            keys={each.name.lower(): key_of(each, scenario) for each in ranked},
-            _inputs=inputs,
-        )
+        halving = _Halving(whole, Analysis(without_link_systematics(scenario), geometry, inputs, whole.nodes), bound)
+        average = halving.division(attrgetter("bound_2sigma_ns"), divided.parts_ns2)
+        end_of_loss = at_end and halving.division(attrgetter("end_of_loss_2sigma_ns"), at_end.parts_ns2)
+    names = [*average.sources, *(end_of_loss.sources if end_of_loss else ())]
+    keys = {name: key_of(Source[name.upper()], scenario) for name in names}
+    caveats = loss_caveats({None: scenario.model_copy(update={"requirement_on": "signal"})} if at_end else {}, inputs)
+    return Budget(scenario, bound, average.sources, average.halved, keys, inputs, end_of_loss, caveats)
 
 
 class _Halving:
@@ -79,19 +108,35 @@ class _Halving:
     Most states are the links' systematic errors. Where those hardly matter, the change is found without them.
     """
 
-    def __init__(self, whole: Analysis, smaller: Analysis, bound_ns: float) -> None:
+    def __init__(self, whole: Analysis, smaller: Analysis, bound: Bound) -> None:
         self._whole = whole
         self._smaller = smaller
-        self._bound_ns = bound_ns
-        self._smaller_ns = smaller.bound().bound_2sigma_ns
+        self._bound = bound
+        self._smaller_bound = smaller.bound()
+        self._with_halved = cache(_with_halved)
 
-    def __call__(self, source: Source, square_ns2: float) -> float:
+    def division(self, figure: Callable[[Bound], float], parts_ns2: Floats) -> Division:
+        """Of one `figure` of the bound, whose variance has these parts, (source,)."""
+        ranked = [Source(each) for each in np.argsort(-parts_ns2, kind="stable") if parts_ns2[each] > 0.0]
+        return Division(
+            figure(self._bound),
+            sources={each.name.lower(): 2.0 * math.sqrt(parts_ns2[each]) for each in ranked},
+            halved={each.name.lower(): self._halved_ns(figure, each, 4.0 * parts_ns2[each]) for each in ranked},
+        )
+
+    def _halved_ns(self, figure: Callable[[Bound], float], source: Source, square_ns2: float) -> float:
+        whole_ns = figure(self._bound)
+        smaller_ns = figure(self._smaller_bound)
         # The variance is concave in a source's variance, and convex in its inverse. So halving takes off
         # between 3/4 of its part, which a fixed estimator gains, and three times it.
-        if 3.0 * square_ns2 < 2.0 * NEGLIGIBLE_GAIN * self._bound_ns**2:
-            return math.sqrt(self._bound_ns**2 - 0.75 * square_ns2)
-        scale = AS_GIVEN.copy()
-        scale[source] = 0.25
-        if source in _SYSTEMATIC or self._smaller_ns < (1.0 - _ALIKE) * self._bound_ns:
-            return self._whole.bound(scale=scale).bound_2sigma_ns
-        return self._bound_ns * self._smaller.bound(scale=scale).bound_2sigma_ns / self._smaller_ns
+        if 3.0 * square_ns2 < 2.0 * NEGLIGIBLE_GAIN * whole_ns**2:
+            return math.sqrt(whole_ns**2 - 0.75 * square_ns2)
+        if source in _SYSTEMATIC or smaller_ns < (1.0 - _ALIKE) * whole_ns:
+            return figure(self._with_halved(self._whole, source))
+        return whole_ns * figure(self._with_halved(self._smaller, source)) / smaller_ns
+
+
+def _with_halved(analysis: Analysis, source: Source) -> Bound:
+    scale = AS_GIVEN.copy()
+    scale[source] = 0.25
+    return analysis.bound(scale=scale)

@@ -11,6 +11,8 @@ For a clock with no flicker, the second is P_xx + 2t P_xy + t² P_yy + q₁t + q
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import erfc
 
 from estimator.filters.running import one_blas_thread
 from estimator.support.arrays import Floats
@@ -19,12 +21,14 @@ from estimator.support.timescale import DAY_S
 from igps_sim.covariance.analysis import Analysis, Bound
 from igps_sim.covariance.linear.nodes import Nodes
 from igps_sim.covariance.linear.system import NO_STATE, Term
-from igps_sim.covariance.model.satellites import ClockKind, clock_kinds, states_of
+from igps_sim.covariance.model.satellites import states_of
 from igps_sim.covariance.refinement import MOST_OPERATIONS, refine
 from igps_sim.geometry.layout import geometry_of
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
 
+RISK_OF_A_RUN = 0.05  # that some error is beyond the size that is said to hold every error
+_LEAST_VARIANCE_NS2 = 1e-24
 _NODES_AN_AGE = 2  # so that the states follow the clock's flicker over the time for which it is predicted
 _MOST_OPERATIONS = MOST_OPERATIONS / 5.0  # for closer nodes than the signal error needs
 
@@ -41,30 +45,52 @@ def check_judged(scenario: Scenario) -> None:
         )
 
 
-def judged_bound(scenario: Scenario, inputs: Inputs) -> Bound:
+def judged_bound(scenario: Scenario, inputs: Inputs, most_operations: float = MOST_OPERATIONS) -> Bound:
     with one_blas_thread():
-        geometry = geometry_of(scenario, inputs)
-        first = Analysis(scenario, geometry, inputs)
-        analysis, signal = refine(first, first.solve())
+        first = Analysis(scenario, geometry_of(scenario, inputs), inputs)
+        analysis, signal = refine(first, first.solve(), most_operations)
         if scenario.requirement_on == "between_satellites":
+            own_ns2 = signal._variances_ns2
             common_ns2 = analysis.variance_ns2(_fleet_mean(analysis.signal))
-            return _bound(scenario, signal, signal.time_s, (signal.by_time_2sigma_ns / 2.0) ** 2 - common_ns2)
+            # The mean over satellites is exact. Each one's part of it is taken from its excess over the common error.
+            excess_ns2 = np.maximum(own_ns2 - common_ns2, _LEAST_VARIANCE_NS2)
+            between_ns2 = (own_ns2 - common_ns2).mean(axis=1, keepdims=True)
+            parts = excess_ns2 / excess_ns2.mean(axis=1, keepdims=True)
+            return signal._of(signal.time_s, parts * between_ns2, _scored_s(scenario))
         if scenario.requirement_on == "broadcast" and scenario.correction_age_epochs:
-            return _broadcast(scenario, analysis, signal, clock_kinds(scenario.clocks, geometry, inputs))
+            return _broadcast(scenario, analysis, signal)
         return signal
 
 
-def _bound(scenario: Scenario, signal: Bound, time_s: Floats, variance_ns2: Floats) -> Bound:
-    by_time_ns = 2.0 * np.sqrt(np.maximum(variance_ns2, 0.0))  # with no errors, rounding may leave it below zero
-    judged = replace(signal, time_s=time_s, by_time_2sigma_ns=by_time_ns)
-    return replace(judged, bound_2sigma_ns=2.0 * float(np.sqrt(np.mean(scored_sigma_ns(scenario, judged) ** 2))))
-
-
-def scored_sigma_ns(scenario: Scenario, judged: Bound) -> Floats:
-    """(scored epoch,) with the variance running straight between the nodes."""
+def _scored_s(scenario: Scenario) -> Floats:
     first = scenario.first_broadcast_epoch if scenario.requirement_on == "broadcast" else scenario.first_scored_epoch
-    time_s = np.arange(first, scenario.epochs) * scenario.step_s
-    return np.sqrt(np.interp(time_s, judged.time_s, judged.by_time_2sigma_ns**2)) / 2.0
+    return np.arange(first, scenario.epochs) * float(scenario.step_s)
+
+
+def gaussian_level_ns(scenario: Scenario, judged: Bound) -> float:
+    """The size L that holds the required fraction of errors, if each is Gaussian with the bound's σᵢ(t).
+
+        mean over satellites i and scored times t of erfc(L / √2 σᵢ(t)) = max(1 − fraction, α / N)
+
+    No size holds every Gaussian error, so "every error" means that a run has none beyond L with a probability of
+    1 − α. By the union bound, that holds when α / N of its N errors are expected to be beyond L, however they are
+    correlated. One equation serves every fraction, so a stricter requirement never gives a smaller L.
+    """
+    if not judged.bound_2sigma_ns:
+        return 0.0
+    scored_s = _scored_s(scenario)
+    time_s = np.union1d(np.clip(judged.time_s, scored_s[0], scored_s[-1]), scored_s[[0, -1]])
+    half_step_s = scenario.step_s / 2.0
+    edges_s = np.concatenate([[time_s[0] - half_step_s], (time_s[1:] + time_s[:-1]) / 2.0, [time_s[-1] + half_step_s]])
+    variances_ns2 = np.array([np.interp(time_s, judged.time_s, each) for each in judged._variances_ns2.T])
+    sigma_ns = np.sqrt(np.maximum(variances_ns2, _LEAST_VARIANCE_NS2))  # (satellite, time)
+    allowed = max(1.0 - scenario.requirement_share, RISK_OF_A_RUN / (len(scored_s) * len(sigma_ns)))
+
+    def excess(level_ns: float) -> float:
+        beyond = erfc(level_ns / (np.sqrt(2.0) * sigma_ns)).mean(axis=0)
+        return float(np.average(beyond, weights=np.diff(edges_s))) - allowed
+
+    return float(brentq(excess, 0.0, 10.0 * sigma_ns.max()))
 
 
 def _fleet_mean(signal: list[Term]) -> list[Term]:
@@ -77,20 +103,20 @@ def _fleet_mean(signal: list[Term]) -> list[Term]:
     ]
 
 
-def _broadcast(scenario: Scenario, analysis: Analysis, signal: Bound, kinds: dict[ClockKind, list[int]]) -> Bound:
+def _broadcast(scenario: Scenario, analysis: Analysis, signal: Bound) -> Bound:
     age_s = float(scenario.correction_age_epochs * scenario.step_s)
     affordable_s = analysis.nodes.spacing_s * analysis.operations(analysis.sites) / _MOST_OPERATIONS
-    nodes = Nodes.about(max(age_s / _NODES_AN_AGE, affordable_s), scenario.epochs, float(scenario.step_s))
+    nodes = analysis.nodes.spaced(max(age_s / _NODES_AN_AGE, affordable_s))
     if nodes.stride < analysis.nodes.stride:
         analysis = analysis.on(nodes)
         signal = replace(analysis.bound(), left_out=signal.left_out, resolved=signal.resolved)
     nodes = analysis.nodes
     phase, *others = analysis.signal
     carried = [phase, *(_later(term, nodes, age_s) for term in others)]
-    gained_ns2 = scenario.delays.satellite_walk_ns**2 * age_s / DAY_S
-    for kind, members in kinds.items():
+    gained_ns2 = np.full(len(phase.state), scenario.delays.satellite_walk_ns**2 * age_s / DAY_S)
+    for kind, members in analysis.kinds.items():
         process = states_of(kind, scenario.clocks, nodes).process(age_s)
-        gained_ns2 += sum(noise[0, 0] for noise in process.noises.values()) * len(members) / len(phase.state)
+        gained_ns2[members] += sum(noise[0, 0] for noise in process.noises.values())
         is_member = np.isin(np.arange(len(phase.state)), members)
         for offset, factor in enumerate(process.transition[0, 1:], start=1):
             carried.append(
@@ -103,7 +129,7 @@ def _broadcast(scenario: Scenario, analysis: Analysis, signal: Bound, kinds: dic
             f"The bound is found every {nodes.spacing_s:g} s, so it follows only roughly a younger correction's ageing."
         )
         signal = replace(signal, left_out=(*signal.left_out, rough))
-    return _bound(scenario, signal, nodes.time_s + age_s, (signal.by_time_2sigma_ns / 2.0) ** 2 + growth_ns2)
+    return signal._of(signal.time_s + age_s, signal._variances_ns2 + growth_ns2, _scored_s(scenario))
 
 
 def _later(term: Term, nodes: Nodes, age_s: float) -> Term:

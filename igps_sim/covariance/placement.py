@@ -11,7 +11,6 @@ from estimator.support import limits
 from estimator.support.errors import InputError, InputWarning, quote, suggest, warn
 from igps_sim.covariance.analysis import Analysis, Bound, without_link_systematics
 from igps_sim.covariance.bound import bound_checked
-from igps_sim.covariance.linear.nodes import Nodes
 from igps_sim.covariance.model.ground_rows import Site
 from igps_sim.covariance.refinement import is_smooth
 from igps_sim.covariance.site_search import Network, Search
@@ -152,7 +151,7 @@ def _sketch(exact: Analysis, scenario: Scenario, inputs: Inputs, count: int) -> 
     exact_ns = _bound(exact, trial).bound_2sigma_ns
     geometry = geometry_of(scenario, inputs)
     for rough in (True, False):
-        wider = Nodes.about(_SKETCH_SPACINGS * nodes.spacing_s, nodes.epochs, nodes.step_s)
+        wider = nodes.spaced(_SKETCH_SPACINGS * nodes.spacing_s)
         sketch = Analysis(without_link_systematics(scenario), geometry, inputs, wider if rough else nodes)
         if rough:
             sketch.sites = [site._replace(points=site.points.means_alone()) for site in sketch.sites]

@@ -9,7 +9,7 @@ import numpy as np
 from estimator.assumptions import Assumptions, ClockFigures
 from estimator.support.timescale import DAY_S
 from igps_sim.clocks.noise import ClockNoise
-from igps_sim.clocks.oscillators import data_sheet, oscillator_of
+from igps_sim.clocks.oscillators import clocks_of, data_sheet, oscillator_of
 from igps_sim.clocks.station_error import station_wander
 from igps_sim.geometry.layout import nodal_period_s
 from igps_sim.links.typical_pass import typical_pass
@@ -51,7 +51,7 @@ def _told_clocks(scenario: Scenario, fleet: Fleet, inputs: Inputs) -> tuple[Figu
 
     The fleet's are the commonest, so that it does not matter which kind the scenario spells as overrides.
     """
-    clocks = scenario.clocks
+    clocks = clocks_of(scenario, fleet)
 
     def figures_of(oscillator: Oscillator) -> Figures:
         return _rounded(_of_clock(clocks, oscillator, data_sheet(oscillator, scenario.step_s, inputs)))

@@ -11,22 +11,22 @@ def kind_of(answer: Budget | Placement) -> str:
     return "budget" if isinstance(answer, Budget) else "placement"
 
 
-def reserve_design(output: OutputFolder, names: list[str], report: bool) -> None:
+def reserve_design(output: OutputFolder, names: list[str], figures: str | None) -> None:
     if (output.path / IDENTITY_FILE).exists():
         raise InputError(f"{output.path}: holds a study's trials. Choose another --out.")
-    output.reserve([*names, "scenario.yaml", *["report.html"] * report])
+    output.reserve([*names, "scenario.yaml", *["report.html"] * bool(figures)])
 
 
-def write_design(output: OutputFolder, answer: Budget | Placement, report: bool) -> None:
+def write_design(output: OutputFolder, answer: Budget | Placement, figures: str | None) -> None:
     text = write_scenario(output, answer.scenario, answer._inputs)
     write_json(output, f"{kind_of(answer)}.json", answer.summary())
-    if report:
+    if figures:
         from igps_sim.report.covariance import (
             budget_page,  # loads matplotlib
             placement_page,  # loads matplotlib
         )
 
         if isinstance(answer, Budget):
-            budget_page.write_budget_page(output, answer, text)
+            budget_page.write_budget_page(output, answer, text, figures)
         else:
-            placement_page.write_placement_page(output, answer, text)
+            placement_page.write_placement_page(output, answer, text, figures)

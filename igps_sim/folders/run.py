@@ -9,7 +9,7 @@ from estimator.files import observations_out
 from estimator.files.csv_out import grid_labels, write_csv
 from estimator.files.observations_in import EXPORT_FOLDER
 from estimator.files.output import OutputFolder
-from estimator.support.errors import InputError
+from estimator.support.errors import InputError, quote
 from igps_sim.folders.dataset import as_run, dataset_of, netcdf
 from igps_sim.pipeline import Outcome
 from igps_sim.scenario.inputs import Inputs
@@ -17,9 +17,19 @@ from igps_sim.scenario.loading import stored_text
 from igps_sim.scenario.schema import Scenario
 
 IDENTITY_FILE = "study.json"  # what marks a folder as a study's
+_FIGURE_FORMATS = ("png", "svg", "pdf")
 
 
-def reserve_run(output: OutputFolder, report: bool, export: bool) -> None:
+def figure_format(report: bool, figures: str) -> str | None:
+    """The format of the figures, which the writers of folders take. None means that there is no report."""
+    if (chosen := str(figures).strip().lower()) not in _FIGURE_FORMATS:
+        raise InputError(f"figures: there is no format {quote(str(figures))}. Choose png, svg or pdf.")
+    if chosen != "png" and not report:
+        raise InputError(f"figures: {chosen} figures are drawn with the report, which is turned off. Keep the report.")
+    return chosen if report else None
+
+
+def reserve_run(output: OutputFolder, figures: str | None, export: bool) -> None:
     if (output.path / IDENTITY_FILE).exists():
         raise InputError(f"{output.path}: holds a study. Choose another --out for a single run.")
     exported = ["truth.csv", *(f"{EXPORT_FOLDER}/{name}" for name in observations_out.FILE_NAMES)]
@@ -29,7 +39,7 @@ def reserve_run(output: OutputFolder, report: bool, export: bool) -> None:
             "timing.json",
             "scenario.yaml",
             "run.nc",
-            *["report.html", "figures/error.png"] * report,
+            *["report.html", "figures/error.png", f"figures/error.{figures}"] * bool(figures),
             *exported * export,
         ]
     )
@@ -49,10 +59,13 @@ def write_json(output: OutputFolder, name: str, data: dict[str, Any]) -> None:
 
 
 def write_run(
-    output: OutputFolder, run: Outcome, report: bool, export: bool, on_stage: Callable[[str], None] = lambda stage: None
+    output: OutputFolder,
+    run: Outcome,
+    figures: str | None,
+    export: bool,
+    on_stage: Callable[[str], None] = lambda stage: None,
 ) -> None:
     started_s = time.perf_counter()
-    observations = run.observations
     on_stage("Writing results")
     text = write_scenario(output, as_run(run), run._inputs)
     write_json(output, "summary.json", run.summary())
@@ -60,16 +73,17 @@ def write_run(
         path.write_bytes(netcdf(dataset_of(run)))
     if export:
         on_stage("Exporting observations")
+        _, observations, truth = run._whole  # with the warm-up, so that a filter gives the run's estimates from them
         observations_out.write_observations(output, EXPORT_FOLDER, observations)
         with output.create("truth.csv") as path:
-            numbers = {"clock_ns": run.truth.clock_ns.ravel(), "signal_ns": run.truth.signal_ns.ravel()}
+            numbers = {"clock_ns": truth.clock_ns.ravel(), "signal_ns": truth.signal_ns.ravel()}
             write_csv(
                 path, {**grid_labels(observations.start_gps_s, observations.time_s, observations.satellites), **numbers}
             )
-    if report:
+    if figures:
         on_stage("Drawing the report")
         from igps_sim.report.run.page import write_run_page  # loads matplotlib
 
-        write_run_page(output, run, text)
+        write_run_page(output, run, text, figures)
     timing = {"filters": run.filter_seconds, "pipeline": run._seconds, "output": time.perf_counter() - started_s}
     write_json(output, "timing.json", timing)

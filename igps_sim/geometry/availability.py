@@ -12,8 +12,6 @@ from igps_sim.orbits.fleet import Fleet
 from igps_sim.scenario.faults import Denial, Faults, StationWindow
 from igps_sim.scenario.schema import Scenario
 
-_GOLDEN_RATIO = (np.sqrt(5.0) - 1.0) / 2.0
-
 
 @dataclass(frozen=True)
 class Availability:
@@ -31,8 +29,15 @@ class Availability:
         """(epoch,) where GNSS time reaches the system, on board or through a working station."""
         return np.vstack([self.receiver_gnss, self.station_gnss & self.station_working]).sum(axis=0) > 0
 
+    @property
+    def lost(self) -> Flags:
+        """(epoch,) where it did so once, and does not now."""
+        return ~self.referenced & np.logical_or.accumulate(self.referenced)
+
 
 def availability_of(scenario: Scenario, geometry: Geometry) -> Availability:
+    """Over the geometry's epochs, which include the warm-up unless it has been cut off."""
+    scenario = scenario._unrolled() if geometry.warm_up_epochs else scenario
     faults = scenario.faults
     time_s = geometry.time_s
     names = [station.name for station in scenario.stations]
@@ -65,9 +70,41 @@ def availability_of(scenario: Scenario, geometry: Geometry) -> Availability:
 def choose_receivers(fleet: Fleet, share: float) -> Ints:
     """Spread evenly over planes and slots. A larger share keeps every satellite of a smaller one."""
     index_of = {sv: index for index, sv in enumerate(fleet.satellites)}
-    in_order = np.array([index_of[sv] for plane in fleet.planes for sv in plane if sv])
-    count = max(int(share * len(in_order) + 0.5), share > 0.0)
-    return np.sort(in_order[np.argsort(np.arange(len(in_order)) * _GOLDEN_RATIO % 1.0)[:count]])
+    return np.sort(np.array([index_of[sv] for sv in fleet.spread_evenly[: fleet.count_of(share)]], np.int64))
+
+
+def transmitting(scenario: Scenario, geometry: Geometry) -> Flags:
+    """(epoch, satellite) where users can hear it."""
+    heard = np.ones((len(geometry.time_s), len(geometry.satellites)), bool)
+    for cutoff in scenario.faults.satellite_cutoffs:
+        if cutoff.downlinks:
+            heard[:, geometry.satellites.index(cutoff.sv)] &= ~cutoff.covers(geometry.time_s)
+    return heard
+
+
+def spans_of(flags: Flags) -> list[slice]:
+    """The unbroken runs of epochs in which `flags` is true."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+    return [slice(first, stop) for first, stop in edges.tolist()]
+
+
+def longest_loss(lost: Flags) -> slice | None:
+    """The loss of the reference by which holdover is judged."""
+    return max(spans_of(lost), key=lambda span: span.stop - span.start, default=None)
+
+
+def orbit_growth_m(scenario: Scenario, lost: Flags) -> Floats:
+    """(epoch,) the rms of the error that the ephemeris has gained since the reference was lost."""
+    epochs_lost = np.zeros(len(lost))
+    for span in spans_of(lost):
+        epochs_lost[span] = np.arange(span.stop - span.start)
+    return scenario.ephemeris.growth_m_per_hour * epochs_lost * scenario.step_s / 3600.0
+
+
+def orbits_outgrow(scenario: Scenario, available: Availability) -> bool:
+    """Whether a station tracks while the ephemeris has gained more than the error that filters assume it to have."""
+    tracked = available.station_working.any(axis=0)
+    return bool((orbit_growth_m(scenario, available.lost)[tracked] > scenario.ephemeris.error_m).any())
 
 
 def _denied(denial: Denial, position_ecef: Floats, time_s: Floats) -> Flags:

@@ -1,6 +1,6 @@
 """Everything about a scenario that holds no randomness. Trials share it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -37,7 +37,8 @@ class UserViews(NamedTuple):
 
     epoch: Ints  # (time,)
     visible: Flags  # (time, place, satellite)
-    highest: Ints  # (time, place)
+    highest: Ints  # (time, place) of those that transmit
+    transmitting: Flags  # (time, satellite)
 
 
 class _Layout(NamedTuple):
@@ -53,10 +54,14 @@ class _Layout(NamedTuple):
     user_mask_deg: float
     first_scored_epoch: int
     cutoff_deg: float | None
+    linked: bool
+    warm_up_epochs: int
 
 
 @dataclass(frozen=True)
 class Geometry:
+    """From the start of the warm-up, if there is one."""
+
     fleet: Fleet
     satellites: tuple[str, ...]
     time_s: Floats  # (epoch,)
@@ -70,6 +75,29 @@ class Geometry:
     zenith_ecef: Floats
     sightings: Sightings
     users: UserViews
+    warm_up_epochs: int = 0
+
+    @cached_property
+    def after_warm_up(self) -> "Geometry":
+        """From hour 0, which becomes its first epoch."""
+        if not (first := self.warm_up_epochs):
+            return self
+        true = self.ephemeris
+        start_s = first * true.step_s
+        return replace(
+            self,
+            fleet=replace(self.fleet, start_gps_s=self.fleet.start_gps_s + start_s),
+            time_s=self.time_s[first:] - start_s,
+            ephemeris=Ephemeris(true.step_s, true.position_teme_m[:, first:], true.earth_angle_rad[first:]),
+            velocity_teme_m_per_s=self.velocity_teme_m_per_s[:, first:],
+            relativity_ns=self.relativity_ns[:, first:],
+            latitude_deg=self.latitude_deg[:, first:],
+            topology=replace(self.topology, live=self.topology.live[:, first:]),
+            light_times_ns=(self.light_times_ns[0][:, first:], self.light_times_ns[1][:, first:]),
+            sightings=self.sightings.since(start_s),
+            users=self.users._replace(epoch=self.users.epoch - first),
+            warm_up_epochs=0,
+        )
 
     @cached_property
     def latitude_growth(self) -> Floats:
@@ -130,13 +158,15 @@ def geometry_of(scenario: Scenario, inputs: Inputs) -> Geometry:
             scenario.constellation,
             _elements(scenario, inputs),
             scenario.start,
-            scenario.epochs,
+            scenario.warm_up_epochs + scenario.epochs,
             float(scenario.step_s),
             tuple((site.latitude_deg, site.longitude_deg, site.height_m) for site in scenario.stations),
             scenario.downlinks.elevation_mask_deg,
             scenario.users.elevation_mask_deg,
-            scenario.first_scored_epoch,
+            scenario.warm_up_epochs + scenario.first_scored_epoch,
             links.cutoff_latitude_deg if links.cross_plane else None,
+            links.enabled,
+            scenario.warm_up_epochs,
         )
     )
 
@@ -156,6 +186,8 @@ def _fleet(design: Constellation, elements: Source | None, start: str | None) ->
 @lru_cache(maxsize=1)
 def _geometry(layout: _Layout) -> Geometry:
     fleet = _fleet(layout.design, layout.elements, layout.start)
+    # The orbits are flown backwards through the warm-up, so that it leaves the geometry of hour 0 as it is.
+    fleet = replace(fleet, start_gps_s=fleet.start_gps_s - layout.warm_up_epochs * layout.step_s)
     satellites = fleet.satellites
     inner = slice(MARGIN, -MARGIN)
     row_s = np.arange(-MARGIN, layout.epochs + MARGIN) * layout.step_s
@@ -165,13 +197,16 @@ def _geometry(layout: _Layout) -> Geometry:
     r = position_m[:, inner]
     v = velocity[:, inner]
     latitude_deg = np.degrees(np.arctan2(r[..., 2], np.hypot(r[..., 0], r[..., 1])))
-    topology = find_links(fleet, r, v, latitude_deg, layout.cutoff_deg)
+    topology = Topology.unlinked(layout.epochs)
+    if layout.linked:
+        topology = find_links(fleet, r, v, latitude_deg, layout.cutoff_deg)
     light_times_ns = ephemeris.crosslink_light_times_ns(topology.satellite_a, topology.satellite_b)
     for one_way_ns in light_times_ns:
         one_way_ns[~topology.live] = np.nan
     site_m = np.array([wgs84.latlon(*site).itrs_xyz.m for site in layout.sites]).reshape(-1, 3)
     zenith = directions(*np.radians(np.array(layout.sites).reshape(-1, 3).T[:2]))
     position_ecef_m = _earth_fixed(ephemeris, slice(None))
+    everyone = np.ones((layout.epochs, len(satellites)), bool)
     return Geometry(
         fleet,
         satellites,
@@ -185,7 +220,8 @@ def _geometry(layout: _Layout) -> Geometry:
         site_ecef_m=site_m,
         zenith_ecef=zenith,
         sightings=find_sightings(ephemeris, position_ecef_m, site_m, zenith, layout.station_mask_deg),
-        users=_user_views(position_ecef_m, layout.first_scored_epoch, layout.user_mask_deg),
+        users=user_views(position_ecef_m, layout.first_scored_epoch, layout.user_mask_deg, everyone),
+        warm_up_epochs=layout.warm_up_epochs,
     )
 
 
@@ -207,7 +243,8 @@ def directions(latitude_rad: Floats, longitude_rad: Floats) -> Floats:
     return np.column_stack([across * np.cos(longitude_rad), across * np.sin(longitude_rad), np.sin(latitude_rad)])
 
 
-def _user_views(position_ecef_m: Floats, first_epoch: int, mask_deg: float) -> UserViews:
+def user_views(position_ecef_m: Floats, first_epoch: int, mask_deg: float, transmitting: Flags) -> UserViews:
+    """`position_ecef_m` is (satellite, epoch, xyz), and `transmitting` is (epoch, satellite)."""
     epoch = np.unique(np.linspace(first_epoch, position_ecef_m.shape[1] - 1, _USER_TIMES).astype(int))
     order = np.arange(_USER_PLACES) + 0.5  # a Fibonacci lattice: each place stands for an equal area
     up = directions(np.arcsin(1.0 - 2.0 * order / _USER_PLACES), np.pi * (1.0 + np.sqrt(5.0)) * order)
@@ -215,4 +252,6 @@ def _user_views(position_ecef_m: Floats, first_epoch: int, mask_deg: float) -> U
     height_m = up @ position_m - EARTH_RADIUS_M
     radius2_m2 = (position_m**2).sum(axis=1, keepdims=True)
     sine = height_m / np.sqrt(radius2_m2 - EARTH_RADIUS_M**2 - 2.0 * EARTH_RADIUS_M * height_m)
-    return UserViews(epoch, sine >= np.sin(np.radians(mask_deg)), sine.argmax(axis=2))
+    visible = sine >= np.sin(np.radians(mask_deg))
+    np.copyto(sine, -1.0, where=~transmitting[epoch, None, :])
+    return UserViews(epoch, visible, sine.argmax(axis=2), transmitting[epoch])

@@ -28,6 +28,10 @@ class Topology:
     cross_plane: Flags
     live: Flags  # (link, epoch)
 
+    @classmethod
+    def unlinked(cls, epochs: int) -> "Topology":
+        return cls(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, bool), np.zeros((0, epochs), bool))
+
 
 def find_links(
     fleet: Fleet, position_m: Floats, velocity: Floats, latitude_deg: Floats, cutoff_deg: float | None

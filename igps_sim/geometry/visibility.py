@@ -19,6 +19,18 @@ class Sightings:
     sine_elevation: Floats
     pass_edges: Ints  # (pass + 1,) indices of samples
 
+    def since(self, start_s: float) -> "Sightings":
+        """Those from this time on, which becomes time zero."""
+        kept = np.flatnonzero(self.time_s >= start_s)
+        return Sightings(
+            time_s=self.time_s[kept] - start_s,
+            station=self.station[kept],
+            satellite=self.satellite[kept],
+            light_time_ns=self.light_time_ns[kept],
+            sine_elevation=self.sine_elevation[kept],
+            pass_edges=np.unique(np.searchsorted(kept, self.pass_edges)),
+        )
+
 
 def find_sightings(
     ephemeris: Ephemeris, position_ecef_m: Floats, site_ecef_m: Floats, zenith_ecef: Floats, mask_deg: float

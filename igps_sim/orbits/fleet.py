@@ -10,7 +10,7 @@ from sgp4.api import Satrec
 from estimator.support.arrays import label_order
 from estimator.support.timescale import DAY_S, gps_minus_utc_s
 from igps_sim.orbits.element_set import make_orbit
-from igps_sim.scenario.constellation import Constellation, Shell
+from igps_sim.scenario.constellation import ORBIT_KEYS, Constellation, Shell
 
 # March 2010, in order of argument of latitude.
 _IRIDIUM_PLANES = [
@@ -23,6 +23,7 @@ _IRIDIUM_PLANES = [
 ]
 _IRIDIUM_NODE_SPACING_DEG = 31.6
 _IRIDIUM_LEAD_DEG = 15.06
+_GOLDEN_RATIO = (np.sqrt(5.0) - 1.0) / 2.0
 
 Plane = list[str | None]  # slots in flight order, None if empty
 Member = TypeVar("Member")
@@ -55,6 +56,16 @@ class Fleet:
         return tuple(sorted(self.orbits, key=label_order))
 
     @property
+    def spread_evenly(self) -> list[str]:
+        """The satellites, in an order of which every unbroken stretch is spread evenly over planes and slots."""
+        in_order = [sv for plane in self.planes for sv in plane if sv]
+        return [in_order[index] for index in np.argsort(np.arange(len(in_order)) * _GOLDEN_RATIO % 1.0)]
+
+    def count_of(self, share: float) -> int:
+        """The nearest number of satellites to this fraction of the fleet, and at least one unless it is zero."""
+        return max(int(share * len(self.orbits) + 0.5), share > 0.0)
+
+    @property
     def most_cross_plane_links(self) -> int:
         """At any one time."""
         between_planes = sum(min(len(self.planes[west]), len(self.planes[east])) for west, east in self.adjacent)
@@ -69,7 +80,7 @@ class Layer(NamedTuple, Generic[Member]):
 
 
 def build_fleet(design: Constellation, start_gps_s: float) -> Fleet:
-    shells = design.shells or (Shell(**{key: getattr(design, key) for key in Shell.model_fields}),)
+    shells = design.shells or (Shell(**{key: getattr(design, key) for key in ORBIT_KEYS}),)
     utc_days = (start_gps_s - float(gps_minus_utc_s(np.array(start_gps_s)))) / DAY_S
     orbits: dict[str, Satrec] = {}
     layers: list[Layer[str]] = []

@@ -45,7 +45,7 @@ def check_scenario(scenario: Scenario, inputs: Inputs) -> Fleet:
     for choice in scenario.filters:
         try:
             estimator = filter_of(choice, inputs)
-            _check_filter_size(estimator, scenario, fleet)
+            _check_filter_size(estimator, scenario._unrolled(), fleet)
             real_time.append(is_real_time(estimator))
         except InputError as error:
             raise InputError(f"filters: {error}") from error
@@ -98,18 +98,23 @@ def downlink_samples(scenario: Scenario, fleet: Fleet) -> float:
 
 def filter_size(scenario: Scenario, fleet: Fleet) -> Size:
     links = len(fleet.orbits) + scenario.crosslinks.cross_plane * fleet.most_cross_plane_links
+    links *= scenario.crosslinks.enabled
     tracks = downlink_samples(scenario, fleet) / (scenario.duration_hours * 3600.0)
     return Size(len(fleet.orbits), len(scenario.stations), links, links * (1 + scenario.crosslinks.uwp), tracks)
 
 
 def _check_size(scenario: Scenario, fleet: Fleet) -> None:
+    keys = "duration_hours and warm_up_hours" if scenario.warm_up_hours else "duration_hours"
+    if scenario.duration_hours + scenario.warm_up_hours > 24 * limits.DURATION_DAYS:
+        raise InputError(f"{keys}: together they are beyond the limit of {24 * limits.DURATION_DAYS:,} h. Shorten one.")
+    whole = scenario._unrolled()
     for count, limit, what in (
-        (len(fleet.orbits) * scenario.epochs, limits.SATELLITE_EPOCHS, "satellite epochs"),
-        (downlink_samples(scenario, fleet), limits.DOWNLINK_SAMPLES, "downlink samples"),
+        (len(fleet.orbits) * whole.epochs, limits.SATELLITE_EPOCHS, "satellite epochs"),
+        (downlink_samples(whole, fleet), limits.DOWNLINK_SAMPLES, "downlink samples"),
     ):
         if count > limit:
             raise InputError(
-                f"duration_hours: this run has about {count:,.0f} {what}, and the limit is {limit:,}. "
+                f"{keys}: this run has about {count:,.0f} {what}, and the limit is {limit:,}. "
                 "Shorten it, or use fewer satellites or stations."
             )
 
@@ -153,6 +158,8 @@ def _check_anomalies(scenario: Scenario, fleet: Fleet) -> None:
             raise InputError(f"{key}: no satellite carries a GNSS receiver. Set onboard_gnss.share.")
         if anomaly.part == "receiver" and anomaly.sv not in (None, *carriers):
             raise InputError(f"{key}.sv: SV {anomaly.sv} carries no GNSS receiver. These do: {', '.join(carriers)}.")
+        if anomaly.part == "link" and not scenario.crosslinks.enabled:
+            raise InputError(f"{key}: this scenario has no links, as crosslinks.enabled is false.")
         if anomaly.part == "station" and not scenario.stations:
             raise InputError(f"{key}: this scenario has no stations.")
 
@@ -173,7 +180,7 @@ def _check_clocks(scenario: Scenario, fleet: Fleet, inputs: Inputs) -> None:
         if key != "clocks" and (oscillator.record, oscillator.adev_points) == (clocks.record, clocks.adev_points):
             continue
         if isinstance(found, MeasuredClock):
-            if found.span_s < scenario.duration_hours * 3600.0:
+            if found.span_s < (scenario.warm_up_hours + scenario.duration_hours) * 3600.0:
                 warn(
                     f"{key}.record: covers {found.span_s / 3600.0:.1f} h, so it is replayed back and forth. "
                     "It shows no instability beyond that span."

@@ -63,6 +63,7 @@ def cgroup_limit_bytes(root: Path = Path("/")) -> float:
 
 
 def peak_bytes(scenario: Scenario, inputs: Inputs) -> float:
+    scenario = scenario._unrolled()
     fleet = fleet_of(scenario, inputs)
     size = filter_size(scenario, fleet)
     samples = downlink_samples(scenario, fleet)

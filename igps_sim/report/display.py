@@ -14,6 +14,7 @@ _SHOWN = [
     "between_satellites_2sigma_ns",
     "max_signal_error_ns",
     "holdover_hours",
+    "error_at_end_of_loss_ns",
     "broadcast_error_2sigma_ns",
     "max_user_time_error_ns",
     "ranging_error_m",

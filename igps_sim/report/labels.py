@@ -27,6 +27,7 @@ METRIC_LABELS = {
     "judged_error_ns": "Judged error, at the required share (ns)",
     "share_within_requirement": "Within requirement (share)",
     "holdover_hours": "Held without reference (h)",
+    "error_at_end_of_loss_ns": "Largest error at end of loss (ns)",
     "held_through_loss": "Held through the loss (share)",
     "step_error_2sigma_ns": "Step error, 2σ (ns)",
     "downlink_residual_2sigma_ns": "Downlink residual, 2σ (ns)",

@@ -5,11 +5,12 @@ from collections import Counter
 from collections.abc import Iterator
 
 from estimator.support.timescale import utc_text
+from igps_sim.clocks.oscillators import clocks_of
 from igps_sim.geometry.availability import choose_receivers
 from igps_sim.geometry.layout import fleet_of
 from igps_sim.orbits.fleet import Fleet
 from igps_sim.report.labels import counted, percent, requirement_text
-from igps_sim.scenario.clocks import NOISE_TERMS, Clocks, Override
+from igps_sim.scenario.clocks import NOISE_TERMS, Override
 from igps_sim.scenario.constellation import altitude_km
 from igps_sim.scenario.faults import FAULT_NAMES
 from igps_sim.scenario.inputs import Inputs
@@ -40,12 +41,12 @@ def scenario_lines(scenario: Scenario, inputs: Inputs) -> dict[str, str]:
     errors = f"every {kind.words}" if share == 1.0 else f"{percent(share)} of {kind.plural}"
     lines = {
         "Fleet": _fleet(fleet),
-        "Clocks": clocks_line(scenario.clocks, fleet, adjusted),
+        "Clocks": clocks_line(scenario, fleet, adjusted),
         "Links": _possible_links(scenario, fleet),
         "Reference": _reference(scenario, fleet),
         "Faults": "; ".join(_faults(scenario)) + ".",
         "Requirement": f"{errors} within {requirement_text(scenario.requirement_ns)}.",
-        "Run": f"{scenario.duration_hours:g} h from {utc_text(fleet.start_gps_s)}.",
+        "Run": f"{scenario.duration_hours:g} h from {utc_text(fleet.start_gps_s)}{after_warm_up(scenario)}.",
     }
     return {name: text[0].upper() + text[1:] for name, text in lines.items() if text != "."}
 
@@ -69,7 +70,12 @@ def _fleet(fleet: Fleet) -> str:
     )
 
 
-def clocks_line(clocks: Clocks, fleet: Fleet, adjusted: str) -> str:
+def after_warm_up(scenario: Scenario) -> str:
+    return f", after a warm-up of {scenario.warm_up_hours:g} h" if scenario.warm_up_hours else ""
+
+
+def clocks_line(scenario: Scenario, fleet: Fleet, adjusted: str) -> str:
+    clocks = clocks_of(scenario, fleet)
     kind = _OSCILLATORS[clocks.type]
     if clocks.record:
         kind = "a measured clock, replayed"
@@ -108,7 +114,7 @@ def links_line(scenario: Scenario, in_plane: bool, cross_plane: bool) -> str:
     kinds = [f"within planes ({links.in_plane_noise_ns:g} ns of noise)"] if in_plane else []
     kinds += [f"across planes ({links.cross_plane_noise_ns:g} ns of noise)"] if cross_plane else []
     every_s = scenario.link_turns * scenario.step_s
-    return f"Satellites compare clocks {' and '.join(kinds)} every {every_s} s." if kinds else "None."
+    return f"Satellites compare clocks {' and '.join(kinds)} every {every_s} s." if kinds and links.enabled else "None."
 
 
 def _reference(scenario: Scenario, fleet: Fleet) -> str:

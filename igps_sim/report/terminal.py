@@ -18,10 +18,13 @@ from igps_sim.covariance.placement import Placement
 from igps_sim.orbits.left_out import left_out_lines
 from igps_sim.pipeline import Outcome
 from igps_sim.report.covariance import words
+from igps_sim.report.holdover import caveat_statements
 from igps_sim.report.run.comparison import table_rows
 from igps_sim.report.run.ground_user import asked_parts
 from igps_sim.report.run.opening import verdicts
+from igps_sim.report.study.cheapest import cost_rows
 from igps_sim.report.study.conclusion import conclusion, size_and_requirement
+from igps_sim.report.study.sensitivity import sensitivity_rows
 from igps_sim.report.study.solution import as_swept, solution_rows
 from igps_sim.report.study.tables import integrity_rows, overview_rows, paired_rows
 from igps_sim.scenario.study import Study
@@ -66,6 +69,8 @@ def print_run(run: Outcome) -> None:
             print(printable(sentence))
     for met, sentence in verdicts(run):
         console.print(sentence, style=_STYLES[{True: "good", False: "bad", None: "neutral"}[met]], soft_wrap=True)
+    for tone, sentence in caveat_statements(run._loss_caveats):
+        console.print(sentence, style=_STYLES[tone], soft_wrap=True)
 
 
 def print_study(summary: dict[str, Any], study: Study | None) -> None:
@@ -76,7 +81,8 @@ def print_study(summary: dict[str, Any], study: Study | None) -> None:
     if "solution" in summary:
         print_table(solution_rows(summary))
     else:
-        for table in (overview_rows, integrity_rows, paired_rows):
+        compared = cost_rows if "cheapest" in summary else paired_rows
+        for table in (overview_rows, integrity_rows, compared, sensitivity_rows):
             rows = table(summary, list(study.sweep))
             if len(rows) > 1:
                 print_table(rows, text_columns=2)
@@ -149,7 +155,9 @@ def print_checks(results: Sequence["CheckResult"], name: str) -> None:
 
 
 def print_budget(budget: Budget) -> None:
-    _print_with_sentences(words.budget_rows(budget), 3, [*words.budget_sentences(budget), *budget.bound.left_out])
+    _print_with_sentences(
+        words.budget_rows(budget, budget._leading), 3, [*words.budget_sentences(budget), *budget.bound.left_out]
+    )
 
 
 def print_placement(placement: Placement) -> None:

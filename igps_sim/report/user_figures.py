@@ -10,7 +10,7 @@ from igps_sim.scenario.schema import Scenario
 from igps_sim.scoring.errors import shown_kinds
 from igps_sim.scoring.exceedance import LEVELS_NS, Sizes
 from igps_sim.scoring.metrics import two_sigma
-from igps_sim.users.broadcast import broadcast_error_ns, coverage
+from igps_sim.users.broadcast import broadcast_error_ns, coverage, views_of
 
 _AGES_S = [0, 10, 30, 60, 120, 300, 600, 1200, 1800, 3600]
 LINE_STYLES = {"signal": "-", "broadcast": "--", "between_satellites": "-.", "user_time": ":"}
@@ -57,6 +57,7 @@ def ageing(run: Outcome) -> Plate | None:
     figure, (size, share) = panels(1, 2)
     scenario = run.scenario
     scored_s = (scenario.epochs - scenario.first_scored_epoch) * scenario.step_s
+    views = views_of(scenario, run._geometry)
     ages_s = [age_s for age_s in _AGES_S if age_s <= scored_s / 2.0]
     for index, (label, estimates) in enumerate(run.estimates.items()):
         if not run.metrics[label].real_time:
@@ -66,7 +67,7 @@ def ageing(run: Outcome) -> Plate | None:
         for aged in (_at_age(scenario, age_s) for age_s in ages_s):
             error_ns = broadcast_error_ns(aged, run.truth, estimates)
             sizes_ns.append(two_sigma(error_ns[aged.first_broadcast_epoch :]))
-            covered.append(coverage(aged, error_ns, run._geometry.users))
+            covered.append(coverage(aged, error_ns, views))
         shares = 100 * np.array(covered, float)
         size.plot(ages_s, sizes_ns, ".-", color=colour(index))
         share.plot(ages_s, shares[:, 0], ".-", color=colour(index), label=f"{plain(label)}: any")

@@ -25,11 +25,13 @@ class ShownBudget(Budget):
         return figure_named(name, budget_plates(self))
 
     def __repr__(self) -> str:
-        leading = [f"{name} {nanoseconds(size_ns)}" for name, size_ns in self.sources.items()][:_SOURCES_NAMED]
-        return f"<Budget of {nanoseconds(self.bound.bound_2sigma_ns)} (2σ), led by: {', '.join(leading) or 'nothing'}>"
+        leading = [f"{name} {nanoseconds(size_ns)}" for name, size_ns in self._leading.sources.items()]
+        size = f"{nanoseconds(self._leading.whole_ns)} (2σ){' at the end of the loss' if self.end_of_loss else ''}"
+        return f"<Budget of {size}, led by: {', '.join(leading[:_SOURCES_NAMED]) or 'nothing'}>"
 
     def _repr_html_(self) -> str:
-        return display.html([*words.budget_sentences(self), *self.bound.left_out], words.budget_rows(self))
+        rows = words.budget_rows(self, self._leading)
+        return display.html([*words.budget_sentences(self), *self.bound.left_out], rows)
 
 
 class ShownPlacement(Placement):

@@ -8,6 +8,7 @@ from igps_sim.pipeline import Outcome, run_checked
 from igps_sim.preflight.checks import check_scenario
 from igps_sim.preflight.memory import check_memory, peak_bytes
 from igps_sim.report import display
+from igps_sim.report.holdover import caveat_statements
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
 
@@ -33,7 +34,8 @@ class Run(Outcome):
         return f"<Run of {len(self.observations.satellites)} satellites: {display.brief(self.scenario, self.metrics)}>"
 
     def _repr_html_(self) -> str:
-        return display.html([], display.metric_rows(self.scenario, self.metrics))
+        caveats = [each.text for each in caveat_statements(self._loss_caveats)]
+        return display.html(caveats, display.metric_rows(self.scenario, self.metrics))
 
 
 def run(scenario: Scenario) -> Run:

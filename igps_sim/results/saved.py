@@ -126,6 +126,7 @@ class SavedPlacement:
 def _budget(folder: Path) -> ShownBudget:
     stored = read_summary(folder / "budget.json", budget.FORMAT_VERSION)
     scenario = load_scenario(folder / "scenario.yaml")
+    end = stored.get("end_of_loss")
     try:
         bound = Bound(
             bound_2sigma_ns=stored["bound_2sigma_ns"],
@@ -133,9 +134,20 @@ def _budget(folder: Path) -> ShownBudget:
             by_time_2sigma_ns=np.array(stored["by_time_2sigma_ns"]),
             left_out=tuple(stored["left_out"]),
             resolved=stored.get("resolved", True),
+            worst_time_s=stored.get("worst_time_s"),
+            worst_2sigma_ns=stored.get("worst_2sigma_ns"),
+            end_of_loss_time_s=end and end["time_s"],
+            end_of_loss_2sigma_ns=end and end["bound_2sigma_ns"],
         )
         return ShownBudget(
-            scenario, bound, stored["sources"], stored["halved_bound_2sigma_ns"], stored["keys"], Inputs()
+            scenario,
+            bound,
+            stored["sources"],
+            stored["halved_bound_2sigma_ns"],
+            stored["keys"],
+            Inputs(),
+            end and budget.Division(end["bound_2sigma_ns"], end["sources"], end["halved_bound_2sigma_ns"]),
+            stored.get("loss_caveats"),
         )
     except KeyError as error:
         raise InputError(f"{folder / 'budget.json'}: cannot be read: it has no {error}.") from None

@@ -105,6 +105,9 @@ class Clocks(Oscillator):
     frequency_jump: float = size(0.0, "Size of a jump in fractional frequency that nobody commanded.", 1e-7)
     frequency_jumps_per_day: float = size(1.0, "For each satellite, on average. (A)", 100)
     adjustments: Adjustments = Field(default_factory=Adjustments)
+    mix: dict[OscillatorType, Annotated[float, Field(ge=0, le=1)]] = Field(
+        default_factory=dict, description="Type: the fraction of the fleet that flies it, spread evenly."
+    )
     overrides: dict[Sv, Override] = Field(
         default_factory=dict, description="By SV number. On Iridium, the default makes SV 80 the unstable clock. (P, A)"
     )
@@ -113,6 +116,13 @@ class Clocks(Oscillator):
     @classmethod
     def _null_is_typical(cls, given: Any) -> Any:
         return {str(sv): {} if own is None else own for sv, own in given.items()} if isinstance(given, dict) else given
+
+    @field_validator("mix")
+    @classmethod
+    def _fits_the_fleet(cls, mix: dict[str, float]) -> dict[str, float]:
+        if (total := sum(mix.values())) > 1.0 + 1e-9:
+            raise ValueError(f"the fractions add up to {total:g}, which is more than the whole fleet")
+        return mix
 
     def is_told(self, sv: str) -> bool:
         """Whether filters are told this satellite's design figures."""

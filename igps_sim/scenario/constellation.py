@@ -8,6 +8,7 @@ from pydantic import Field, field_validator, model_validator
 from estimator.support import limits
 from estimator.support.settings import Settings
 from igps_sim.scenario.fields import as_list, size
+from igps_sim.scenario.oscillator_types import OscillatorType
 
 EARTH_RADIUS_M = 6378137.0
 _GM_M3_PER_S2 = 3.986004418e14
@@ -66,6 +67,10 @@ class _Lattice(Settings):
 
 class Shell(_Lattice):
     pattern: Literal["iridium", "star", "delta"] = Field("iridium", description="As for one shell.")
+    clock: OscillatorType | None = Field(None, description="Its satellites' type of clock. Without it, the fleet's.")
+
+
+ORBIT_KEYS = tuple(key for key in Shell.model_fields if key != "clock")
 
 
 class _Origin(Settings):
@@ -111,16 +116,17 @@ class Constellation(_Lattice, _Origin):
             return self
         if self.elements:
             raise ValueError("give elements or shells, not both")
-        for key, field in Shell.model_fields.items():
-            if getattr(self, key) != field.default:
+        for key in ORBIT_KEYS:
+            if getattr(self, key) != Shell.model_fields[key].default:
                 raise ValueError(f"{key} has no effect beside shells. Give it in each shell")
         satellites = sum(shell.planes * shell.slots for shell in self.shells)
         if satellites > limits.SATELLITES:
             raise ValueError(f"{satellites:,} satellites is beyond the limit of {limits.SATELLITES:,}")
-        for index, shell in enumerate(self.shells):
-            if shell in self.shells[:index]:
+        orbits = [shell.model_dump(include=set(ORBIT_KEYS)) for shell in self.shells]
+        for index, shell in enumerate(orbits):
+            if shell in orbits[:index]:
                 raise ValueError(
-                    f"shells {self.shells.index(shell)} and {index} put satellites in the same places. "
+                    f"shells {orbits.index(shell)} and {index} put satellites in the same places. "
                     "Give one another height, inclination or first_node_deg"
                 )
         return self
@@ -130,7 +136,7 @@ class Constellation(_Lattice, _Origin):
         """Keys that are given and have no effect, each with the reason."""
         idle = dict.fromkeys(_BUILDING_KEYS if self.elements else [], "the layout comes from the element file")
         if self.pattern == "any":
-            idle |= dict.fromkeys([*Shell.model_fields, "mean_motion_tolerance"], "`pattern: any` finds the layout")
+            idle |= dict.fromkeys([*ORBIT_KEYS, "mean_motion_tolerance"], "`pattern: any` finds the layout")
             del idle["pattern"]
         elif not self.elements:
             idle["mean_motion_tolerance"] = "there is no element file"

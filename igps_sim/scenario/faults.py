@@ -141,6 +141,14 @@ class Faults(Settings):
         default_factory=list, description="A part goes wrong and works on. Filters are not told."
     )
 
+    def delayed(self, hours: float) -> Self:
+        """With every fault that has a start beginning so much later."""
+        later = {
+            key: [each.model_copy(update={"start_hours": each.start_hours + hours}) for each in getattr(self, key)]
+            for key in FAULT_NAMES
+        }
+        return self.model_copy(update=later)
+
     def hours(self, end_hours: float) -> dict[str, list[tuple[float, float]]]:
         """By its name in words, the spans of each kind of fault that a run of this length meets."""
         spans: dict[str, list[tuple[float, float]]] = {}

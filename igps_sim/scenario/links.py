@@ -7,6 +7,7 @@ from igps_sim.scenario.fields import size
 
 
 class Crosslinks(Settings):
+    enabled: bool = Field(True, description="Whether satellites are linked at all.")
     cross_plane: bool = Field(True, description="Whether adjacent planes are linked.")
     cutoff_latitude_deg: float = size(60.0, "Cross-plane links are off when either end is beyond it. (A)", 90)
     interval_s: int | None = Field(

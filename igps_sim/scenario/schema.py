@@ -29,6 +29,7 @@ PAPER_START = "2011-12-16T20:49:19Z"
 
 class Ephemeris(Settings):
     error_m: float = size(20.0, "Rms in three dimensions, mostly along-track. (P, A)", 1e4)
+    growth_m_per_hour: float = size(0.0, "Rms of a further error, which grows while the reference is lost.", 1e4)
 
 
 class IridiumEstimates(Settings):
@@ -76,6 +77,9 @@ class Scenario(Settings):
     format_version: int = Field(FORMAT_VERSION, ge=1, description="Of this file.")
     start: str | None = Field(None, description=f"{PAPER_START} (P), or an element file's median epoch.")
     duration_hours: float = Field(25.5, ge=0.05, le=24 * limits.DURATION_DAYS, description="(P)")
+    warm_up_hours: float = size(
+        0.0, "How long the system has run before hour 0. It is not scored.", 24 * limits.DURATION_DAYS
+    )
     step_s: int = Field(10, ge=1, le=60, description="Whole seconds between crosslink measurements and estimates. (P)")
     settling_hours: float | None = size(None, "Not scored. Without it, 6, or a quarter of a shorter run.")
     requirement_ns: float = Field(500.0, gt=0, le=1e9, description="The size that errors must be within. (P)")
@@ -183,6 +187,8 @@ class Scenario(Settings):
         return (
             self.constellation.is_iridium
             and self.clocks.type in (None, "ocxo")
+            and not any(self.clocks.mix.values())
+            and links.enabled
             and all(getattr(links, key) == getattr(usual, key) for key in sizes)
             and self.downlinks.noise_ns == Downlinks().noise_ns
             and bool(self.stations)
@@ -192,6 +198,23 @@ class Scenario(Settings):
     @property
     def epochs(self) -> int:
         return int(self.duration_hours * 3600.0 / self.step_s + 1e-6) + 1
+
+    @property
+    def warm_up_epochs(self) -> int:
+        return math.ceil(self.warm_up_hours * 3600.0 / self.step_s - 1e-6)
+
+    def _unrolled(self) -> "Scenario":
+        """The same run with its hours counted from the start of the warm-up, as it is simulated and filtered."""
+        if not self.warm_up_epochs:
+            return self
+        hours_per_epoch = self.step_s / 3600.0
+        changes = {
+            "warm_up_hours": 0.0,
+            "duration_hours": (self.warm_up_epochs + self.epochs - 1) * hours_per_epoch,
+            "settling_hours": (self.warm_up_epochs + self.first_scored_epoch) * hours_per_epoch,
+            "faults": self.faults.delayed(self.warm_up_epochs * self.step_s / 3600.0),
+        }
+        return self.model_copy(update=changes)
 
     @property
     def link_turns(self) -> int:

@@ -1,13 +1,17 @@
 """The scenario's `study` section."""
 
+import itertools
+import json
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from estimator.support import limits
 from estimator.support.settings import Settings
 from igps_sim.scenario.fields import Label
+
+_HIGHEST_PRICE = 1e15
 
 
 class Distribution(Settings):
@@ -28,6 +32,10 @@ class Distribution(Settings):
         return self
 
 
+def _as_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, default=str)
+
+
 class Study(Settings):
     method: Literal["trials", "covariance"] = Field(
         "trials", description="With covariance, each case gets its bound, and nothing is simulated."
@@ -43,6 +51,27 @@ class Study(Settings):
     solve: dict[str, tuple[float, float]] = Field(
         default_factory=dict, description="One dotted key: [lowest, highest]. Finds where the requirement is just met."
     )
+    costs: dict[str, float | dict[str, float]] = Field(
+        default_factory=dict, description="Dotted key: the price of one unit of it, or {value: price}."
+    )
+
+    @field_validator("costs", mode="before")
+    @classmethod
+    def _are_prices(cls, costs: Any) -> Any:
+        """A union's own errors would name both of its members. The values in a table become text, as in a file."""
+        if not isinstance(costs, dict):
+            return costs
+        for key, price in costs.items():
+            for each in price.values() if isinstance(price, dict) else [price]:
+                if isinstance(each, bool) or not isinstance(each, int | float) or not 0 <= each <= _HIGHEST_PRICE:
+                    raise ValueError(
+                        f"{key}: a price is a number from 0 to {_HIGHEST_PRICE:g}. Give one price for each unit of a "
+                        "dotted key, or one for each of its values, as in {ocxo: 0, rubidium: 30}"
+                    )
+        return {
+            key: {_as_text(value): each for value, each in price.items()} if isinstance(price, dict) else price
+            for key, price in costs.items()
+        }
 
     @property
     def count(self) -> int:
@@ -56,6 +85,7 @@ class Study(Settings):
         except ValueError:
             raise ValueError("only what YAML can hold can be varied. List filter objects under `filters`") from None
         self._check_solve()
+        self._check_costs()
         cases = self.count
         if self.method == "covariance" and self.draw:
             raise ValueError("a study by covariance has no trials to draw values for. Put those keys under sweep")
@@ -64,6 +94,18 @@ class Study(Settings):
         if cases * self.trials > limits.TRIALS:
             raise ValueError(f"this makes {cases * self.trials:,} trials in all, and the limit is {limits.TRIALS:,}")
         return self
+
+    def _check_costs(self) -> None:
+        if not self.costs:
+            return
+        if self.solve:
+            raise ValueError("costs compares the cases of a sweep, and solve chooses its own. Leave out one of them")
+        for key in [*self.sweep, *self.draw, *(key for values in self.cases.values() for key in values or ())]:
+            if key.startswith("requirement"):
+                raise ValueError(f"costs compares designs for one requirement, so {key} cannot be varied")
+        for key, drawn in itertools.product(self.costs, self.draw):
+            if f"{key}.".startswith(f"{drawn}."):
+                raise ValueError(f"costs: {key} is drawn for each trial, so a case has no one cost. Sweep it instead")
 
     def _check_solve(self) -> None:
         if len(self.solve) > 1:

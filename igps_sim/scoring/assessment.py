@@ -11,6 +11,7 @@ from igps_sim.scenario.schema import Scenario
 from igps_sim.scoring.metrics import Metrics, score
 from igps_sim.scoring.time_scale import TimeScale, time_scale
 from igps_sim.simulation.world import Truth
+from igps_sim.users.broadcast import views_of
 from igps_sim.users.service import Service, serve
 
 
@@ -33,5 +34,5 @@ def assess(
     with one_blas_thread():
         service = serve(scenario, geometry, observations, truth, estimates) if real_time else Service()
         scale = time_scale(scenario, geometry, inputs, observations, truth, estimates) if scenario.time_scale else None
-    metrics = score(scenario, geometry.users, observations, truth, estimates, real_time, service, scale)
+    metrics = score(scenario, views_of(scenario, geometry), observations, truth, estimates, real_time, service, scale)
     return Assessment(metrics, service, scale)

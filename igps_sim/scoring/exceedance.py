@@ -10,6 +10,7 @@ from estimator.support.arrays import Floats
 
 _LEVELS_PER_DECADE = 40
 LEVELS_NS = 10.0 ** (np.arange(-4 * _LEVELS_PER_DECADE, 10 * _LEVELS_PER_DECADE + 1) / _LEVELS_PER_DECADE)
+_DRAWS = 1000
 FEWEST_TRIALS = 10  # that must share the errors beyond a level, before the level means much
 
 
@@ -59,11 +60,48 @@ def _last_level_under(beyond: Floats, share: float) -> int:
     return max(int((beyond > 1.0 - share).sum()) - 1, 0)
 
 
-def weighted_levels_ns(digests: list[dict[str, Any]], share: float, counts: Floats) -> Floats:
-    """(pool,) the level of each pool, which holds each trial so many times. `counts` is (pool, trial)."""
-    beyond = counts @ np.array([_shares_of(each) for each in digests]) / counts.sum(axis=1, keepdims=True)
-    largest_ns = np.where(counts > 0, [each["largest_ns"] for each in digests], 0.0).max(axis=1)
-    return np.array([_level_ns(*pool, share) for pool in zip(beyond, largest_ns.tolist(), strict=True)])
+def pooled_verdict(share_within: float, required_share: float) -> bool:
+    """Whether the errors of all trials together meet the requirement, from the mean of the trials' shares within it."""
+    return share_within >= required_share - 1e-12
+
+
+def level_limits_ns(
+    digests: list[dict[str, Any]], levels_ns: Floats, share: float, confidence: float, generator: np.random.Generator
+) -> tuple[float, float]:
+    """The interval of the size within which this share of the errors of all possible trials lies.
+
+    `levels_ns` (trial,) are the trials' own, and there must be two or more. The n trials and one unseen trial get
+    random weights from a flat Dirichlet distribution, as in the Bayesian bootstrap. For the lower limit, the unseen
+    trial has no error. For the upper limit, it stands for all trials worse than the worst that was seen, which a
+    bootstrap can never draw. It is the worst trial with its errors raised by an exponential amount, whose scale θ is
+    known only from the k = ⌈√n⌉ largest levels ℓ₁ ≥ ℓ₂ ≥ …:
+
+        θ = Σᵢ (ℓᵢ − ℓₖ₊₁) / G, over i ≤ k, with G ~ Gamma(k)
+
+    An exponential tail is heavier than a Gaussian one, so the upper limit errs on the safe side.
+    """
+    count = len(digests)
+    beyond = np.array([_shares_of(each) for each in digests])
+    weights = generator.dirichlet(np.ones(count + 1), _DRAWS)
+    seen = weights[:, :count] @ beyond
+    top = min(math.ceil(math.sqrt(count)), count - 1)
+    threshold_ns, *largest_ns = np.sort(levels_ns)[-top - 1 :]
+    scale_ns = max(sum(largest_ns) - top * threshold_ns, 1e-3 * LEVELS_NS[0]) / generator.gamma(top, size=_DRAWS)
+    unseen = _raised(beyond[levels_ns.argmax()], scale_ns)
+    tail = (1.0 - confidence) / 2.0
+    lowest = np.quantile(seen, tail, axis=0)
+    highest = np.quantile(seen + weights[:, count:] * unseen, 1.0 - tail, axis=0)
+    return _level_ns(lowest, math.inf, share), _level_ns(highest, math.inf, share)
+
+
+def _raised(beyond: Floats, scale_ns: Floats) -> Floats:
+    """(scale, level) the shares beyond each of LEVELS_NS, once every error has gained an exponential amount."""
+    carried = np.zeros(len(scale_ns))  # the share that was within a level, and is now beyond it
+    shares = []
+    for share, mass, gap_ns in zip(beyond, -np.diff(beyond, prepend=1.0), np.diff(LEVELS_NS, prepend=0.0), strict=True):
+        carried = carried * np.exp(-gap_ns / scale_ns) + mass
+        shares.append(share + carried)
+    return np.column_stack(shares)
 
 
 @dataclass

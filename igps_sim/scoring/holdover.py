@@ -5,30 +5,27 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.support.arrays import Flags, Floats
+from igps_sim.geometry.availability import longest_loss
 
 
 class Holdover(NamedTuple):
     hours: float
     to_the_end: bool  # of the loss, or of the run. It might then have held for longer.
+    error_at_end_ns: float | None  # the largest at the last epoch of the loss
 
 
-def losses(referenced: Flags) -> list[slice]:
-    """The spans of epochs without a reference."""
-    edges = np.flatnonzero(np.diff(referenced, prepend=True, append=True)).reshape(-1, 2)
-    return [slice(first, stop) for first, stop in edges.tolist()]
-
-
-def holdover(error_ns: Floats, referenced: Flags, step_s: float, requirement_ns: float) -> Holdover | None:
-    """In the longest loss, until any error passes the requirement. A reference never had is not lost.
+def holdover(error_ns: Floats, lost: Flags, step_s: float, requirement_ns: float) -> Holdover | None:
+    """In the longest loss, until any error passes the requirement.
 
     `error_ns` is (epoch, satellite or receiver), and NaN, which passes nothing, before a receiver is switched on.
     """
-    spans = [span for span in losses(referenced) if span.start]
-    if not spans:
+    loss = longest_loss(lost)
+    if loss is None:
         return None
-    longest = max(spans, key=lambda span: span.stop - span.start)
-    beyond = (np.abs(error_ns[longest]) > requirement_ns).any(axis=1)
+    sizes_ns = np.abs(error_ns[loss])
+    at_end_ns = float(sizes_ns[-1].max()) if np.isfinite(sizes_ns[-1]).all() else None
+    beyond = (sizes_ns > requirement_ns).any(axis=1)
     if beyond.any():
-        return Holdover(int(beyond.argmax()) * step_s / 3600.0, False)
-    end = min(longest.stop, len(referenced) - 1)  # the run ends at its last epoch, and not a step after it
-    return Holdover((end - longest.start) * step_s / 3600.0, True)
+        return Holdover(int(beyond.argmax()) * step_s / 3600.0, False, at_end_ns)
+    end = min(loss.stop, len(lost) - 1)  # the run ends at its last epoch, and not a step after it
+    return Holdover((end - loss.start) * step_s / 3600.0, True, at_end_ns)

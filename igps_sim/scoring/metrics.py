@@ -32,6 +32,7 @@ REAL_TIME_METRICS = (
     "user_coverage_highest",
     "holdover_hours",
     "held_through_loss",
+    "error_at_end_of_loss_ns",
 )
 
 
@@ -81,6 +82,7 @@ class Metrics:
     position_error_p95_m: float | None
     fix_share: float | None
     time_scale_over_ideal: float | None
+    error_at_end_of_loss_ns: float | None
 
 
 def two_sigma(errors: Floats) -> float:
@@ -163,7 +165,7 @@ def score(
     held = None
     if judged and real_time:  # estimates that use later data say nothing of how long the fleet holds alone
         judged_ns = errors[scenario.requirement_on].whole_ns
-        held = holdover(judged_ns, truth.referenced, scenario.step_s, scenario.requirement_ns)
+        held = holdover(judged_ns, truth.lost, scenario.step_s, scenario.requirement_ns)
     fixes = service.positioning
     return Metrics(
         signal_error_2sigma_ns=two_sigma(error_ns),
@@ -206,6 +208,7 @@ def score(
         max_user_time_error_ns=sizes["user_time"].level_ns(1.0) if service.receivers else None,
         ranging_error_m=fixes.ranging_error_m if fixes else None,
         position_error_p95_m=fixes.position_level_m(0.95) if fixes else None,
-        fix_share=fixes.fix_share if fixes else None,
+        fix_share=fixes.fix_share if fixes else 0.0 if real_time and scenario.users.positioning else None,
         time_scale_over_ideal=scale.over_ideal if scale else None,
+        error_at_end_of_loss_ns=held.error_at_end_ns if held else None,
     )

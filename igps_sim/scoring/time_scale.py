@@ -21,12 +21,12 @@ from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.brief import brief_repr
 from estimator.support.timescale import DAY_S
 from igps_sim.clocks.noise import ClockNoise
-from igps_sim.clocks.oscillators import behaviour, data_sheet, oscillator_of
+from igps_sim.clocks.oscillators import behaviour, clocks_of, data_sheet, oscillator_of
 from igps_sim.clocks.stability import allan_deviation, maximum_time_interval_error, octave_spans, time_deviation
+from igps_sim.geometry.availability import spans_of
 from igps_sim.geometry.layout import Geometry
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
-from igps_sim.scoring.holdover import losses
 from igps_sim.simulation.world import Truth
 
 FEWEST_EPOCHS = 16
@@ -133,7 +133,7 @@ def time_scale(
 def _span(scenario: Scenario, truth: Truth) -> slice:
     """The scored epochs, or if one loss of the reference takes most of them, that loss."""
     first = scenario.first_scored_epoch
-    for loss in losses(truth.referenced):
+    for loss in spans_of(~truth.referenced):
         start = max(loss.start, first)
         if loss.stop - start >= max((scenario.epochs - first) / 2.0, FEWEST_EPOCHS):
             return slice(start, loss.stop)
@@ -170,8 +170,9 @@ def _free_clocks_ns(scenario: Scenario, geometry: Geometry, truth: Truth) -> Flo
 def _ideal_weights(scenario: Scenario, geometry: Geometry, inputs: Inputs, tau_s: Floats) -> Floats:
     """(τ, satellite). A drift d adds (d τ)² / 2 to the Allan variance."""
     variances = []
+    clocks = clocks_of(scenario, geometry.fleet)
     for sv in geometry.satellites:
-        own = oscillator_of(scenario.clocks, sv, scenario.step_s, inputs)
+        own = oscillator_of(clocks, sv, scenario.step_s, inputs)
         found = behaviour(own, scenario.step_s, inputs)
         noise = found if isinstance(found, ClockNoise) else data_sheet(own, scenario.step_s, inputs)
         drift_per_s = 0.0 if own.record else np.hypot(own.drift_per_day, own.mean_drift_per_day) / DAY_S

@@ -9,6 +9,7 @@ from estimator.reduction.ranging import Ephemeris
 from estimator.reduction.raw import RawMeasurements, StationRecord
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.brief import brief_repr
+from igps_sim.clocks.oscillators import clocks_of
 from igps_sim.clocks.satellites import Adjustments, simulate_clocks
 from igps_sim.clocks.stations import StationClocks, filter_densities, filter_gps_sigma_ns, simulate_stations
 from igps_sim.geometry.availability import Availability
@@ -19,7 +20,7 @@ from igps_sim.links.delays import station_delays_ns, with_chain_delay
 from igps_sim.links.downlinks import Receivers, simulate_downlinks
 from igps_sim.links.onboard import simulate_onboard
 from igps_sim.links.sampling import clock_differences_ns
-from igps_sim.orbits.operations import operations_ephemeris
+from igps_sim.orbits.operations import OrbitErrors
 from igps_sim.scenario.faults import Anomaly
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
@@ -36,6 +37,7 @@ class Truth:
     station_bias_ns: Floats  # (station,) what is left after any calibration
     station_clock_ns: Floats  # (epoch, station)
     referenced: Flags  # (epoch,) whether GNSS time reaches the system, on board or through a working station
+    lost: Flags  # (epoch,) whether it did so earlier, and does not now
     anomalies: tuple[Anomaly, ...] = ()  # those of clocks and transmitters are in `clock_ns` and `signal_ns`
 
     __repr__ = brief_repr
@@ -53,6 +55,8 @@ class IridiumEstimates:
 def simulate(
     scenario: Scenario, geometry: Geometry, available: Availability, inputs: Inputs
 ) -> tuple[Truth, RawMeasurements, Ephemeris]:
+    """From the start of the warm-up, if there is one."""
+    scenario = scenario._unrolled().model_copy(update={"clocks": clocks_of(scenario, geometry.fleet)})
     streams = Streams(scenario.seed, scenario.trial)
     faults = scenario.faults
     step_s = geometry.ephemeris.step_s
@@ -86,6 +90,7 @@ def simulate(
         station_bias_ns=ground.bias_ns - [station.calibration_ns or 0.0 for station in raw.stations],
         station_clock_ns=ground.clock_ns.T,
         referenced=available.referenced,
+        lost=available.lost,
         anomalies=anomalies_in_force(scenario),
     )
     for anomaly in truth.anomalies:
@@ -94,15 +99,7 @@ def simulate(
             add_to_satellites(anomaly, geometry.satellites, geometry.time_s, truth.clock_ns)
         if anomaly.part in ("clock", "transmitter"):
             add_to_satellites(anomaly, geometry.satellites, geometry.time_s, truth.signal_ns)
-    ephemeris = operations_ephemeris(
-        geometry.ephemeris,
-        geometry.velocity_teme_m_per_s,
-        geometry.satellites,
-        geometry.period_s,
-        scenario.ephemeris.error_m,
-        streams,
-    )
-    return truth, raw, ephemeris
+    return truth, raw, OrbitErrors(scenario, geometry, truth.lost).ephemeris()
 
 
 def _receivers(scenario: Scenario, ground: StationClocks, geometry: Geometry, streams: Streams) -> Receivers:

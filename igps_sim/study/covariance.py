@@ -4,36 +4,36 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from estimator.files.csv_out import csv_cell
 from estimator.files.output import OutputFolder, open_output
 from estimator.support.errors import InputError, warn
 from igps_sim.covariance.analysis import Bound
-from igps_sim.covariance.judged import judged_bound
+from igps_sim.covariance.judged import gaussian_level_ns, judged_bound
 from igps_sim.folders.covariance import reserve_design
-from igps_sim.folders.run import write_json, write_scenario
+from igps_sim.folders.run import write_scenario
 from igps_sim.pipeline import SUMMARY_VERSION
-from igps_sim.report.labels import value_text
+from igps_sim.report.study.tables import BOUND_AT_END, bounds_table
 from igps_sim.scenario.schema import Scenario
+from igps_sim.study.folder import csv_text, study_files, write_answers
 from igps_sim.study.plan import Plan, plan_study
 
 _SAME = 1e-12  # bounds that differ by a smaller share
 
 
 def run_covariance_study(
-    scenario: Scenario, out: Path, report: bool, overwrite: bool, progress: Callable[[int, int], None]
+    scenario: Scenario, out: Path, figures: str | None, overwrite: bool, progress: Callable[[int, int], None]
 ) -> dict[str, Any]:
     """Writes the study's folder, and returns the content of summary.json."""
     plan = plan_study(scenario)
     for message in plan.warnings:
         warn(message)
     with open_output(out, "covariance", overwrite) as output:
-        reserve_design(output, ["summary.json", "bounds.csv"], report)
+        reserve_design(output, [*study_files(plan), "bounds.csv"], figures)
         cases = []
         for index in range(len(plan.cases)):
             progress(index, len(plan.cases))
             cases.append(described_case(plan, index, bound_of_case(plan, index)))
         progress(len(cases), len(cases))
-        summary = write_bounds(output, plan, cases, write_scenario(output, scenario, plan.inputs), report)
+        summary = write_bounds(output, plan, cases, write_scenario(output, scenario, plan.inputs), figures)
     return summary
 
 
@@ -42,10 +42,10 @@ def write_bounds(
     plan: Plan,
     cases: list[dict[str, Any]],
     scenario_text: str,
-    report: bool,
+    figures: str | None,
     solution: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """bounds.csv, summary.json and the report. Returns the summary."""
+    """The tables, summary.json and the report. Returns the summary."""
     idle = _idle_keys(plan, cases)
     for message in idle:
         warn(message)
@@ -56,14 +56,13 @@ def write_bounds(
         "cases": cases,
         "warnings": [*plan.warnings, *idle],
     }
-    if solution:
-        summary["solution"] = solution
-    write_json(output, "summary.json", summary)
-    output.write("bounds.csv", _table(plan, cases))
-    if report:
+    write_answers(output, plan, summary, solution, [case["case"] for case in cases if case[BOUND_AT_END] is not None])
+    output.write("bounds.csv", csv_text(bounds_table(summary, whole=False)))
+    output.write("cases.csv", csv_text(bounds_table(summary, whole=True)))
+    if figures:
         from igps_sim.report.covariance.cases_page import write_cases_page  # loads matplotlib
 
-        write_cases_page(output, plan, summary, scenario_text)
+        write_cases_page(output, plan, summary, scenario_text, figures)
     return summary
 
 
@@ -76,6 +75,7 @@ def bound_of_case(plan: Plan, index: int) -> Bound:
 
 def described_case(plan: Plan, index: int, bound: Bound) -> dict[str, Any]:
     case = plan.cases[index]
+    level_ns = gaussian_level_ns(case.scenario, bound)
     return {
         "case": index,
         "name": case.name,
@@ -84,7 +84,13 @@ def described_case(plan: Plan, index: int, bound: Bound) -> dict[str, Any]:
         "requirement_share": case.scenario.requirement_share,
         "requirement_on": case.scenario.requirement_on,
         "bound_2sigma_ns": bound.bound_2sigma_ns,
+        "worst_time_s": bound.worst_time_s,
+        "worst_2sigma_ns": bound.worst_2sigma_ns,
+        BOUND_AT_END: bound.end_of_loss_2sigma_ns,
+        "judged_error_ns": level_ns,
+        "meets_requirement": level_ns <= case.scenario.requirement_ns,
         "left_out": list(bound.left_out),
+        **({} if case.cost is None else {"cost": case.cost}),
     }
 
 
@@ -100,13 +106,3 @@ def _idle_keys(plan: Plan, cases: list[dict[str, Any]]) -> list[str]:
         for key, changes in matters.items()
         if not changes
     ]
-
-
-def _table(plan: Plan, cases: list[dict[str, Any]]) -> str:
-    keys = list(dict.fromkeys([*plan.study.sweep, *(key for case in cases for key in case["values"])]))
-    named = bool(plan.study.cases)
-    rows = [["case", *keys, *["case_name"] * named, "bound_2sigma_ns"]] + [
-        [case["case"], *(case["values"].get(key, "") for key in keys), *[case["name"]] * named, case["bound_2sigma_ns"]]
-        for case in cases
-    ]
-    return "".join(",".join(csv_cell(value_text(cell)) for cell in row) + "\n" for row in rows)

@@ -23,6 +23,7 @@ from igps_sim.scenario.keys import with_values
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scenario.study import Distribution, Study
 from igps_sim.streams import shared_generator
+from igps_sim.study.costs import cost_of, unpriced_keys
 from igps_sim.study.effects import Contrast, cases_text
 
 UNCALIBRATED = "so the stations' mean hardware bias is in every estimate, however good the design."
@@ -35,6 +36,7 @@ class Case:
     name: str | None
     values: dict[str, Any]  # by dotted key; a file is shown by its name
     scenario: Scenario
+    cost: float | None  # None without `study.costs`
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,10 @@ class Plan:
     def quantiles(self, trial: int) -> dict[str, float]:
         """Where in its distribution each drawn key falls. It is the same in every case."""
         return {key: float(_quantiles(self.seed, key, trial, 1)[0]) for key in self.study.draw}
+
+    def all_quantiles(self, key: str) -> Floats:
+        """(trial,) the same for one key."""
+        return _quantiles(self.seed, key, 0, self.study.trials)
 
     def draws(self, trial: int) -> dict[str, Any]:
         return {key: value_at(self.study.draw[key], quantile) for key, quantile in self.quantiles(trial).items()}
@@ -117,7 +123,7 @@ def plan_study(scenario: Scenario, inputs: Inputs | None = None) -> Plan:
                 where = f"{place}, drawing {key} = {value_text(value)}"
                 checked.append((len(cases), with_values(case, {key: value}, where)))
                 _check(checked[-1][1], inputs, where)
-            cases.append(Case(name or None, values, case))
+            cases.append(Case(name or None, values, case, _cost(case, values, study, place)))
     shown = [{key: map_paths(value, inputs.shown_name, key) for key, value in case.values.items()} for case in cases]
     filters = {
         choice.name if choice.instance is None else choice.title: choice
@@ -127,12 +133,12 @@ def plan_study(scenario: Scenario, inputs: Inputs | None = None) -> Plan:
     plan = Plan(
         study,
         scenario.seed,
-        [Case(case.name, values, case.scenario) for case, values in zip(cases, shown, strict=True)],
+        [replace(case, values=values) for case, values in zip(cases, shown, strict=True)],
         inputs,
         code={name: digest for name in sorted(filters) if (digest := code_digest(filters[name]))},
         probes=[],
         contrasts=[],
-        warnings=_uncalibrated(checked),
+        warnings=_uncalibrated(checked) + unpriced_keys(list(study.sweep), study.costs),
         records=[each["text"] for each in summarise_records([own.clocks for _, own in checked], inputs)],
         trial_bytes=max(peak_bytes(own, inputs) for _, own in checked),
     )
@@ -189,6 +195,13 @@ def _check(scenario: Scenario, inputs: Inputs, place: str, by_covariance: bool =
             check_judged(scenario)
     except InputError as error:
         raise InputError(f"{place}: {error}") from error
+
+
+def _cost(scenario: Scenario, values: dict[str, Any], study: Study, place: str) -> float | None:
+    try:
+        return cost_of(scenario, values, study.costs) if study.costs else None
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def _extremes(study: Study, seed: int) -> Iterator[tuple[str, Any]]:

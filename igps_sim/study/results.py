@@ -13,12 +13,15 @@ from estimator.version import __version__
 from igps_sim.estimation.filters import filter_of, is_real_time
 from igps_sim.pipeline import SUMMARY_VERSION
 from igps_sim.report.labels import METRIC_LABELS, value_text
+from igps_sim.report.study.tables import AT_END
+from igps_sim.scenario.schema import Scenario
 from igps_sim.scoring.errors import KINDS
-from igps_sim.scoring.exceedance import Pool
+from igps_sim.scoring.exceedance import Pool, pooled_verdict
 from igps_sim.scoring.metrics import REAL_TIME_METRICS, Metrics
 from igps_sim.study.effects import cases_text, idle_key_warnings
 from igps_sim.study.plan import Plan, value_at
-from igps_sim.study.ranking import rankings
+from igps_sim.study.ranking import Entry, rankings
+from igps_sim.study.sensitivity import Drawn, sensitivity
 from igps_sim.study.statistics import CONFIDENCE, Mean, proportion
 from igps_sim.study.store import TrialStore
 
@@ -40,12 +43,17 @@ class _Tally:
         # A mean time to alert over only the trials that had an alert would flatter the filter.
         self.unbounded: set[str] = set()
         self.unpaired: set[str] = set()
+        self.never_alerted = 0
+        self.longest_to_alert_s = 0.0
 
     def add(self, metrics: dict[str, Any], baseline: dict[str, Any]) -> None:
         self.trials += 1
         self.met += bool(metrics.get("meets_requirement"))
         if metrics.get("anomalies_missed"):
             self.unbounded.add("time_to_alert_s")
+            self.never_alerted += 1
+            metrics = metrics | {"time_to_alert_s": None}
+        self.longest_to_alert_s = max(self.longest_to_alert_s, metrics.get("time_to_alert_s") or 0.0)
         if metrics.get("anomalies_missed") or baseline.get("anomalies_missed"):
             self.unpaired.add("time_to_alert_s")
         for name in METRIC_LABELS:
@@ -60,6 +68,14 @@ class _Tally:
         return {
             kind: pool.summary(shares) for kind, pool in self.pools.items() if self.real_time or kind != "broadcast"
         }
+
+    def alerts(self) -> dict[str, Any] | None:
+        """The trials in which an anomaly was never alerted, and the time to alert in the others."""
+        if not self.means["anomalies_missed"].count:
+            return None
+        times = self.means["time_to_alert_s"]
+        longest_s = self.longest_to_alert_s if times.count else None
+        return {"trials_never_alerted": self.never_alerted, "time_s": times.summary(), "longest_time_s": longest_s}
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -83,6 +99,7 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
     cases = []
     versions = set()
     errors_ns: dict[tuple[int, str], Floats] = {}
+    at_end_ns: dict[tuple[int, str], Floats] = {}
     first_with: dict[str, int] = {}
     late: dict[str, set[int]] = defaultdict(set)  # each warning that trials gave, and their cases
     messages = idle_key_warnings(plan.contrasts, len(plan.cases), lambda case: store.get(case, 0))
@@ -91,6 +108,8 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
         real_time = {each.title: is_real_time(filter_of(each, plan.inputs)) for each in case.scenario.filters}
         tallies = {label: _Tally(each, judged) for label, each in real_time.items()}
         errors_ns |= {(index, label): np.full(study.trials, np.nan) for label in tallies}
+        at_end_ns |= {(index, label): np.full(study.trials, np.nan) for label in tallies if real_time[label]}
+        judged_ns = {label: np.full(study.trials, np.nan) for label in tallies}
         failed = 0
         bins: dict[tuple[str, int, str], _Tally] = {}
         for trial in range(study.trials):
@@ -108,6 +127,9 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
                 metrics = record.get("filters", {}).get(label, {})
                 tally.add(metrics, baseline.get(label, {}))
                 errors_ns[index, label][trial] = metrics.get(KINDS[judged].two_sigma)  # None is stored as NaN
+                judged_ns[label][trial] = metrics.get("judged_error_ns")
+                if real_time[label]:
+                    at_end_ns[index, label][trial] = metrics.get(AT_END)
                 for kind, digest in record.get("exceedances", {}).get(label, {}).items():
                     tally.pools[kind].add(digest)
                 for key, quantile in plan.quantiles(trial).items():
@@ -131,10 +153,16 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
                 "requirement_share": case.scenario.requirement_share,
                 "requirement_on": judged,
                 "filters": {
-                    label: tally.summary()
-                    | {"pooled": tally.pooled(case.scenario.requirement_share), "real_time": tally.real_time}
+                    label: {
+                        **tally.summary(),
+                        "pooled": tally.pooled(case.scenario.requirement_share),
+                        "real_time": tally.real_time,
+                        "alerts": tally.alerts(),
+                        "sensitivity": _sensitivity(plan, judged_ns[label]) if study.draw and tally.is_judged else None,
+                    }
                     for label, tally in tallies.items()
                 },
+                **({"cost": case.cost, **_judged(tallies, case.scenario, study.trials)} if study.costs else {}),
                 "by_draw": [
                     {
                         "key": key,
@@ -169,10 +197,42 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
         "failed_trials": sum(case["failed_trials"] for case in cases),
         "failures": failures,
         "cases": cases,
-        "rankings": rankings(errors_ns),
+        "rankings": _rankings(errors_ns, at_end_ns),
         "warnings": [*plan.warnings, *messages],
         "records": plan.records,
     }
+
+
+def _rankings(errors_ns: dict[Entry, Floats], at_end_ns: dict[Entry, Floats]) -> list[dict[str, Any]]:
+    """A loss of the reference is judged by its end, if every trial that ran has one."""
+    if at_end_ns and all((np.isnan(own) == np.isnan(errors_ns[entry])).all() for entry, own in at_end_ns.items()):
+        return [each | {"at_end_of_loss": True} for each in rankings(at_end_ns)]
+    return rankings(errors_ns)
+
+
+def _judged(tallies: dict[str, _Tally], scenario: Scenario, trials: int) -> dict[str, Any]:
+    """A case's result with its best filter, from the errors of all trials together, as in a solve.
+
+    A design is built around a real-time filter, if there is one. A filter that failed in any trial is not considered.
+    """
+    share = scenario.requirement_share
+    labels = [label for label, tally in tallies.items() if tally.real_time] or list(tallies)
+    pools = {label: tallies[label].pools.get(scenario.requirement_on) for label in labels}
+    levels_ns = {label: pool.level(share)["ns"] for label, pool in pools.items() if pool and pool.trials == trials}
+    if not levels_ns:
+        return {"filter": None, "judged_error_ns": None, "meets_requirement": False}
+    meets = {label: pooled_verdict(tallies[label].means["share_within_requirement"].mean, share) for label in levels_ns}
+    best = min(levels_ns, key=lambda label: (not meets[label], levels_ns[label]))
+    return {"filter": best, "judged_error_ns": levels_ns[best], "meets_requirement": meets[best]}
+
+
+def _sensitivity(plan: Plan, errors_ns: Floats) -> dict[str, Any]:
+    draw = plan.study.draw
+    found = sensitivity({key: Drawn(plan.all_quantiles(key), len(draw[key].choice or ())) for key in draw}, errors_ns)
+    for each in found["keys"]:
+        for end in each["ends"]:
+            end["value"] = plan.shown(each["key"], value_at(draw[each["key"]], end.pop("quantile")))
+    return found
 
 
 def _bin_count(plan: Plan, key: str) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 
 from estimator.files.output import open_output
 from estimator.support.errors import InputError, warn
-from igps_sim.folders.run import write_scenario
+from igps_sim.folders.run import figure_format, write_scenario
 from igps_sim.results.study import CovarianceResult, StudyResult
 from igps_sim.scenario.loading import stored_data
 from igps_sim.scenario.schema import Scenario
@@ -26,6 +26,7 @@ def run_study(
     workers: int | None = None,
     scheduler: str | None = None,
     report: bool = True,
+    figures: str = "png",
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> StudyResult:
@@ -40,33 +41,34 @@ def run_study(
         raise InputError("this scenario has no `study` section. Add one, or use run.")
     if workers is not None and (workers < 1 or scheduler):
         raise InputError("give --workers, a count from 1, or --scheduler, but not both.")
+    drawn = figure_format(report, figures)
     progress = progress or (lambda done, total: None)
     by_covariance = scenario.study.method == "covariance"
     if by_covariance and (workers or scheduler):
         warn("--workers and --scheduler have no effect: a study by covariance runs in this process.")
     with closing(TrialRunner(workers, scheduler)) as run_missing:
         if scenario.study.solve:
-            summary = solve_study(scenario, Path(out), run_missing, report, overwrite, progress)
+            summary = solve_study(scenario, Path(out), run_missing, drawn, overwrite, progress)
         elif by_covariance:
-            summary = run_covariance_study(scenario, Path(out), report, overwrite, progress)
+            summary = run_covariance_study(scenario, Path(out), drawn, overwrite, progress)
         else:
             scenario = scenario if overwrite else as_begun(scenario, Path(out))
-            summary = _run_trials(scenario, Path(out), run_missing, report, overwrite, progress)
+            summary = _run_trials(scenario, Path(out), run_missing, drawn, overwrite, progress)
     return (CovarianceResult if by_covariance else StudyResult)(summary, scenario, Path(out))
 
 
 def _run_trials(
-    scenario: Scenario, out: Path, run_missing: TrialRunner, report: bool, overwrite: bool, progress: Progress
+    scenario: Scenario, out: Path, run_missing: TrialRunner, figures: str | None, overwrite: bool, progress: Progress
 ) -> dict[str, Any]:
     plan = plan_study(scenario)
     for message in plan.warnings:
         warn(message)
     with open_output(out, "study", overwrite) as output:
-        reserve_study(output, ["trials.csv"], report)
+        reserve_study(output, ["trials.csv"], plan, figures)
         store = TrialStore(output, stored_data(scenario, plan.inputs), plan, overwrite)
         text = write_scenario(output, scenario, plan.inputs)
         output.publish(remove_stale=overwrite)  # a study that is stopped must be able to resume
         run_missing(plan, store, progress)
         run_missing.close()
-        summary = write_trials(output, plan, store, text, report)
+        summary = write_trials(output, plan, store, text, figures)
     return summary

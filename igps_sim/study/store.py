@@ -131,13 +131,13 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _design(scenario_data: dict[str, Any]) -> dict[str, Any]:
-    """All that decides a trial's result: everything but how many there are."""
+    """All that decides a trial's result: everything but how many there are, and the prices."""
     data = Scenario.model_validate(scenario_data).model_dump(mode="json", exclude={"format_version", "trial"})
     data = without_former_defaults(data)
     study = data["study"]
     data["clocks"]["overrides"] = overrides_in_force(data)
     # The order of swept keys and named cases numbers the cases.
-    data["study"] = {"order": [list(study["sweep"]), list(study["cases"])], **study, "trials": None}
+    data["study"] = {"order": [list(study["sweep"]), list(study["cases"])], **study, "trials": None, "costs": None}
     return data
 
 

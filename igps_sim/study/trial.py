@@ -13,7 +13,7 @@ from estimator.observations import Observations
 from estimator.support.errors import InputWarning, causes_of, place_in_filter
 from estimator.version import __version__
 from igps_sim.estimation.filters import filter_of, is_real_time
-from igps_sim.pipeline import late_warnings, observe
+from igps_sim.pipeline import estimates_after_warm_up, late_warnings, observe, world_after_warm_up
 from igps_sim.scoring.assessment import assess
 from igps_sim.scoring.errors import errors_of, shown_kinds
 from igps_sim.scoring.exceedance import Sizes
@@ -67,7 +67,8 @@ def run_trial(plan: Plan, case: int, trial: int) -> dict[str, Any]:
     warnings.simplefilter("ignore", InputWarning)
     try:
         scenario = plan.trial_scenario(case, trial)
-        geometry, observations, truth = observe(scenario, plan.inputs)
+        whole = observe(scenario, plan.inputs)
+        geometry, observations, truth = world_after_warm_up(scenario, whole)
     except Exception as error:
         return {"version": __version__, "error": _describe(error), **_blame([error])}
     metrics = {}
@@ -81,7 +82,7 @@ def run_trial(plan: Plan, case: int, trial: int) -> dict[str, Any]:
                 code[choice.name] = _loaded_digest(choice.name)
             else:
                 estimator = copy.deepcopy(estimator)  # lest one trial leave something in it for the next
-            estimates, _ = run_filter(choice.title, estimator, observations)
+            estimates = estimates_after_warm_up(scenario, run_filter(choice.title, estimator, whole.observations)[0])
             real_time = is_real_time(estimator)
             found = assess(scenario, geometry, plan.inputs, observations, truth, estimates, real_time)
             metrics[choice.title] = asdict(found.metrics)
@@ -102,7 +103,8 @@ def run_trial(plan: Plan, case: int, trial: int) -> dict[str, Any]:
         "filters": metrics,
         "exceedances": exceedances,
         "code": {name: digest for name, digest in code.items() if digest},
-        "warnings": late_warnings(scenario, geometry, observations) + _unused_calibration(observations),
+        "warnings": late_warnings(scenario, whole.geometry, whole.observations)
+        + _unused_calibration(whole.observations),
         **marks,
         **({"error": message, **_blame(list(faults.values()))} if faults else {}),
     }

@@ -92,7 +92,7 @@ class Bench:
     def systems(self, *usual: Keys, onboard: Keys | None = None) -> list[Scenario]:
         """The user's scenario, or else the `usual` ones, and also `onboard` for a filter that uses receivers."""
         chosen = [*usual, onboard] if onboard and self.uses_onboard else usual
-        scenarios = [self.scenario] if self.scenario else [load_scenario(None, keys) for keys in chosen]
+        scenarios = [self.scenario._unrolled()] if self.scenario else [load_scenario(None, keys) for keys in chosen]
         return [each.model_copy(update={"filters": [self.choice]}) for each in scenarios]
 
     def fresh_filter(self, construct: bool = False) -> Filter:

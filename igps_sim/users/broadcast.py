@@ -10,7 +10,8 @@ from estimator.observations import Observations
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.timescale import DAY_S
 from igps_sim.clocks.noise import ClockNoise
-from igps_sim.geometry.layout import UserViews
+from igps_sim.geometry.availability import transmitting
+from igps_sim.geometry.layout import Geometry, UserViews, user_views
 from igps_sim.scenario.schema import Scenario
 from igps_sim.simulation.world import Truth
 
@@ -83,13 +84,26 @@ def _ageing_ns(told: Assumptions, age_s: float, has_rate: bool) -> float:
     return 1e9 * age_s * float(np.linalg.norm(frequencies))
 
 
+def views_of(scenario: Scenario, geometry: Geometry) -> UserViews:
+    """The geometry's, unless a fault silences a satellite."""
+    heard = transmitting(scenario, geometry)
+    if heard.all():
+        return geometry.users
+    mask_deg = scenario.users.elevation_mask_deg
+    return user_views(geometry.position_ecef_m(slice(None)), scenario.first_scored_epoch, mask_deg, heard)
+
+
 def coverage(scenario: Scenario, error_ns: Floats, views: UserViews) -> Coverage:
-    """How often some visible satellite, and the highest, is within the requirement. `error_ns` is the broadcast's."""
+    """How often some visible satellite, and the highest, is within the requirement. `error_ns` is the broadcast's.
+
+    A silent satellite serves nobody, so a place that sees only such satellites counts as not covered.
+    """
     scored = views.epoch >= scenario.first_broadcast_epoch
     visible = views.visible[scored]
     served = visible.sum(axis=2) > 0
     if not served.any():
         return Coverage(None, None)
-    good = visible & (np.abs(error_ns[views.epoch[scored]]) <= scenario.requirement_ns)[:, None, :]
+    within = np.abs(error_ns[views.epoch[scored]]) <= scenario.requirement_ns
+    good = visible & (within & views.transmitting[scored])[:, None, :]
     highest_is_good = np.take_along_axis(good, views.highest[scored, :, None], 2)[..., 0]
     return Coverage(float(good[served].any(axis=1).mean()), float(highest_is_good[served].mean()))

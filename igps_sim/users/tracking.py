@@ -12,9 +12,10 @@ from estimator.support.clock_model import densities_from_adev
 from estimator.support.timescale import DAY_S
 from igps_sim.clocks.noise import ClockNoise
 from igps_sim.clocks.stations import INITIAL_BIAS_NS, STANDARDS
+from igps_sim.geometry.availability import transmitting
 from igps_sim.geometry.layout import Geometry, directions, turned
 from igps_sim.links.atmosphere import daylight_at, shell_cosine, vertical_ionosphere_ns, zenith_troposphere_ns
-from igps_sim.orbits.operations import AXIS_SHARES, orbit_axes
+from igps_sim.orbits.operations import AXIS_SHARES, OrbitErrors, orbit_axes
 from igps_sim.scenario.oscillator_types import figures_of
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scenario.users import Receiver
@@ -71,8 +72,8 @@ def receiver_design(scenario: Scenario, receiver: Receiver, geometry: Geometry) 
     )
 
 
-def simulate_sky(scenario: Scenario, receiver: Receiver, geometry: Geometry, orbit_error_m: Floats) -> Sky:
-    """`orbit_error_m` is the broadcast ephemeris's, (satellite, epoch, axis)."""
+def simulate_sky(scenario: Scenario, receiver: Receiver, geometry: Geometry, orbit_errors: OrbitErrors) -> Sky:
+    """`orbit_errors` are those of the broadcast ephemeris."""
     streams = Streams(scenario.seed, scenario.trial)
     budget = scenario.downlinks
     place = receiver.place
@@ -83,7 +84,7 @@ def simulate_sky(scenario: Scenario, receiver: Receiver, geometry: Geometry, orb
     sight = position_m - turned(site_ecef_m, earth_angle_rad)
     sight /= np.linalg.norm(sight, axis=2, keepdims=True)
     sines = np.einsum("sei,ei->se", sight, turned(zenith_ecef[0], earth_angle_rad))
-    seen = _transmitting(scenario, geometry) & (sines >= np.sin(np.radians(scenario.users.elevation_mask_deg)))
+    seen = transmitting(scenario, geometry).T & (sines >= np.sin(np.radians(scenario.users.elevation_mask_deg)))
     satellite, epoch = np.nonzero(seen)
     sine = sines[seen]
     towards_axes = np.einsum("si,sai->sa", sight[seen], orbit_axes(position_m[seen], velocity[seen]))
@@ -106,24 +107,15 @@ def simulate_sky(scenario: Scenario, receiver: Receiver, geometry: Geometry, orb
     troposphere_ns = zenith_ns / np.maximum(sine, _LOWEST_SINE)
     error_ns = budget.multipath_ns * multipath + troposphere_ns + _epoch_noise_ns(scenario) * white
     error_ns += (budget.ionosphere_ns * ionosphere + site_ns) * obliquity
-    error_ns -= np.einsum("sa,sa->s", towards_axes, orbit_error_m[seen]) / LIGHT_M_PER_NS
+    error_ns -= np.einsum("sa,sa->s", towards_axes, orbit_errors.by_epoch_m[seen]) / LIGHT_M_PER_NS
 
     typical_ns = np.hypot(budget.ionosphere_ns, budget.ionosphere_mean_ns + budget.ionosphere_daily_ns * share)
-    axis_sizes_ns = towards_axes * np.sqrt(AXIS_SHARES) * scenario.ephemeris.error_m / LIGHT_M_PER_NS
+    axis_sizes_ns = towards_axes * np.sqrt(AXIS_SHARES) * orbit_errors.rms_m[epoch, None] / LIGHT_M_PER_NS
     sizes_ns = [np.full(len(sine), budget.multipath_ns), typical_ns * obliquity, troposphere_ns, *axis_sizes_ns.T]
     sample = np.full(seen.shape, IDLE)
     sample[seen] = np.arange(len(sine))
     clock_ns = _free_clock_ns(_oscillator(receiver.clock), geometry, streams.of("user clock", place.name))
     return Sky(clock_ns, sample.T, sine, error_ns, np.column_stack(sizes_ns))
-
-
-def _transmitting(scenario: Scenario, geometry: Geometry) -> Flags:
-    """(satellite, epoch)."""
-    transmitting = np.ones((len(geometry.satellites), scenario.epochs), bool)
-    for cutoff in scenario.faults.satellite_cutoffs:
-        if cutoff.downlinks:
-            transmitting[geometry.satellites.index(cutoff.sv)] &= ~cutoff.covers(geometry.time_s)
-    return transmitting
 
 
 def _free_clock_ns(own: _Oscillator, geometry: Geometry, generator: np.random.Generator) -> Floats:

@@ -35,6 +35,7 @@ class Source(IntEnum):
     IONOSPHERE_SITE_SCATTER = auto()
     TROPOSPHERE = auto()
     EPHEMERIS = auto()
+    EPHEMERIS_GROWTH = auto()
     STATION_BIAS = auto()
     CALIBRATION = auto()
     STATION_DELAY_CYCLE = auto()
@@ -78,6 +79,7 @@ ABOUT = {
     Source.IONOSPHERE_SITE_SCATTER: About("ionosphere of each site", "downlinks.ionosphere_site_scatter"),
     Source.TROPOSPHERE: About("troposphere", "downlinks.troposphere_zenith_ns"),
     Source.EPHEMERIS: About("ephemeris error", "ephemeris.error_m"),
+    Source.EPHEMERIS_GROWTH: About("growth of the ephemeris error", "ephemeris.growth_m_per_hour"),
     Source.STATION_BIAS: About("uncalibrated stations' bias", "ground.bias_ns"),
     Source.CALIBRATION: About("calibration error", "ground.calibration_ns"),
     Source.STATION_DELAY_CYCLE: About("station delays' cycle", "delays.station_cycle_ns"),

@@ -6,7 +6,7 @@
 F is the identity but for the processes. H and R are kept as lists of entries, and each measurement is a row of them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeVar
@@ -35,6 +35,14 @@ class Process(NamedTuple):
     priors: Mapping[Source, Floats]  # P₀
     transition: Floats  # F, into a node
     noises: Mapping[Source, Floats]  # Q
+
+
+def over_gaps(nodes: Nodes, process_over: Callable[[float], Process]) -> Process:
+    """The process from each node to the next, from a function that gives it over any time in seconds."""
+    gaps, which = np.unique(nodes.gap, return_inverse=True)
+    each = [process_over(gap * nodes.step_s) for gap in gaps.tolist()]
+    noises = {source: np.array([one.noises[source] for one in each])[which] for source in each[0].noises}
+    return Process(each[0].priors, np.array([one.transition for one in each])[which], noises)
 
 
 class Copies(NamedTuple):

@@ -94,7 +94,7 @@ class Steps:
     def __init__(self, timetable: Timetable, nodes: Nodes, means: list[Means]) -> None:
         self._timetable = timetable
         self._nodes = nodes
-        node = -(-timetable.epoch // nodes.stride)
+        node = np.searchsorted(nodes.epoch, timetable.epoch)
         within = node < len(nodes)
         self._node = node[within]
         self._satellite = timetable.satellite[within]

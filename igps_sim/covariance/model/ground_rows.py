@@ -17,13 +17,14 @@ from igps_sim.covariance.linear.system import Process, Stage, System
 from igps_sim.covariance.model.normal_points import NormalPoints, normal_points, tracks_of
 from igps_sim.covariance.model.satellites import Times
 from igps_sim.covariance.model.station_time import station_time
-from igps_sim.geometry.availability import Availability
+from igps_sim.geometry.availability import Availability, orbit_growth_m
 from igps_sim.geometry.layout import Geometry
 from igps_sim.links.atmosphere import zenith_troposphere_ns
 from igps_sim.scenario.ground import Station
 from igps_sim.scenario.links import Downlinks
 from igps_sim.scenario.schema import Scenario
 
+_ORBIT_SOURCES = (Source.EPHEMERIS, Source.EPHEMERIS_GROWTH)  # the second is absent if nothing grows
 _LEAST_NOISE_NS2 = 1e-12
 _ROUNDING = 1e-12
 
@@ -58,11 +59,14 @@ class _Slots(NamedTuple):
 
 def sites_of(scenario: Scenario, geometry: Geometry, available: Availability, nodes: Nodes) -> list[Site]:
     ground = scenario.ground
+    growth_m = orbit_growth_m(scenario, available.lost)
+    steady_m = np.full(len(growth_m), scenario.ephemeris.error_m)
+    orbit_sizes_m = np.array([steady_m, growth_m] if growth_m.any() else [steady_m])
     sites = []
     for index, station in enumerate(scenario.stations):
         tracks = tracks_of(index, geometry, available, scenario.downlinks.shortest_pass_s)
         time_error = station_time(ground, station.clock or ground.clock, available.station_gnss[index], nodes)
-        sites.append(Site(station, normal_points(index, tracks, geometry, nodes), time_error))
+        sites.append(Site(station, normal_points(index, tracks, geometry, nodes, orbit_sizes_m), time_error))
     return sites
 
 
@@ -81,7 +85,8 @@ def add_downlinks(system: System, scenario: Scenario, sites: list[Site], times: 
     _add_stations(system, scenario, sites, rows)
     _add_atmosphere(system, scenario.downlinks, sites, rows)
     noise_ns2 = _add_pass_errors(system, scenario.downlinks, rows)
-    _add_ephemeris(system, scenario.ephemeris.error_m, rows, noise_ns2)
+    for source, shapes_ns in zip(_ORBIT_SOURCES, np.moveaxis(rows.points.ephemeris_ns, 2, 0), strict=False):
+        _add_ephemeris(system, source, rows, shapes_ns.copy(), noise_ns2)
 
 
 def _add_signal(system: System, times: Times, rows: _Rows) -> None:
@@ -89,7 +94,7 @@ def _add_signal(system: System, times: Times, rows: _Rows) -> None:
     satellite = rows.points.satellite
     system.sense_terms(rows.mean, times.signal, satellite, rows.node, -1.0)
     if system.nodes.fine:
-        share = rows.node - rows.points.middle_s / system.nodes.spacing_s
+        share = rows.node - system.nodes.position(rows.points.middle_s)
         system.sense(rows.mean, times.phase[satellite], share)
         system.sense(rows.mean, times.last_phase[satellite], -share)
 
@@ -168,16 +173,15 @@ def _slots(of_pass: Ints, node: Ints) -> _Slots:
     return _Slots(slot, first, of_point)
 
 
-def _add_ephemeris(system: System, error_m: float, rows: _Rows, noise_ns2: Floats) -> None:
-    shapes_ns = error_m * rows.points.ephemeris_ns_per_m
-    for satellite in np.unique(rows.points.satellite) if error_m else ():
+def _add_ephemeris(system: System, source: Source, rows: _Rows, shapes_ns: Floats, noise_ns2: Floats) -> None:
+    for satellite in np.unique(rows.points.satellite[shapes_ns.any(axis=(1, 2))]):
         own = rows.points.satellite == satellite
         directions = _lasting_directions(shapes_ns[own], noise_ns2[own] + _LEAST_NOISE_NS2)
         lasting_ns = shapes_ns[own] @ directions
-        states = system.add_constants(Source.EPHEMERIS, 1.0, directions.shape[1])
+        states = system.add_constants(source, 1.0, directions.shape[1])
         system.sense(rows.row[own, :, None], states, lasting_ns)
         shapes_ns[own] -= lasting_ns @ directions.T
-    _add_point_noise(system, Source.EPHEMERIS, rows.row, shapes_ns)
+    _add_point_noise(system, source, rows.row, shapes_ns)
 
 
 def _lasting_directions(shapes_ns: Floats, noise_ns2: Floats) -> Floats:

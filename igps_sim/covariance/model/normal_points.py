@@ -36,7 +36,7 @@ class NormalPoints(NamedTuple):
     slant: Floats  # a vertical delay in the ionosphere
     daylit_slant: Floats  # one that follows daylight
     cosecant: Floats  # a zenith delay in the troposphere
-    ephemeris_ns_per_m: Floats  # (point, component, wave)
+    ephemeris_ns: Floats  # (point, component, part, wave) at the scenario's sizes
 
     def means_alone(self) -> "NormalPoints":
         return self._replace(**{name: each[:, :1] for name, each in self._asdict().items() if each.ndim > 1})
@@ -62,11 +62,15 @@ def tracks_of(station: int, geometry: Geometry, available: Availability, shortes
     return Tracks(sample[np.repeat(kept, length)], np.cumsum(length[kept]) - length[kept], length[kept])
 
 
-def normal_points(station: int, tracks: Tracks, geometry: Geometry, nodes: Nodes) -> NormalPoints:
+def normal_points(
+    station: int, tracks: Tracks, geometry: Geometry, nodes: Nodes, orbit_sizes_m: Floats
+) -> NormalPoints:
+    """`orbit_sizes_m` (part, epoch) is the rms of each independent part of the ephemeris error."""
     seen = geometry.sightings
     first = _cut_at_nodes(tracks, seen.time_s, nodes) if nodes.fine else _cut_evenly(tracks, nodes)
     samples = np.diff(first, append=len(tracks.sample))
-    places, weights = np.polynomial.legendre.leggauss(_FINE_ORDER if nodes.fine else _COARSE_ORDER)
+    are_all_short = nodes.fine and not nodes.warm_up_epochs
+    places, weights = np.polynomial.legendre.leggauss(_FINE_ORDER if are_all_short else _COARSE_ORDER)
     sample = tracks.sample[first[:, None] + (samples[:, None] * (places + 1.0) / 2.0).astype(np.int64)]
     time_s = seen.time_s[sample]  # (point, place), as are the next three
     sine = seen.sine_elevation[sample]
@@ -74,6 +78,8 @@ def normal_points(station: int, tracks: Tracks, geometry: Geometry, nodes: Nodes
     daylit_slant = slant * np.interp(time_s, geometry.time_s, daylight(geometry)[station])
     projection = _projection(slant, weights / 2.0)
     satellite = seen.satellite[tracks.sample[first]]
+    shapes_ns_per_m = _ephemeris_shapes(geometry, station, satellite, time_s)
+    shapes_ns = [np.interp(time_s, geometry.time_s, each)[..., None] * shapes_ns_per_m for each in orbit_sizes_m]
     points = NormalPoints(
         satellite=satellite.astype(np.int64),
         of_pass=np.searchsorted(seen.pass_edges, tracks.sample[first], "right"),
@@ -82,14 +88,14 @@ def normal_points(station: int, tracks: Tracks, geometry: Geometry, nodes: Nodes
         slant=np.einsum("pcs,ps->pc", projection, slant),
         daylit_slant=np.einsum("pcs,ps->pc", projection, daylit_slant),
         cosecant=np.einsum("pcs,ps->pc", projection, 1.0 / sine),
-        ephemeris_ns_per_m=projection @ _ephemeris_shapes(geometry, station, satellite, time_s),
+        ephemeris_ns=np.stack([projection @ each for each in shapes_ns], axis=2),
     )
     return points.means_alone() if nodes.fine else points
 
 
 def _cut_at_nodes(tracks: Tracks, sighting_s: Floats, nodes: Nodes) -> Ints:
     """(point,) the first sample of each."""
-    node = np.ceil(sighting_s[tracks.sample] / nodes.spacing_s)
+    node = np.ceil(nodes.position(sighting_s[tracks.sample]))
     return np.union1d(tracks.start, np.flatnonzero(np.diff(node)) + 1)
 
 

@@ -1,12 +1,13 @@
 """What a scenario holds that the bound does not follow, and which way that errs."""
 
+from igps_sim.geometry.availability import Availability, orbits_outgrow
 from igps_sim.scenario.schema import Scenario
 from igps_sim.simulation.anomalies import anomalies_in_force
 
 _FEWEST_SPACINGS = 3
 
 
-def omissions(scenario: Scenario, spacing_s: float) -> tuple[str, ...]:
+def omissions(scenario: Scenario, available: Availability, spacing_s: float) -> tuple[str, ...]:
     faults = scenario.faults
     links = scenario.crosslinks
     clocks = scenario.clocks
@@ -26,6 +27,9 @@ def omissions(scenario: Scenario, spacing_s: float) -> tuple[str, ...]:
         "The bound leaves out UWP slips, so a filter may be above it.": links.uwp and links.uwp_slips_per_day,
         "The bound leaves out downlink phase, so a filter that uses it may be well below it.": (
             scenario.downlinks.phase and scenario.stations
+        ),
+        "The bound knows how fast orbit errors grow and the filters do not, so a filter may be well above it.": (
+            orbits_outgrow(scenario, available)
         ),
         "The bound takes a clock record as the noise that fits its Allan deviation, with no drift.": any(
             each.record for each in (clocks, *clocks.overrides.values())

@@ -1,6 +1,7 @@
 """Satellite clocks and hardware as states, and the three times that can be measured of each satellite."""
 
 from collections import defaultdict
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from igps_sim.clocks.noise import ClockNoise
 from igps_sim.clocks.oscillators import behaviour, data_sheet, oscillator_of
 from igps_sim.covariance.linear.nodes import Nodes
 from igps_sim.covariance.linear.sources import Source
-from igps_sim.covariance.linear.system import NO_STATE, Process, System, Term
+from igps_sim.covariance.linear.system import NO_STATE, Process, System, Term, over_gaps
 from igps_sim.covariance.model.clock_states import ClockStates, clock_states
 from igps_sim.geometry.layout import Geometry
 from igps_sim.scenario.clocks import Clocks
@@ -73,10 +74,10 @@ def add_satellites(system: System, scenario: Scenario, geometry: Geometry, kinds
     last_phase = np.full(len(phase), NO_STATE)
     for kind, members in kinds.items():
         states = states_of(kind, scenario.clocks, nodes)
-        process = states.process(nodes.spacing_s, kind.initial_bias_ns, kind.frequency_offset, kind.drift_per_day)
-        phase[members] = system.add_process(_remembering(process) if nodes.fine else process, len(members))
+        process = over_gaps(nodes, partial(_clock_process, states, kind, nodes.fine))
+        phase[members] = system.add_process(process, len(members))
         if nodes.fine:
-            last_phase[members] = phase[members] + len(process.transition)
+            last_phase[members] = phase[members] + states.size
     clock = [Term(phase), *_thermal_terms(system, scenario.clocks, geometry)]
     # A two-way link sees the mean of a receiver's and a transmitter's bias.
     link_bias_ns = scenario.crosslinks.hardware_bias_ns / np.sqrt(2.0)
@@ -84,6 +85,11 @@ def add_satellites(system: System, scenario: Scenario, geometry: Geometry, kinds
     crosslink = _chain_terms(system, Source.CROSSLINK_HARDWARE, link_bias_ns, scenario.delays, geometry)
     l_band = _chain_terms(system, Source.TRANSMITTER_BIAS, l_band_bias_ns, scenario.delays, geometry)
     return Times(phase, last_phase, clock, crosslink=clock + crosslink, signal=clock + l_band)
+
+
+def _clock_process(states: ClockStates, kind: ClockKind, fine: bool, gap_s: float) -> Process:
+    process = states.process(gap_s, kind.initial_bias_ns, kind.frequency_offset, kind.drift_per_day)
+    return _remembering(process) if fine else process
 
 
 def _remembering(process: Process) -> Process:
@@ -101,7 +107,7 @@ def _chain_terms(system: System, source: Source, bias_ns: float, delays: Delays,
     """One chain of hardware: a bias that may walk, and a cycle once an orbit."""
     count = len(geometry.satellites)
     if delays.satellite_walk_ns:
-        noise = np.array([[delays.satellite_walk_ns**2 * system.nodes.spacing_s / DAY_S]])
+        noise = delays.satellite_walk_ns**2 * system.nodes.gap[:, None, None] * system.nodes.step_s / DAY_S
         process = Process({source: np.array([[bias_ns**2]])}, np.eye(1), {Source.SATELLITE_DELAY_WALK: noise})
         terms = [Term(system.add_process(process, count))]
     else:

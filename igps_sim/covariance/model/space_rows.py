@@ -7,6 +7,7 @@ A link from a to b (Eq. 4 of Pratt et al.), and the receiver of satellite i, giv
     z   = clock_i + bias_i + wander_i + white noise
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from estimator.support.arrays import Flags, Floats, Ints
 from igps_sim.covariance.linear.nodes import Nodes
 from igps_sim.covariance.linear.sources import Source
-from igps_sim.covariance.linear.system import NO_STATE, Stage, System
+from igps_sim.covariance.linear.system import NO_STATE, Stage, System, over_gaps
 from igps_sim.covariance.model.clock_states import gauss_markov_process
 from igps_sim.covariance.model.satellites import Times
 from igps_sim.geometry.availability import Availability
@@ -111,8 +112,7 @@ def _receiver_samples(nodes: Nodes, has_gnss: Flags) -> Floats:
     A receiver that is denied at a node gives it the samples from before, so that holdover starts at the nearest node.
     It gives none from after, which would end a denial before its time.
     """
-    earlier = np.arange(nodes.epochs) % nodes.stride >= nodes.stride - nodes.stride // 2
-    return np.where(has_gnss[:, nodes.epoch], nodes.sums(has_gnss), nodes.sums(has_gnss & earlier))
+    return np.where(has_gnss[:, nodes.epoch], nodes.sums(has_gnss), nodes.sums(has_gnss & nodes.precedes_its_node))
 
 
 def add_onboard(system: System, budget: OnboardGnss, available: Availability, times: Times) -> list[Means]:
@@ -134,8 +134,8 @@ def add_onboard(system: System, budget: OnboardGnss, available: Availability, ti
         system.add_noise(Source.ONBOARD_WANDER, row, alike_ns2 / samples)
         white_ns2 += alike_ns2
     else:
-        wander = gauss_markov_process(Source.ONBOARD_WANDER, budget.wander_ns, budget.wander_time_s, nodes.spacing_s)
-        system.sense(row, system.add_process(wander, len(receivers))[receiver])
+        wander = partial(gauss_markov_process, Source.ONBOARD_WANDER, budget.wander_ns, budget.wander_time_s)
+        system.sense(row, system.add_process(over_gaps(nodes, wander), len(receivers))[receiver])
     means = Means(
         node=node,
         satellite=receivers[receiver],

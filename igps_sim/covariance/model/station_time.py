@@ -90,14 +90,16 @@ def _gather(gains: Floats, process: Process, white_ns2: float, nodes: Nodes) -> 
     onward = np.tile(np.eye(size), (count, 1, 1))  # from an epoch to the next node, so epochs are taken last first
     added = {source: np.zeros((count, size, size)) for source in (*process.noises, Source.STATION_GPS_NOISE)}
     priors = {}
-    for back in range(nodes.stride):
-        pushed = onward[:, :, :3] @ gains[nodes.epoch - back, :, None]
-        added[Source.STATION_GPS_NOISE] += white_ns2 * pushed * pushed.swapaxes(1, 2)
-        onward[:, :, [0, -1]] -= pushed
+    for back in range(nodes.gap.max()):
+        reached = np.flatnonzero(nodes.gap > back)  # the nodes whose gap holds an epoch so far back
+        moved = onward[reached]
+        pushed = moved[:, :, :3] @ gains[nodes.epoch[reached] - back, :, None]
+        added[Source.STATION_GPS_NOISE][reached] += white_ns2 * pushed * pushed.swapaxes(1, 2)
+        moved[:, :, [0, -1]] -= pushed
         if back == 0:
-            priors = {source: onward[0] @ prior @ onward[0].T for source, prior in process.priors.items()}
+            priors = {source: moved[0] @ prior @ moved[0].T for source, prior in process.priors.items()}
             priors[Source.STATION_GPS_NOISE] = added[Source.STATION_GPS_NOISE][0].copy()
         for source, noise in process.noises.items():
-            added[source] += onward @ noise @ onward.swapaxes(1, 2)
-        onward = onward @ process.transition
+            added[source][reached] += moved @ noise @ moved.swapaxes(1, 2)
+        onward[reached] = moved @ process.transition
     return Process(priors, onward, added)

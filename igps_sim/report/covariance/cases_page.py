@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator, NullLocator
-from scipy.special import ndtri
 
 from estimator.files.output import OutputFolder
 from estimator.report.pages import write_page
@@ -17,7 +16,9 @@ from estimator.report.style import Plate, colour, house_style, legend, panels, p
 from estimator.support.arrays import Floats
 from igps_sim.report.covariance.words import case_rows, cases_left_out, cases_statements
 from igps_sim.report.labels import significant, value_text
-from igps_sim.report.study.solution_figure import solution_plate
+from igps_sim.report.study.answer_figures import pareto_plate, solution_plate
+from igps_sim.report.study.cheapest import study_title
+from igps_sim.report.study.tables import BOUND_AT_END
 from igps_sim.report.system import study_lines
 from igps_sim.study.plan import Plan
 
@@ -32,30 +33,34 @@ def case_plates(summary: dict[str, Any]) -> list[Plate]:
     with house_style():
         if "solution" in summary:
             return [solution_plate(summary)]
+        front = [pareto_plate(summary, swept)] if summary.get("pareto_front") else []
         contours = list(_contour_plots(swept, cases))
         keys = [None] * bool(cases[0]["name"] or not swept) + swept
         lines = [_against(key, swept, cases, f"key_{index}") for index, key in enumerate(keys, start=1)]
-    return [*contours, *lines]
+    return [*front, *contours, *lines]
 
 
-def write_cases_page(output: OutputFolder, plan: Plan, summary: dict[str, Any], scenario_text: str) -> None:
+def write_cases_page(
+    output: OutputFolder, plan: Plan, summary: dict[str, Any], scenario_text: str, figures: str
+) -> None:
     plates = case_plates(summary)
     write_page(
         output,
         "igps_sim.report:design.html",
         plates,
-        title="The design that just meets the requirement" if "solution" in summary else "Trade study by covariance",
+        figure_format=figures,
+        title=study_title(summary, "Trade study by covariance"),
         scenario_text=scenario_text,
         system=study_lines(plan),
         cites_paper=False,
         statements=cases_statements(summary),
         notes=[*summary["warnings"], *cases_left_out(summary)],
-        leading=plates,
+        leading=plates[:1] if "cheapest" in summary else plates,
         heading="Every case",
-        explanation="Nothing is drawn at random, so no interval comes from chance. bounds.csv has each bound.",
+        explanation="Nothing is drawn at random, so no interval comes from chance. cases.csv has this table.",
         rows=case_rows(summary),
         text_columns=1,
-        later=[],
+        later=plates[1:] if "cheapest" in summary else [],
     )
 
 
@@ -89,29 +94,42 @@ def _place(values: list[Any], axis: Axis) -> dict[str, float]:
     return dict(zip(map(value_text, values), map(float, places), strict=True))
 
 
+def _drawn(cases: list[Case]) -> tuple[str, str]:
+    """The figure of each case that is drawn, and its label. An average over the run would hide a loss's end."""
+    if any(case.get(BOUND_AT_END) is not None for case in cases):
+        return "worst_2sigma_ns", "Bound at its worst time, 2σ (ns)"
+    return "bound_2sigma_ns", "Bound, 2σ (ns)"
+
+
 def _against(key: str | None, swept: list[str], cases: list[Case], name: str) -> Plate:
     figure, (ax,) = panels(height=3.8)
     figure.subplots_adjust(right=0.72)
     values, series = _values(key, cases), defaultdict(list)
     place = _place(values, ax.xaxis)
+    size, size_label = _drawn(cases)
     for case in cases:
         others = [f"{other.rpartition('.')[2]} {value_text(_value(other, case))}" for other in swept if other != key]
         label = ", ".join([case["name"]] * bool(key and case["name"]) + others) or "bound"
-        series[label].append((place[value_text(_value(key, case))], case["bound_2sigma_ns"]))
+        series[label].append((place[value_text(_value(key, case))], case[size], case.get("meets_requirement", True)))
     shown = np.unique(np.linspace(0, len(series) - 1, _MOST_SERIES).round().astype(int))
     for index, label in enumerate(np.array(list(series), object)[shown]):
         style = "o-" if _are_numbers(values) else "o"
-        ax.plot(*np.array(sorted(series[label])).T, style, color=colour(index), markersize=4, label=plain(label, 40))
-    bounds_ns = [case["bound_2sigma_ns"] for case in cases]
-    if len(sizes := {case["requirement_ns"] for case in cases}) == 1 and min(sizes) <= 2.0 * max(bounds_ns):
+        x, size_ns, meets = np.array(sorted(series[label])).T
+        ax.plot(x, size_ns, style, color=colour(index), markersize=5, label=plain(label, 40))
+        ax.plot(x[meets == 0], size_ns[meets == 0], "o", color=colour(index), markersize=5, markerfacecolor="white")
+    bounds_ns = [case[size] for case in cases]
+    sizes = {case["requirement_ns"] for case in cases}
+    if "meets_requirement" not in cases[0] and len(sizes) == 1 and min(sizes) <= 2.0 * max(bounds_ns):
         ax.axhline(min(sizes), color=_REQUIREMENT_COLOUR, linestyle="--", label="2σ = requirement")
+    if not all(case.get("meets_requirement", True) for case in cases):
+        ax.plot([], [], "o", color="#555555", markersize=5, markerfacecolor="white", label="misses the requirement")
     if _is_wide(bounds_ns):
         ax.set_yscale("log")
         plain_log_ticks(ax.yaxis)
     if sum(len(text.get_text()) + 2 for text in ax.get_xticklabels()) > 90:
         ax.tick_params("x", labelrotation=90)
         figure.subplots_adjust(bottom=0.5)
-    ax.set(xlabel=plain(key or "case", 80), ylabel="Bound, 2σ (ns)")
+    ax.set(xlabel=plain(key or "case", 80), ylabel=size_label)
     legend(ax)
     caption = f"{len(shown)} of {len(series)} lines are drawn; the table has every case." * (len(shown) < len(series))
     return plate(figure, name, f"Against {key or 'the named cases'}", caption)
@@ -132,23 +150,22 @@ def _contours(keys: list[str], cases: list[Case], name: str, title: str) -> Plat
     figure.subplots_adjust(left=0.12, top=0.9)
     places = [_place(_values(key, cases), axis) for key, axis in zip(keys, (ax.xaxis, ax.yaxis), strict=True)]
     x, y = (np.array(list(each.values())) for each in places)
-    bound_ns, requirement_ns, share = np.empty((3, len(y), len(x)))
+    size, size_label = _drawn(cases)
+    bound_ns, ratio = np.empty((2, len(y), len(x)))
     for case in cases:
         column, row = (list(each).index(value_text(_value(key, case))) for key, each in zip(keys, places, strict=True))
-        bound_ns[row, column], requirement_ns[row, column] = case["bound_2sigma_ns"], case["requirement_ns"]
-        share[row, column] = case["requirement_share"]
+        bound_ns[row, column] = case[size]
+        ratio[row, column] = case.get("judged_error_ns", case[size]) / case["requirement_ns"]
     low_ns, high_ns, wide = bound_ns.min(), bound_ns.max(), _is_wide(bound_ns.ravel())
     levels = np.geomspace(low_ns, high_ns, 11) if wide else MaxNLocator(10).tick_values(low_ns, high_ns)
     filled = ax.contourf(x, y, bound_ns, levels, cmap="YlGnBu", norm=LogNorm() if wide else Normalize(), alpha=0.8)
-    bar = figure.colorbar(filled, ax=ax, label="Bound, 2σ (ns)", format=lambda value, _: significant(value))
+    bar = figure.colorbar(filled, ax=ax, label=size_label, format=lambda value, _: significant(value))
     bar.set_ticks(list(levels))
     bar.ax.yaxis.set_minor_locator(NullLocator())
     ax.plot(*np.meshgrid(x, y), "k.", markersize=3, clip_on=False)
     caption = "Dots are cases, and contours are interpolated between them."
-    caption += _draw_limit(ax, x, y, bound_ns / requirement_ns, "-", "2σ = requirement")
-    if share.max() < 1.0:
-        ratio = bound_ns / 2.0 * ndtri((1.0 + share) / 2.0) / requirement_ns
-        caption += _draw_limit(ax, x, y, ratio, "--", "the required share within it, if errors are Gaussian")
+    limit = "requirement just met, if errors are Gaussian" if "judged_error_ns" in cases[0] else "2σ = requirement"
+    caption += _draw_limit(ax, x, y, ratio, limit)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="lower left", bbox_to_anchor=(0.0, 1.0), ncols=2)
     ax.set(xlabel=plain(keys[0], 80), ylabel=plain(keys[1], 50))
@@ -156,11 +173,11 @@ def _contours(keys: list[str], cases: list[Case], name: str, title: str) -> Plat
     return plate(figure, name, title, caption)
 
 
-def _draw_limit(ax: Axes, x: Floats, y: Floats, ratio: Floats, style: str, text: str) -> str:
+def _draw_limit(ax: Axes, x: Floats, y: Floats, ratio: Floats, text: str) -> str:
     """The line on which `ratio` is one. Returns a sentence if it lies off the plot."""
     if not ratio.min() < 1.0 < ratio.max():
         side = "within" if ratio.max() <= 1.0 else "beyond"
         return f" The line “{text}” is off the plot: every case is {side} it."
-    ax.contour(x, y, ratio, [1.0], colors=_REQUIREMENT_COLOUR, linewidths=2.0, linestyles=style)
-    ax.plot([], [], style, color=_REQUIREMENT_COLOUR, linewidth=2.0, label=text)
+    ax.contour(x, y, ratio, [1.0], colors=_REQUIREMENT_COLOUR, linewidths=2.0)
+    ax.plot([], [], color=_REQUIREMENT_COLOUR, linewidth=2.0, label=text)
     return ""

@@ -15,8 +15,8 @@ from igps_sim.covariance.refinement import MOST_OPERATIONS, refine
 from igps_sim.geometry.layout import Geometry, geometry_of
 from igps_sim.pipeline import Outcome
 from igps_sim.report.covariance.against_time import against_time
-from igps_sim.report.covariance.words import title_of
 from igps_sim.report.labels import counted, nanoseconds, significant
+from igps_sim.report.study.tables import case_title
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import FilterChoice, Scenario
 from igps_sim.study.plan import Plan
@@ -51,7 +51,7 @@ class Distances(NamedTuple):
 
 
 def run_distances(run: Outcome) -> Distances:
-    bound = _Allowance().bound(run.scenario, run._geometry, run._inputs)
+    bound = _Allowance().bound(run.scenario, run._whole.geometry, run._inputs)
     if bound is None:
         return Distances(["This system is too large for its bound to be found in passing. --budget gives it."], [])
     rows = [["Filter", "Signal error, 2σ (ns)", "Above the bound (%)"]]
@@ -97,7 +97,7 @@ def study_distances(plan: Plan, summary: dict[str, Any]) -> Distances:
                 rms_ns, half_ns = rms_over_trials(statistic)
                 ends = " to ".join(_above(rms_ns + side * half_ns, bound) for side in (-1, 1)) if half_ns else "–"
                 sizes = [significant(bound.bound_2sigma_ns), significant(rms_ns), _above(rms_ns, bound), ends]
-                rows.append([f"{results['case']}: {title_of(results, list(plan.study.sweep))}", label, *sizes])
+                rows.append([case_title(results, list(plan.study.sweep)), label, *sizes])
                 choice = next(each for each in case.scenario.filters if each.title == label)
                 if result["real_time"] and (text := _disagreement(choice, rms_ns, statistic["trials"], bound)):
                     disagreements[label].append(f"in case {results['case']}, " * (len(plan.cases) > 1) + text)

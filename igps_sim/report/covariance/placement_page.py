@@ -19,12 +19,13 @@ def placement_plates(placement: Placement) -> list[Plate]:
         return [_map(placement), _against_count(placement), against_time(placement.scenario, placement.bound)]
 
 
-def write_placement_page(output: OutputFolder, placement: Placement, scenario_text: str) -> None:
+def write_placement_page(output: OutputFolder, placement: Placement, scenario_text: str, figures: str) -> None:
     plates = placement_plates(placement)
     write_page(
         output,
         "igps_sim.report:design.html",
         plates,
+        figure_format=figures,
         title="Where to put stations",
         scenario_text=scenario_text,
         system=scenario_lines(placement.scenario, placement._inputs),

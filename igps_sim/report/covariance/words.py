@@ -1,22 +1,25 @@
 """Sentences and rows of text, headings first, for the terminal and the pages alike."""
 
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
-from igps_sim.covariance.budget import NEGLIGIBLE_GAIN, Budget
+from igps_sim.covariance.budget import NEGLIGIBLE_GAIN, Budget, Division
 from igps_sim.covariance.linear.sources import ABOUT, Source
 from igps_sim.covariance.placement import Choice, Placement
+from igps_sim.report.holdover import caveat_statements, hours_text
 from igps_sim.report.labels import (
     Statement,
     beside,
     counted,
     nanoseconds,
+    number,
     percent,
     requirement_text,
     significant,
-    value_text,
 )
-from igps_sim.report.study.solution import solution_rows, solution_statements
+from igps_sim.report.study.cheapest import cheapest_statements
+from igps_sim.report.study.solution import CONFIRM_BY_TRIALS, level_name, solution_rows, solution_statements
+from igps_sim.report.study.tables import BOUND_AT_END, case_name, case_title
 from igps_sim.scenario.oscillator_types import TYPE_KEYS
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scoring.errors import KINDS
@@ -30,21 +33,31 @@ def label_of(source: str) -> str:
     return ABOUT[Source[source.upper()]].label
 
 
-def share_of(budget: Budget, source: str) -> float:
-    """Of the bound's square."""
-    return (budget.sources[source] / budget.bound.bound_2sigma_ns) ** 2
+def budget_statements(budget: Budget) -> list[Statement]:
+    sentences = [_leading_source(budget) + _leading_defaults(budget), _over_time(budget), _against_requirement(budget)]
+    return [Statement("neutral", each) for each in sentences if each] + caveat_statements(budget._caveats)
 
 
 def budget_sentences(budget: Budget) -> list[str]:
-    return [_leading_source(budget) + _leading_defaults(budget), _against_requirement(budget)]
+    return [each.text for each in budget_statements(budget)]
 
 
 def _leading_defaults(budget: Budget) -> str:
-    leading = [budget.keys[each] for each in budget.sources if share_of(budget, each) >= _NOTABLE_SHARE]
+    division = budget._leading
+    leading = [budget.keys[each] for each in division.sources if division.share_of(each) >= _NOTABLE_SHARE]
     keys = [key for key in dict.fromkeys(leading) if _is_default(budget.scenario, key)]
     if not keys or budget.scenario.is_papers_system:
         return ""
     return f" Of the leading sources, check what is still at its default: {', '.join(keys)}."
+
+
+def _over_time(budget: Budget) -> str | None:
+    bound = budget.bound
+    if bound.worst_time_s is None or bound.worst_2sigma_ns is None:
+        return None
+    worst = f"After settling, the bound is largest at {hours_text(bound.worst_time_s)}"
+    text = f"{worst}, where it is {nanoseconds(bound.worst_2sigma_ns)}."
+    return text + f" Its rms over the scored time is {nanoseconds(bound.bound_2sigma_ns)}." * bool(budget.end_of_loss)
 
 
 def _against_requirement(budget: Budget) -> str:
@@ -52,8 +65,9 @@ def _against_requirement(budget: Budget) -> str:
     requirement = f"The requirement is {requirement_text(scenario.requirement_ns)}"
     if scenario.requirement_on != "signal":
         return f"{requirement} on the {KINDS[scenario.requirement_on].words}, and this budget is of the signal error."
-    percent_of_it = beside(100.0 * budget.bound.bound_2sigma_ns / scenario.requirement_ns, 100.0, 2)
-    return f"{requirement}, and that 2σ is {percent_of_it} % of it." + _stricter_than_2sigma(
+    percent_of_it = beside(100.0 * budget._leading.whole_ns / scenario.requirement_ns, 100.0, 2)
+    size = "the 2σ at the end of the loss" if budget.end_of_loss else "the 2σ over the scored time"
+    return f"{requirement}, and {size} is {percent_of_it} % of it." + _stricter_than_2sigma(
         {scenario.requirement_share}
     )
 
@@ -73,23 +87,28 @@ def _setting(scenario: Scenario, key: str) -> str:
 
 
 def _leading_source(budget: Budget) -> str:
-    text = f"The best real-time linear estimator would reach {nanoseconds(budget.bound.bound_2sigma_ns)} (2σ)."
-    if not budget.sources:
+    division = budget._leading
+    subject = "The"
+    if (end_s := budget.bound.end_of_loss_time_s) is not None:
+        subject = f"At the end of the loss of the reference, at {hours_text(end_s)}, the"
+    text = f"{subject} best real-time linear estimator would reach {nanoseconds(division.whole_ns)} (2σ)."
+    if not division.sources:
         return text
-    largest, best = next(iter(budget.sources)), min(budget.halved, key=budget.halved.__getitem__)
+    largest, best = next(iter(division.sources)), min(division.halved, key=division.halved.__getitem__)
     return (
-        f"{text} The largest source is {label_of(largest)}, with {100.0 * share_of(budget, largest):.0f} % of the "
+        f"{text} The largest source is {label_of(largest)}, with {100.0 * division.share_of(largest):.0f} % of the "
         f"mean square. Halving {'it' if best == largest else label_of(best)} ({budget.keys[best]}) buys most: "
-        f"the bound falls to {nanoseconds(budget.halved[best])}."
+        f"the bound falls to {nanoseconds(division.halved[best])}."
     )
 
 
-def budget_rows(budget: Budget) -> list[list[str]]:
-    rows = [["Source", "Key", "Value", "2σ (ns)", "Share of mean square (%)", "Bound if halved (ns)", "Gain (%)"]]
-    for source, size_ns in budget.sources.items():
-        gain = 1.0 - budget.halved[source] / budget.bound.bound_2sigma_ns
+def budget_rows(budget: Budget, division: Division) -> list[list[str]]:
+    size = "2σ at the end of the loss (ns)" if division is budget.end_of_loss else "2σ (ns)"
+    rows = [["Source", "Key", "Value", size, "Share of mean square (%)", "Bound if halved (ns)", "Gain (%)"]]
+    for source, size_ns in division.sources.items():
+        gain = 1.0 - division.halved[source] / division.whole_ns
         gain_text = f"{100.0 * gain:.1f}" if gain >= NEGLIGIBLE_GAIN else f"under {100.0 * NEGLIGIBLE_GAIN:g}"
-        sizes = [significant(size_ns), f"{100.0 * share_of(budget, source):.1f}", significant(budget.halved[source])]
+        sizes = [significant(size_ns), f"{100.0 * division.share_of(source):.1f}", significant(division.halved[source])]
         key = budget.keys[source]
         rows.append([label_of(source), key, _setting(budget.scenario, key), *sizes, gain_text])
     return rows
@@ -114,13 +133,10 @@ def placement_rows(placement: Placement) -> list[list[str]]:
     ]
 
 
-def title_of(case: dict[str, Any], swept: list[str]) -> str:
-    parts = [case["name"]] * bool(case["name"]) + [f"{key} = {value_text(case['values'][key])}" for key in swept]
-    return ", ".join(parts) or "as given"
-
-
 def cases_statements(summary: dict[str, Any]) -> list[Statement]:
-    return solution_statements(summary) or [Statement("neutral", _cases_sentence(summary))]
+    answer = solution_statements(summary) or cheapest_statements(summary, summary["swept"])
+    answer = answer or [Statement("neutral", _cases_sentence(summary))]
+    return answer + caveat_statements(summary.get("loss_caveats"))
 
 
 def cases_sentences(summary: dict[str, Any]) -> list[str]:
@@ -129,17 +145,25 @@ def cases_sentences(summary: dict[str, Any]) -> list[str]:
 
 def _cases_sentence(summary: dict[str, Any]) -> str:
     cases = summary["cases"]
-    best, worst = (each(cases, key=lambda case: case["bound_2sigma_ns"]) for each in (min, max))
-    within = sum(case["bound_2sigma_ns"] <= case["requirement_ns"] for case in cases)
+    at_end = all(case.get(BOUND_AT_END) is not None for case in cases)
+    size = BOUND_AT_END if at_end else "bound_2sigma_ns"
+    best, worst = (each(cases, key=itemgetter(size)) for each in (min, max))
     sizes = {case["requirement_ns"] for case in cases}
     requirement = f"the {sizes.pop():.10g} ns requirement" if len(sizes) == 1 else "the case's requirement"
     judged = dict.fromkeys(KINDS[case.get("requirement_on", "signal")].words for case in cases)
     of = "" if list(judged) == [KINDS["signal"].words] else f" of the {' or the '.join(judged)}"
+    text = (
+        f"The least bound{of}{' at the end of the loss' * at_end} is {nanoseconds(best[size])} (2σ), in case "
+        f"{best['case']} ({case_name(best, summary['swept'])}), and the greatest {nanoseconds(worst[size])}. "
+    )
+    if "meets_requirement" not in best:  # an earlier release judged 2σ alone
+        within = sum(case["bound_2sigma_ns"] <= case["requirement_ns"] for case in cases)
+        text += f"2σ is within {requirement} in {within} of {counted(len(cases), 'case')}."
+        return text + _stricter_than_2sigma({case["requirement_share"] for case in cases})
+    meeting = sum(case["meets_requirement"] for case in cases)
     return (
-        f"The least bound{of} is {nanoseconds(best['bound_2sigma_ns'])} (2σ), in case {best['case']} "
-        f"({title_of(best, summary['swept'])}), and the greatest {nanoseconds(worst['bound_2sigma_ns'])}. "
-        f"2σ is within {requirement} in {within} of {counted(len(cases), 'case')}."
-        + _stricter_than_2sigma({case["requirement_share"] for case in cases})
+        f"{text}If errors are Gaussian, the {level_name(summary)} is within {requirement} in {meeting} of "
+        f"{counted(len(cases), 'case')}. {CONFIRM_BY_TRIALS}"
     )
 
 
@@ -153,13 +177,30 @@ def _stricter_than_2sigma(shares: set[float]) -> str:
 def case_rows(summary: dict[str, Any]) -> list[list[str]]:
     if "solution" in summary:
         return solution_rows(summary)
-    return [["Case", "Bound, 2σ (ns)", "Requirement (ns)"]] + [
+    cases = summary["cases"]
+    level = level_name(summary)
+    headings = {
+        "meets_requirement": "Meets it",
+        "cost": "Cost",
+        "bound_2sigma_ns": "Bound, 2σ (ns)",
+        BOUND_AT_END: "End of loss, 2σ (ns)",
+        "judged_error_ns": f"{level[0].upper()}{level[1:]} (ns)",
+        "requirement_ns": "Requirement (ns)",
+    }
+    if "meets_requirement" in cases[0] and len({case["requirement_ns"] for case in cases}) == 1:
+        del headings["requirement_ns"]  # the opening sentence gives it
+    shown = [name for name in headings if any(case.get(name) is not None for case in cases)]
+    return [["Case", *(headings[name] for name in shown)]] + [
         [
-            f"{case['case']}: {title_of(case, summary['swept'])}",
-            beside(case["bound_2sigma_ns"], case["requirement_ns"]),
-            f"{case['requirement_ns']:.10g}",
+            case_title(case, summary["swept"]),
+            *(
+                f"{case[name]:,.10g}"
+                if name in ("cost", "requirement_ns")
+                else number(case[name], name, case["requirement_ns"])
+                for name in shown
+            ),
         ]
-        for case in summary["cases"]
+        for case in cases
     ]
 
 

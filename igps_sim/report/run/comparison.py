@@ -14,6 +14,7 @@ _LEADING = (
     "signal_error_2sigma_ns",
     "max_signal_error_ns",
     "holdover_hours",
+    "error_at_end_of_loss_ns",
     "mean_nees",
     "broadcast_error_2sigma_ns",
 )

@@ -142,7 +142,8 @@ def _of_one_filter(run: Outcome, label: str) -> Views:
         "residuals": partial(paper_figures.residuals, run, label),
         "plane": partial(paper_figures.last_plane, run, label),
     }
-    if not run.scenario.crosslinks.cross_plane and run._geometry.fleet.adjacent:
+    links = run.scenario.crosslinks
+    if links.enabled and not links.cross_plane and run._geometry.fleet.adjacent:
         contrast = paper_figures.CrossPlaneContrast(run, label, satellites[0])
         views |= {"cross_plane": contrast.whole, "jumps": contrast.jumps}
     return views

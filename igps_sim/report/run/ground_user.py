@@ -131,7 +131,7 @@ def _position(run: Outcome) -> Part:
             f"atmosphere. At this height and mask, a radial orbit error has a weight of {each.radial_weight:.3f}, and "
             f"each other axis {each.transverse_weight:.3f}. An error that all clocks share does not move a position."
         )
-    sentences = sentences or ["No satellite is usable after settling, so there is no ranging error."]
+    sentences = sentences or ["No usable satellite transmits after settling, so there is no ranging error."]
     return Part("position", "Ranging and position", sentences, rows if len(rows) > 1 else [], 1, note, {})
 
 

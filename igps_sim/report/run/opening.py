@@ -6,7 +6,7 @@ from estimator.support.arrays import Floats
 from estimator.support.timescale import utc_text
 from igps_sim.pipeline import Outcome
 from igps_sim.report.labels import beside, counted, nanoseconds, percent, requirement_text, significant
-from igps_sim.report.system import clocks_line, links_line, scenario_lines
+from igps_sim.report.system import after_warm_up, clocks_line, links_line, scenario_lines
 from igps_sim.scoring.errors import KINDS
 from igps_sim.scoring.exceedance import Sizes
 from igps_sim.scoring.metrics import consistency, two_sigma
@@ -30,9 +30,10 @@ def system_lines(run: Outcome) -> dict[str, str]:
     used = np.isfinite(links.offset_ns).any(axis=0)
     adjusted = f"adjusted {counted(len(run.truth.adjustments.epoch), 'time')} in all"
     lines = scenario_lines(scenario, run._inputs) | {
-        "Clocks": clocks_line(scenario.clocks, fleet, adjusted),
+        "Clocks": clocks_line(scenario, fleet, adjusted),
         "Links": links_line(scenario, bool((used & ~links.cross_plane).any()), bool((used & links.cross_plane).any())),
-        "Run": f"{scenario.duration_hours:g} h simulated from {utc_text(fleet.start_gps_s)}, with seed {scenario.seed}"
+        "Run": f"{scenario.duration_hours:g} h simulated from {utc_text(fleet.start_gps_s)}{after_warm_up(scenario)}, "
+        f"with seed {scenario.seed}"
         f"{f' and trial {scenario.trial}' * bool(scenario.trial)}. "
         "It is one draw of every error: a study gives error bars.",
     }
@@ -70,6 +71,8 @@ def _verdict(run: Outcome, label: str) -> str:
     elif metrics.holdover_hours is not None:
         extent = "all" if metrics.held_through_loss else "the first"
         text += f" Every error is within it for {extent} {metrics.holdover_hours:.3g} h without a reference."
+    if metrics.error_at_end_of_loss_ns is not None:
+        text += f" At the end of the loss, its largest error is {beside(metrics.error_at_end_of_loss_ns, limit_ns)} ns."
     return text
 
 

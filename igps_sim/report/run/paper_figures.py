@@ -89,11 +89,23 @@ def against_iridium(run: Outcome, label: str) -> Plate | None:
     ax.set_ylabel("Iridium's minus ours (ns)")
     time_axis([ax], run)
     legend(ax)
-    caption = (
-        f"2σ is {nanoseconds(two_sigma(difference_ns - mean_ns))}, once the known {known_ns:,.0f} "
-        f"ns and a further mean of {nanoseconds(mean_ns)} are removed."
+    assumed = run.scenario.iridium_estimates
+    ax.set_title(
+        f"Iridium's are simulated: the true clock, an assumed offset and {assumed.noise_ns:g} ns (1σ) of noise"
     )
-    return plate(figure, "iridium", "Against Iridium's own estimates", caption)
+    own_ns = (
+        run.estimates[label].bias_ns[epoch, iridium.satellite[scored]]
+        - (run.truth.signal_ns[epoch, iridium.satellite[scored]])
+    )
+    caption = (
+        f"2σ is {nanoseconds(two_sigma(difference_ns - mean_ns))}, once the known {known_ns:,.0f} ns and a further "
+        f"mean of {nanoseconds(mean_ns)} are removed. This is not an independent check. We simulate Iridium's "
+        f"estimates with an assumed further offset of {assumed.extra_offset_ns:g} ns and assumed noise of "
+        f"{2.0 * assumed.noise_ns:g} ns (2σ), under `iridium_estimates`. They also lack the transmitters' assumed "
+        "biases. The filter's own error at these points is "
+        f"{nanoseconds(two_sigma(own_ns))} (2σ)."
+    )
+    return plate(figure, "iridium", "Against simulated Iridium estimates", caption)
 
 
 def steps(run: Outcome, label: str) -> Plate | None:
@@ -110,6 +122,11 @@ def steps(run: Outcome, label: str) -> Plate | None:
         f"It includes the clock's own motion over {WINDOW_EPOCHS} epochs, so truth itself scores "
         f"{nanoseconds(two_sigma(own_ns))}."
     )
+    if run.scenario.is_papers_system:
+        caption += (
+            " The paper's 30 ns is from flight, and 5 of its 148 errors pass 100 ns. Here every command is carried out "
+            "exactly, and the links' slow errors cancel over so short a time, so ours is a best case."
+        )
     if beyond := int(np.sum(np.abs(errors_ns) > reach_ns)):
         caption += f" The end bins gather {counted(beyond, 'larger error')}."
     return plate(figure, "steps", "Step errors", caption)

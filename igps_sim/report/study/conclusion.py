@@ -4,13 +4,18 @@ import math
 from collections import defaultdict
 from typing import Any
 
+from igps_sim.report.holdover import caveat_statements
 from igps_sim.report.labels import Statement, beside, counted, nanoseconds, percent, requirement_text, significant
+from igps_sim.report.study.cheapest import cheapest_statements
+from igps_sim.report.study.sensitivity import sensitivity_statements
 from igps_sim.report.study.solution import solution_statements
 from igps_sim.report.study.tables import CHANCE, HOLDOVER, case_name, has_anomalies, judged_kinds, with_interval
 from igps_sim.scenario.study import Study
 from igps_sim.scoring.errors import KINDS
 from igps_sim.scoring.exceedance import FEWEST_TRIALS
 from igps_sim.study.effects import cases_text
+
+_MOST_GROUPS = 8  # of cases, in one sentence
 
 
 def conclusion(summary: dict[str, Any], study: Study) -> list[Statement]:
@@ -19,15 +24,17 @@ def conclusion(summary: dict[str, Any], study: Study) -> list[Statement]:
         summary["rankings"], key=lambda each: (not results[each["case"], each["filter"]]["real_time"], each["mean"])
     )
     labels = list(dict.fromkeys(label for _, label in results))
-    statements = solution_statements(summary)
+    statements = solution_statements(summary) + cheapest_statements(summary, list(study.sweep))
     statements += filter(None, (_other_error(label, summary) for label in labels))
     if "solution" not in summary:  # whose cases were chosen to miss as well as to meet
         statements += [
             each for label in labels if has_anomalies(summary) and (each := _unflagged(label, summary, study))
         ]
         statements += filter(None, (_holdover(label, summary, study) for label in labels))
-        statements += [Statement("neutral", _best(each, summary, study)) for each in ranked if not _is_a_tie(each)]
+        if "cheapest" not in summary:  # the best case is then only the most expensive
+            statements += [Statement("neutral", _best(each, summary, study)) for each in ranked if not _is_a_tie(each)]
         statements += [_verdict(label, summary, study) for label in labels]
+    statements += sensitivity_statements(summary) + caveat_statements(summary.get("loss_caveats"))
     if failed := summary["failed_trials"]:
         statements.append(Statement("bad", f"{failed:,} FAILED to run. Each counts as a miss, and is in no mean."))
     return statements + [Statement("mixed", text) for text in _too_few_trials(summary)]
@@ -115,7 +122,8 @@ def _best(ranking: dict[str, Any], summary: dict[str, Any], study: Study) -> str
     late = " (after the fact)" * (not cases[ranking["case"]]["filters"][ranking["filter"]]["real_time"])
     judged = KINDS[cases[ranking["case"]]["requirement_on"]].words
     subject = f"With {ranking['filter']}{late}, the best is" if one_filter else "The best is"
-    text = f"{subject} {name(ranking)}: its {judged} (2σ) is {nanoseconds(ranking['mean'])}. "
+    size = f"largest {judged} at the end of the loss averages" if "at_end_of_loss" in ranking else f"{judged} (2σ) is"
+    text = f"{subject} {name(ranking)}: its {size} {nanoseconds(ranking['mean'])}. "
     text += f"It leads {name(behind[0])} by {with_interval(behind[0])} ns"
     if len(behind) > 1:
         text += f", and the worst, {name(behind[-1])}, by {with_interval(behind[-1])} ns"
@@ -146,8 +154,33 @@ def _unflagged(label: str, summary: dict[str, Any], study: Study) -> Statement |
     ]
     text = f"With {label}, a trial's largest unflagged error averages {', and '.join(ends)}."
     if missing := {case["case"] for case, metrics in own if metrics["anomalies_missed"]["mean"]}:
-        return Statement("bad", f"{text} In some trials of {cases_text(missing)} an anomaly is NEVER alerted.")
+        alerts = {case["case"]: case["filters"][label].get("alerts") for case, _ in own if case["case"] in missing}
+        if not all(alerts.values()):  # an earlier release did not count them
+            return Statement("bad", f"{text} In some trials of {cases_text(missing)} an anomaly is NEVER alerted.")
+        counts = {case: (each["trials_never_alerted"], _times_to_alert(each)) for case, each in alerts.items()}
+        return Statement("bad", f"{text} An anomaly is NEVER alerted {_by_case(counts, summary)}.")
     return Statement("neutral", text)
+
+
+def _times_to_alert(alerts: dict[str, Any]) -> str:
+    if alerts["longest_time_s"] is None:
+        return ""
+    mean_s, longest_s = significant(alerts["time_s"]["mean"]), significant(alerts["longest_time_s"])
+    return f" (the others take {mean_s} s on average, and {longest_s} s at most)"
+
+
+def _by_case(counts: dict[int, tuple[int, str]], summary: dict[str, Any]) -> str:
+    """From each case's count of trials and a remark. Cases are different designs, so their counts are never added."""
+    grouped = defaultdict(set)
+    for case, count in counts.items():
+        grouped[count].add(case)
+    parts = [
+        f"in {count:,} of {counted(summary['trials'], 'trial')}"
+        + f" of {'each of ' * (len(own) > 1)}{cases_text(own)}" * (len(summary["cases"]) > 1)
+        + remark
+        for (count, remark), own in grouped.items()
+    ]
+    return "; ".join(parts[:_MOST_GROUPS]) + "; and in other cases, as the table shows" * (len(parts) > _MOST_GROUPS)
 
 
 def _verdict(label: str, summary: dict[str, Any], study: Study) -> Statement:
@@ -161,12 +194,14 @@ def _verdict(label: str, summary: dict[str, Any], study: Study) -> Statement:
     if not own:
         return Statement("neutral", f"{label} is not real time, so it has no broadcast to judge.")
     met = {case: round(result[CHANCE]["mean"] * trials) for case, result in own.items()}
-    always, total = {case for case, count in met.items() if count == trials}, trials * len(met)
+    always = {case for case, count in met.items() if count == trials}
     subject = label + ", after the fact," * (not all(result["real_time"] for result in own.values()))
     if len(always) == len(met):
         least = beside(100.0 * next(iter(own.values()))[CHANCE]["interval"][0], 100.0, 2)
-        return Statement("good", f"{subject} meets {requirement} in every trial: a chance of {least} % or more.")
-    text = f"{subject} MISSES {requirement} in {total - sum(met.values()):,} of {counted(total, 'trial')}."
+        chance = f"a chance of {least} % or more{' in each case' * (len(met) > 1)}"
+        return Statement("good", f"{subject} meets {requirement} in every trial: {chance}.")
+    misses = {case: (trials - count, "") for case, count in met.items() if count < trials}
+    text = f"{subject} MISSES {requirement} {_by_case(misses, summary)}."
     if always:
         text += f" It meets it in every trial of {cases_text(always)}."
     return Statement("mixed" if always else "bad", text)
@@ -177,6 +212,8 @@ def _too_few_trials(summary: dict[str, Any]) -> list[str]:
     cases = summary["cases"]
     if solution := summary.get("solution"):  # the other values only led to it
         cases = [case for case in cases if case["values"][solution["key"]] == solution["value"]]
+    if cheapest := summary.get("cheapest"):
+        cases = [cases[cheapest["case"]]]
     short = {
         case["case"]: level
         for case in cases
@@ -188,7 +225,9 @@ def _too_few_trials(summary: dict[str, Any]) -> list[str]:
         return []
     case, level = min(short.items(), key=lambda item: item[1]["effective_trials"])
     needed = math.ceil(summary["trials"] * FEWEST_TRIALS / level["effective_trials"])
-    where = "at the solution" if solution else f"in {len(short)} of {len(cases)} cases"
+    where = f"in {len(short)} of {len(cases)} cases"
+    if solution or cheapest:
+        where = "at the solution" if solution else "in the cheapest case"
     return [
         f"Too few trials for a share of {percent(level['share'])} {where}. "
         f"In case {case} the errors beyond it come from about {level['effective_trials']:.0f} of the trials, "

@@ -11,7 +11,8 @@ from matplotlib.ticker import NullLocator
 
 from estimator.report.style import COLOURS, Plate, colour, legend, panels, plain, plain_log_ticks, plate
 from igps_sim.report.labels import METRIC_LABELS, value_text
-from igps_sim.report.study.solution_figure import solution_plate
+from igps_sim.report.study.answer_figures import pareto_plate, solution_plate, tornado_plate
+from igps_sim.report.study.sensitivity import leading_sensitivity
 from igps_sim.report.study.tables import (
     ANOMALY_METRICS,
     CHANCE,
@@ -44,11 +45,15 @@ def study_views(summary: dict[str, Any], study: Study) -> dict[str, Callable[[],
     swept, results = list(study.sweep), [each for case in summary["cases"] for each in case["filters"].values()]
     if summary.get("solution", {}).get("tried"):
         views["solution"] = partial(solution_plate, summary)
+    if has_front := bool(summary.get("pareto_front")):
+        views["headline"] = partial(pareto_plate, summary, swept)
+    if (leading := leading_sensitivity(summary)) and leading.found["keys"]:
+        views["tornado"] = partial(tornado_plate, summary, leading)
     for index, axis in enumerate(_axes(study, summary["cases"]), start=1):
         first = _headline(axis, summary)
         if has_anomalies(summary):
             first = ANOMALY_METRICS
-        name, title = "headline" + f"_{index}" * (index > 1), f"Against {axis.key}"
+        name, title = "headline" + f"_{index}" * (index > 1 or has_front), f"Against {axis.key}"
         views[name] = partial(_plate, axis, name, title, first)
         if rest := _informative(axis, first, measured_metrics(summary)):
             views[f"key_{index}"] = partial(_plate, axis, f"key_{index}", title, rest)

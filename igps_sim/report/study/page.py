@@ -6,8 +6,10 @@ from estimator.files.output import OutputFolder
 from estimator.report.pages import write_page
 from estimator.report.style import house_style
 from igps_sim.report.covariance.distance import study_distances
+from igps_sim.report.study.cheapest import cost_rows, study_title
 from igps_sim.report.study.conclusion import conclusion, size_and_requirement
 from igps_sim.report.study.figures import study_views
+from igps_sim.report.study.sensitivity import sensitivity_rows
 from igps_sim.report.study.solution import solution_rows
 from igps_sim.report.study.tables import (
     integrity_rows,
@@ -22,7 +24,9 @@ from igps_sim.report.system import study_lines
 from igps_sim.study.plan import Plan
 
 
-def write_study_page(output: OutputFolder, plan: Plan, scenario_text: str, summary: dict[str, Any]) -> None:
+def write_study_page(
+    output: OutputFolder, plan: Plan, scenario_text: str, summary: dict[str, Any], figures: str
+) -> None:
     study = plan.study
     swept = list(study.sweep)
     with house_style():
@@ -31,12 +35,15 @@ def write_study_page(output: OutputFolder, plan: Plan, scenario_text: str, summa
         output,
         "igps_sim.report:study.html",
         plates.values(),
-        title="The design that just meets the requirement" if "solution" in summary else "Monte Carlo trade study",
+        figure_format=figures,
+        title=study_title(summary, "Monte Carlo trade study"),
         seed=plan.seed,
         judged=judged_kinds(summary),
         system=study_lines(plan),
         cites_paper=False,
         tried=solution_rows(summary) if "solution" in plates else [],
+        costs=cost_rows(summary, swept),
+        sensitivity=sensitivity_rows(summary, swept),
         scenario_text=scenario_text,
         summary=summary,
         conclusion=conclusion(summary, study),
@@ -48,6 +55,10 @@ def write_study_page(output: OutputFolder, plan: Plan, scenario_text: str, summa
         pooled=pooled_rows(summary, swept),
         distances=study_distances(plan, summary),
         by_name=plates,
-        in_brief=[each for name, each in plates.items() if name.startswith("headline")],
+        in_brief=[
+            each
+            for name, each in plates.items()
+            if name.startswith("headline_" if "cheapest" in summary else "headline")
+        ],
         in_full=[each for name, each in plates.items() if name.startswith("key_")],
     )

@@ -6,6 +6,8 @@ from igps_sim.report.labels import Statement, beside, percent, requirement_text,
 from igps_sim.scenario.study import Study
 from igps_sim.scoring.errors import KINDS
 
+CONFIRM_BY_TRIALS = "A real filter may need more margin, which trials would show."
+
 
 def as_swept(study: Study, summary: dict[str, Any]) -> Study:
     """With the values that were tried as a sweep, which is how its cases are laid out."""
@@ -18,10 +20,13 @@ def as_swept(study: Study, summary: dict[str, Any]) -> Study:
 def level_name(summary: dict[str, Any]) -> str:
     """Of the size that is set against the requirement."""
     cases = summary["cases"]
-    words = KINDS[cases[0]["requirement_on"]].words
+    kinds = {case.get("requirement_on", "signal") for case in cases}
+    words = KINDS[kinds.pop()].words if len(kinds) == 1 else "judged error"
     shares = {case["requirement_share"] for case in cases}
     if shares == {1.0}:
-        return f"{words} (2σ)" if summary.get("method") == "covariance" else f"largest {words}"
+        if summary.get("method") != "covariance":
+            return f"largest {words}"
+        return f"limit on every {words}" if "judged_error_ns" in cases[0] else f"{words} (2σ)"  # as earlier releases
     return f"{words} at {percent(*shares) if len(shares) == 1 else 'the required share'}"
 
 
@@ -62,24 +67,38 @@ def _at(tried: dict[str, Any], summary: dict[str, Any]) -> str:
 
 def _uncertainty(summary: dict[str, Any]) -> str:
     solution = summary["solution"]
-    if solution["interval"] is None:
-        return "One trial cannot say how sure that is."
-    ends = " to ".join(f"{each:g}" if isinstance(each, int) else significant(each) for each in solution["interval"])
-    tried = solution["tried"]
-    if {tried[0]["value"], tried[-1]["value"]} & set(solution["interval"]):
-        ends += ", or beyond the range"
     if summary.get("method") == "covariance":
-        return f"The bound's tolerance allows {ends}. A real filter may need more margin, which trials would show."
+        return f"The bound's tolerance allows {_interval(solution)}. {CONFIRM_BY_TRIALS}"
     case = next(each for each in summary["cases"] if each["values"][solution["key"]] == solution["value"])
-    chance = case["filters"][solution["filter"]]["probability_of_meeting_requirement"]
+    text = trials_behind(summary, case, solution["filter"])
+    if case["requirement_share"] == 1.0 or solution["interval"] is None:
+        return text
+    safe = "lower" if solution["met"] == "below" else "upper"
+    return f"Its 95 % interval is {_interval(solution)}, and the {safe} end is the safe one. {text}"
+
+
+def _interval(solution: dict[str, Any]) -> str:
+    """An end of the interval that is an end of the range may lie further out."""
+    range_ends = (solution["tried"][0]["value"], solution["tried"][-1]["value"])
+    return " to ".join(
+        (f"{end:g}" if isinstance(end, int) else significant(end)) + f" or {side}" * (end == range_end)
+        for end, range_end, side in zip(solution["interval"], range_ends, ("less", "more"), strict=True)
+    )
+
+
+def trials_behind(summary: dict[str, Any], case: dict[str, Any], label: str) -> str:
+    """How far to trust a case whose trials together meet the requirement."""
     trials = summary["trials"]
+    chance = case["filters"][label]["probability_of_meeting_requirement"]
+    if trials == 1:
+        return "One trial cannot say how sure that is."
     if case["requirement_share"] == 1.0:
         return (
-            f"Resampling the trials gives {ends}. The worst of {trials:,} trials sets it, so more would make it "
-            f"stricter; another trial meets it there with a chance of {100.0 * chance['interval'][0]:.0f} % or more."
+            f"The worst of {trials:,} trials decides this, so more trials could make it stricter. Another trial "
+            f"meets the requirement there with a chance of {100.0 * chance['interval'][0]:.0f} % or more."
         )
     alone = round(chance["mean"] * trials)
-    return f"Its 95 % interval is {ends}. That is for all trials together: {alone:,} of {trials:,} meet it alone."
+    return f"The errors of all trials are judged together, and {alone:,} of {trials:,} meet it alone."
 
 
 def solution_rows(summary: dict[str, Any]) -> list[list[str]]:

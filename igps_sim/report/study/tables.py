@@ -8,6 +8,8 @@ from igps_sim.scoring.errors import KINDS
 CHANCE = "probability_of_meeting_requirement"
 ANOMALY_METRICS = ["largest_unflagged_error_ns", "time_to_alert_s", "anomalies_missed"]
 HOLDOVER = "holdover_hours"
+AT_END = "error_at_end_of_loss_ns"
+BOUND_AT_END = "end_of_loss_2sigma_ns"
 
 
 def judged_kinds(summary: dict[str, Any]) -> list[str]:
@@ -20,7 +22,8 @@ def leading_metrics(summary: dict[str, Any]) -> list[str]:
     leading = [name for kind in judged_kinds(summary) for name in (KINDS[kind].two_sigma, KINDS[kind].largest)]
     if not any(differs(summary, name) for name in leading):
         leading += [kind.two_sigma for kind in KINDS.values() if differs(summary, kind.two_sigma)][:1]
-    return [HOLDOVER, *leading] if HOLDOVER in measured_metrics(summary) else leading
+    measured = measured_metrics(summary)
+    return [name for name in (HOLDOVER, AT_END) if name in measured] + leading
 
 
 def differs(summary: dict[str, Any], metric: str) -> bool:
@@ -97,9 +100,17 @@ def integrity_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]
         for label, result in case["filters"].items():
             cells = {name: with_interval(result["metrics"][name], name) for name in INTEGRITY_LABELS}
             if result["metrics"]["anomalies_missed"]["mean"]:
-                cells["time_to_alert_s"] = "some never"
+                cells["time_to_alert_s"] = _partly_alerted(result.get("alerts"))
             rows.append([case_title(case, swept), label, *cells.values()])
     return rows
+
+
+def _partly_alerted(alerts: dict[str, Any] | None) -> str:
+    if alerts is None:  # an earlier release did not count them
+        return "some never"
+    never, times = alerts["trials_never_alerted"], alerts["time_s"]
+    text = f"never in {never:,} of {never + times['trials']:,}"
+    return f"{text}; others {with_interval(times)}" if times["trials"] else text
 
 
 def paired_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]:
@@ -136,3 +147,60 @@ def pooled_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]:
         levels = [cells.get(share, "–") for share in shares]
         rows.append([case_title(case, swept), f"{label}, {kind.replace('_', ' ')}", *levels, largest])
     return rows
+
+
+def _case_columns(summary: dict[str, Any], swept: list[str]) -> list[dict[str, Any]]:
+    """By case, the columns that say which it is."""
+    cases = summary["cases"]
+    keys = dict.fromkeys([*swept, *(key for case in cases for key in case["values"])])
+    return [
+        {"case": case["case"], **{key: case["values"].get(key, "") for key in keys}}
+        | ({"case_name": case["name"]} if case["name"] else {})
+        for case in cases
+    ]
+
+
+def _cost_columns(summary: dict[str, Any], case: dict[str, Any]) -> dict[str, Any]:
+    return {"cost": case["cost"], "on_pareto_front": case["case"] in summary["pareto_front"]} if "cost" in case else {}
+
+
+def _rounded(value: Any) -> Any:
+    return float(f"{value:.5g}") if isinstance(value, float) else value
+
+
+def _with_headings(records: list[dict[str, Any]]) -> list[list[Any]]:
+    return [list(records[0]), *(list(each.values()) for each in records)]
+
+
+def bounds_table(summary: dict[str, Any], whole: bool) -> list[list[Any]]:
+    """cases.csv of a study by covariance, or if not `whole`, bounds.csv."""
+    names = ["bound_2sigma_ns", "judged_error_ns", "meets_requirement"]
+    if any(case[BOUND_AT_END] is not None for case in summary["cases"]):
+        names.insert(1, BOUND_AT_END)
+    records = _case_columns(summary, summary["swept"])
+    for record, case in zip(records, summary["cases"], strict=True):
+        if whole:
+            record |= _cost_columns(summary, case) | {"requirement_ns": case["requirement_ns"]}
+            record |= {name: _rounded(case[name]) for name in names}
+        else:
+            record["bound_2sigma_ns"] = case["bound_2sigma_ns"]
+    return _with_headings(records)
+
+
+def trials_table(summary: dict[str, Any]) -> list[list[Any]]:
+    """cases.csv of a study by trials: the report's table of cases, with each interval in two columns."""
+    metrics = [*leading_metrics(summary), "mean_nees"]
+    records = []
+    for columns, case in zip(_case_columns(summary, []), summary["cases"], strict=True):
+        for label, result in case["filters"].items():
+            record = columns | {"filter": label} | _cost_columns(summary, case)
+            if "cost" in case:
+                is_judged = label == case["filter"]
+                record["pooled_judged_error_ns"] = _rounded(case["judged_error_ns"]) if is_judged else None
+                record["meets_requirement"] = case["meets_requirement"] if is_judged else None
+            record["trials"] = summary["trials"]
+            for name, each in ({CHANCE: result[CHANCE]} | {name: result["metrics"][name] for name in metrics}).items():
+                numbers = map(_rounded, (each["mean"], *(each["interval"] or (None, None))))
+                record |= dict(zip((name, f"{name}_low", f"{name}_high"), numbers, strict=True))
+            records.append(record)
+    return _with_headings(records)

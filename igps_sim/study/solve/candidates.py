@@ -1,5 +1,6 @@
 """The values that a search may try. Each has a fixed place, under which its trials are stored on any path."""
 
+import itertools
 import math
 import warnings
 from dataclasses import dataclass
@@ -41,6 +42,9 @@ class Real:
         is_close = upper - lower <= _TOLERANCE * min(max(abs(lower), abs(upper)), self.high - self.low)
         return None if is_close or above - below < 2 else (below + above) // 2
 
+    def most_tried(self) -> int:
+        return _SURVEYED + round(math.log2(_PLACES / (_SURVEYED - 1)))
+
     def snapped(self, value: float, downwards: bool) -> float:
         return value
 
@@ -61,6 +65,17 @@ class Multiples:
 
     def between(self, below: int, above: int) -> int | None:
         return None if above - below < 2 else round(_along(below, above, 0.5))
+
+    def most_tried(self) -> int:
+        """A search is longest if it always goes on in the wider part."""
+        places = self.survey()
+        count = len(places)
+        while True:
+            below, above = max(itertools.pairwise(places), key=lambda pair: pair[1] - pair[0])
+            if (middle := self.between(below, above)) is None:
+                return count
+            places = [below, middle, above]
+            count += 1
 
     def snapped(self, value: float, downwards: bool) -> float:
         place = value / self.grain
@@ -92,7 +107,7 @@ def _grain(base: Scenario, key: str, low: float, high: float, inputs: Inputs) ->
     """The least change that the simulator can make in this key, if it has one."""
     if key in ("users.correction_age_s", "crosslinks.interval_s"):
         return base.step_s
-    if key == "onboard_gnss.share":
+    if key == "onboard_gnss.share" or key.startswith("clocks.mix."):
         return 1.0 / len(fleet_of(base, inputs).orbits)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)

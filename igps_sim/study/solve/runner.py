@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from estimator.files.output import OutputFolder, open_output
+from estimator.support import limits
 from estimator.support.errors import InputError, warn
 from estimator.version import __version__
 from igps_sim.folders.run import write_scenario
@@ -19,7 +20,7 @@ from igps_sim.study.folder import reserve_study, write_trials
 from igps_sim.study.missing import Progress, TrialRunner
 from igps_sim.study.plan import Plan, plan_study
 from igps_sim.study.solve.candidates import candidates_of
-from igps_sim.study.solve.evidence import from_bound, from_trials, gaussian_level_ns
+from igps_sim.study.solve.evidence import from_bound, from_trials
 from igps_sim.study.solve.search import Tried, search, solution_of
 from igps_sim.study.store import TrialStore
 
@@ -36,6 +37,12 @@ class _Problem:
         self.base = scenario.model_copy(update={"study": None})
         ((self.key, ends),) = study.solve.items()
         self.candidates = candidates_of(self.base, self.key, *ends, self.inputs)
+        values = self.candidates.most_tried()
+        if study.method == "trials" and values * study.trials > limits.TRIALS:
+            raise InputError(
+                f"study.solve may try {values} values, which makes {values * study.trials:,} trials in all, and the "
+                f"limit is {limits.TRIALS:,}. Set study.trials to {limits.TRIALS // values:,} or fewer."
+            )
 
     def plan(self, places: list[int]) -> Plan:
         sweep = {self.key: [self.candidates.value(place) for place in places]}
@@ -76,12 +83,11 @@ class _Attempts:
         for index, (place, case) in enumerate(zip(places, plan.cases, strict=True)):
             progress(index, len(places))
             record = store.get(index, 0)
-            if record is None or record["version"] != __version__:
+            if record is None or record["version"] != __version__ or "judged_error_ns" not in record["case"]:
                 bound = bound_of_case(plan, index)
                 record = {"version": __version__, "filters": {}, "case": described_case(plan, index, bound)}
-                record["level_ns"] = gaussian_level_ns(case.scenario, bound)
                 store.put(index, 0, record)
-            tried[place] = from_bound(case.scenario, record["level_ns"])
+            tried[place] = from_bound(case.scenario, record["case"]["judged_error_ns"])
         progress(len(places), len(places))
         return tried
 
@@ -102,7 +108,7 @@ def _best_filter(records: list[list[dict[str, Any]]]) -> str:
 
 
 def solve_study(
-    scenario: Scenario, out: Path, run_missing: TrialRunner, report: bool, overwrite: bool, progress: Progress
+    scenario: Scenario, out: Path, run_missing: TrialRunner, figures: str | None, overwrite: bool, progress: Progress
 ) -> dict[str, Any]:
     """Writes the study's folder, and returns the content of summary.json."""
     problem = _Problem(scenario, scenario.study or Study())
@@ -111,7 +117,7 @@ def solve_study(
     for message in survey.warnings:
         warn(message)
     with open_output(out, "study", overwrite) as output:
-        reserve_study(output, ["trials.csv" if by_trials else "bounds.csv", SOLUTION_FILE], report)
+        reserve_study(output, ["trials.csv" if by_trials else "bounds.csv", SOLUTION_FILE], survey, figures)
         store = TrialStore(output, stored_data(scenario, problem.inputs), survey, overwrite)
         text = write_scenario(output, scenario, problem.inputs)
         output.publish(remove_stale=overwrite)  # a study that is stopped must be able to resume
@@ -124,7 +130,7 @@ def solve_study(
         plan = problem.plan(attempts.places)
         store = store.of_places(attempts.places)
         write: Callable[..., dict[str, Any]] = write_trials if by_trials else _write_stored_bounds
-        summary = write(output, plan, store, text, report, solution)
+        summary = write(output, plan, store, text, figures, solution)
     return summary
 
 
@@ -135,7 +141,7 @@ def _write_solution(output: OutputFolder, problem: _Problem, value: float | None
 
 
 def _write_stored_bounds(
-    output: OutputFolder, plan: Plan, store: TrialStore, text: str, report: bool, solution: dict[str, Any]
+    output: OutputFolder, plan: Plan, store: TrialStore, text: str, figures: str | None, solution: dict[str, Any]
 ) -> dict[str, Any]:
     cases = [(store.get(index, 0) or {})["case"] | {"case": index} for index in range(len(plan.cases))]
-    return write_bounds(output, plan, cases, text, report, solution)
+    return write_bounds(output, plan, cases, text, figures, solution)

@@ -57,27 +57,25 @@ def solution_of(candidates: Candidates, tried: Tried, is_whole: bool) -> dict[st
 
 
 def _described(value: float, evidence: Evidence) -> dict[str, Any]:
-    spread_ns = evidence.alternatives_ns
     return {
         "value": value,
         "error_ns": evidence.error_ns,
-        "interval": np.quantile(spread_ns, [evidence.tail, 1.0 - evidence.tail]).tolist() if len(spread_ns) else None,
+        "interval": evidence.limits_ns and list(evidence.limits_ns),
         "requirement_ns": evidence.requirement_ns,
         "meets": evidence.meets,
     }
 
 
 def _interval(candidates: Candidates, tried: Tried, crossing: tuple[int, int]) -> list[float] | None:
-    """Of where each alternative crosses the requirement. It reaches an end of the range if some do not."""
+    """From where each limit of the error crosses the requirement. It reaches an end of the range if one does not."""
     one = tried[crossing[0]]
-    if not len(one.alternatives_ns):
+    if any(each.limits_ns is None for each in tried.values()):
         return None
     order = list(tried)[:: 1 if one.meets else -1]  # from the side that meets it
     start = order.index(crossing[0] if one.meets else crossing[1])
     values = np.array([candidates.value(place) for place in order], float)
-    ratios = np.column_stack([tried[place].alternatives_ns / tried[place].requirement_ns for place in order])
-    crossed = [_crossing(values, each, start) for each in ratios]
-    return [candidates.snapped(float(end), one.meets) for end in np.quantile(crossed, [one.tail, 1.0 - one.tail])]
+    ratios = np.column_stack([np.array(tried[place].limits_ns) / tried[place].requirement_ns for place in order])
+    return sorted(candidates.snapped(_crossing(values, each, start), one.meets) for each in ratios)
 
 
 def _crossing(values: Floats, ratios: Floats, start: int) -> float:
