@@ -175,6 +175,7 @@ def test_the_search_finds_real_and_whole_values_on_either_slope_and_says_when_it
     for error_ns, words in (
         (lambda value: 20 + value, "NO value of x from 1 to 9 meets the requirement. The nearest is 1"),
         (lambda value: value, "its limit is not in this range"),
+        (lambda value: 1.1 * value, "so that value may yet miss"),
         (lambda value: 5 + (value - 5) ** 2, "NOT monotonic"),
         (lambda value: 20 + (value - 5) ** 2, "NOT monotonic"),
     ):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from estimator.support.arrays import Flags, Floats, Ints
 
 _FINE_SPACING_S = 120.0
-# The gaps of a warm-up grow with their time before hour 0. This changes the bound by under 1 %.
+# The gaps of a warm-up grow with their time before hour 0. On four systems, this changed the bound by 1.3 % at most.
 _AGE_PER_GAP = 16
 _MOST_STRIDES = 4
 

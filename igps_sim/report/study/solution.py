@@ -47,7 +47,11 @@ def solution_statements(summary: dict[str, Any]) -> list[Statement]:
         statements = [Statement("bad", text)]
     elif solution["outcome"] == "always_met":
         text = f"{subject}, every value tried of {span} meets the requirement, so its limit is not in this range. "
-        statements = [Statement("mixed", f"{text}The nearest is {_at(by_ratio[-1], summary)}")]
+        nearest = by_ratio[-1]
+        text += f"The nearest is {_at(nearest, summary)}"
+        if nearest["interval"] and nearest["interval"][1] > nearest["requirement_ns"]:
+            text += f" Its interval reaches {significant(nearest['interval'][1])} ns, so that value may yet miss."
+        statements = [Statement("mixed", text)]
     else:
         chosen = next(each for each in tried if each["value"] == solution["value"])
         side = "at most" if solution["met"] == "below" else "at least"
