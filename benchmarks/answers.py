@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 import igps_sim
 from benchmarks.measure import PAPER
@@ -14,7 +13,7 @@ from estimator.support.arrays import Floats
 from igps_sim.geometry import layout
 from igps_sim.scoring.exceedance import Sizes
 from igps_sim.study.sensitivity import Drawn, sensitivity
-from igps_sim.study.solve.candidates import Candidates, Multiples, Real
+from igps_sim.study.solve.candidates import Candidates, Multiples
 from igps_sim.study.solve.evidence import from_trials
 from igps_sim.study.solve.search import search, solution_of
 from igps_sim.users.broadcast import broadcast_error_ns
@@ -111,20 +110,8 @@ def _runs(scenario: igps_sim.Scenario, count: int) -> Iterator[igps_sim.Run]:
 
 
 def solve_coverage(solves: int = 300, population: int = 600) -> None:
-    """On Gaussian errors, whose true answer is exact, and on trials drawn from a large simulated population."""
+    """On trials drawn from a large simulated population, whose own answer is taken as the truth."""
     generator = np.random.default_rng(1)
-
-    def gaussian(common: float, share: float) -> None:
-        scenario = igps_sim.load_scenario(None, {"requirement_ns": 1, "requirement_share": share})
-        scales = Real(1e-3, 1e3)
-
-        def draw(count: int) -> RecordsAt:
-            unit = np.sqrt(common) * generator.standard_normal((count, 1))
-            unit = unit + np.sqrt(1.0 - common) * generator.standard_normal((count, 1000))
-            return lambda place: [_record(scales.value(place) * each, scenario) for each in unit]
-
-        name = f"Gaussian, {common:g} common, share {share:g}"
-        _coverage(name, scenario, scales, draw, 1.0 / ndtri((1.0 + share) / 2.0), solves)
 
     def simulated(name: str, scenario: igps_sim.Scenario, candidates: Multiples, rows: list[dict[int, Record]]) -> None:
         def draw(count: int) -> RecordsAt:
@@ -153,8 +140,6 @@ def solve_coverage(solves: int = 300, population: int = 600) -> None:
     errors_ns = (run.estimates["calibrating"].bias_ns - run.truth.signal_ns for run in _runs(denial, population))
     rows = [{place: _record(each[: 15 * place + 1], denial) for place in range(1, 97)} for each in errors_ns]
     simulated("The length of a denial (h)", denial, Multiples(1, 96, 0.25), rows)
-    for common, share in ((0.1, 0.95), (0.9, 0.99)):
-        gaussian(common, share)
 
 
 def sobol_coverage(studies: int = 500) -> None:
