@@ -66,7 +66,7 @@ def _assign(node: Any, parts: list[str], value: Any, path: KeyPath) -> Any:
                 node = _assign(node, str(key).split("."), inner, path)
             return node
         return value
-    if path in (("study", "sweep"), ("study", "draw"), ("study", "solve")) or (
+    if path in (("study", "sweep"), ("study", "draw"), ("study", "solve"), ("study", "costs")) or (
         path[:2] == ("study", "cases") and len(path) == 3
     ):
         return (node or {}) | {".".join(parts): value}  # here the rest is itself a dotted key

@@ -1,6 +1,7 @@
 format_version: 1
 start: null
 duration_hours: 0.06
+warm_up_hours: 0.0
 step_s: 10
 settling_hours: null
 requirement_ns: 500.0
@@ -28,6 +29,7 @@ constellation:
   shell_links: null
 ephemeris:
   error_m: 20.0
+  growth_m_per_hour: 0.0
 clocks:
   type: null
   adev_points: null
@@ -51,6 +53,7 @@ clocks:
     threshold_ns: 5000.0
     residual_bias_ns: 100.0
     residual_frequency: 2e-11
+  mix: {}
   overrides: {}
 stations:
 - name: Below
@@ -70,6 +73,7 @@ placement:
   candidates: []
   fixed: []
 crosslinks:
+  enabled: true
   cross_plane: true
   cutoff_latitude_deg: 60.0
   interval_s: null
@@ -147,3 +151,4 @@ study:
   cases: {}
   draw: {}
   solve: {}
+  costs: {}
