@@ -104,6 +104,12 @@ def test_a_cold_start_is_named_with_the_warm_figure_only_when_it_dominates():
     assert cold_start({"clocks.random_walk_adev_1000s": 1e-10}) is None  # nothing that is learnt helps this clock
 
 
+def test_a_cold_start_is_named_even_if_the_loss_is_brief():
+    brief = scenario(*COASTING, {"faults.gnss_denials": [{"start_hours": 1, "duration_hours": 0.25}]})
+    found = loss_caveats({None: brief}, Inputs())["cold_start"]
+    assert found["end_of_loss_2sigma_ns"][1] == pytest.approx(2.0 * line_sigma_ns(48, 1.25), rel=0.1)
+
+
 def test_the_budget_of_a_denial_leads_with_its_end_and_says_what_it_assumes(tmp_path):
     keys = {key: value for each in COASTING for key, value in each.items()} | {"downlinks.transmitter_bias_ns": 15}
     words = sets({key: json.dumps(each) for key, each in keys.items()})

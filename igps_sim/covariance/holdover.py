@@ -25,6 +25,9 @@ _LEAST_WARM_UP_HOURS = 48  # in which hardware biases are learnt
 # After running for so many times the length of the loss, rubidium clocks and masers had under 1.7 times the variance
 # that they have after 48 h, for losses of 1 to 10 h.
 _WARM_UP_PER_LOSS = 4.0
+# However short the loss, hardware biases take about a day to learn. With two stations and a loss of 1.5 h, the variance
+# after running for 6, 13 and 25 h was 4.0, 2.1 and 1.4 times that after 49 h.
+_LEAST_SERVICE_HOURS = 24.0
 _MOST_OPERATIONS = MOST_OPERATIONS / 5.0  # for each case of a check that nobody asked for
 _MOST_CASES = 3
 
@@ -56,7 +59,7 @@ def _cold_start(scenario: Scenario, inputs: Inputs) -> dict[str, Any] | None:
         return None
     before_hours, lost_hours = (each * scenario.step_s / 3600.0 for each in (loss.start, loss.stop - loss.start))
     enough_hours = _WARM_UP_PER_LOSS * (lost_hours - scenario.step_s / 3600.0)  # from its first epoch to its last
-    if before_hours >= enough_hours:
+    if before_hours >= max(enough_hours, _LEAST_SERVICE_HOURS):
         return None
     warm_up_hours = max(_LEAST_WARM_UP_HOURS, math.ceil(round(enough_hours, 6)))
     try:
