@@ -84,6 +84,15 @@ def test_a_warm_up_leaves_the_geometry_and_the_faults_of_the_run_where_they_were
     assert set(cold.observations.downlinks.time_s) <= set(warm.observations.downlinks.time_s) <= set(range(1800))
 
 
+@pytest.mark.parametrize("warm_up_hours", [1.1, 48, 1400])
+def test_a_fault_covers_the_same_epochs_after_any_warm_up(warm_up_hours):
+    windows = [{"start_hours": start / 10, "duration_hours": hours} for start in range(20) for hours in (0, 0.3, None)]
+    given = scenario({"duration_hours": 3, "warm_up_hours": warm_up_hours, "faults.gnss_denials": windows})
+    time_s = np.arange(-1, given.epochs) * float(given.step_s)
+    for window, later in zip(given.faults.gnss_denials, given._unrolled().faults.gnss_denials, strict=True):
+        assert np.array_equal(later.covers(time_s + given.warm_up_epochs * given.step_s), window.covers(time_s))
+
+
 def test_the_wide_nodes_of_a_warm_up_give_the_bound_of_close_ones():
     given = scenario(TEN, {"warm_up_hours": 16, "duration_hours": 2, "clocks.adjustments.enabled": False})
     wide = Analysis(given, geometry_of(given, Inputs()), Inputs())

@@ -10,6 +10,7 @@ from estimator.support.settings import Settings
 from igps_sim.scenario.fields import Label, Sv, as_list, size
 
 _MEAN_EARTH_RADIUS_KM = 6371.0
+_CLEARANCE_S = 1e-6  # far above the rounding of the longest run's times
 FAULT_NAMES = {
     "gnss_denials": "GNSS denial",
     "station_outages": "station outage",
@@ -43,6 +44,23 @@ class Window(Settings):
 
     def covers(self, time_s: Floats) -> Flags:
         return (time_s >= self.start_hours * 3600.0) & (time_s < self.stop_hours * 3600.0)
+
+    def delayed(self, hours: float) -> Self:
+        """Later by a whole number of seconds, and covering the same samples as before."""
+        start_hours = _clear_of_samples(self.start_hours)
+        later = {"start_hours": start_hours + hours}
+        if self.duration_hours:
+            later["duration_hours"] = _clear_of_samples(self.stop_hours) - start_hours
+        return self.model_copy(update=later)
+
+
+def _clear_of_samples(hours: float) -> float:
+    """Samples fall on whole seconds. An edge on one moves off it, so that rounding cannot put it on the other side."""
+    edge_s = hours * 3600.0
+    whole_s = round(edge_s)
+    if abs(edge_s - whole_s) >= _CLEARANCE_S:
+        return hours
+    return (whole_s + (_CLEARANCE_S if edge_s > whole_s else -_CLEARANCE_S)) / 3600.0
 
 
 class StationWindow(Window):
@@ -143,10 +161,7 @@ class Faults(Settings):
 
     def delayed(self, hours: float) -> Self:
         """With every fault that has a start beginning so much later."""
-        later = {
-            key: [each.model_copy(update={"start_hours": each.start_hours + hours}) for each in getattr(self, key)]
-            for key in FAULT_NAMES
-        }
+        later = {key: [each.delayed(hours) for each in getattr(self, key)] for key in FAULT_NAMES}
         return self.model_copy(update=later)
 
     def hours(self, end_hours: float) -> dict[str, list[tuple[float, float]]]:
