@@ -18,7 +18,7 @@ from igps_sim.clocks.satellites import Adjustments
 from igps_sim.covariance.holdover import loss_caveats
 from igps_sim.estimation.assumptions import design_assumptions
 from igps_sim.estimation.filters import filter_of, is_real_time
-from igps_sim.geometry.availability import availability_of, longest_loss, orbits_outgrow
+from igps_sim.geometry.availability import availability_of, is_loss_unscored, orbits_outgrow
 from igps_sim.geometry.layout import Geometry, geometry_of
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
@@ -187,8 +187,7 @@ def late_warnings(scenario: Scenario, geometry: Geometry, observations: Observat
             "Each plane has one satellite, or the Earth is between neighbours."
         )
     available = availability_of(scenario, geometry)
-    loss = longest_loss(available.lost)
-    if loss and loss.stop <= geometry.warm_up_epochs + scenario.first_scored_epoch:
+    if is_loss_unscored(scenario, available):
         messages.append(
             "settling_hours: the longest loss of the reference is over before scoring starts, so the verdict leaves it "
             "out. Shorten settling_hours, which may be 0 after a warm-up."

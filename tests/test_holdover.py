@@ -133,6 +133,12 @@ def test_the_budget_of_a_denial_leads_with_its_end_and_says_what_it_assumes(tmp_
         assert text in stored._repr_html_()
 
 
+def test_the_bound_says_when_settling_hides_the_loss():
+    for settling_hours, is_hidden in ((4.9, False), (5, True)):
+        bound = igps_sim.error_bound(scenario(*COASTING, {"warm_up_hours": 1, "settling_hours": settling_hours}))
+        assert any("over before scoring starts" in each for each in bound.left_out) == is_hidden
+
+
 def test_a_stricter_share_never_allows_a_larger_error_and_draws_confirm_each():
     given = scenario(*COASTING, {"warm_up_hours": 5})
     bound = judged_bound(given, Inputs())

@@ -93,6 +93,12 @@ def longest_loss(lost: Flags) -> slice | None:
     return max(spans_of(lost), key=lambda span: span.stop - span.start, default=None)
 
 
+def is_loss_unscored(scenario: Scenario, available: Availability) -> bool:
+    """Whether the longest loss is over before scoring starts. `available` includes the warm-up."""
+    loss = longest_loss(available.lost)
+    return loss is not None and loss.stop <= scenario.warm_up_epochs + scenario.first_scored_epoch
+
+
 def orbit_growth_m(scenario: Scenario, lost: Flags) -> Floats:
     """(epoch,) the rms of the error that the ephemeris has gained since the reference was lost."""
     epochs_lost = np.zeros(len(lost))

@@ -1,6 +1,6 @@
 """What a scenario holds that the bound does not follow, and which way that errs."""
 
-from igps_sim.geometry.availability import Availability, orbits_outgrow
+from igps_sim.geometry.availability import Availability, is_loss_unscored, orbits_outgrow
 from igps_sim.scenario.schema import Scenario
 from igps_sim.simulation.anomalies import anomalies_in_force
 
@@ -31,6 +31,8 @@ def omissions(scenario: Scenario, available: Availability, spacing_s: float) -> 
         "The bound knows how fast orbit errors grow and the filters do not, so a filter may be well above it.": (
             orbits_outgrow(scenario, available)
         ),
+        "The longest loss of the reference is over before scoring starts, so the judged error leaves it out. "
+        "Shorten settling_hours, which may be 0 after a warm-up.": is_loss_unscored(scenario, available),
         "The bound takes a clock record as the noise that fits its Allan deviation, with no drift.": any(
             each.record for each in (clocks, *clocks.overrides.values())
         ),
