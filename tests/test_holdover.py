@@ -65,6 +65,7 @@ def test_trials_give_their_filters_the_warm_up_and_score_only_what_follows(tmp_p
         assert rms(own.error_at_end_of_loss_ns) == pytest.approx(line_sigma_ns(hours, END_HOURS), rel=rms_bound(40))
     assert "its largest signal error at the end of the loss averages" in result._repr_html_()
     assert "In case 0, the system has run for only 1 h" in result._repr_html_()
+    assert pd.read_csv(tmp_path / "cases.csv").holdover_is_lower_limit.tolist() == [True, True]
     warm = run(*COASTING, {"filters": [Line()], "warm_up_hours": 5})
     error_ns = warm.estimates["Line"].bias_ns - warm.truth.signal_ns
     assert error_ns.shape == (361, 1)

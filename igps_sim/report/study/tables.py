@@ -202,5 +202,7 @@ def trials_table(summary: dict[str, Any]) -> list[list[Any]]:
             for name, each in ({CHANCE: result[CHANCE]} | {name: result["metrics"][name] for name in metrics}).items():
                 numbers = map(_rounded, (each["mean"], *(each["interval"] or (None, None))))
                 record |= dict(zip((name, f"{name}_low", f"{name}_high"), numbers, strict=True))
+                if name == HOLDOVER:  # the report's "≥": it might have held for longer
+                    record["holdover_is_lower_limit"] = bool(result["metrics"]["held_through_loss"]["mean"])
             records.append(record)
     return _with_headings(records)
