@@ -114,6 +114,13 @@ def test_prices_that_cannot_be_applied_are_refused(tmp_path, study, message):
         plan_study(igps_sim.load_scenario(tmp_path / "priced.yaml"))
 
 
+def test_one_price_of_a_table_can_be_changed():
+    costs = {"clocks.type": {"ocxo": 1, "uso": 6}, "onboard_gnss.share": {0.5: 2}}
+    changes = {"study.costs.clocks.type.uso": 4, "study.costs.onboard_gnss.share.0.5": 3}
+    changed = scenario({"study.costs": costs}, changes).study.costs
+    assert changed == {"clocks.type": {"ocxo": 1, "uso": 4}, "onboard_gnss.share": {"0.5": 3}}
+
+
 def test_a_mix_and_a_shells_clock_type_reach_the_clocks_the_filters_and_the_bound():
     shells = [{"pattern": "delta", "planes": 2, "slots": 5, "altitude_km": height} for height in (8000, 9000)]
     shells[1]["clock"] = "csac"

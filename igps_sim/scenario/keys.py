@@ -66,6 +66,11 @@ def _assign(node: Any, parts: list[str], value: Any, path: KeyPath) -> Any:
                 node = _assign(node, str(key).split("."), inner, path)
             return node
         return value
+    if path == ("study", "costs") and isinstance(node, dict):
+        dotted = ".".join(parts)
+        for key, prices in node.items():
+            if isinstance(prices, dict) and dotted.startswith(f"{key}."):  # one price of a table
+                return node | {key: prices | {dotted.removeprefix(f"{key}."): value}}
     if path in (("study", "sweep"), ("study", "draw"), ("study", "solve"), ("study", "costs")) or (
         path[:2] == ("study", "cases") and len(path) == 3
     ):
