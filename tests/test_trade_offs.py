@@ -10,6 +10,9 @@ import pytest
 from scipy import stats
 
 import igps_sim
+from igps_sim.clocks.oscillators import clocks_of
+from igps_sim.geometry.layout import fleet_of
+from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.oscillator_types import figures_of
 from igps_sim.study.costs import trade_off
 from igps_sim.study.plan import plan_study
@@ -143,6 +146,12 @@ def test_a_mix_and_a_shells_clock_type_reach_the_clocks_the_filters_and_the_boun
     assert bounds_ns[0] == pytest.approx(bounds_ns[1])
     with pytest.raises(igps_sim.InputError, match="more than the whole fleet"):
         scenario({"clocks.mix": {"rubidium": 0.6, "maser": 0.6}})
+
+
+def test_the_last_type_of_a_mix_gets_a_satellite_however_small_its_fraction():
+    given = scenario({"clocks.mix": {"csac": 0.999, "maser": 0.001, "uso": 0}})
+    flown = clocks_of(given, fleet_of(given, Inputs())).overrides.values()
+    assert Counter(each.type for each in flown) == {"csac": 65, "maser": 1}
 
 
 def test_without_links_the_built_in_filters_keep_each_satellite_alone():

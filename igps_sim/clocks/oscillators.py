@@ -30,10 +30,12 @@ def clocks_of(scenario: Scenario, fleet: Fleet) -> Clocks:
     order = fleet.spread_evenly
     total = 0.0
     first = 0
-    for kind, share in sorted(clocks.mix.items()):
+    mix = sorted((kind, share) for kind, share in clocks.mix.items() if share)
+    for place, (kind, share) in enumerate(mix, start=1):
         # Rounding the running total leaves no satellite over when the fractions add up to one.
         total += share
-        stop = max(fleet.count_of(total), first + (share > 0.0))
+        room = len(order) - (len(mix) - place)  # each later type needs a satellite too
+        stop = max(min(fleet.count_of(total), room), first + 1)
         types |= dict.fromkeys(order[first:stop], kind)
         first = stop
     overrides = dict(clocks.overrides)
