@@ -54,6 +54,14 @@ def _costs_and_errors(cases: list[dict[str, Any]]) -> tuple[list[float], list[fl
     return [case["cost"] for case in cases], [case["judged_error_ns"] for case in cases]
 
 
+def _short_key(key: str, swept: list[str]) -> str:
+    """Its last part, unless that alone would not say which key it is."""
+    section, _, last = key.rpartition(".")
+    if last == "enabled":
+        return section.rpartition(".")[2]
+    return key if sum(each.rpartition(".")[2] == last for each in swept) > 1 else last
+
+
 def pareto_plate(summary: dict[str, Any], swept: list[str]) -> Plate:
     cases = [case for case in summary["cases"] if case["judged_error_ns"] is not None]
     front = [summary["cases"][each] for each in summary["pareto_front"]]
@@ -74,7 +82,7 @@ def pareto_plate(summary: dict[str, Any], swept: list[str]) -> Plate:
     for case in sorted(named, key=lambda case: case["cost"]):
         point = (case["cost"], case["judged_error_ns"])
         ax.annotate(str(case["case"]), point, (-6, -6), textcoords="offset points", ha="right", va="top", fontsize=8.5)
-        values = [f"{key.rpartition('.')[2]} {value_text(case['values'][key])}" for key in swept]
+        values = [f"{_short_key(key, swept)} {value_text(case['values'][key])}" for key in swept]
         text = ", ".join([case["name"]] * bool(case["name"]) + values) or "as given"
         ax.plot([], [], " ", label=plain(f"{case['case']}: {text}", 56))
     errors_ns = [requirement_ns, *_costs_and_errors(cases)[1]]
