@@ -196,6 +196,16 @@ def test_intervals_hold_known_indices_and_equal_keys_are_rarely_ranked():
     assert ranked <= stats.binom.ppf(0.999, 100, 0.05)
 
 
+def test_a_weak_effect_that_noise_hides_is_not_ruled_out():
+    """The key explains 5 % of the variance."""
+    generator = np.random.default_rng(0)
+    ruled_out = 0
+    for quantiles in generator.random((100, 40)):
+        errors_ns = np.sqrt(12 * 0.05) * quantiles + np.sqrt(0.95) * generator.standard_normal(40)
+        ruled_out += sensitivity({"weak": Drawn(quantiles)}, errors_ns)["keys"][0]["interval"][1] < 0.05
+    assert ruled_out <= stats.binom.ppf(0.99, 100, 0.025)
+
+
 def test_a_study_names_the_drawn_key_that_matters_or_says_that_it_has_too_few_trials(tmp_path):
     draw = {"downlinks.noise_ns": {"uniform": [1, 9]}, "downlinks.transmitter_bias_ns": {"uniform": [10, 100]}}
 

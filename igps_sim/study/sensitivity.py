@@ -49,7 +49,8 @@ def sensitivity(drawn: Mapping[str, Drawn], errors_ns: Floats) -> dict[str, Any]
     degrees = range(_LEAST_DEGREE, _HIGHEST_DEGREE + 1)
     degree = max(each for each in degrees if _TRIALS_PER_TRIED_TERM * _terms(drawn, each) <= count)
     bases = _chosen_bases([each._replace(quantiles=each.quantiles[ran]) for each in drawn.values()], degree, errors_ns)
-    jackknife = partial(_jackknife, freedom=count - _terms(drawn, degree))
+    freedom = count - _terms(drawn, degree)
+    jackknife = partial(_jackknife, freedom=freedom)
     fits = _fits(np.column_stack([np.ones(count), *bases]), errors_ns)
     if fits is None:  # some choice has been drawn once or never
         return found | {"trials_needed": 2 * count}
@@ -61,12 +62,13 @@ def sensitivity(drawn: Mapping[str, Drawn], errors_ns: Floats) -> dict[str, Any]
     keys = list(drawn)
     for place, index in enumerate(order):
         value, half = jackknife(indices[:, index])
+        highest = max(value + half, _undetected_index(value, 1.0 - indices[0].sum(), freedom))
         leads = [jackknife(indices[:, index] - indices[:, other]) for other in order[place + 1 :]]
         found["keys"].append(
             {
                 "key": keys[index],
                 "index": float(np.clip(value, 0.0, 1.0)),
-                "interval": np.clip([value - half, value + half], 0.0, 1.0).tolist(),
+                "interval": np.clip([value - half, highest], 0.0, 1.0).tolist(),
                 # As for the best case, a lead counts only if it is significant over every other.
                 "leads_the_rest": all(lead > lead_half for lead, lead_half in leads),
                 "ends": _ends(drawn[keys[index]].choices, coefficients[:, 0], by_key[index], jackknife),
@@ -139,6 +141,19 @@ def _jackknife(values: Floats, freedom: int) -> tuple[float, float]:
     pseudo = count * values[0] - (count - 1) * values[1:]
     half = stdtrit(freedom, (1.0 + CONFIDENCE) / 2.0) * pseudo.std(ddof=1) / math.sqrt(freedom)
     return float(pseudo.mean()), float(half)
+
+
+def _undetected_index(index: float, unexplained: float, freedom: int) -> float:
+    """The largest index that noise could have made look like this one. `unexplained` is the fraction of variance in ε.
+
+    An index is a square, so its jackknife interval shrinks to nothing when the fitted effect happens to be small. Its
+    root is a correlation, whose standard error does not:
+
+        √S ≤ √Ŝ + t √(unexplained (1 − Ŝ) / freedom)
+    """
+    index = min(max(index, 0.0), 1.0)
+    error = math.sqrt(max(unexplained, 0.0) * (1.0 - index) / freedom)
+    return float(math.sqrt(index) + stdtrit(freedom, (1.0 + CONFIDENCE) / 2.0) * error) ** 2
 
 
 def _ends(
