@@ -75,10 +75,9 @@ def test_a_study_in_which_no_case_meets_the_requirement_names_no_design(tmp_path
 def test_the_legend_of_the_front_tells_the_swept_keys_apart(tmp_path):
     sweep = {"onboard_gnss.bias_ns": [3], "ground.bias_ns": [4], "crosslinks.enabled": [False]}
     given = with_study(scenario(*BIASED), method="covariance", sweep=sweep, costs=dict.fromkeys(sweep, 1))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("igps_sim.report.study.answer_figures.plain", lambda text, longest: text)
-        legend = igps_sim.run_study(given, tmp_path, report=False).figure().axes[0].get_legend()
-    assert legend.get_texts()[-1].get_text() == "0: onboard_gnss.bias_ns 3, ground.bias_ns 4, crosslinks false"
+    legend = igps_sim.run_study(given, tmp_path, report=False).figure().axes[0].get_legend()
+    label = " ".join(legend.get_texts()[-1].get_text().split())
+    assert label == "0: onboard_gnss.bias_ns 3, ground.bias_ns 4, crosslinks false"
 
 
 def test_the_front_is_the_cases_that_no_other_dominates():

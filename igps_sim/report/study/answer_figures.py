@@ -1,5 +1,6 @@
 """The figures that answer a study's question: the values that a solve tried, the Pareto front, and the tornado."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from igps_sim.report.study.solution import level_name
 
 _LOG_RATIO = 8.0
 _MOST_NAMED = 14  # cases of a Pareto front
+_MOST_WRAPPED = 8  # cases for which the legend has room for two lines each
 _MOST_BARS = 15
 
 
@@ -84,7 +86,8 @@ def pareto_plate(summary: dict[str, Any], swept: list[str]) -> Plate:
         ax.annotate(str(case["case"]), point, (-6, -6), textcoords="offset points", ha="right", va="top", fontsize=8.5)
         values = [f"{_short_key(key, swept)} {value_text(case['values'][key])}" for key in swept]
         text = ", ".join([case["name"]] * bool(case["name"]) + values) or "as given"
-        ax.plot([], [], " ", label=plain(f"{case['case']}: {text}", 56))
+        label = plain(f"{case['case']}: {text}", 96 if len(named) <= _MOST_WRAPPED else 56)
+        ax.plot([], [], " ", label=textwrap.fill(label, 56, subsequent_indent="    "))
     errors_ns = [requirement_ns, *_costs_and_errors(cases)[1]]
     if max(errors_ns) >= _LOG_RATIO * min(errors_ns) > 0.0:
         ax.set_yscale("log")
