@@ -62,7 +62,7 @@ def sensitivity(drawn: Mapping[str, Drawn], errors_ns: Floats) -> dict[str, Any]
     keys = list(drawn)
     for place, index in enumerate(order):
         value, half = jackknife(indices[:, index])
-        highest = max(value + half, _undetected_index(value, 1.0 - indices[0].sum(), freedom))
+        highest = max(value + half, _undetected_index(indices[0, index], 1.0 - indices[0].sum(), freedom))
         leads = [jackknife(indices[:, index] - indices[:, other]) for other in order[place + 1 :]]
         found["keys"].append(
             {
@@ -144,15 +144,14 @@ def _jackknife(values: Floats, freedom: int) -> tuple[float, float]:
 
 
 def _undetected_index(index: float, unexplained: float, freedom: int) -> float:
-    """The largest index that noise could have made look like this one. `unexplained` is the fraction of variance in ε.
+    """The largest index that noise could have turned into this fitted one. `unexplained` is the fraction in ε.
 
     An index is a square, so its jackknife interval shrinks to nothing when the fitted effect happens to be small. Its
     root is a correlation, whose standard error does not:
 
         √S ≤ √Ŝ + t √(unexplained (1 − Ŝ) / freedom)
     """
-    index = min(max(index, 0.0), 1.0)
-    error = math.sqrt(max(unexplained, 0.0) * (1.0 - index) / freedom)
+    error = math.sqrt(max(unexplained * (1.0 - index), 0.0) / freedom)
     return float(math.sqrt(index) + stdtrit(freedom, (1.0 + CONFIDENCE) / 2.0) * error) ** 2
 
 
