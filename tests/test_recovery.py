@@ -87,3 +87,18 @@ def test_rounded_downlinks_are_used_and_frozen_ones_are_not(fault, fewest, most)
 def test_a_very_wide_prior_does_not_make_the_smoother_overconfident():
     wide = {"assumptions.station_bias_ns": 1e6, "assumptions.satellite_offset_ns": 1e5, "filters": "smoothed"}
     assert run(SMALL, wide).metrics["smoothed"].largest_usable_error_sigmas < 6.0
+
+
+def test_a_step_is_followed_at_once_although_an_outlier_cancels_it_in_the_mean_of_its_links():
+    observations, truth = world(SMALL, {"stations": 0, "constellation.planes": 3})[1:]
+    links, epoch = observations.crosslinks, 200
+    sign = 1.0 * (links.satellite_a[:, None] == np.arange(33)) - 1.0 * (links.satellite_b[:, None] == np.arange(33))
+    sign *= np.isfinite(links.offset_ns[epoch - 5 : epoch + 5]).all(axis=0)[:, None]
+    satellite = np.abs(sign).sum(axis=0).argmax()
+    own, weights = sign[:, satellite], np.where(links.cross_plane, 5.0, 2.0) ** -2.0
+    offset_ns = links.offset_ns + 1000.0 * own * (np.arange(len(links.offset_ns)) >= epoch)[:, None]
+    wrong = np.flatnonzero(own)[0]
+    offset_ns[epoch, wrong] -= 1000.0 * own[wrong] * (np.abs(own) @ weights) / weights[wrong]
+    estimates = estimator.estimate(replace(observations, crosslinks=replace(links, offset_ns=offset_ns)))
+    error_ns = (estimates.bias_ns - truth.signal_ns)[epoch - 1 : epoch + 1, satellite]
+    assert error_ns[1] - error_ns[0] == pytest.approx(1000.0, abs=50.0)

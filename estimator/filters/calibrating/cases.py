@@ -288,10 +288,11 @@ class Cases:
         for k in np.flatnonzero((table["told"] < 2) & (table["part"] < Part.TRACK.value)).tolist():
             own = slice(2 * k, 2 * k + 2)
             likely = table["probability"][k] > (_LIKELY_ADJUSTMENT if table["adjustment_ns2"][k] else SURE)
-            # A faint step, far smaller than an adjustment, is as likely to be a clock that is noisier than assumed.
-            faint = sizes[2 * k] ** 2 < min(
-                _SIZE_KNOWN**2 * table["adjustment_ns2"][k], variances[2 * k] / _SIZE_KNOWN**2
-            )
+            # An adjustment is listed by its step, so a ramp alone is none. A faint step that is far smaller than an
+            # adjustment is as likely to be a clock that is noisier than assumed.
+            usual_ns2, step_ns2 = table["adjustment_ns2"][k], sizes[2 * k] ** 2
+            sigmas = 1.0 / _SIZE_KNOWN if step_ns2 < _SIZE_KNOWN**2 * usual_ns2 else WIDENING_SIGMAS
+            faint = usual_ns2 > 0.0 and step_ns2 < sigmas**2 * variances[2 * k]
             if likely and not faint and np.any(sizes[own] ** 2 > WIDENING_SIGMAS**2 * variances[own]):
                 self._tell(table[k : k + 1], sizes[own], variances[own], epoch, True)
 
