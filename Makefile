@@ -8,7 +8,7 @@ demo: .venv/product
 	$(BIN)/python -m igps_sim scenarios/paper.yaml
 
 test: .venv/development
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: .venv/development
 	$(BIN)/ruff check .

@@ -240,7 +240,9 @@ class Cases:
         self.covariance[place[:, None], place] = posterior.covariance[source[:, None], source]
         if evidence is not None:
             self.evidence = evidence.take(np.append(source, -1), axis=1)
-        rival = np.flatnonzero((posterior.probability > CONCEIVABLE) & (posterior.probability < 1.0 - CONCEIVABLE))
+        # A candidate on probation only gathers evidence. It is too weak to put any satellite in doubt.
+        open_question = (posterior.probability > CONCEIVABLE) & (posterior.probability < 1.0 - CONCEIVABLE)
+        rival = np.flatnonzero(open_question & ~(posterior.holds @ watched))
         if len(rival):
             rivals = np.zeros((len(rival), len(self.mean)))
             in_cluster = posterior.cluster_of[rival, None] == posterior.cluster[source // 2]
