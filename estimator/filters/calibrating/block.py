@@ -10,6 +10,7 @@ from estimator.filters.calibrating.clock import CLOCK_STATES, PHASE, RATE
 from estimator.filters.calibrating.covariance import Transition
 from estimator.filters.calibrating.ensembles import is_worthwhile
 from estimator.filters.calibrating.faults import EVERY, Part
+from estimator.filters.calibrating.hypotheses import WIDENING_SIGMAS
 from estimator.filters.calibrating.inbox import joined
 from estimator.filters.calibrating.layout import NOTHING
 from estimator.filters.calibrating.memory import POINTS_IN_A_PASS, Memory
@@ -155,6 +156,8 @@ def _update(memory: Memory, linear: Linear, listener: Listener | None) -> None:
     decided = (
         table["accepted"] & ~table["absorbed"] & ((table["part"] == Part.CLOCK.value) | (table["ramp_ns2"] == 0.0))
     )
+    # An adjustment of unusual size may have an unusual ramp too, which only the test can allow for.
+    decided &= (cases.mean[::2] ** 2 < WIDENING_SIGMAS**2 * table["step_ns2"]) | (table["adjustment_ns2"] == 0.0)
     closed, priors = table[decided], cases.final_priors()[columns_of(decided)]
     signatures = faults.signatures(memory.reach, equations.points, closed, start)
     effects = cases.effects.compress(columns_of(decided), axis=1)
