@@ -2,21 +2,21 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 import estimator
 import igps_sim
-from benchmarks.drawn import draw_system
+from benchmarks.drawn import Overrides, draw_system
 from benchmarks.measure import SYSTEMS
 from estimator import Estimates, Observations
 from estimator.support.arrays import Floats
 from igps_sim.pipeline import observe
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scoring.integrity import measured_satellites
+from igps_sim.scoring.metrics import two_sigma
 
-Overrides = dict[str, Any]
 _CRYSTAL_NS_PER_S = 3000.0  # the frequency offset of a receiver's free crystal, which is reset by 1 ms at a time
 
 
@@ -36,7 +36,7 @@ def _world(overrides: Overrides) -> tuple[Observations, Floats, np.ndarray]:
 def _outcome(estimates: Estimates, signal_ns: Floats, measured: np.ndarray) -> Outcome:
     error_ns, late = estimates.bias_ns - signal_ns, slice(len(signal_ns) // 2, None)
     return Outcome(
-        float(2.0 * np.sqrt(np.mean(error_ns[late][estimates.usable[late]] ** 2))),
+        two_sigma(error_ns[late][estimates.usable[late]]),
         float(np.max(np.abs(error_ns / estimates.sigma_ns) * (estimates.usable & measured))),
         float(np.mean(estimates.usable[late])),
         sorted({f"{alert.part} {alert.name}" for alert in estimates.alerts if alert.certain}),
