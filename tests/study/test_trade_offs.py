@@ -18,8 +18,8 @@ from igps_sim.study.costs import trade_off
 from igps_sim.study.plan import plan_study
 from igps_sim.study.sensitivity import Drawn, sensitivity
 from tests.helpers import NO_ERRORS, PAPER, allowing, scenario, simulate_command, world
-from tests.test_solve import TINY, Receivers
-from tests.test_study import ran  # noqa: F401
+from tests.study.test_solve import TINY, Receivers
+from tests.study.test_study import ran  # noqa: F401
 
 pytestmark = allowing("ignores the on-board", "no station has a usable pass")
 

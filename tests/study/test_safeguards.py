@@ -18,7 +18,7 @@ from igps_sim.study import cluster
 from igps_sim.study.plan import plan_study
 from igps_sim.study.trial import run_trial
 from tests.helpers import PAPER, ROOT, SMALL, allowing, scenario, sets, simulate_command
-from tests.test_study import ran  # noqa: F401  (stands in for Dask)
+from tests.study.test_study import ran  # noqa: F401  (stands in for Dask)
 
 BASE = SMALL | {"duration_hours": 0.3, "filters": "paper", "study.trials": 1}
 REAL_CLUSTER = {"connect": cluster.connect, "map_trials": cluster.map_trials}

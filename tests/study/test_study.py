@@ -29,7 +29,7 @@ def ran(monkeypatch):
 
 
 def use_this_process(monkeypatch):
-    """Stands in for Dask, finishing trials backwards. tests/test_cluster.py uses the real thing."""
+    """Stands in for Dask, finishing trials backwards. tests/study/test_cluster.py uses the real thing."""
     done = []
 
     def map_trials(client, plan, wanted):

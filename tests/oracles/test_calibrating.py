@@ -14,7 +14,7 @@ from estimator.filters.calibrating.normal_points import Cuts, equations_of, norm
 from estimator.filters.calibrating.samples import DROPPED, HELD
 from estimator.filters.calibrating.stream import Stream
 from tests.helpers import rms
-from tests.plain_filter import HARSH, STEP_S, USUAL, PlainModel, discretised
+from tests.oracles.plain_filter import HARSH, STEP_S, USUAL, PlainModel, discretised
 
 ROUNDING = 1e-6  # in σ. The filter keeps the factors of a downlink's geometry in single precision.
 every_system = pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from igps_sim import InputError, InputWarning
 from igps_sim.orbits.catalogue import find_fleet
 from igps_sim.scenario.constellation import Constellation
 from tests.helpers import PAPER, run, scenario, sets, simulate_command
-from tests.test_elements import checksummed
+from tests.orbits.test_element_files import checksummed
 
 IRIDIUM = {"inclination": 86.4, "rate": 14.34217}
 

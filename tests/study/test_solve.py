@@ -17,7 +17,7 @@ from igps_sim.study.solve.candidates import Multiples, Real
 from igps_sim.study.solve.evidence import from_bound, from_trials
 from igps_sim.study.solve.search import _crossings, _interval, search, solution_of
 from tests.helpers import PAPER, allowing, scenario, sets, simulate_command
-from tests.test_study import ran  # noqa: F401
+from tests.study.test_study import ran  # noqa: F401
 
 pytestmark = allowing("ignores the on-board")
 

@@ -17,8 +17,8 @@ from igps_sim.covariance.site_search import Network, Search
 from igps_sim.geometry.layout import geometry_of
 from igps_sim.report.covariance import distance
 from igps_sim.scenario.inputs import Inputs
+from tests.covariance.test_bound import STILL, TEN
 from tests.helpers import NO_ERRORS, PAPER, ROOT, allowing, scenario, sets, simulate_command
-from tests.test_bound import STILL, TEN
 
 SHORT = TEN | {"duration_hours": 0.6}
 EVERYTHING = {

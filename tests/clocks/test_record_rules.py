@@ -15,7 +15,7 @@ from igps_sim import InputError, InputWarning
 from igps_sim.clocks.records.replay import read_record
 from igps_sim.scenario.record import Record
 from tests.cggtts_text import cggtts, track
-from tests.test_records import read, rinex
+from tests.clocks.test_records import read, rinex
 
 COUNT = 40
 PS = np.cumsum(np.random.default_rng(4).integers(-30, 31, COUNT)) + 2500 * np.arange(COUNT) + 7

@@ -12,8 +12,8 @@ from igps_sim.covariance.model.station_time import station_time
 from igps_sim.covariance.refinement import refine
 from igps_sim.geometry.layout import geometry_of
 from igps_sim.scenario.inputs import Inputs
-from tests.dense_covariance import PERFECT_GROUND_TIME, dense_variances_ns2
 from tests.helpers import NO_ERRORS, SMALL, scenario, world
+from tests.oracles.dense_covariance import PERFECT_GROUND_TIME, dense_variances_ns2
 
 STILL = {
     "clocks": {

@@ -11,7 +11,7 @@ import igps_sim
 from igps_sim import InputError, InputWarning
 from tests.helpers import ROOT
 from tests.public_defaults import public_defaults
-from tests.test_study import use_this_process
+from tests.study.test_study import use_this_process
 
 RELEASES = sorted((ROOT / "tests/released").glob("*.json"))
 STAR = {"duration_hours": 0.1, "constellation": {"pattern": "star", "planes": 8, "slots": 11}, "filters": "paper"}

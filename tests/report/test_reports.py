@@ -27,7 +27,7 @@ from igps_sim.report.world_map import land_deg
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.study.ranking import rankings
 from tests.helpers import PAPER, ROOT, SMALL, allowing, run, scenario, sets, simulate_command
-from tests.test_study import ran, use_this_process  # noqa: F401
+from tests.study.test_study import ran, use_this_process  # noqa: F401
 
 OUTAGE = {"start_hours": 0.5, "duration_hours": 0.25}
 FINE = {

@@ -18,10 +18,10 @@ from igps_sim.covariance.linear.nodes import Nodes
 from igps_sim.geometry.layout import geometry_of
 from igps_sim.orbits.operations import OrbitErrors
 from igps_sim.scenario.inputs import Inputs
+from tests.covariance.test_bound import ALONE, STILL, TEN
 from tests.helpers import NO_ERRORS, PAPER, ROOT, allowing, rms, rms_bound, run, scenario, sets, simulate_command, world
-from tests.test_bound import ALONE, STILL, TEN
-from tests.test_study import ran  # noqa: F401
-from tests.test_users import MEDIUM_ORBIT, bench
+from tests.study.test_study import ran  # noqa: F401
+from tests.users.test_users import MEDIUM_ORBIT, bench
 
 pytestmark = allowing("no station has a usable pass", "ignores the on-board")
 

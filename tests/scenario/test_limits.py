@@ -14,8 +14,8 @@ from estimator.support import limits
 from igps_sim.preflight import memory
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.study import cluster
+from tests.clocks.test_records import read
 from tests.helpers import PAPER, run, scenario, simulate_command
-from tests.test_records import read
 
 
 @pytest.mark.parametrize(

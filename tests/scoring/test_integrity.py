@@ -23,8 +23,8 @@ from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import FilterChoice
 from igps_sim.scoring.metrics import score
 from tests.helpers import run, scenario, world
-from tests.test_anomalies import TWO_RINGS
-from tests.test_study import use_this_process
+from tests.simulation.test_anomalies import TWO_RINGS
+from tests.study.test_study import use_this_process
 
 FREE = TWO_RINGS | {"clocks.adjustments.enabled": False}
 HALFWAY = {"start_hours": 0.5, "step_ns": 100}  # epoch 60 of 120
