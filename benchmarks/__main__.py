@@ -27,7 +27,7 @@ from estimator import Observations
 from estimator.filters.loading import load_filter
 from estimator.filters.running import one_blas_thread, run_filter
 from igps_sim.pipeline import observe
-from igps_sim.report.study.tables import metric_rows
+from igps_sim.report.study_tables import metric_rows
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.study.plan import plan_study
 from igps_sim.study.trial import run_trial

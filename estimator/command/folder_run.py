@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimator.command.resuming import Leg, first_leg, next_leg
-from estimator.diagnostics.doubts import defaults_text, warn_of_doubts
-from estimator.diagnostics.evidence import far_from_given, supported_assumptions
+from estimator.diagnostics import defaults_text, far_from_given, supported_assumptions, warn_of_doubts
 from estimator.estimates import UNTIED_NS, Estimates, Filter
 from estimator.files.estimates_out import FILE_NAMES, write_estimates
 from estimator.files.folder_settings import SETTINGS_FILE, SUPPORTED_FILE, FolderSettings

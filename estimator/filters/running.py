@@ -11,7 +11,7 @@ import scipy.linalg  # noqa: F401  (so that its BLAS is loaded before threads ar
 from numba.core import event
 from threadpoolctl import ThreadpoolController
 
-from estimator.diagnostics.doubts import warn_of_doubts
+from estimator.diagnostics import warn_of_doubts
 from estimator.estimates import PARTS, Alert, Estimates, Filter, Step
 from estimator.filters.loading import load_filter
 from estimator.observations import Observations

@@ -1,14 +1,16 @@
-"""What all figures share."""
+"""What all figures and pages share."""
 
+import base64
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -16,7 +18,9 @@ from matplotlib.image import imread
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullLocator
 
+from estimator.files.output import OutputFolder
 from estimator.support.arrays import Floats
+from estimator.version import __version__
 
 COLOURS = [
     "#0072b2",
@@ -166,3 +170,26 @@ def in_bins(values: Floats, reduce: np.ufunc, bins: int = 600) -> Floats:
     starts = np.arange(0, len(values), max(1, len(values) // bins))
     reduced = reduce.reduceat(values, starts)
     return reduced / np.diff(starts, append=len(values)) if reduce is np.add else reduced
+
+
+def write_page(
+    output: OutputFolder, template: str, plates: Iterable[Plate], figure_format: str = "png", **values: Any
+) -> None:
+    """`template` is `package:file`, for a file in that package's folder of templates.
+
+    The page embeds each figure as PNG, and a saved result shows that file again. Another format is written beside it.
+    """
+    package, template = template.split(":")
+    for each in plates:
+        output.write(f"figures/{each.name}.png", each.png)
+        if figure_format != "png":
+            output.write(f"figures/{each.name}.{figure_format}", vector_file(each.figure, figure_format))
+    environment = Environment(
+        loader=ChoiceLoader([PackageLoader(package), PackageLoader("estimator.report")]),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
+    output.write("report.html", environment.get_template(template).render(version=__version__, **values))

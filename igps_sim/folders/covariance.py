@@ -21,12 +21,9 @@ def write_design(output: OutputFolder, answer: Budget | Placement, figures: str 
     text = write_scenario(output, answer.scenario, answer._inputs)
     write_json(output, f"{kind_of(answer)}.json", answer.summary())
     if figures:
-        from igps_sim.report.covariance import (
-            budget_page,  # loads matplotlib
-            placement_page,  # loads matplotlib
-        )
+        from igps_sim.report import bound_pages  # loads matplotlib
 
         if isinstance(answer, Budget):
-            budget_page.write_budget_page(output, answer, text, figures)
+            bound_pages.write_budget_page(output, answer, text, figures)
         else:
-            placement_page.write_placement_page(output, answer, text, figures)
+            bound_pages.write_placement_page(output, answer, text, figures)

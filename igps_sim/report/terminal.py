@@ -1,9 +1,10 @@
-"""Results on standard output, progress on standard error."""
+"""Results at the terminal, at Python's prompt and in a notebook. Progress goes to standard error."""
 
 import shlex
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from html import escape
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -17,17 +18,22 @@ from igps_sim.covariance.budget import Budget
 from igps_sim.covariance.placement import Placement
 from igps_sim.orbits.left_out import left_out_lines
 from igps_sim.pipeline import Outcome
-from igps_sim.report.covariance import words
-from igps_sim.report.holdover import caveat_statements
-from igps_sim.report.run.comparison import table_rows
-from igps_sim.report.run.ground_user import asked_parts
-from igps_sim.report.run.opening import verdicts
-from igps_sim.report.study.cheapest import cost_rows
-from igps_sim.report.study.conclusion import conclusion, size_and_requirement
-from igps_sim.report.study.sensitivity import sensitivity_rows
-from igps_sim.report.study.solution import as_swept, solution_rows
-from igps_sim.report.study.tables import integrity_rows, overview_rows, paired_rows
+from igps_sim.report import bound as words
+from igps_sim.report.labels import METRIC_LABELS, caveat_statements, nanoseconds, number, requirement_text
+from igps_sim.report.run.findings import asked_parts, table_rows, verdicts
+from igps_sim.report.study_findings import (
+    as_swept,
+    conclusion,
+    cost_rows,
+    sensitivity_rows,
+    size_and_requirement,
+    solution_rows,
+)
+from igps_sim.report.study_tables import integrity_rows, overview_rows, paired_rows
+from igps_sim.scenario.schema import Scenario
 from igps_sim.scenario.study import Study
+from igps_sim.scoring.errors import KINDS
+from igps_sim.scoring.metrics import Metrics
 
 if TYPE_CHECKING:
     from igps_sim.testing.checks import CheckResult
@@ -55,8 +61,8 @@ def print_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
 def print_run(run: Outcome) -> None:
     fleet, console = run._geometry.fleet, _console()
     if run.scenario.constellation.elements:
-        for number, plane in enumerate(fleet.planes, start=1):
-            print(f"Plane {number}: {' '.join(sv or '(empty)' for sv in plane)}")
+        for place, plane in enumerate(fleet.planes, start=1):
+            print(f"Plane {place}: {' '.join(sv or '(empty)' for sv in plane)}")
         for line in left_out_lines(fleet.left_out):
             print(printable(line))
     for record in summarise_records([run.scenario.clocks], run._inputs):
@@ -174,3 +180,46 @@ def _print_with_sentences(rows: list[list[str]], text_columns: int, sentences: l
     print_table(rows, text_columns)
     for sentence in sentences:
         print(printable(sentence))
+
+
+_SHOWN = [
+    "signal_error_2sigma_ns",
+    "common_error_2sigma_ns",
+    "between_satellites_2sigma_ns",
+    "max_signal_error_ns",
+    "holdover_hours",
+    "error_at_end_of_loss_ns",
+    "broadcast_error_2sigma_ns",
+    "max_user_time_error_ns",
+    "ranging_error_m",
+    "mean_nees",
+]
+
+
+def brief(scenario: Scenario, metrics: Mapping[str, Metrics]) -> str:
+    errors = ", ".join(f"{label} {nanoseconds(each.signal_error_2sigma_ns)}" for label, each in metrics.items())
+    return f"{scenario.duration_hours:g} h, seed {scenario.seed}; signal error (2σ): {errors}"
+
+
+def metric_rows(scenario: Scenario, metrics: Mapping[str, Metrics]) -> list[list[str]]:
+    titles = {"meets_requirement": f"Meets the {requirement_text(scenario.requirement_ns)} requirement"}
+    judged = KINDS[scenario.requirement_on]
+    if scenario.requirement_on != "signal":
+        titles["meets_requirement"] += f" on the {judged.words}"
+    titles |= {name: METRIC_LABELS[name] for name in (judged.two_sigma, *_SHOWN, judged.largest)}
+    return [["", *metrics]] + [
+        [title, *(number(getattr(each, name), name, scenario.requirement_ns) for each in metrics.values())]
+        for name, title in titles.items()
+        if any(getattr(each, name) is not None for each in metrics.values())
+    ]
+
+
+def html(sentences: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Headings first. The class keeps a notebook from setting a user's dollar signs as mathematics."""
+
+    def each_in(tag: str, texts: Sequence[str]) -> str:
+        return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+    body = "".join(f"<tr>{each_in('td', row)}</tr>" for row in rows[1:])
+    table = f"<table><thead><tr>{each_in('th', rows[0])}</tr></thead><tbody>{body}</tbody></table>"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{each_in("p", sentences)}{table}</div>'

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 from igps_sim.covariance.bound import checked_inputs
 from igps_sim.covariance.budget import Budget, budget_checked
 from igps_sim.covariance.placement import Placement, place_checked
-from igps_sim.report import display
-from igps_sim.report.covariance import words
-from igps_sim.report.covariance.views import figure_named
+from igps_sim.report import bound as words
+from igps_sim.report import terminal
+from igps_sim.report.bound import figure_named
 from igps_sim.report.labels import nanoseconds
 from igps_sim.scenario.schema import Scenario
 
@@ -20,7 +20,7 @@ _SOURCES_NAMED = 3
 class ShownBudget(Budget):
     def figure(self, name: str = "budget") -> "Figure":
         """One figure of the report."""
-        from igps_sim.report.covariance.budget_page import budget_plates  # loads matplotlib
+        from igps_sim.report.bound_pages import budget_plates  # loads matplotlib
 
         return figure_named(name, budget_plates(self))
 
@@ -31,13 +31,13 @@ class ShownBudget(Budget):
 
     def _repr_html_(self) -> str:
         rows = words.budget_rows(self, self._leading)
-        return display.html([*words.budget_sentences(self), *self.bound.left_out], rows)
+        return terminal.html([*words.budget_sentences(self), *self.bound.left_out], rows)
 
 
 class ShownPlacement(Placement):
     def figure(self, name: str = "map") -> "Figure":
         """One figure of the report."""
-        from igps_sim.report.covariance.placement_page import placement_plates  # loads matplotlib
+        from igps_sim.report.bound_pages import placement_plates  # loads matplotlib
 
         return figure_named(name, placement_plates(self))
 
@@ -46,7 +46,7 @@ class ShownPlacement(Placement):
         return f"<Placement with a bound of {nanoseconds(self.bound.bound_2sigma_ns)} (2σ): {names}>"
 
     def _repr_html_(self) -> str:
-        return display.html([words.placement_sentence(self), *self.bound.left_out], words.placement_rows(self))
+        return terminal.html([words.placement_sentence(self), *self.bound.left_out], words.placement_rows(self))
 
 
 def error_budget(scenario: Scenario) -> ShownBudget:

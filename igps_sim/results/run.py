@@ -7,8 +7,8 @@ from igps_sim.folders.dataset import dataset_of
 from igps_sim.pipeline import Outcome, run_checked
 from igps_sim.preflight.checks import check_scenario
 from igps_sim.preflight.memory import check_memory, peak_bytes
-from igps_sim.report import display
-from igps_sim.report.holdover import caveat_statements
+from igps_sim.report import terminal
+from igps_sim.report.labels import caveat_statements
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
 
@@ -26,16 +26,16 @@ class Run(Outcome):
 
     def figure(self, name: str = "error", filter: str | None = None) -> "Figure":
         """One figure of the report. Those of a single filter show the best real-time one, unless `filter` is given."""
-        from igps_sim.report.run.figures import draw  # loads matplotlib
+        from igps_sim.report.run.page import draw  # loads matplotlib
 
         return draw(self, name, filter).figure
 
     def __repr__(self) -> str:
-        return f"<Run of {len(self.observations.satellites)} satellites: {display.brief(self.scenario, self.metrics)}>"
+        return f"<Run of {len(self.observations.satellites)} satellites: {terminal.brief(self.scenario, self.metrics)}>"
 
     def _repr_html_(self) -> str:
         caveats = [each.text for each in caveat_statements(self._loss_caveats)]
-        return display.html(caveats, display.metric_rows(self.scenario, self.metrics))
+        return terminal.html(caveats, terminal.metric_rows(self.scenario, self.metrics))
 
 
 def run(scenario: Scenario) -> Run:

@@ -14,8 +14,8 @@ from igps_sim.covariance import budget, placement
 from igps_sim.covariance.analysis import Bound
 from igps_sim.folders.dataset import PER_FILTER, described
 from igps_sim.pipeline import SUMMARY_VERSION
-from igps_sim.report import display
-from igps_sim.report.covariance import words
+from igps_sim.report import bound as words
+from igps_sim.report import terminal
 from igps_sim.report.labels import counted, nanoseconds, significant
 from igps_sim.results.covariance import ShownBudget
 from igps_sim.results.reading import read_summary, reading, refuse_unfinished, stored_figure
@@ -88,10 +88,10 @@ class SavedRun:
         return stored_figure(self.folder, name, "igps_sim.run(saved.scenario) can draw it.")
 
     def __repr__(self) -> str:
-        return f"<SavedRun in {self.folder}: {display.brief(self.scenario, self.metrics)}>"
+        return f"<SavedRun in {self.folder}: {terminal.brief(self.scenario, self.metrics)}>"
 
     def _repr_html_(self) -> str:
-        return display.html([], display.metric_rows(self.scenario, self.metrics))
+        return terminal.html([], terminal.metric_rows(self.scenario, self.metrics))
 
 
 @dataclass(frozen=True, repr=False)
@@ -120,7 +120,7 @@ class SavedPlacement:
             [str(len(each["stations"])), ", ".join(each["stations"]), significant(each["bound_2sigma_ns"])]
             for each in self.summary()["by_count"]
         ]
-        return display.html([], [words.PLACEMENT_HEADINGS, *rows])
+        return terminal.html([], [words.PLACEMENT_HEADINGS, *rows])
 
 
 def _budget(folder: Path) -> ShownBudget:

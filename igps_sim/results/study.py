@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from estimator.support.errors import InputError, quote, suggest
-from igps_sim.report import display
-from igps_sim.report.covariance import words
-from igps_sim.report.covariance.views import figure_named
+from igps_sim.report import bound as words
+from igps_sim.report import terminal
+from igps_sim.report.bound import figure_named
 from igps_sim.report.labels import METRIC_LABELS, counted
-from igps_sim.report.study.conclusion import conclusion
-from igps_sim.report.study.solution import as_swept
-from igps_sim.report.study.tables import overview_rows
+from igps_sim.report.study_findings import as_swept, conclusion
+from igps_sim.report.study_tables import overview_rows
 from igps_sim.results.reading import reading
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scenario.study import Study
@@ -40,7 +39,7 @@ class StudyResult(dict[str, Any]):
     def figure(self, name: str = "headline") -> "Figure":
         """One figure of the report, drawn afresh."""
         from estimator.report.style import house_style  # loads matplotlib
-        from igps_sim.report.study.figures import study_views
+        from igps_sim.report.study_figures import study_views
 
         views = study_views(self._filled(), self._study)
         if name not in views:
@@ -70,7 +69,7 @@ class StudyResult(dict[str, Any]):
     def _repr_html_(self) -> str:
         summary = self._filled()
         sentences = [each.text for each in conclusion(summary, self._study)]
-        return display.html(sentences, overview_rows(summary, list(self._study.sweep)))
+        return terminal.html(sentences, overview_rows(summary, list(self._study.sweep)))
 
 
 class CovarianceResult(StudyResult):
@@ -80,7 +79,7 @@ class CovarianceResult(StudyResult):
 
     def figure(self, name: str = "headline") -> "Figure":
         """One figure of the report, drawn afresh. The headline is its first."""
-        from igps_sim.report.covariance.cases_page import case_plates  # loads matplotlib
+        from igps_sim.report.study_pages import case_plates  # loads matplotlib
 
         plates = case_plates(self)
         return figure_named(plates[0].name if name == "headline" else name, plates)
@@ -89,4 +88,4 @@ class CovarianceResult(StudyResult):
         return f"<StudyResult: the bounds of {counted(len(self['cases']), 'case')}, in {self.folder}>"
 
     def _repr_html_(self) -> str:
-        return display.html([*words.cases_sentences(self), *words.cases_left_out(self)], words.case_rows(self))
+        return terminal.html([*words.cases_sentences(self), *words.cases_left_out(self)], words.case_rows(self))

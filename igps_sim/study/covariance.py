@@ -11,7 +11,7 @@ from igps_sim.covariance.judged import gaussian_level_ns, judged_bound
 from igps_sim.folders.covariance import reserve_design
 from igps_sim.folders.run import write_scenario
 from igps_sim.pipeline import SUMMARY_VERSION
-from igps_sim.report.study.tables import BOUND_AT_END, bounds_table
+from igps_sim.report.study_tables import BOUND_AT_END, bounds_table
 from igps_sim.scenario.schema import Scenario
 from igps_sim.study.folder import csv_text, study_files, write_answers
 from igps_sim.study.plan import Plan, plan_study
@@ -60,7 +60,7 @@ def write_bounds(
     output.write("bounds.csv", csv_text(bounds_table(summary, whole=False)))
     output.write("cases.csv", csv_text(bounds_table(summary, whole=True)))
     if figures:
-        from igps_sim.report.covariance.cases_page import write_cases_page  # loads matplotlib
+        from igps_sim.report.study_pages import write_cases_page  # loads matplotlib
 
         write_cases_page(output, plan, summary, scenario_text, figures)
     return summary

@@ -7,7 +7,7 @@ from estimator.files.output import OutputFolder
 from igps_sim.covariance.holdover import loss_caveats
 from igps_sim.folders.run import IDENTITY_FILE, write_json
 from igps_sim.report.labels import value_text
-from igps_sim.report.study.tables import HOLDOVER, trials_table
+from igps_sim.report.study_tables import HOLDOVER, trials_table
 from igps_sim.scenario.loading import stored_text
 from igps_sim.study.costs import CHEAPEST_FILE, trade_off
 from igps_sim.study.plan import Plan
@@ -44,7 +44,7 @@ def write_trials(
     write_answers(output, plan, summary, solution, lost)
     output.write("cases.csv", csv_text(trials_table(summary)))
     if figures:
-        from igps_sim.report.study.page import write_study_page  # loads matplotlib
+        from igps_sim.report.study_pages import write_study_page  # loads matplotlib
 
         write_study_page(output, plan, scenario_text, summary, figures)
     return summary

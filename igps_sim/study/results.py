@@ -13,7 +13,7 @@ from estimator.version import __version__
 from igps_sim.estimation.filters import filter_of, is_real_time
 from igps_sim.pipeline import SUMMARY_VERSION
 from igps_sim.report.labels import METRIC_LABELS, value_text
-from igps_sim.report.study.tables import AT_END
+from igps_sim.report.study_tables import AT_END
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scoring.errors import KINDS
 from igps_sim.scoring.exceedance import Pool, pooled_verdict

@@ -15,7 +15,7 @@ from igps_sim.covariance.linear import recursion
 from igps_sim.covariance.linear.sources import ABOUT, Source
 from igps_sim.covariance.site_search import Network, Search
 from igps_sim.geometry.layout import geometry_of
-from igps_sim.report.covariance import distance
+from igps_sim.report import bound_pages as distance
 from igps_sim.scenario.inputs import Inputs
 from tests.covariance.test_bound import STILL, TEN
 from tests.helpers import NO_ERRORS, PAPER, ROOT, allowing, scenario, sets, simulate_command

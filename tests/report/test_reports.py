@@ -16,14 +16,13 @@ from matplotlib.colors import to_hex
 import estimator
 import igps_sim
 from igps_sim.estimation.filters import code_digest
-from igps_sim.report.covariance.words import budget_rows
+from igps_sim.report.bound import budget_rows
 from igps_sim.report.labels import beside, number, significant
-from igps_sim.report.run.comparison import table_rows
-from igps_sim.report.run.opening import limits, system_lines, verdicts
-from igps_sim.report.study.conclusion import conclusion, size_and_requirement
-from igps_sim.report.study.figures import study_views
+from igps_sim.report.plots import land_deg
+from igps_sim.report.run.findings import limits, system_lines, table_rows, verdicts
+from igps_sim.report.study_figures import study_views
+from igps_sim.report.study_findings import conclusion, size_and_requirement
 from igps_sim.report.system import scenario_lines
-from igps_sim.report.world_map import land_deg
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.study.ranking import rankings
 from tests.helpers import PAPER, ROOT, SMALL, allowing, run, scenario, sets, simulate_command

@@ -12,13 +12,11 @@ import igps_sim
 from benchmarks.drawn import MOST_SATELLITES, draw_system
 from estimator import Alert, Estimates, Step
 from igps_sim.preflight.checks import check_scenario
-from igps_sim.report.covariance.distance import _disagreement, run_distances
-from igps_sim.report.run.blind_spots import blind_spots, ensemble_wander_ns_per_hour, waits_s
-from igps_sim.report.run.comparison import table_rows
+from igps_sim.report.bound_pages import _disagreement, run_distances
+from igps_sim.report.run.findings import blind_spots, ensemble_wander_ns_per_hour, system_lines, table_rows, waits_s
 from igps_sim.report.run.integrity import integrity
-from igps_sim.report.run.opening import system_lines
 from igps_sim.report.run.stanford import region_counts
-from igps_sim.report.study.tables import integrity_rows
+from igps_sim.report.study_tables import integrity_rows
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import FilterChoice
 from igps_sim.scoring.metrics import score

@@ -9,9 +9,8 @@ from scipy import stats
 
 import igps_sim
 from estimator import Estimates
-from igps_sim.report.study.conclusion import conclusion
-from igps_sim.report.study.solution import solution_statements
-from igps_sim.report.study.tables import paired_rows
+from igps_sim.report.study_findings import conclusion, solution_statements
+from igps_sim.report.study_tables import paired_rows
 from igps_sim.scoring.exceedance import Sizes
 from igps_sim.study.solve.candidates import Multiples, Real
 from igps_sim.study.solve.evidence import from_bound, from_trials

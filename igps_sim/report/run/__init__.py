@@ -1,1 +1,1 @@
-"""The report of one run. `page.py` lists its sections, and `figures.py` its figures."""
+"""The report of one run. `page.py` lists its sections and its figures."""

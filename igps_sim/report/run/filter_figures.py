@@ -1,11 +1,32 @@
-"""Figures that compare filters with truth and with each other."""
+"""Figures that compare filters with truth, including the counterparts of the paper's Fig. 5 to 12."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from estimator.report.style import Plate, colour, in_bins, legend, panels, plain, plain_log_ticks, plate
-from igps_sim.pipeline import Outcome
-from igps_sim.report.time_axis import fit_error_and_sigma, reported_sigma_ns, time_axis
+from estimator.report.style import (
+    COLOURS,
+    Plate,
+    colour,
+    dots,
+    in_bins,
+    legend,
+    panels,
+    plain,
+    plain_log_ticks,
+    plate,
+    thinned,
+)
+from igps_sim.pipeline import Outcome, run_checked
+from igps_sim.report.labels import counted, nanoseconds, significant
+from igps_sim.report.plots import fit_error_and_sigma, reported_sigma_ns, time_axis
+from igps_sim.scenario.keys import with_values
+from igps_sim.scoring.metrics import downlink_residuals_ns, two_sigma
+from igps_sim.scoring.steps import WINDOW_EPOCHS, step_errors_ns
+from igps_sim.simulation.world import iridium_estimates
 
 
 def name_stations(ax: Axes, run: Outcome) -> None:
@@ -129,3 +150,236 @@ def station_biases(run: Outcome) -> Plate | None:
         "Station biases, found and true",
         "At the end of the run, with ±2σ. A star marks a calibrated station, whose measured bias is already removed.",
     )
+
+
+_MOST_STEPS_LABELLED = 12
+_HISTOGRAM_MEDIANS = 10.0  # how far the histogram of step errors reaches
+
+
+def one_clock(run: Outcome, label: str, satellite: int) -> Plate:
+    figure, (ax,) = panels(height=3.7)
+    observations, passes, commanded, estimates = (
+        run.observations,
+        run.observations.passes,
+        run.truth.adjustments,
+        run.estimates[label],
+    )
+    hours, shown = observations.time_s / 3600.0, thinned(len(observations.time_s))
+    bias_ns, bound_ns = estimates.bias_ns[shown, satellite], 2.0 * reported_sigma_ns(estimates)[shown, satellite]
+    ax.plot(hours[shown], bias_ns, "k", linewidth=1.0, label="estimate")
+    if run.scenario.is_papers_system:
+        iridium = iridium_estimates(run.scenario, observations.satellites, run.truth)
+        own = iridium.satellite == satellite
+        operator_ns = iridium.bias_ns[own] - run.scenario.iridium_estimates.known_offset_ns
+        ax.plot(hours[iridium.epoch[own]], operator_ns, "x", color="#555555", markersize=5, label="Iridium's estimate")
+    for station, name in enumerate(observations.stations):
+        own = (passes.satellite == satellite) & (passes.station == station)
+        ax.plot(
+            passes.middle_s[own] / 3600.0,
+            -passes.residual_ns[own],
+            markersize=3.5,
+            label=plain(name),
+            **dots(station),
+        )
+    settled = hours[shown] >= hours[run.scenario.first_scored_epoch]  # a cold start's σ would flatten the rest
+    for edge_ns in (bias_ns - bound_ns, bias_ns + bound_ns):
+        ax.update_datalim(np.column_stack([hours[shown], edge_ns])[settled])
+    ax.margins(y=0.12)
+    ax.set(ylabel="Clock bias (ns)", ylim=ax.get_ylim())
+    time_axis([ax], run)
+    ax.fill_between(
+        hours[shown], bias_ns - bound_ns, bias_ns + bound_ns, color="#bbbbbb", alpha=0.6, linewidth=0, label="±2σ"
+    )
+    events = np.flatnonzero(commanded.satellite == satellite)
+    for place, event in enumerate(events if len(events) <= _MOST_STEPS_LABELLED else []):
+        ax.axvline(commanded.time_s[event] / 3600.0, color=colour(1), linewidth=0.7)
+        ax.text(
+            commanded.time_s[event] / 3600.0,
+            1.005 + 0.045 * (place % 2),  # staggered, as two may fall close together
+            "+" * bool(commanded.size_ns[event] > 0) + significant(commanded.size_ns[event]),
+            transform=ax.get_xaxis_transform(),
+            ha="center",
+            fontsize=8,
+            color=colour(1),
+        )
+    legend(ax)
+    sv = observations.satellites[satellite]
+    caption = "Dots are passes, by station. " * bool(len(passes))
+    caption += f"It was adjusted {counted(len(events), 'time')}" if len(events) else "It was never adjusted"
+    caption += "; vertical lines give each commanded step in ns." if 0 < len(events) <= _MOST_STEPS_LABELLED else "."
+    return plate(figure, "clock", f"The clock of SV {sv}", caption)
+
+
+def against_iridium(run: Outcome, label: str) -> Plate | None:
+    if not run.scenario.is_papers_system:
+        return None
+    iridium = iridium_estimates(run.scenario, run.observations.satellites, run.truth)
+    scored = iridium.epoch >= run.scenario.first_scored_epoch
+    if not scored.any():
+        return None
+    figure, (ax,) = panels(height=2.9)
+    epoch, known_ns = iridium.epoch[scored], run.scenario.iridium_estimates.known_offset_ns
+    difference_ns = iridium.bias_ns[scored] - known_ns - run.estimates[label].bias_ns[epoch, iridium.satellite[scored]]
+    mean_ns = difference_ns.mean()
+    ax.plot(run.observations.time_s[epoch] / 3600.0, difference_ns - mean_ns, ".", markersize=3, color=colour(0))
+    ax.set_ylabel("Iridium's minus ours (ns)")
+    time_axis([ax], run)
+    legend(ax)
+    assumed = run.scenario.iridium_estimates
+    ax.set_title(
+        f"Iridium's are simulated: the true clock, an assumed offset and {assumed.noise_ns:g} ns (1σ) of noise"
+    )
+    own_ns = (
+        run.estimates[label].bias_ns[epoch, iridium.satellite[scored]]
+        - (run.truth.signal_ns[epoch, iridium.satellite[scored]])
+    )
+    caption = (
+        f"2σ is {nanoseconds(two_sigma(difference_ns - mean_ns))}, once the known {known_ns:,.0f} ns and a further "
+        f"mean of {nanoseconds(mean_ns)} are removed. This is not an independent check. We simulate Iridium's "
+        f"estimates with an assumed further offset of {assumed.extra_offset_ns:g} ns and assumed noise of "
+        f"{2.0 * assumed.noise_ns:g} ns (2σ), under `iridium_estimates`. They also lack the transmitters' assumed "
+        "biases. The filter's own error at these points is "
+        f"{nanoseconds(two_sigma(own_ns))} (2σ)."
+    )
+    return plate(figure, "iridium", "Against simulated Iridium estimates", caption)
+
+
+def steps(run: Outcome, label: str) -> Plate | None:
+    errors_ns = step_errors_ns(run.estimates[label].bias_ns, run.truth.adjustments, run.scenario.first_scored_epoch)
+    if not len(errors_ns):
+        return None
+    own_ns = step_errors_ns(run.truth.signal_ns, run.truth.adjustments, run.scenario.first_scored_epoch)
+    figure, (ax,) = panels(height=2.8, legend=False)
+    reach_ns = min(1.05 * np.abs(errors_ns).max(), _HISTOGRAM_MEDIANS * float(np.median(np.abs(errors_ns)))) or 1.0
+    ax.hist(np.clip(errors_ns, -reach_ns, reach_ns), bins=41, range=(-reach_ns, reach_ns), color=colour(0))
+    ax.set(xlabel="Estimated minus commanded step (ns)", ylabel="Adjustments")
+    caption = (
+        f"{counted(len(errors_ns), 'adjustment')} after settling; 2σ is {nanoseconds(two_sigma(errors_ns))}. "
+        f"It includes the clock's own motion over {WINDOW_EPOCHS} epochs, so truth itself scores "
+        f"{nanoseconds(two_sigma(own_ns))}."
+    )
+    if run.scenario.is_papers_system:
+        caption += (
+            " The paper's 30 ns is from flight, and 5 of its 148 errors pass 100 ns. Here every command is carried out "
+            "exactly, and the links' slow errors cancel over so short a time, so ours is a best case."
+        )
+    if beyond := int(np.sum(np.abs(errors_ns) > reach_ns)):
+        caption += f" The end bins gather {counted(beyond, 'larger error')}."
+    return plate(figure, "steps", "Step errors", caption)
+
+
+def residuals(run: Outcome, label: str) -> Plate | None:
+    scored, residuals_ns = downlink_residuals_ns(
+        run.observations, run.truth, run.estimates[label], run.scenario.first_scored_epoch
+    )
+    if not len(scored):
+        return None
+    figure, (by_time, by_station) = panels(2, height=6.0, sharey=True, height_ratios=[1.5, 1], hspace=0.25)
+    figure.subplots_adjust(bottom=0.17)
+    passes = run.observations.passes
+    hours = passes.middle_s[scored] / 3600.0
+    for station, name in enumerate(run.observations.stations):
+        own = passes.station[scored] == station
+        by_time.plot(hours[own], residuals_ns[own], markersize=2.5, label=plain(name), **dots(station))
+        across = station + 0.7 * (hours[own] / run.scenario.duration_hours - 0.5)
+        by_station.plot(across, residuals_ns[own], markersize=2, **dots(station))
+    for ax in (by_time, by_station):
+        ax.set_ylabel("Residual (ns)")
+    time_axis([by_time], run)
+    name_stations(by_station, run)
+    legend(by_time)
+    caption = (
+        f"One dot a pass, by time and by station; 2σ is {nanoseconds(two_sigma(residuals_ns))}. A station's offset is "
+        "its hardware bias, unless the filter estimates that."
+    )
+    return plate(figure, "residuals", "Downlink residuals", caption)
+
+
+def last_plane(run: Outcome, label: str) -> Plate:
+    figure, (clocks, errors) = panels(2, height=5.0, sharex=True, hspace=0.1)
+    planes, shown = run._geometry.fleet.planes, thinned(len(run.observations.time_s))
+    hours, members = (
+        run.observations.time_s[shown] / 3600.0,
+        [run.observations.satellites.index(sv) for sv in planes[-1] if sv],
+    )
+    bias_ns = run.estimates[label].bias_ns[shown, members]
+    error_ns = bias_ns - run.truth.signal_ns[shown, members]
+    for index, satellite in enumerate(members):
+        clocks.plot(
+            hours,
+            bias_ns[:, index],
+            color=colour(index),
+            linewidth=0.9,
+            label=f"SV {run.observations.satellites[satellite]}" if len(members) <= len(COLOURS) else None,
+        )
+        errors.plot(hours, error_ns[:, index], color=colour(index), linewidth=0.6)
+    reach_ns = 1.2 * run.metrics[label].max_signal_error_ns + 1e-3
+    clocks.set_ylabel("Estimated bias (ns)")
+    errors.set(ylabel="Signal error (ns)", ylim=(-reach_ns, reach_ns))
+    time_axis([clocks, errors], run)
+    legend(clocks)
+    return plate(
+        figure,
+        "plane",
+        f"The clocks of plane {len(planes)}",
+        "Below, what flight data cannot show: the errors, and how far they move together.",
+    )
+
+
+@dataclass
+class CrossPlaneContrast:
+    """A run that has no cross-plane links, against the same draw with them."""
+
+    run: Outcome
+    label: str
+    satellite: int
+
+    @cached_property
+    def _linked(self) -> Outcome:
+        scenario = with_values(self.run.scenario, {"crosslinks.cross_plane": True}, "report")
+        chosen = [each for each in scenario.filters if each.title == self.label]
+        return run_checked(scenario.model_copy(update={"filters": chosen}), self.run._inputs)
+
+    def whole(self) -> Plate:
+        sizes = [nanoseconds(each.metrics[self.label].signal_error_2sigma_ns) for each in (self._linked, self.run)]
+        caption = (
+            "Over all satellites the signal error (2σ) is {} with them and {} without, on identical clocks and noise."
+        )
+        title = f"SV {self.run.observations.satellites[self.satellite]} with and without cross-plane links"
+        return plate(self._draw(thinned(self.run.scenario.epochs)), "cross_plane", title, caption.format(*sizes))
+
+    def jumps(self) -> Plate:
+        first, half = self.run.scenario.first_scored_epoch, round(900 / self.run.scenario.step_s)
+        without_ns, with_ns = (
+            each.estimates[self.label].bias_ns[first:, self.satellite] for each in (self.run, self._linked)
+        )
+        centre = first + int(np.argmax(np.abs(np.diff(without_ns - with_ns))))
+        caption = (
+            "Around the largest jump between the two. Without cross-plane links, each pass moves its plane further."
+        )
+        return plate(self._draw(slice(max(centre - half, 0), centre + half)), "jumps", "Half an hour of it", caption)
+
+    def _draw(self, span: slice) -> Figure:
+        figure, (clock, error) = panels(2, height=4.6, sharex=True, hspace=0.1)
+        hours, true_ns = self.run.observations.time_s[span] / 3600.0, self.run.truth.signal_ns[:, self.satellite]
+        clock.plot(hours, true_ns[span], "k:", label="truth")
+        first, reach_ns = self.run.scenario.first_scored_epoch, np.zeros(2)
+        for index, (text, each) in enumerate((("with cross-plane", self._linked), ("without", self.run))):
+            estimates, shade = each.estimates[self.label], colour(index)
+            bias_ns, bound_ns = (
+                estimates.bias_ns[:, self.satellite],
+                2.0 * reported_sigma_ns(estimates)[:, self.satellite],
+            )
+            clock.plot(hours, bias_ns[span], color=shade, linewidth=1.0, label=text)
+            error.plot(hours, (bias_ns - true_ns)[span], color=shade, linewidth=1.0)
+            error.fill_between(
+                hours, -bound_ns[span], bound_ns[span], color=shade, alpha=0.15, linewidth=0, label=f"±2σ {text}"
+            )
+            reach_ns = np.fmax(reach_ns, np.fmax.reduce(np.abs([bias_ns - true_ns, bound_ns])[:, first:], axis=1))
+        fit_error_and_sigma(error, *reach_ns)
+        time_axis([clock, error], self.run)
+        clock.set(ylabel="Clock bias (ns)", xlim=(hours[0], hours[-1]))
+        error.set_ylabel("Signal error (ns)")
+        legend(clock)
+        legend(error)
+        return figure

@@ -7,7 +7,6 @@ import numpy as np
 from estimator.estimates import ALL, Alert
 from igps_sim.pipeline import Outcome
 from igps_sim.report.labels import counted, nanoseconds, significant
-from igps_sim.report.run.blind_spots import blind_spots
 from igps_sim.scenario.faults import Anomaly
 from igps_sim.scoring.alerts import AlertScore, score_alerts
 from igps_sim.scoring.steps import sort_reports
@@ -22,7 +21,6 @@ class Integrity(NamedTuple):
     anomalies: list[list[str]]  # headings first, as in the next; empty if there is nothing to list
     alerts: list[list[str]]
     notes: list[str]
-    blind_spots: list[str]
 
 
 def has_integrity_to_tell(run: Outcome) -> bool:
@@ -46,7 +44,7 @@ def integrity(run: Outcome) -> Integrity | None:
         if len(score.notices) > _MOST_NOTICES
     ]
     sentences = [_outcome(run, label) for label in run.metrics]
-    return Integrity(sentences, _anomaly_rows(run, scores), _alert_rows(run, scores), notes, blind_spots(run))
+    return Integrity(sentences, _anomaly_rows(run, scores), _alert_rows(run, scores), notes)
 
 
 def _outcome(run: Outcome, label: str) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from estimator import Assumptions, Estimates, InputError, InputWarning, estimate, read_observations
-from estimator.diagnostics.evidence import supported_assumptions
+from estimator.diagnostics import supported_assumptions
 from estimator.files.times import parse_time
 from estimator.support.timescale import utc_text
 from tests import synthetic

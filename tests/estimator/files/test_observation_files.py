@@ -10,8 +10,7 @@ import pytest
 import xarray as xr
 
 from estimator import Estimates, InputError, InputWarning, estimate, read_observations
-from estimator.diagnostics.doubts import doubts
-from estimator.diagnostics.evidence import evidence
+from estimator.diagnostics import doubts, evidence
 from estimator.estimates import Alert
 from estimator.files.estimates_out import write_estimates
 from estimator.files.observations_out import write_observations

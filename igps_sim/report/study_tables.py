@@ -1,4 +1,4 @@
-"""A study's summary as rows of text, headings first."""
+"""A study's summary as tables of text, headings first."""
 
 from typing import Any
 

@@ -1,25 +1,32 @@
-"""Sentences and rows of text, headings first, for the terminal and the pages alike."""
+"""The results of covariance analysis as sentences and tables."""
 
 from operator import attrgetter, itemgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from estimator.support.errors import InputError, quote, suggest
 from igps_sim.covariance.budget import NEGLIGIBLE_GAIN, Budget, Division
 from igps_sim.covariance.linear.sources import ABOUT, Source
 from igps_sim.covariance.placement import Choice, Placement
-from igps_sim.report.holdover import caveat_statements, hours_text
 from igps_sim.report.labels import (
     Statement,
     beside,
+    caveat_statements,
     counted,
+    hours_text,
     nanoseconds,
     number,
     percent,
     requirement_text,
     significant,
 )
-from igps_sim.report.study.cheapest import cheapest_statements
-from igps_sim.report.study.solution import CONFIRM_BY_TRIALS, level_name, solution_rows, solution_statements
-from igps_sim.report.study.tables import BOUND_AT_END, case_name, case_title
+from igps_sim.report.study_findings import (
+    CONFIRM_BY_TRIALS,
+    cheapest_statements,
+    level_name,
+    solution_rows,
+    solution_statements,
+)
+from igps_sim.report.study_tables import BOUND_AT_END, case_name, case_title
 from igps_sim.scenario.oscillator_types import TYPE_KEYS
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scoring.errors import KINDS
@@ -210,3 +217,16 @@ def cases_left_out(summary: dict[str, Any]) -> list[str]:
         for sentence in case["left_out"]:
             cases.setdefault(sentence, set()).add(case["case"])
     return [f"{sentence} See {cases_text(own)}." for sentence, own in cases.items()]
+
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from estimator.report.style import Plate
+
+
+def figure_named(name: str, plates: "list[Plate]") -> "Figure":
+    figures = {each.name: each.figure for each in plates}
+    if name not in figures:
+        raise InputError(f"there is no figure {quote(name)} here. {suggest(name, figures)}")
+    return figures[name]

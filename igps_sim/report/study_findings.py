@@ -1,19 +1,287 @@
-"""What a study's report says first: whether the requirement is met, which case is best, and how sure that is."""
+"""The conclusions of a study."""
 
 import math
 from collections import defaultdict
-from typing import Any
+from itertools import takewhile
+from typing import Any, NamedTuple
 
-from igps_sim.report.holdover import caveat_statements
-from igps_sim.report.labels import Statement, beside, counted, nanoseconds, percent, requirement_text, significant
-from igps_sim.report.study.cheapest import cheapest_statements
-from igps_sim.report.study.sensitivity import sensitivity_statements
-from igps_sim.report.study.solution import solution_statements
-from igps_sim.report.study.tables import CHANCE, HOLDOVER, case_name, has_anomalies, judged_kinds, with_interval
+from igps_sim.report.labels import (
+    Statement,
+    beside,
+    caveat_statements,
+    counted,
+    nanoseconds,
+    number,
+    percent,
+    requirement_text,
+    significant,
+    value_text,
+)
+from igps_sim.report.study_tables import (
+    CHANCE,
+    HOLDOVER,
+    case_name,
+    case_title,
+    has_anomalies,
+    judged_kinds,
+    with_interval,
+)
 from igps_sim.scenario.study import Study
 from igps_sim.scoring.errors import KINDS
 from igps_sim.scoring.exceedance import FEWEST_TRIALS
 from igps_sim.study.effects import cases_text
+
+CONFIRM_BY_TRIALS = "A real filter may need more margin, which trials would show."
+
+
+def as_swept(study: Study, summary: dict[str, Any]) -> Study:
+    """With the values that were tried as a sweep, which is how its cases are laid out."""
+    if "solution" not in summary:
+        return study
+    key = summary["solution"]["key"]
+    return study.model_copy(update={"solve": {}, "sweep": {key: [case["values"][key] for case in summary["cases"]]}})
+
+
+def level_name(summary: dict[str, Any]) -> str:
+    """Of the size that is set against the requirement."""
+    cases = summary["cases"]
+    kinds = {case.get("requirement_on", "signal") for case in cases}
+    words = KINDS[kinds.pop()].words if len(kinds) == 1 else "judged error"
+    shares = {case["requirement_share"] for case in cases}
+    if shares == {1.0}:
+        if summary.get("method") != "covariance":
+            return f"largest {words}"
+        return f"limit on every {words}" if "judged_error_ns" in cases[0] else f"{words} (2σ)"  # as earlier releases
+    return f"{words} at {percent(*shares) if len(shares) == 1 else 'the required share'}"
+
+
+def solution_statements(summary: dict[str, Any]) -> list[Statement]:
+    """Empty for a study that solves nothing."""
+    if "solution" not in summary:
+        return []
+    solution = summary["solution"]
+    key = solution["key"]
+    tried = solution["tried"]
+    if solution["outcome"] == "failed":
+        return [Statement("bad", f"The search for {key} STOPPED at a failed trial, so it gives no value.")]
+    subject = f"With {solution['filter']}" if solution["filter"] else "At the bound"
+    span = f"{key} from {tried[0]['value']:g} to {tried[-1]['value']:g}"
+    by_ratio = sorted(tried, key=lambda each: each["error_ns"] / each["requirement_ns"])
+    if solution["outcome"] == "never_met":
+        text = f"{subject}, NO value of {span} meets the requirement. The nearest is {_at(by_ratio[0], summary)}"
+        statements = [Statement("bad", text)]
+    elif solution["outcome"] == "always_met":
+        text = f"{subject}, every value tried of {span} meets the requirement, so its limit is not in this range. "
+        nearest = by_ratio[-1]
+        text += f"The nearest is {_at(nearest, summary)}"
+        if nearest["interval"] and nearest["interval"][1] > nearest["requirement_ns"]:
+            text += f" Its interval reaches {significant(nearest['interval'][1])} ns, so that value may yet miss."
+        statements = [Statement("mixed", text)]
+    else:
+        chosen = next(each for each in tried if each["value"] == solution["value"])
+        side = "at most" if solution["met"] == "below" else "at least"
+        text = f"{subject}, the requirement is just met with {key} {side} {_at(chosen, summary)}"
+        statements = [Statement("good", f"{text} {_uncertainty(summary)} solution.yaml is that design.")]
+    if not solution["monotonic"]:
+        text = f"The error is NOT monotonic in {key}, so a value between or beyond those tried may do otherwise."
+        statements.append(Statement("mixed", f"{text} Narrow the range to one side of the turn."))
+    return statements
+
+
+def _at(tried: dict[str, Any], summary: dict[str, Any]) -> str:
+    limit_ns = tried["requirement_ns"]
+    size = f"{beside(tried['error_ns'], limit_ns)} ns, against {requirement_text(limit_ns)}"
+    return f"{tried['value']:g}: there the {level_name(summary)} is {size}."
+
+
+def _uncertainty(summary: dict[str, Any]) -> str:
+    solution = summary["solution"]
+    if summary.get("method") == "covariance":
+        return f"The bound's tolerance allows {_interval(solution)}. {CONFIRM_BY_TRIALS}"
+    case = next(each for each in summary["cases"] if each["values"][solution["key"]] == solution["value"])
+    text = trials_behind(summary, case, solution["filter"])
+    if case["requirement_share"] == 1.0 or solution["interval"] is None:
+        return text
+    safe = "lower" if solution["met"] == "below" else "upper"
+    return f"Its 95 % interval is {_interval(solution)}, and the {safe} end is the safe one. {text}"
+
+
+def _interval(solution: dict[str, Any]) -> str:
+    """An end of the interval that is an end of the range may lie further out."""
+    range_ends = (solution["tried"][0]["value"], solution["tried"][-1]["value"])
+    return " to ".join(
+        (f"{end:g}" if isinstance(end, int) else significant(end)) + f" or {side}" * (end == range_end)
+        for end, range_end, side in zip(solution["interval"], range_ends, ("less", "more"), strict=True)
+    )
+
+
+def trials_behind(summary: dict[str, Any], case: dict[str, Any], label: str) -> str:
+    """How far to trust a case whose trials together meet the requirement."""
+    trials = summary["trials"]
+    chance = case["filters"][label]["probability_of_meeting_requirement"]
+    if trials == 1:
+        return "One trial cannot say how sure that is."
+    if case["requirement_share"] == 1.0:
+        return (
+            f"The worst of {trials:,} trials decides this, so more trials could make it stricter. Another trial "
+            f"meets the requirement there with a chance of {100.0 * chance['interval'][0]:.0f} % or more."
+        )
+    alone = round(chance["mean"] * trials)
+    return f"The errors of all trials are judged together, and {alone:,} of {trials:,} meet it alone."
+
+
+def solution_rows(summary: dict[str, Any]) -> list[list[str]]:
+    """Headings first."""
+    name = level_name(summary)
+    rows = [[summary["solution"]["key"], f"{name[0].upper()}{name[1:]} (ns)", "Interval (ns)", "Meets it"]]
+    for each in summary["solution"]["tried"]:
+        ends = " to ".join(map(significant, each["interval"])) if each["interval"] else "–"
+        size = beside(each["error_ns"], each["requirement_ns"])
+        rows.append([f"{each['value']:g}", size, ends, "yes" if each["meets"] else "no"])
+    return rows
+
+
+def study_title(summary: dict[str, Any], usual: str) -> str:
+    if "solution" in summary:
+        return "The design that just meets the requirement"
+    return "The cheapest design that meets the requirement" if "cheapest" in summary else usual
+
+
+def cost_text(case: dict[str, Any]) -> str:
+    return f"{case['cost']:,.10g}"
+
+
+def cheapest_statements(summary: dict[str, Any], swept: list[str]) -> list[Statement]:
+    """Empty for a study with no costs."""
+    if "cheapest" not in summary:
+        return []
+    cases = summary["cases"]
+    front = [cases[each] for each in summary["pareto_front"]]
+    if not front:
+        return [Statement("bad", "NO case has a result from every trial, so none can be called the cheapest.")]
+    requirement_ns = cases[0]["requirement_ns"]
+    requirement = f"the {requirement_text(requirement_ns)} requirement"
+
+    def described(case: dict[str, Any]) -> str:
+        by = f"with the `{case['filter']}` filter" if "filter" in case else "at the bound"
+        return (
+            f"case {case['case']} ({case_name(case, swept)}). It costs {cost_text(case)}, and {by} the "
+            f"{level_name(summary)} is {beside(case['judged_error_ns'], requirement_ns)} ns."
+        )
+
+    if not summary["cheapest"]:
+        return [Statement("bad", f"NO case meets {requirement}. The nearest is {described(front[-1])}")]
+    chosen = cases[summary["cheapest"]["case"]]
+    caution = trials_behind(summary, chosen, chosen["filter"]) if "filter" in chosen else CONFIRM_BY_TRIALS
+    text = (
+        f"The cheapest design that meets {requirement} is {described(chosen)} {caution} cheapest.yaml is that design."
+    )
+    meeting = sum(case["meets_requirement"] for case in cases)
+    others = f"The requirement is met in {meeting} of {counted(len(cases), 'case')}."
+    if cheaper := [case for case in front if case["cost"] < chosen["cost"]]:
+        others += f" The best of the cheaper designs is {described(cheaper[-1])}"
+    return [Statement("good", text), Statement("neutral", others)]
+
+
+def cost_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]:
+    """Of a study by trials, headings first. Empty if it has no costs."""
+    if "cheapest" not in summary:
+        return []
+    name = level_name(summary)
+    return [["Case", "Filter", "Cost", f"{name[0].upper()}{name[1:]} (ns)", "Meets it", "Pareto front"]] + [
+        [
+            case_title(case, swept),
+            case["filter"] or "–",
+            cost_text(case),
+            number(case["judged_error_ns"], "judged_error_ns", case["requirement_ns"]),
+            number(case["meets_requirement"]),
+            number(case["case"] in summary["pareto_front"]),
+        ]
+        for case in sorted(summary["cases"], key=lambda case: case["cost"])
+    ]
+
+
+class Leading(NamedTuple):
+    case: int
+    label: str
+    found: dict[str, Any]  # as `sensitivity` gives it
+
+
+def leading_sensitivity(summary: dict[str, Any]) -> Leading | None:
+    """That of the best real-time filter, in the case that the study chose, or else in case 0."""
+    cases = summary["cases"]
+    case = cases[summary["cheapest"]["case"] if summary.get("cheapest") else 0]
+    if solution := summary.get("solution"):
+        case = next((each for each in cases if each["values"][solution["key"]] == solution["value"]), case)
+    results = {
+        label: each
+        for label, each in case["filters"].items()
+        if each.get("sensitivity") and each["sensitivity"]["trials"]
+    }
+    if not results:
+        return None
+    best = min(
+        results,
+        key=lambda label: (not results[label]["real_time"], results[label]["metrics"]["judged_error_ns"]["mean"]),
+    )
+    return Leading(case["case"], best, results[best]["sensitivity"])
+
+
+def _percent(fraction: float) -> str:
+    return f"{100.0 * fraction:.0f} %"
+
+
+def sensitivity_statements(summary: dict[str, Any]) -> list[Statement]:
+    if not (leading := leading_sensitivity(summary)):
+        return []
+    case, label, found = leading
+    keys = found["keys"]
+    trials = counted(found["trials"], "trial")
+    if found["trials"] < found["trials_needed"]:
+        text = f"Too few trials to rank the drawn keys: it takes {found['trials_needed']:,} or more, and {trials} ran."
+        return [Statement("mixed", text)]
+    subject = f"With the `{label}` filter" + f" in case {case}" * (len(summary["cases"]) > 1)
+    variance = f"the variance of a trial's {level_name(summary)}"
+    if not keys:
+        return [Statement("neutral", f"{subject}, every trial has the same judged error, so no drawn key matters.")]
+    if not any(each["interval"][0] for each in keys):
+        most = max(each["interval"][1] for each in keys)
+        text = f"{subject}, no drawn key has an effect that {trials} can show, so there are too few to rank them."
+        return [Statement("mixed", f"{text} No key explains more than {_percent(most)} of {variance}.")]
+    ranked = list(takewhile(lambda each: each["leads_the_rest"], keys))
+    first = keys[0]
+    most = " matters most. It" * bool(ranked and len(keys) > 1)
+    text = f"{subject}, {first['key']}{most} explains {_percent(first['index'])} of {variance}"
+    text += f" (95 % interval: {' to '.join(map(_percent, first['interval']))})."
+    if len(ranked) == len(keys):
+        return [Statement("neutral", text + " The order of all the drawn keys is significant." * (len(keys) > 1))]
+    rest = ", ".join(each["key"] for each in keys[len(ranked) :])
+    text += f" There are too few trials to rank these keys among themselves: {rest}."
+    return [Statement("neutral" if ranked else "mixed", text)]
+
+
+def end_value(end: dict[str, Any]) -> str:
+    return f"{end['value']:.3g}" if isinstance(end["value"], float) else value_text(end["value"])
+
+
+def sensitivity_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]:
+    """Headings first. Empty if no case has enough trials."""
+    rows = [
+        [
+            f"{case_title(case, swept)}, {label}" if len(summary["cases"]) > 1 else label,
+            key["key"],
+            "{:.0f} ({:.0f}–{:.0f})".format(*(100.0 * each for each in (key["index"], *key["interval"])))
+            + " *" * (key["leads_the_rest"] and key is not result["sensitivity"]["keys"][-1]),
+            *(f"{significant(end['error_ns'])} at {end_value(end)}" for end in key["ends"]),
+        ]
+        for case in summary["cases"]
+        for label, result in case["filters"].items()
+        for key in (result.get("sensitivity") or {}).get("keys", [])
+    ]
+    first = "Case and filter" if len(summary["cases"]) > 1 else "Filter"
+    headings = [first, "Drawn key", "Variance explained (%)", "Mean error at one end (ns)", "At the other (ns)"]
+    return [headings, *rows] if rows else []
+
 
 _MOST_GROUPS = 8  # of cases, in one sentence
 

@@ -1,4 +1,4 @@
-"""The report of a study by covariance."""
+"""The reports of studies, by trials and by covariance analysis."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -11,16 +11,73 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from estimator.files.output import OutputFolder
-from estimator.report.pages import write_page
-from estimator.report.style import Plate, colour, house_style, legend, panels, plain, plain_log_ticks, plate
+from estimator.report.style import Plate, colour, house_style, legend, panels, plain, plain_log_ticks, plate, write_page
 from estimator.support.arrays import Floats
-from igps_sim.report.covariance.words import case_rows, cases_left_out, cases_statements
+from igps_sim.report.bound import case_rows, cases_left_out, cases_statements
+from igps_sim.report.bound_pages import study_distances
 from igps_sim.report.labels import significant, value_text
-from igps_sim.report.study.answer_figures import pareto_plate, solution_plate
-from igps_sim.report.study.cheapest import study_title
-from igps_sim.report.study.tables import BOUND_AT_END
+from igps_sim.report.study_figures import pareto_plate, solution_plate, study_views
+from igps_sim.report.study_findings import (
+    conclusion,
+    cost_rows,
+    sensitivity_rows,
+    size_and_requirement,
+    solution_rows,
+    study_title,
+)
+from igps_sim.report.study_tables import (
+    BOUND_AT_END,
+    integrity_rows,
+    judged_kinds,
+    measured_metrics,
+    metric_rows,
+    overview_rows,
+    paired_rows,
+    pooled_rows,
+)
 from igps_sim.report.system import study_lines
 from igps_sim.study.plan import Plan
+
+
+def write_study_page(
+    output: OutputFolder, plan: Plan, scenario_text: str, summary: dict[str, Any], figures: str
+) -> None:
+    study = plan.study
+    swept = list(study.sweep)
+    with house_style():
+        plates = {name: view() for name, view in study_views(summary, study).items()}
+    write_page(
+        output,
+        "igps_sim.report:study.html",
+        plates.values(),
+        figure_format=figures,
+        title=study_title(summary, "Monte Carlo trade study"),
+        seed=plan.seed,
+        judged=judged_kinds(summary),
+        system=study_lines(plan),
+        cites_paper=False,
+        tried=solution_rows(summary) if "solution" in plates else [],
+        costs=cost_rows(summary, swept),
+        sensitivity=sensitivity_rows(summary, swept),
+        scenario_text=scenario_text,
+        summary=summary,
+        conclusion=conclusion(summary, study),
+        size_and_requirement=size_and_requirement(summary, study),
+        overview=overview_rows(summary, swept),
+        integrity=integrity_rows(summary, swept),
+        paired=paired_rows(summary, swept),
+        everything=metric_rows(summary, swept, measured_metrics(summary)),
+        pooled=pooled_rows(summary, swept),
+        distances=study_distances(plan, summary),
+        by_name=plates,
+        in_brief=[
+            each
+            for name, each in plates.items()
+            if name.startswith("headline_" if "cheapest" in summary else "headline")
+        ],
+        in_full=[each for name, each in plates.items() if name.startswith("key_")],
+    )
+
 
 Case = dict[str, Any]
 _MOST_SERIES, _MOST_CONTOUR_PLOTS, _MOST_TICKS = 9, 4, 12

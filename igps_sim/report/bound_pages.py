@@ -1,26 +1,154 @@
-"""How far each filter is from the bound: the section that a run's and a study's reports share."""
+"""The pages of a budget and of a station placement, and the comparison of filters with the bound."""
 
 import math
 from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 from scipy.special import chdtri, stdtrit
 
+from estimator.files.output import OutputFolder
 from estimator.filters.running import one_blas_thread
-from estimator.report.style import Plate, house_style
+from estimator.report.style import Plate, colour, house_style, legend, panels, plate, write_page
 from estimator.support.errors import InputError
 from igps_sim.covariance.analysis import Analysis, Bound
+from igps_sim.covariance.budget import Budget, Division
+from igps_sim.covariance.placement import Placement
 from igps_sim.covariance.refinement import MOST_OPERATIONS, refine
 from igps_sim.geometry.layout import Geometry, geometry_of
 from igps_sim.pipeline import Outcome
-from igps_sim.report.covariance.against_time import against_time
+from igps_sim.report.bound import budget_rows, budget_statements, label_of, placement_rows, placement_sentence
 from igps_sim.report.labels import counted, nanoseconds, significant
-from igps_sim.report.study.tables import case_title
+from igps_sim.report.plots import against_time, draw_stations, draw_world, land_deg
+from igps_sim.report.study_tables import case_title
+from igps_sim.report.system import scenario_lines
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import FilterChoice, Scenario
 from igps_sim.study.plan import Plan
 from igps_sim.study.statistics import CONFIDENCE
+
+_MOST_BARS = 12
+
+
+def budget_plates(budget: Budget) -> list[Plate]:
+    divisions = [(budget._average, "budget", "Where the error comes from")]
+    if budget.end_of_loss:
+        divisions = [
+            (budget.end_of_loss, "budget", "Where the error at the end of the loss comes from"),
+            (budget._average, "average_budget", "Where the error over the whole scored time comes from"),
+        ]
+    with house_style():
+        ranked = [_ranked(*each) for each in divisions if each[0].sources]
+        return [*ranked[:1], against_time(budget.scenario, budget.bound), *ranked[1:]]
+
+
+def write_budget_page(output: OutputFolder, budget: Budget, scenario_text: str, figures: str) -> None:
+    plates = budget_plates(budget)
+    write_page(
+        output,
+        "igps_sim.report:design.html",
+        plates,
+        figure_format=figures,
+        title="Error budget",
+        scenario_text=scenario_text,
+        system=scenario_lines(budget.scenario, budget._inputs),
+        cites_paper=False,
+        statements=budget_statements(budget),
+        notes=budget.bound.left_out,
+        leading=plates[:1],
+        heading="Every source",
+        explanation="The squares of the sources add up to the square of the bound. A source that the estimator learns, "
+        "such as a hardware bias, has a small share, and halving it may buy more than that share suggests. "
+        "A default is marked, lest it stand for a size that was never given.",
+        rows=budget_rows(budget, budget._leading),
+        text_columns=3,
+        later=plates[1:],
+    )
+
+
+def _ranked(division: Division, name: str, title: str) -> Plate:
+    shown, bound_ns = list(division.sources)[:_MOST_BARS], division.whole_ns
+    figure, (part, gain) = panels(1, 2, 1.1 + 0.28 * len(shown), legend=False, sharey=True)
+    figure.subplots_adjust(left=0.22, wspace=0.12)
+    place = np.arange(len(shown))
+    bars = part.barh(place, [division.sources[each] for each in shown], color=colour(0))
+    texts = [f"{significant(division.sources[each])} ({100.0 * division.share_of(each):.0f} %)" for each in shown]
+    part.bar_label(bars, texts, padding=3, fontsize=8.5)
+    bars = gain.barh(place, [bound_ns - division.halved[each] for each in shown], color=colour(2))
+    gain.bar_label(bars, [f"to {significant(division.halved[each])}" for each in shown], padding=3, fontsize=8.5)
+    part.set_yticks(place, [label_of(each) for each in shown])
+    part.set(title=f"Parts of the bound, {nanoseconds(bound_ns)}", xlabel="2σ (ns), and share of the mean square")
+    gain.set(title="What halving each would buy", xlabel="Fall of the bound (ns)", ylim=(len(shown) - 0.4, -0.6))
+    for ax in (part, gain):
+        ax.margins(x=0.3)
+        ax.xaxis.set_major_locator(
+            MaxNLocator(5, steps=[1, 2, 5, 10], prune="upper")
+        )  # the last would meet its neighbour
+        ax.grid(False, axis="y")
+    rest = len(division.sources) - len(shown)
+    caption = "Each is halved alone, and the estimator adapts." + f" The table has {rest} more." * bool(rest)
+    return plate(figure, name, title, caption)
+
+
+_REQUIREMENT_IN_VIEW = 2.0  # times the largest bound
+
+
+def placement_plates(placement: Placement) -> list[Plate]:
+    with house_style():
+        return [_map(placement), _against_count(placement), against_time(placement.scenario, placement.bound)]
+
+
+def write_placement_page(output: OutputFolder, placement: Placement, scenario_text: str, figures: str) -> None:
+    plates = placement_plates(placement)
+    write_page(
+        output,
+        "igps_sim.report:design.html",
+        plates,
+        figure_format=figures,
+        title="Where to put stations",
+        scenario_text=scenario_text,
+        system=scenario_lines(placement.scenario, placement._inputs),
+        cites_paper=False,
+        statements=[("neutral", placement_sentence(placement))],
+        notes=placement.bound.left_out,
+        leading=plates[:-1],
+        heading="The best network found of each size",
+        explanation="The search is not exhaustive, and tries most for the size that was asked for. "
+        "scenario.yaml, beside this page, has the chosen stations and runs as it is.",
+        rows=placement_rows(placement),
+        text_columns=2,
+        later=plates[-1:],
+    )
+
+
+def _map(placement: Placement) -> Plate:
+    figure, (ax,) = panels(height=4.4)
+    draw_world(ax)
+    chosen = {each.name for each in placement.scenario.stations}
+    if others := [each for each in placement.candidates if each.name not in chosen]:
+        longitudes_deg = [(each.longitude_deg + 180) % 360 - 180 for each in others]
+        ax.plot(longitudes_deg, [each.latitude_deg for each in others], ".", color="#666666", label="not chosen")
+    draw_stations(ax, placement.scenario.stations)
+    legend(ax)
+    caption = f"Among {len(placement.candidates)} sites."
+    caption += " Coastlines are GSHHG's, by Wessel and Smith." * bool(land_deg())
+    return plate(figure, "map", "The chosen stations", caption)
+
+
+def _against_count(placement: Placement) -> Plate:
+    figure, (ax,) = panels()
+    bounds_ns, given = [each.bound_2sigma_ns for each in placement.by_count.values()], placement.given
+    ax.plot(list(placement.by_count), bounds_ns, "o-", color=colour(0), label="best found")
+    if given.stations:
+        ax.plot(len(given.stations), given.bound_2sigma_ns, "s", color=colour(1), label="the scenario's own")
+    if (requirement_ns := placement.scenario.requirement_ns) <= _REQUIREMENT_IN_VIEW * max(bounds_ns):
+        ax.axhline(requirement_ns, color="#888888", linestyle=":", label="requirement")
+    ax.set(xlabel="Stations", ylabel="Bound, 2σ (ns)", ylim=(0.0, 1.05 * ax.get_ylim()[1]))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    legend(ax)
+    return plate(figure, "count", "The error against the number of stations", "Over the scored epochs.")
+
 
 _MOST_OPERATIONS = 2e12  # about two minutes: beyond it a report would wait too long for what nobody asked for
 _MOST_CASES = 100

@@ -1,1 +1,0 @@
-"""With no truth to score against: whether the estimates and the assumptions agree with the data."""

@@ -1,1 +1,0 @@
-"""The bound in words, figures and pages."""

@@ -1,1 +1,0 @@
-"""The report of a Monte Carlo study. `page.py` lists its sections."""
