@@ -11,11 +11,9 @@ import igps_sim
 from benchmarks.measure import PAPER
 from estimator.support.arrays import Floats
 from igps_sim.geometry import layout
-from igps_sim.scoring.exceedance import Sizes
-from igps_sim.study.sensitivity import Drawn, sensitivity
-from igps_sim.study.solve.candidates import Candidates, Multiples
-from igps_sim.study.solve.evidence import from_trials
-from igps_sim.study.solve.search import search, solution_of
+from igps_sim.scoring.errors import Sizes
+from igps_sim.study.solve import Candidates, Multiples, from_trials, search, solution_of
+from igps_sim.study.statistics import Drawn, sensitivity
 from igps_sim.users.broadcast import broadcast_error_ns
 
 _CHEAPEST = PAPER.with_name("study_cheapest.yaml")

@@ -14,7 +14,7 @@ import numpy as np
 import igps_sim
 from benchmarks.measure import sgp4_day_s
 from estimator.support.errors import InputWarning
-from igps_sim.estimation.assumptions import design_assumptions
+from igps_sim.estimation import design_assumptions
 from igps_sim.geometry.layout import fleet_of
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.streams import Streams

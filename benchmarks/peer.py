@@ -12,7 +12,7 @@ from statsmodels.tsa.statespace.kalman_filter import MEMORY_CONSERVE, MEMORY_NO_
 
 from benchmarks.references import Decisions, FilterPyPaper
 from estimator import Estimates, Observations
-from estimator.filters.paper.filter import PaperFilter
+from estimator.filters.paper import PaperFilter
 
 # Its fastest setting here. Keeping its other outputs, or its univariate method, takes half as long again.
 _LEAN = MEMORY_CONSERVE & ~MEMORY_NO_FILTERED

@@ -6,10 +6,9 @@ import numpy as np
 from filterpy.kalman import predict, update
 
 from estimator import Estimates, Observations, Step
-from estimator.filters.network import groups
-from estimator.filters.paper.blame import blame
-from estimator.filters.paper.filter import PaperFilter
+from estimator.filters.paper import PaperFilter, blame
 from estimator.support.arrays import Flags, Ints
+from estimator.support.numerics import groups
 
 
 class Decisions(NamedTuple):

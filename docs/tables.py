@@ -11,7 +11,7 @@ from pydantic.fields import FieldInfo
 
 from estimator import Assumptions
 from estimator.filters.calibrating.filters import CalibratingFilter
-from estimator.filters.paper.filter import PaperFilter
+from estimator.filters.paper import PaperFilter
 from igps_sim import Scenario
 
 MODELS = {model.__name__: model for model in (Scenario, Assumptions, PaperFilter, CalibratingFilter)}

@@ -12,11 +12,10 @@ from estimator.version import __version__
 if TYPE_CHECKING:
     from estimator.assumptions import Assumptions
     from estimator.estimates import Alert, Estimates, Filter, Step
-    from estimator.files.observations_in import read_observations
+    from estimator.files.observation_folder import read_observations
     from estimator.filters.running import estimate
     from estimator.live import LiveEstimator
-    from estimator.measurements import Crosslinks, Downlinks, Onboard
-    from estimator.observations import Observations
+    from estimator.observations import Crosslinks, Downlinks, Observations, Onboard
 
 __all__ = [
     "Alert",
@@ -41,10 +40,10 @@ __getattr__ = lazily(
     {
         "Assumptions": "estimator.assumptions",
         **dict.fromkeys(["Alert", "Estimates", "Filter", "Step"], "estimator.estimates"),
-        **dict.fromkeys(["Crosslinks", "Downlinks", "Onboard"], "estimator.measurements"),
+        **dict.fromkeys(["Crosslinks", "Downlinks", "Onboard"], "estimator.observations"),
         "LiveEstimator": "estimator.live",
         "Observations": "estimator.observations",
         "estimate": "estimator.filters.running",
-        "read_observations": "estimator.files.observations_in",
+        "read_observations": "estimator.files.observation_folder",
     },
 )

@@ -52,7 +52,7 @@ def main(
         if resume and _is_same_folder(resume, out):
             raise InputError(f"--resume {resume}: its estimates would be replaced. Choose another --out.")
         # Imported here so that --help answers at once.
-        from estimator.command.folder_run import Request, estimate_folder
+        from estimator.command import Request, estimate_folder
 
         options = dict(map(_parse_option, option or []))
         request = Request(
@@ -70,7 +70,7 @@ def _is_same_folder(one: Path, other: Path) -> bool:
 
 
 def _parse_option(text: str) -> tuple[str, Any]:
-    from estimator.files.text import parse_json
+    from estimator.support.text import parse_json
 
     key, equals, value = text.partition("=")
     if not equals:

@@ -6,8 +6,7 @@ import numpy as np
 
 from estimator.assumptions import Assumptions, within_limits
 from estimator.estimates import ALL, UNTIED_NS, Alert, Estimates
-from estimator.measurements import Crosslinks, Onboard
-from estimator.observations import Observations
+from estimator.observations import Crosslinks, Observations, Onboard
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.errors import warn
 from estimator.support.timescale import utc_text

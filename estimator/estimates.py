@@ -7,8 +7,7 @@ from typing import NamedTuple, Protocol
 from estimator.assumptions import Assumptions
 from estimator.observations import Observations
 from estimator.support import limits
-from estimator.support.arrays import Flags, Floats
-from estimator.support.brief import brief_repr
+from estimator.support.arrays import Flags, Floats, brief_repr
 
 UNTIED_NS = limits.MEASUREMENT_NS  # the σ of a clock that nothing has tied to system time: it may be anywhere
 PARTS = ("clock", "transmitter", "link", "station", "receiver")

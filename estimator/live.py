@@ -12,15 +12,14 @@ from pydantic import ValidationError
 from estimator.assumptions import Assumptions
 from estimator.estimates import Estimates
 from estimator.files.folder_settings import FolderSettings, are_gnss_codes
+from estimator.files.measurement_tables import Row, gps_seconds, read_epoch
 from estimator.files.output import atomically
-from estimator.files.rows import Row, gps_seconds, read_epoch
 from estimator.files.state import arrays_of, read_state, write_state
 from estimator.filters.calibrating.filters import CalibratingFilter
 from estimator.filters.calibrating.stream import Setup, Stream
 from estimator.filters.loading import construct
 from estimator.filters.running import one_blas_thread
-from estimator.measurements import EpochRows
-from estimator.observations import Observations
+from estimator.observations import EpochRows, Observations
 from estimator.support import limits
 from estimator.support.arrays import Flags, Floats
 from estimator.support.errors import InputError, quote, suggest, warn

@@ -10,13 +10,11 @@ from estimator.support.exports import lazily
 
 if TYPE_CHECKING:
     from igps_sim.covariance.bound import error_bound
-    from igps_sim.results.covariance import error_budget, place_stations
-    from igps_sim.results.run import Run, run
-    from igps_sim.results.saved import load
-    from igps_sim.results.saving import save
+    from igps_sim.results.folders import save
+    from igps_sim.results.objects import Run, error_budget, load, place_stations, run
+    from igps_sim.results.run_study import run_study
     from igps_sim.scenario.loading import load_scenario
     from igps_sim.scenario.schema import Scenario
-    from igps_sim.study.runner import run_study
 
 __all__ = [
     "InputError",
@@ -38,14 +36,14 @@ __getattr__ = lazily(
     __name__,
     {
         "error_bound": "igps_sim.covariance.bound",
-        "error_budget": "igps_sim.results.covariance",
-        "place_stations": "igps_sim.results.covariance",
-        "Run": "igps_sim.results.run",
-        "run": "igps_sim.results.run",
-        "load": "igps_sim.results.saved",
-        "save": "igps_sim.results.saving",
+        "error_budget": "igps_sim.results.objects",
+        "place_stations": "igps_sim.results.objects",
+        "Run": "igps_sim.results.objects",
+        "run": "igps_sim.results.objects",
+        "load": "igps_sim.results.objects",
+        "save": "igps_sim.results.folders",
         "load_scenario": "igps_sim.scenario.loading",
         "Scenario": "igps_sim.scenario.schema",
-        "run_study": "igps_sim.study.runner",
+        "run_study": "igps_sim.results.run_study",
     },
 )

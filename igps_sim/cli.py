@@ -81,7 +81,7 @@ def main(
                 raise typer.Exit(1)
             return
         if write_scenarios:
-            from igps_sim.scenario.shipped import write_shipped
+            from igps_sim.scenario.loading import write_shipped
 
             print("\n".join(map(str, write_shipped(write_scenarios))) or f"{write_scenarios} has them all already.")
             return
@@ -89,7 +89,7 @@ def main(
             raise InputError(
                 "give a scenario file. `--write-scenarios scenarios` writes some to start from; --help says more."
             )
-        from igps_sim.folders.run import figure_format
+        from igps_sim.results.folders import figure_format
         from igps_sim.scenario.loading import load_scenario, override, parse_assignments
 
         figures = figure_format(not no_report, figures or "png")
@@ -193,11 +193,10 @@ def _single(
     scenario: "Scenario", scenario_file: Path, out: Path, figures: str | None, export: bool, overwrite: bool
 ) -> None:
     from estimator.files.output import open_output
-    from igps_sim.folders.run import reserve_run, write_run
     from igps_sim.pipeline import run_checked
-    from igps_sim.preflight.checks import check_scenario
-    from igps_sim.preflight.memory import check_memory, peak_bytes
+    from igps_sim.preflight import check_memory, check_scenario, peak_bytes
     from igps_sim.report.terminal import print_run, stage_progress
+    from igps_sim.results.folders import reserve_run, write_run
     from igps_sim.scenario.inputs import Inputs
 
     inputs = Inputs()
@@ -221,9 +220,9 @@ def _budget_or_placement(
     from estimator.files.output import open_output
     from igps_sim.covariance.budget import Budget, budget_checked
     from igps_sim.covariance.placement import Placement, place_checked
-    from igps_sim.folders.covariance import reserve_design, write_design
-    from igps_sim.preflight.checks import check_scenario
+    from igps_sim.preflight import check_scenario
     from igps_sim.report.terminal import print_budget, print_placement, stage_progress
+    from igps_sim.results.folders import reserve_design, write_design
     from igps_sim.scenario.inputs import Inputs
 
     inputs = Inputs()
@@ -251,7 +250,7 @@ def _study(
     scenario: "Scenario", out: Path, workers: int | None, scheduler: str | None, figures: str | None, overwrite: bool
 ) -> None:
     from igps_sim.report.terminal import print_bounds, print_study, trial_progress
-    from igps_sim.study.runner import run_study
+    from igps_sim.results.run_study import run_study
 
     by_covariance = scenario.study is not None and scenario.study.method == "covariance"
     with trial_progress("cases" if by_covariance else "trials") as progress:

@@ -8,25 +8,21 @@ from typing import Any, NamedTuple
 
 from estimator.estimates import Estimates
 from estimator.filters.running import one_blas_thread, run_filter
-from estimator.measurements import Downlinks
-from estimator.observations import Observations, between_epochs
-from estimator.reduction.reduce import reduce_measurements
+from estimator.observations import Downlinks, Observations, between_epochs
+from estimator.reduction import reduce_measurements
 from estimator.support.errors import warn
 from estimator.support.timescale import utc_text
-from igps_sim.clocks.records.summary import summarise_records
+from igps_sim.clocks.records.replay import summarise_records
 from igps_sim.clocks.satellites import Adjustments
 from igps_sim.covariance.holdover import loss_caveats
-from igps_sim.estimation.assumptions import design_assumptions
-from igps_sim.estimation.filters import filter_of, is_real_time
+from igps_sim.estimation import design_assumptions, filter_of, is_real_time
 from igps_sim.geometry.availability import availability_of, is_loss_unscored, orbits_outgrow
 from igps_sim.geometry.layout import Geometry, geometry_of
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
-from igps_sim.scoring.assessment import Assessment, assess
 from igps_sim.scoring.errors import Errors, errors_of
-from igps_sim.scoring.metrics import Metrics
-from igps_sim.simulation.anomalies import anomalies_in_force
-from igps_sim.simulation.world import Truth, simulate
+from igps_sim.scoring.metrics import Assessment, Metrics, assess
+from igps_sim.simulation.world import Truth, anomalies_in_force, simulate
 
 SUMMARY_VERSION = 1
 

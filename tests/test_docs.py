@@ -10,9 +10,9 @@ import pytest
 from nbclient import NotebookClient
 
 import igps_sim
-from igps_sim.preflight.checks import check_scenario
+from igps_sim.preflight import check_scenario
+from igps_sim.scenario.fields import SITES
 from igps_sim.scenario.inputs import Inputs
-from igps_sim.scenario.sites import SITES
 from igps_sim.study.plan import plan_study
 from tests.helpers import ROOT, estimate_command, simulate_command
 

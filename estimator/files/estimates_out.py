@@ -5,10 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from estimator.estimates import Estimates
-from estimator.files.csv_out import Labels, grid_labels, time_labels, write_csv
+from estimator.files.clock_products import DEFAULT_VERSION, Place, assign_places, clock_lines, file_name
 from estimator.files.output import OutputFolder
-from estimator.files.rinex import DEFAULT_VERSION, clock_lines
-from estimator.files.rinex_codes import Place, assign_places, file_name
+from estimator.files.tables import Labels, grid_labels, time_labels, write_csv
 from estimator.observations import Observations
 
 FILE_NAMES = (

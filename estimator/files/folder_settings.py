@@ -9,13 +9,12 @@ import numpy as np
 from pydantic import Field, ValidationError, field_validator
 
 from estimator.assumptions import Assumptions, by_sv_label
-from estimator.files.text import read_source
-from estimator.observations import Observations
-from estimator.relativity import Relativity
+from estimator.observations import Observations, Relativity
 from estimator.support import limits
 from estimator.support.arrays import Floats, Ints
 from estimator.support.errors import quote, suggest, warn
 from estimator.support.settings import Settings, explain
+from estimator.support.text import read_source
 
 FORMAT_VERSION = 1
 SETTINGS_FILE = "assumptions.json"

@@ -1,22 +1,142 @@
-"""From a filter's name and options to the filter."""
+"""Loading a filter from its name and options. The filter is either built in or defined in a user's Python file."""
 
+import builtins
+import hashlib
 import importlib
 import inspect
 import re
-from collections.abc import Callable, Mapping
+import sys
+import types
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
 from estimator.estimates import Filter
-from estimator.files.text import Source
-from estimator.filters.user_code import Code, module_digest, read_code, run_code
 from estimator.support import limits
+from estimator.support.compiled import imported_names
 from estimator.support.errors import USERS_PACKAGES, InputError, describe_failure, quote, suggest
 from estimator.support.settings import explain
+from estimator.support.text import Source, read_source
+
+# --- A user's filter file, with the files beside it that it imports: found, carried as bytes, and run from those.
+
+
+_NEVER_BESIDE = {*sys.stdlib_module_names, "estimator", "igps_sim"}
+_MOST_FILES = 500
+
+
+@dataclass(frozen=True)
+class Code(Source):
+    own_name: str  # the file's, with no folder
+    beside: tuple[tuple[str, Source], ...]  # each by its path from that folder, with forward slashes
+
+    @property
+    def files(self) -> dict[str, Source]:
+        return {self.own_name: self, **dict(self.beside)}
+
+    @property
+    def digest(self) -> str:
+        others = b"".join(name.encode() + hashlib.sha256(each.data).digest() for name, each in self.beside)
+        return hashlib.sha256(self.data + others).hexdigest()
+
+
+def read_code(path: Path | str, limit_bytes: int, within: str | None = None, root: Path | None = None) -> Code:
+    """Imports are looked for in `root`, by default the file's folder, and only in the package `within` if given."""
+    root = root or Path(path).parent
+    main = read_source(Path(path), limit_bytes)
+    own_name = Path(path).relative_to(root).as_posix()
+    found = {own_name: main}
+    waiting = [own_name]
+    while waiting:
+        name = waiting.pop()
+        for other in sorted(set(_imported_files(root, name, found[name], within)) - found.keys()):
+            found[other] = read_source(root / other, limit_bytes)
+            waiting.append(other)
+        if len(found) > _MOST_FILES and not within:
+            raise InputError(f"{path}: imports over {_MOST_FILES} files beside it. Install them as a package.")
+    return Code(main.name, main.data, own_name, tuple(sorted(each for each in found.items() if each[0] != own_name)))
+
+
+def _imported_files(root: Path, name: str, source: Source, within: str | None) -> Iterator[str]:
+    try:
+        modules = imported_names(source.text().encode(), ".".join(name.split("/")[:-1]))
+    except SyntaxError:  # running it will name the line
+        return
+    for parts in (module.split(".") for module in modules):
+        if parts[0] not in _NEVER_BESIDE and within in (None, parts[0]):
+            stems = ("/".join(parts[:depth]) for depth in range(1, len(parts) + 1))
+            yield from (
+                file for stem in stems for file in (f"{stem}/__init__.py", f"{stem}.py") if (root / file).is_file()
+            )
+
+
+def module_digest(module_name: str) -> str | None:
+    """Of an imported module's source on disk, with what it imports from its own package or folder."""
+    module = sys.modules[module_name]
+    path = Path(getattr(module, "__file__", None) or "")
+    if path.suffix != ".py" or not path.is_file():
+        return None
+    root = path.parents[module_name.count(".") + (path.name == "__init__.py")]
+    within = module_name.partition(".")[0] if root.name in ("site-packages", "dist-packages") else None
+    return read_code(path, limits.FILTER_SOURCE_BYTES, within, root).digest
+
+
+def run_code(code: Code) -> types.ModuleType:
+    # Named by content, so that edited files are loaded afresh, and two filters may each have their own helper.py.
+    package = "igps_filter_" + hashlib.sha256((code.digest + code.name).encode()).hexdigest()[:16]
+    if package not in USERS_PACKAGES:
+        sys.meta_path.insert(0, _Carried(package, code))
+        USERS_PACKAGES.add(package)
+    return importlib.import_module(f"{package}.{_module_name(code.own_name)}")
+
+
+def _module_name(file_name: str) -> str:
+    return file_name.removesuffix(".py").removesuffix("/__init__").replace(".", "_").replace("/", ".")
+
+
+class _Carried(MetaPathFinder, Loader):
+    """Imports a filter's files from their bytes, as the modules of one package of their own."""
+
+    def __init__(self, package: str, code: Code) -> None:
+        self._package = package
+        files = code.files
+        # As in Python, a folder with __init__.py comes before a file of its name.
+        in_order = sorted(files, key=lambda name: name.endswith("/__init__.py"))
+        self._sources = {f"{package}.{_module_name(name)}": files[name] for name in in_order}
+        self._folders = {package} | {
+            ".".join([package, *name.split("/")[:depth]]) for name in files for depth in range(1, name.count("/") + 1)
+        }
+        self._beside = {_module_name(name).partition(".")[0] for name in files} - _NEVER_BESIDE
+        if not code.beside:  # a lone file may share the name of a library that it imports
+            self._beside = set()
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        known = name in self._sources or name in self._folders
+        return ModuleSpec(name, self, is_package=name in self._folders) if known else None
+
+    def exec_module(self, module: types.ModuleType) -> None:
+        if source := self._sources.get(module.__name__):
+            vars(module).update(__file__=source.name, __builtins__=vars(builtins) | {"__import__": self._import})
+            exec(compile(source.text(), source.name, "exec", dont_inherit=True), vars(module))
+
+    def _import(self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0) -> Any:
+        first = name.partition(".")[0]
+        if level or first not in self._beside:
+            return builtins.__import__(name, globals, locals, fromlist, level)
+        module = builtins.__import__(f"{self._package}.{name}", globals, locals, fromlist)
+        return module if fromlist else sys.modules[f"{self._package}.{first}"]
+
+
+# --- From a filter's name and options to the filter.
+
 
 BUILT_IN = {
-    "paper": "estimator.filters.paper.filter:PaperFilter",
+    "paper": "estimator.filters.paper:PaperFilter",
     "calibrating": "estimator.filters.calibrating.filters:CalibratingFilter",
     "smoothed": "estimator.filters.calibrating.filters:SmoothedFilter",
 }

@@ -1,10 +1,14 @@
-"""Array type names, and how labels are spelt and ordered."""
+"""Array type names, helpers for resizing and printing arrays, and the spelling and order of labels."""
 
+import dataclasses
 import re
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+# --- Array type names, and how labels are spelt and ordered.
+
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
@@ -35,3 +39,24 @@ def blanked(array: np.ndarray, indices: Ints, fill: float = 0, axis: int = 0) ->
     longer = padded(array, max(array.shape[axis], int(indices.max(initial=-1)) + 1), fill, axis)
     np.moveaxis(longer, axis, 0)[indices] = fill
     return longer
+
+
+# --- A short repr for dataclasses of arrays.
+
+
+_MOST_ITEMS = 8
+
+
+def brief_repr(record: Any) -> str:
+    """Use it as the class's `__repr__`. Arrays show their shape, long lists their length, and None nothing."""
+    values = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    shown = ", ".join(f"{name}={_brief(value)}" for name, value in values.items() if value is not None)
+    return f"{type(record).__name__}({shown})"
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"<array {'×'.join(map(str, value.shape))}>"
+    if isinstance(value, list | tuple) and len(value) > _MOST_ITEMS:
+        return f"<{len(value):,} items>"
+    return f"<{type(value).__name__}>" if dataclasses.is_dataclass(value) else repr(value)

@@ -1,16 +1,170 @@
-"""Compilation of kernels: on first use, and cached on disk wherever that is possible."""
+"""Compilation of numba kernels on first use, with a cache on disk that cannot run stale or damaged code."""
 
-from collections.abc import Callable
-from contextlib import suppress
+import ast
+import hashlib
+import io
+import re
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba import types
 from numba.core import event
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.extending import register_jitable
 
 from estimator.support import progress
-from estimator.support.kernel_cache import KernelCache
-from estimator.support.sources import source_stamp
+from estimator.support.exports import FIRST_IMPORTED_NS
+from estimator.version import __version__
+
+# --- Which source files a piece of code rests on, found from its import statements without running them.
+
+
+# In formatted code each starts a line. Parsing whole files would add a tenth of a second to every start.
+_IMPORT = re.compile(rb"(?m)^ *((?:from \S+ )?import (?:\([^)]*\)|.+))")
+
+
+@cache
+def imported_names(code: bytes, package: str) -> frozenset[str]:
+    """Every dotted name that `code` may import as a module, at any depth. Relative ones start from `package`."""
+    names = set()
+    for node in _statements(ast.parse(code)):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            above = package.split(".")[: package.count(".") + 2 - node.level] if node.level else []
+            base = [part for part in (*above, node.module) if part]
+            names |= {".".join(base)} | {".".join([*base, alias.name]) for alias in node.names}
+    return frozenset(names - {""})
+
+
+def _statements(node: ast.AST) -> Iterator[ast.AST]:
+    yield node
+    for part in ("body", "orelse", "finalbody", "handlers", "cases"):
+        for inner in getattr(node, part, ()):
+            yield from _statements(inner)
+
+
+@cache
+def _module_file(root: Path, name: str) -> Path | None:
+    path = root.joinpath(*name.split("."))
+    return next((file for file in (path / "__init__.py", path.with_name(f"{path.name}.py")) if file.is_file()), None)
+
+
+def source_stamp(function: Callable[..., Any]) -> bytes | None:
+    """A digest of the function's module and all that it imports from beside it, directly or not.
+
+    None if one of them was edited while this process ran, since the code in memory may then be the older.
+    """
+    path = Path(function.__code__.co_filename)
+    files = _reached(path.parents[function.__module__.count(".") + (path.name == "__init__.py")], path)
+    digest = hashlib.sha256(__version__.encode() + b"".join(map(_digest, files))).digest()
+    # On Windows st_ctime is the time of creation, so only st_mtime shows an edit.
+    stamps_ns = [stamp for stat in map(Path.stat, files) for stamp in (stat.st_mtime_ns, stat.st_ctime_ns)]
+    edited = any(FIRST_IMPORTED_NS < stamp <= time.time_ns() for stamp in stamps_ns)
+    return None if edited else digest
+
+
+@cache
+def _digest(file: Path) -> bytes:
+    return hashlib.sha256(file.read_bytes()).digest()
+
+
+@cache
+def _reached(root: Path, path: Path) -> list[Path]:
+    reached = {path}
+    waiting = [path]
+    while waiting:
+        for other in _imported_files(root, waiting.pop()) - reached:
+            reached.add(other)
+            waiting.append(other)
+    return sorted(reached)
+
+
+@cache
+def _imported_files(root: Path, file: Path) -> frozenset[Path]:
+    package = ".".join(file.relative_to(root).parent.parts)
+    names = set[str]()
+    for statement in _IMPORT.findall(file.read_bytes()):
+        with suppress(SyntaxError):  # a line of prose
+            names |= imported_names(statement, package)
+    ours = {"estimator", file.relative_to(root).parts[0]} if file.parent != root else None
+    found = (_module_file(root, name) for name in names if ours is None or name.split(".")[0] in ours)
+    return frozenset(filter(None, found))
+
+
+# --- The cache on disk. At worst, a fault in it costs one compilation.
+#
+# numba trusts a file whose kernel's own source is unchanged, runs whatever bytes it holds, and lets a failure to read
+# or write it end the program. Here each file ends in a checksum that starts from the stamp of all the kernel's sources.
+
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+class KernelCache(FunctionCache):
+    def __init__(self, function: Callable[..., Any], stamp: bytes) -> None:
+        super().__init__(function)
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):
+            return super().load_overload(signature, context)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled)
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        # A named tuple may come from a file that the kernel never imports, and numba knows it by name alone.
+        return super()._index_key(signature, codegen), _field_names(getattr(signature, "args", signature))
+
+
+def _field_names(kinds: Any) -> tuple[Any, ...]:
+    return tuple(
+        (getattr(kind, "fields", ()), _field_names(kind)) for kind in kinds if isinstance(kind, types.BaseTuple)
+    )
+
+
+class _CheckedFiles(IndexDataCacheFile):
+    def save(self, key: Any, data: Any) -> None:
+        # Processes that compile at once can give one file name to two signatures, so the file says which it holds.
+        super().save(key, (key, data))
+
+    def load(self, key: Any) -> Any:
+        held_key, data = super().load(key) or (None, None)
+        return data if held_key == key else None
+
+    def _load_index(self) -> dict[Any, str]:
+        with suppress(Exception):
+            if self._is_intact(self._index_path):
+                return super()._load_index()
+        return {}
+
+    def _load_data(self, name: str) -> Any:
+        return super()._load_data(name) if self._is_intact(self._data_path(name)) else None
+
+    @contextmanager
+    def _open_for_write(self, path: str) -> Iterator[io.BytesIO]:
+        content = io.BytesIO()
+        yield content
+        with super()._open_for_write(path) as file:
+            file.write(content.getvalue() + self._checksum(content.getvalue()))
+
+    def _checksum(self, content: bytes) -> bytes:
+        return hashlib.sha256(self._source_stamp + content).digest()
+
+    def _is_intact(self, path: str) -> bool:
+        content = Path(path).read_bytes()
+        return content[-_CHECKSUM_BYTES:] == self._checksum(content[:-_CHECKSUM_BYTES])
+
+
+# --- Compilation of kernels: on first use, and cached on disk wherever that is possible.
+
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Only fused multiply-add is allowed: full fast-math would drop the tests for NaN.

@@ -1,26 +1,131 @@
-"""True satellite clocks: noise, offset, drift, relativity and commanded adjustments.
-
-    B(t) = x₀ + y₀ t + ½ d t² + noise + relativity + thermal cycle + frequency jumps + adjustments
-
-An adjustment is a step in phase and in frequency, which brings both back to about zero.
-"""
+"""The true satellite clocks: their oscillators, the disturbances in orbit and the commanded adjustments."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
+from estimator.support import limits
 from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import kernel
 from estimator.support.timescale import DAY_S
-from igps_sim.clocks.disturbances import frequency_jumps_ns, thermal_ns
-from igps_sim.clocks.oscillators import behaviour, oscillator_of
-from igps_sim.clocks.records.replay import MeasuredClock
+from igps_sim.clocks.noise import ClockNoise, allan_deviation, fit_noise, octave_spans
+from igps_sim.clocks.records.replay import MeasuredClock, read_record
 from igps_sim.geometry.layout import Geometry
-from igps_sim.scenario.clocks import Clocks
+from igps_sim.orbits.fleet import Fleet
+from igps_sim.scenario.clocks import NOISE_TERMS, Clocks, Oscillator, Override
+from igps_sim.scenario.fields import figures_of
 from igps_sim.scenario.inputs import Inputs
+from igps_sim.scenario.schema import Scenario
 from igps_sim.streams import Streams
+
+# --- From a scenario's description of an oscillator to something that can be drawn or replayed.
+
+
+def clocks_of(scenario: Scenario, fleet: Fleet) -> Clocks:
+    """The scenario's clocks, with each shell's type and the mix spelt out as overrides.
+
+    The more particular key wins: a satellite's own override, then the mix, then its shell.
+    """
+    clocks = scenario.clocks
+    types: dict[str, str] = {}
+    planes = iter(fleet.planes)
+    for shell in scenario.constellation.shells:
+        members = [sv for plane in islice(planes, shell.planes) for sv in plane if sv]
+        types |= dict.fromkeys(members, shell.clock) if shell.clock else {}
+    order = fleet.spread_evenly
+    total = 0.0
+    first = 0
+    mix = sorted((kind, share) for kind, share in clocks.mix.items() if share)
+    for place, (kind, share) in enumerate(mix, start=1):
+        # Rounding the running total leaves no satellite over when the fractions add up to one.
+        total += share
+        room = len(order) - (len(mix) - place)  # each later type needs a satellite too
+        stop = max(min(fleet.count_of(total), room), first + 1)
+        types |= dict.fromkeys(order[first:stop], kind)
+        first = stop
+    overrides = dict(clocks.overrides)
+    for sv, name in types.items():
+        own = overrides[sv] if sv in overrides and not overrides[sv].built_in else Override()
+        overrides[sv] = own.model_copy(update={"type": own.type or name})
+    return clocks.model_copy(update={"overrides": overrides}) if types else clocks
+
+
+def oscillator_of(clocks: Clocks, sv: str, step_s: float, inputs: Inputs) -> Oscillator:
+    """The fleet's oscillator, with this satellite's overrides."""
+    own = clocks.overrides[sv].given if sv in clocks.overrides else {}
+    own = figures_of(own.get("type")) | own
+    if own.keys() & {*NOISE_TERMS, "adev_points", "record"}:
+        fleet = data_sheet(clocks, step_s, inputs)  # terms left out follow it, however it was given
+        own = {"adev_points": None, "record": None} | {term: getattr(fleet, term) for term in NOISE_TERMS} | own
+    return clocks.model_copy(update=own) if own else clocks
+
+
+def behaviour(oscillator: Oscillator, step_s: float, inputs: Inputs) -> ClockNoise | MeasuredClock:
+    if oscillator.record:
+        return read_record(inputs.read(oscillator.record.path, limits.RECORD_BYTES), oscillator.record)
+    if oscillator.adev_points:
+        return _from_points(tuple(oscillator.adev_points), step_s, humps=True)
+    return ClockNoise(oscillator.white_adev_1s, oscillator.flicker_adev, oscillator.random_walk_adev_1000s)
+
+
+def data_sheet(oscillator: Oscillator, step_s: float, inputs: Inputs) -> ClockNoise:
+    """The three noise terms that an operations centre would be told."""
+    found = behaviour(oscillator, step_s, inputs)
+    if isinstance(found, MeasuredClock):
+        spans = octave_spans(len(found.phase_ns))
+        adev = allan_deviation(found.phase_ns * 1e-9, found.interval_s, spans)
+        return fit_noise(spans * found.interval_s, np.maximum(adev, 1e-19), 3.0 * step_s, humps=False)
+    return _from_points(tuple(oscillator.adev_points), step_s, humps=False) if oscillator.adev_points else found
+
+
+@lru_cache(maxsize=64)
+def _from_points(points: tuple[tuple[float, float], ...], step_s: float, humps: bool) -> ClockNoise:
+    tau_s, adev = np.array(points).T
+    return fit_noise(tau_s, adev, step_s, humps)
+
+
+# --- What a clock suffers in orbit, beyond its data sheet. Each function gives phase at every epoch.
+
+
+_SECOND_HARMONIC = 1.0 / 3.0
+THERMAL_MEAN = np.array([1.0, 0.0, 1.0, 0.0])  # of the shapes: frequency is highest at the orbit's noon
+
+
+def thermal_shapes_ns(from_noon_rad: Floats, step_s: float) -> Floats:
+    """(4, ..., epoch) phase from a unit of frequency in cos θ, sin θ, ⅓ cos 2θ and ⅓ sin 2θ."""
+    once = from_noon_rad
+    twice = 2.0 * from_noon_rad
+    rate = np.stack([np.cos(once), np.sin(once), _SECOND_HARMONIC * np.cos(twice), _SECOND_HARMONIC * np.sin(twice)])
+    return 1e9 * step_s * (np.cumsum(rate, axis=-1) - (rate + rate[..., :1]) / 2.0)
+
+
+def thermal_ns(
+    frequency: float, scatter: float, from_noon_rad: Floats, step_s: float, generator: np.random.Generator
+) -> Floats:
+    sizes = frequency * (THERMAL_MEAN + scatter * generator.standard_normal(len(THERMAL_MEAN)))
+    return sizes @ thermal_shapes_ns(from_noon_rad, step_s)
+
+
+def frequency_jumps_ns(size: float, per_day: float, time_s: Floats, generator: np.random.Generator) -> Floats:
+    """Jumps of Gaussian size at Poisson instants, drawn in turn so that a longer run keeps a shorter one's."""
+    phase_ns = np.zeros(len(time_s))
+    instant_s = 0.0
+    while per_day and (instant_s := instant_s + generator.exponential(DAY_S / per_day)) < time_s[-1]:
+        after = slice(np.searchsorted(time_s, instant_s), None)
+        phase_ns[after] += 1e9 * size * generator.standard_normal() * (time_s[after] - instant_s)
+    return phase_ns
+
+
+# --- True satellite clocks: noise, offset, drift, relativity and commanded adjustments.
+#
+#     B(t) = x₀ + y₀ t + ½ d t² + noise + relativity + thermal cycle + frequency jumps + adjustments
+#
+# An adjustment is a step in phase and in frequency, which brings both back to about zero.
+
 
 _FREQUENCY_SPAN_S = 300.0  # the frequency that an adjustment removes is the mean over this span
 

@@ -9,7 +9,7 @@ import numpy as np
 from estimator.support import limits
 from estimator.support.arrays import Floats
 from estimator.support.errors import InputError
-from igps_sim.clocks.oscillators import clocks_of
+from igps_sim.clocks.satellites import clocks_of
 from igps_sim.covariance.linear.nodes import Nodes
 from igps_sim.covariance.linear.recursion import Recursion, Variances
 from igps_sim.covariance.linear.sources import Source

@@ -5,7 +5,7 @@ from estimator.support.errors import InputError
 from igps_sim.covariance.analysis import Analysis, Bound
 from igps_sim.covariance.refinement import refine
 from igps_sim.geometry.layout import geometry_of
-from igps_sim.preflight.checks import check_scenario
+from igps_sim.preflight import check_scenario
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
 

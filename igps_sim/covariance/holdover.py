@@ -17,7 +17,7 @@ from igps_sim.covariance.judged import check_judged, judged_bound
 from igps_sim.covariance.refinement import MOST_OPERATIONS
 from igps_sim.geometry.availability import availability_of, longest_loss
 from igps_sim.geometry.layout import geometry_of
-from igps_sim.preflight.checks import check_scenario
+from igps_sim.preflight import check_scenario
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
 

@@ -15,11 +15,11 @@ from igps_sim.covariance.model.ground_rows import Site
 from igps_sim.covariance.refinement import is_smooth
 from igps_sim.covariance.site_search import Network, Search
 from igps_sim.geometry.layout import geometry_of
-from igps_sim.preflight.checks import check_scenario
-from igps_sim.scenario.ground import Station
+from igps_sim.preflight import check_scenario
+from igps_sim.scenario.fields import SITES
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
-from igps_sim.scenario.sites import SITES
+from igps_sim.scenario.system import Station
 
 FORMAT_VERSION = 1
 _SKETCH_SPACINGS = 3  # from one of the sketch's nodes to the next

@@ -1,5 +1,10 @@
-"""Everything about a scenario that holds no randomness. Trials share it."""
+"""The geometry of a scenario: satellite positions, crosslinks and station visibility.
 
+Nothing here is random, so the trials of a study share one geometry.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -8,21 +13,227 @@ import numpy as np
 from sgp4.api import Satrec
 from skyfield.api import wgs84
 
-from estimator.files.text import Source
-from estimator.files.times import parse_time
-from estimator.reduction.ranging import MARGIN, Ephemeris
+from estimator.ranging import LIGHT_M_PER_NS, MARGIN, Ephemeris
 from estimator.support import limits
 from estimator.support.arrays import Flags, Floats, Ints
-from igps_sim.geometry.relativity import eccentricity_term_ns, flattening_term_ns
-from igps_sim.geometry.sun import angle_from_noon_rad, solar_hours, sun_direction_teme
-from igps_sim.geometry.topology import Topology, find_links
-from igps_sim.geometry.visibility import Sightings, find_sightings
+from estimator.support.text import Source, parse_time
+from estimator.support.timescale import DAY_S, GPS_EPOCH_JD
 from igps_sim.orbits.catalogue import find_fleet
-from igps_sim.orbits.fleet import Fleet, build_fleet
-from igps_sim.orbits.propagation import earth_angle_rad, propagate
-from igps_sim.scenario.constellation import EARTH_RADIUS_M, Constellation
+from igps_sim.orbits.fleet import Fleet, build_fleet, earth_angle_rad, plane_angles_rad, propagate, wrapped
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import PAPER_START, Scenario
+from igps_sim.scenario.system import EARTH_RADIUS_M, Constellation
+
+# --- Which satellites are linked, and when.
+#
+# Each satellite links to the slots ahead and behind. At the start of each half orbit, over a pole, it acquires
+# the satellite of the plane to its east that will be nearest at the equator, and keeps it until the next pole.
+# A gateway between shells takes the satellite of the other shell that stays in reach longest, until it is lost.
+# A link is off while either end is beyond the cutoff latitude, or the Earth is in the way.
+
+
+_LOWEST_PATH_M = EARTH_RADIUS_M + 50e3
+_FURTHEST_SLOTS = 0.75  # from the ideal place; any further, and the partner's slot is empty
+
+
+@dataclass(frozen=True)
+class Topology:
+    satellite_a: Ints  # (link,) the lower index
+    satellite_b: Ints
+    cross_plane: Flags
+    live: Flags  # (link, epoch)
+
+    @classmethod
+    def unlinked(cls, epochs: int) -> "Topology":
+        return cls(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, bool), np.zeros((0, epochs), bool))
+
+
+def find_links(
+    fleet: Fleet, position_m: Floats, velocity: Floats, latitude_deg: Floats, cutoff_deg: float | None
+) -> Topology:
+    """Arrays are (satellite, epoch, ...). A cutoff of None means no cross-plane links."""
+    index_of = {sv: index for index, sv in enumerate(fleet.satellites)}
+    epochs = position_m.shape[1]
+    live: dict[tuple[int, int, bool], Flags] = defaultdict(lambda: np.zeros(epochs, bool))
+    for plane in fleet.planes:
+        for behind, ahead in zip(plane, plane[1:] + plane[:1], strict=True):
+            if behind and ahead and behind != ahead:
+                live[min(index_of[behind], index_of[ahead]), max(index_of[behind], index_of[ahead]), False][:] = True
+    for west, east in fleet.adjacent if cutoff_deg is not None else []:
+        members = [np.array([index_of[sv] for sv in fleet.planes[plane] if sv]) for plane in (west, east)]
+        taken = np.zeros((len(index_of), epochs), bool)
+        allowed = np.abs(latitude_deg) <= cutoff_deg
+        for _, own, partner, first, stop in sorted(
+            _arcs(members[0], members[1], len(fleet.planes[east]), position_m, velocity)
+        ):
+            on = allowed[own, first:stop] & allowed[partner, first:stop]
+            if not (on & taken[partner, first:stop]).any():  # the nearer claimant came first
+                taken[partner, first:stop] |= on
+                live[min(own, partner), max(own, partner), True][first:stop] |= on
+    for bridge in fleet.bridges if cutoff_deg is not None else []:
+        gateways, partners = (np.array([index_of[sv] for sv in svs], np.int64) for svs in bridge)
+        for own, partner, first, stop in _holds(gateways, partners, position_m, np.abs(latitude_deg) <= cutoff_deg):
+            live[min(own, partner), max(own, partner), True][first:stop] = True
+    for (a, b, _), on in live.items():
+        on &= _clear_of_earth(position_m[a], position_m[b])
+    links = sorted(link for link, on in live.items() if on.any())
+    ends_a, ends_b, cross_plane = np.array(links, np.int64).reshape(-1, 3).T.copy()
+    return Topology(
+        ends_a, ends_b, cross_plane.astype(bool), np.array([live[link] for link in links], bool).reshape(-1, epochs)
+    )
+
+
+def _clear_of_earth(one_m: Floats, other_m: Floats) -> Flags:
+    """Arrays are (..., xyz). The lowest point of a path is its middle only if both ends are equally high."""
+    path_m = other_m - one_m
+    length2_m2 = np.vecdot(path_m, path_m)
+    share = np.divide(-np.vecdot(one_m, path_m), length2_m2, out=np.zeros_like(length2_m2), where=length2_m2 > 0.0)
+    lowest_m = one_m + np.clip(share, 0.0, 1.0)[..., None] * path_m
+    return np.vecdot(lowest_m, lowest_m) > _LOWEST_PATH_M**2
+
+
+def _holds(gateways: Ints, partners: Ints, position_m: Floats, allowed: Flags) -> Iterator[tuple[int, int, int, int]]:
+    """For each unbroken link between two shells: gateway, partner, first epoch, stop. A partner serves one."""
+    epochs = position_m.shape[1]
+    free = allowed[partners]
+    for own in gateways.tolist():
+        usable = free & allowed[own] & np.array([_clear_of_earth(position_m[own], position_m[sv]) for sv in partners])
+        lost = np.minimum.accumulate(np.where(usable, epochs, np.arange(epochs))[:, ::-1], axis=1)[:, ::-1]
+        first = 0
+        while first < epochs:
+            choice = int(np.argmax(lost[:, first]))
+            stop = int(lost[choice, first])
+            if stop > first:
+                free[choice, first:stop] = False
+                yield own, int(partners[choice]), first, stop
+            first = max(stop, first + 1)
+
+
+def _arcs(
+    west: Ints, east: Ints, slots: int, position_m: Floats, velocity: Floats
+) -> list[tuple[float, int, int, int, int]]:
+    """For each half orbit of each western satellite: misfit, itself, its partner, first epoch, stop."""
+    arcs = []
+    for own in west.tolist():
+        firsts = np.flatnonzero(np.diff(velocity[own, :, 2] > 0.0, prepend=not velocity[own, 0, 2] > 0.0))
+        stops = np.append(firsts[1:], position_m.shape[1])
+        node, along = plane_angles_rad(position_m[own, firsts], velocity[own, firsts])
+        nodes, alongs = plane_angles_rad(position_m[east[:, None], firsts], velocity[east[:, None], firsts])
+        normal = np.cross(position_m[own, 0], velocity[own, 0])
+        # With the satellite on the equator, the nearest point of the other orbit leads it by this much.
+        ideal = np.arctan2(-np.sin(nodes - node) * normal[2] / np.linalg.norm(normal), np.cos(nodes - node))
+        misfit = np.abs(wrapped(alongs - along - ideal))
+        # A symmetric pattern has two equally near; all must then choose alike.
+        nearest = np.argmin(misfit + 2e-3 * (wrapped(alongs - along - ideal) < 0.0), axis=0)
+        for arc, choice in enumerate(nearest):
+            if misfit[choice, arc] <= _FURTHEST_SLOTS * 2.0 * np.pi / slots:
+                arcs.append((float(misfit[choice, arc]), own, int(east[choice]), int(firsts[arc]), int(stops[arc])))
+    return arcs
+
+
+# --- The seconds at which each station sees each satellite.
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """One sample a second, sorted by station, satellite and time. Arrays are (sample,) unless marked."""
+
+    time_s: Floats
+    station: Ints
+    satellite: Ints
+    light_time_ns: Floats
+    sine_elevation: Floats
+    pass_edges: Ints  # (pass + 1,) indices of samples
+
+    def since(self, start_s: float) -> "Sightings":
+        """Those from this time on, which becomes time zero."""
+        kept = np.flatnonzero(self.time_s >= start_s)
+        return Sightings(
+            time_s=self.time_s[kept] - start_s,
+            station=self.station[kept],
+            satellite=self.satellite[kept],
+            light_time_ns=self.light_time_ns[kept],
+            sine_elevation=self.sine_elevation[kept],
+            pass_edges=np.unique(np.searchsorted(kept, self.pass_edges)),
+        )
+
+
+def find_sightings(
+    ephemeris: Ephemeris, position_ecef_m: Floats, site_ecef_m: Floats, zenith_ecef: Floats, mask_deg: float
+) -> Sightings:
+    step_s = round(ephemeris.step_s)
+    end_s = (position_ecef_m.shape[1] - 1) * ephemeris.step_s
+    radius2_m2 = np.einsum("ijk,ijk->ij", position_ecef_m, position_ecef_m)
+    parts = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0), np.zeros(0))]
+    for index, (site_m, zenith) in enumerate(zip(site_ecef_m, zenith_ecef, strict=True)):
+        # The epochs find the passes; only inside them is each second worked out.
+        range_m = np.sqrt(radius2_m2 - 2.0 * position_ecef_m @ site_m + site_m @ site_m)
+        margin_m = 8e3 * step_s / 2.0  # the furthest that a satellite moves from its nearest epoch
+        near = position_ecef_m @ zenith - site_m @ zenith + 2.0 * margin_m > range_m * np.sin(np.radians(mask_deg))
+        near[:, :-1] |= near[:, 1:]
+        satellite, epoch = np.nonzero(near)
+        time_s = (epoch[:, None] * float(step_s) + np.arange(step_s)).ravel()
+        satellite = np.repeat(satellite.astype(np.int32), step_s)[time_s <= end_s]
+        time_s = time_s[time_s <= end_s]
+        station = np.full(len(time_s), index, np.int32)
+        light_time_ns, sine = ephemeris.downlink_paths(time_s, satellite, station, site_ecef_m, zenith_ecef)
+        seen = sine >= np.sin(np.radians(mask_deg))
+        parts.append((time_s[seen], station[seen], satellite[seen], light_time_ns[seen], sine[seen]))
+    time_s, station, satellite, light_time_ns, sine = (np.concatenate(column) for column in zip(*parts, strict=True))
+    starts = (
+        (np.diff(time_s, prepend=-2.0) != 1.0)
+        | (np.diff(satellite, prepend=-1) != 0)
+        | (np.diff(station, prepend=-1) != 0)
+    )
+    return Sightings(time_s, station, satellite, light_time_ns, sine, np.append(np.flatnonzero(starts), len(time_s)))
+
+
+# --- The periodic part of an orbiting clock's proper time. Arrays are (satellite, epoch, xyz), in inertial axes.
+
+
+_J2 = 1.08263e-3
+
+
+def eccentricity_term_ns(position_m: Floats, velocity_m_per_s: Floats) -> Floats:
+    """−2 r·v / c²."""
+    return -2e-9 * np.einsum("ijk,ijk->ij", position_m, velocity_m_per_s) / LIGHT_M_PER_NS**2
+
+
+def flattening_term_ns(position_m: Floats, velocity_m_per_s: Floats) -> Floats:
+    """What the Earth's flattening adds to that: −(3/2) J2 R² n sin²i sin 2u / c², which is −3 J2 R² z ż / (r c)²."""
+    per_s = position_m[..., 2] * velocity_m_per_s[..., 2] / np.einsum("ijk,ijk->ij", position_m, position_m)
+    return -3e-9 * _J2 * EARTH_RADIUS_M**2 * per_s / LIGHT_M_PER_NS**2
+
+
+# --- Where the Sun is, for what follows daylight.
+
+
+_J2000_JD = 2451545.0
+
+
+def sun_direction_teme(gps_s: Floats) -> Floats:
+    """(time, xyz) from the Sun's mean elements and the equation of centre, good to a few hundredths of a degree."""
+    days = gps_s / DAY_S + (GPS_EPOCH_JD - _J2000_JD)
+    anomaly = np.radians(357.528 + 0.9856003 * days)
+    longitude = np.radians(280.460 + 0.9856474 * days + 1.915 * np.sin(anomaly) + 0.020 * np.sin(2.0 * anomaly))
+    tilt = np.radians(23.439 - 4e-7 * days)
+    return np.stack([np.cos(longitude), np.cos(tilt) * np.sin(longitude), np.sin(tilt) * np.sin(longitude)], axis=-1)
+
+
+def angle_from_noon_rad(position: Floats, velocity: Floats, sun: Floats) -> Floats:
+    """(satellite, epoch) along each orbit, from its point nearest the Sun."""
+    up, ahead = (np.einsum("ijk,jk->ij", axis, sun) / np.linalg.norm(axis, axis=2) for axis in (position, velocity))
+    return np.arctan2(-ahead, up)
+
+
+def solar_hours(longitude_rad: Floats, earth_angle_rad: Floats, sun: Floats) -> Floats:
+    """(site, epoch) local time by a sundial."""
+    hour_angle = longitude_rad[:, None] + earth_angle_rad - np.arctan2(sun[:, 1], sun[:, 0])
+    return (12.0 + np.degrees(hour_angle) / 15.0) % 24.0
+
+
+# --- Everything about a scenario that holds no randomness. Trials share it.
+
 
 # Fixed, so that the error at a given latitude does not change when the cutoff does.
 _IN_PLANE_TYPICAL_DEG = 56.0

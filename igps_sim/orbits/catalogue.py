@@ -4,18 +4,14 @@ from collections import defaultdict
 
 import numpy as np
 
-from estimator.files.text import Source
 from estimator.support import limits
 from estimator.support.errors import warn
+from estimator.support.text import Source
 from estimator.support.timescale import DAY_S, utc_text
-from igps_sim.orbits import planes, slots
-from igps_sim.orbits.element_set import ElementSet, OddSet
-from igps_sim.orbits.fleet import Fleet, Layer, stack
-from igps_sim.orbits.left_out import OUT_OF_SERVICE, Cut, account, tally
-from igps_sim.orbits.omm import read_omm
-from igps_sim.orbits.propagation import states_at
-from igps_sim.orbits.tle import read_tle
-from igps_sim.scenario.constellation import Constellation
+from igps_sim.orbits import planes
+from igps_sim.orbits.elements import ElementSet, OddSet, read_omm, read_tle
+from igps_sim.orbits.fleet import OUT_OF_SERVICE, Cut, Fleet, Layer, account, stack, states_at, tally
+from igps_sim.scenario.system import Constellation
 
 STALE_DAYS = 14.0
 _SAME_OBJECT_M = 500e3  # two sets of one object, under a day apart, agree far better even across a manoeuvre
@@ -71,7 +67,7 @@ def _cut(each: ElementSet, design: Constellation) -> Cut | None:
     """Why an object cannot fly, on its own elements. Status tags in names are unreliable, and are not read."""
     if each.is_fragment:
         return Cut(each, "named as debris", f"{OUT_OF_SERVICE}: debris", unrelated=True)
-    if design.pattern != "any" and (cut := slots.unlike_design(each, design)):
+    if design.pattern != "any" and (cut := planes.unlike_design(each, design)):
         return cut
     if each.other_theory:
         why = f"{_OTHER_THEORY} {each.other_theory}, which SGP4 cannot propagate"
@@ -118,7 +114,7 @@ def _arrange(
     if design.pattern == "any":
         layers, strays = planes.find_layers(*states, start_gps_s)
     else:
-        layers, strays = slots.fit_lattice(*states, design.slots)
+        layers, strays = planes.fit_lattice(*states, design.slots)
     return layers, cuts + strays
 
 
@@ -174,7 +170,7 @@ def _warn_of_losses(source: Source, in_service: list[ElementSet], cuts: list[Cut
         extent = "most are left out"
     elif is_plane or any(cut.test == planes.IN_SMALL_PLANE for cut in cuts):
         extent = "what looks like another plane or shell is left out"
-    elif any(not cut.reason.startswith((OUT_OF_SERVICE, slots.SPARE, planes.STRAY)) for cut in cuts):
+    elif any(not cut.reason.startswith((OUT_OF_SERVICE, planes.SPARE, planes.STRAY)) for cut in cuts):
         extent = "some cannot be used"
     else:
         return

@@ -27,10 +27,10 @@ from igps_sim.report.study_findings import (
     solution_statements,
 )
 from igps_sim.report.study_tables import BOUND_AT_END, case_name, case_title
-from igps_sim.scenario.oscillator_types import TYPE_KEYS
+from igps_sim.scenario.fields import TYPE_KEYS
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scoring.errors import KINDS
-from igps_sim.study.effects import cases_text
+from igps_sim.study.plan import cases_text
 
 PLACEMENT_HEADINGS = ["Stations", "Sites", "Bound, 2σ (ns)"]
 _NOTABLE_SHARE = 0.05  # of a bound's square

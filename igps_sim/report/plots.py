@@ -17,10 +17,9 @@ from igps_sim.covariance.analysis import Bound
 from igps_sim.pipeline import Outcome
 from igps_sim.report.labels import requirement_text
 from igps_sim.scenario.faults import FAULT_NAMES
-from igps_sim.scenario.ground import Station
 from igps_sim.scenario.schema import Scenario
-from igps_sim.scoring.errors import shown_kinds
-from igps_sim.scoring.exceedance import LEVELS_NS, Sizes
+from igps_sim.scenario.system import Station
+from igps_sim.scoring.errors import LEVELS_NS, Sizes, shown_kinds
 from igps_sim.scoring.metrics import two_sigma
 from igps_sim.users.broadcast import broadcast_error_ns, coverage, views_of
 

@@ -27,9 +27,8 @@ from igps_sim.report.study_tables import (
     with_interval,
 )
 from igps_sim.scenario.study import Study
-from igps_sim.scoring.errors import KINDS
-from igps_sim.scoring.exceedance import FEWEST_TRIALS
-from igps_sim.study.effects import cases_text
+from igps_sim.scoring.errors import FEWEST_TRIALS, KINDS
+from igps_sim.study.plan import cases_text
 
 CONFIRM_BY_TRIALS = "A real filter may need more margin, which trials would show."
 

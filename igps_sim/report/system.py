@@ -5,16 +5,16 @@ from collections import Counter
 from collections.abc import Iterator
 
 from estimator.support.timescale import utc_text
-from igps_sim.clocks.oscillators import clocks_of
+from igps_sim.clocks.satellites import clocks_of
 from igps_sim.geometry.availability import choose_receivers
 from igps_sim.geometry.layout import fleet_of
 from igps_sim.orbits.fleet import Fleet
 from igps_sim.report.labels import counted, percent, requirement_text
 from igps_sim.scenario.clocks import NOISE_TERMS, Override
-from igps_sim.scenario.constellation import altitude_km
 from igps_sim.scenario.faults import FAULT_NAMES
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
+from igps_sim.scenario.system import altitude_km
 from igps_sim.scoring.errors import KINDS
 from igps_sim.study.plan import Plan
 

@@ -13,10 +13,10 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 from rich.table import Table
 
 from estimator.support.terminal import printable, say
-from igps_sim.clocks.records.summary import summarise_records
+from igps_sim.clocks.records.replay import summarise_records
 from igps_sim.covariance.budget import Budget
 from igps_sim.covariance.placement import Placement
-from igps_sim.orbits.left_out import left_out_lines
+from igps_sim.orbits.fleet import left_out_lines
 from igps_sim.pipeline import Outcome
 from igps_sim.report import bound as words
 from igps_sim.report.labels import METRIC_LABELS, caveat_statements, nanoseconds, number, requirement_text

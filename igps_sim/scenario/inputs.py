@@ -6,10 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from estimator.files.text import Source, read_source
-from estimator.filters.loading import IN_FILE
-from estimator.filters.user_code import Code, read_code
+from estimator.filters.loading import IN_FILE, Code, read_code
 from estimator.support.errors import InputError
+from estimator.support.text import Source, read_source
 
 # Under `study` the same keys appear with a list index or a choice after them.
 _PATH_KEY = re.compile(r"(constellation(\.\d+)?\.elements|\.record(\.\d+)?(\.path)?)(\.choice)?(\.\d+)?$")

@@ -7,20 +7,26 @@ from typing import Any, Literal
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from estimator.assumptions import Assumptions, ClockFigures
-from estimator.files.times import parse_time
 from estimator.support import limits
 from estimator.support.errors import quote, suggest
 from estimator.support.settings import Settings
+from estimator.support.text import parse_time
 from estimator.support.timescale import utc_text
 from igps_sim.scenario.clocks import Clocks
-from igps_sim.scenario.constellation import Constellation
 from igps_sim.scenario.faults import Faults
-from igps_sim.scenario.fields import Label, as_list, size
-from igps_sim.scenario.ground import Ground, Siting, Station
-from igps_sim.scenario.links import Crosslinks, Delays, Downlinks, OnboardGnss
-from igps_sim.scenario.sites import DEFAULT_COUNT, SITES
+from igps_sim.scenario.fields import DEFAULT_COUNT, SITES, Label, as_list, size
 from igps_sim.scenario.study import Study
-from igps_sim.scenario.users import Users
+from igps_sim.scenario.system import (
+    Constellation,
+    Crosslinks,
+    Delays,
+    Downlinks,
+    Ground,
+    OnboardGnss,
+    Siting,
+    Station,
+    Users,
+)
 
 FORMAT_VERSION = 1
 AN_OBJECT = "<object>"  # in a filter's name, in place of its file

@@ -1,24 +1,54 @@
-"""The figures of merit. docs/results.md defines them."""
+"""The figures of merit of one filter's estimates. docs/results.md defines them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from estimator.estimates import Estimates
+from estimator.filters.running import one_blas_thread
 from estimator.observations import Observations
 from estimator.support.arrays import Flags, Floats, Ints
-from igps_sim.geometry.layout import UserViews
+from igps_sim.geometry.availability import longest_loss
+from igps_sim.geometry.layout import Geometry, UserViews
+from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
-from igps_sim.scoring.alerts import score_alerts
-from igps_sim.scoring.errors import errors_of, shown_kinds
-from igps_sim.scoring.exceedance import Sizes
-from igps_sim.scoring.holdover import holdover
+from igps_sim.scoring.alerts import score_alerts, sort_reports, step_errors_ns
+from igps_sim.scoring.errors import Sizes, errors_of, shown_kinds
 from igps_sim.scoring.integrity import first_watched_epoch, measured_satellites, usable_satellites
-from igps_sim.scoring.steps import sort_reports, step_errors_ns
-from igps_sim.scoring.time_scale import TimeScale
+from igps_sim.scoring.time_scale import TimeScale, time_scale
 from igps_sim.simulation.world import Truth
-from igps_sim.users.broadcast import Coverage, coverage
-from igps_sim.users.service import Service
+from igps_sim.users.broadcast import Coverage, coverage, views_of
+from igps_sim.users.timing import Service, serve
+
+# --- How long the requirement holds once the reference is lost.
+
+
+class Holdover(NamedTuple):
+    hours: float
+    to_the_end: bool  # of the loss, or of the run. It might then have held for longer.
+    error_at_end_ns: float | None  # the largest at the last epoch of the loss
+
+
+def holdover(error_ns: Floats, lost: Flags, step_s: float, requirement_ns: float) -> Holdover | None:
+    """In the longest loss, until any error passes the requirement.
+
+    `error_ns` is (epoch, satellite or receiver), and NaN, which passes nothing, before a receiver is switched on.
+    """
+    loss = longest_loss(lost)
+    if loss is None:
+        return None
+    sizes_ns = np.abs(error_ns[loss])
+    at_end_ns = float(sizes_ns[-1].max()) if np.isfinite(sizes_ns[-1]).all() else None
+    beyond = (sizes_ns > requirement_ns).any(axis=1)
+    if beyond.any():
+        return Holdover(int(beyond.argmax()) * step_s / 3600.0, False, at_end_ns)
+    end = min(loss.stop, len(lost) - 1)  # the run ends at its last epoch, and not a step after it
+    return Holdover((end - loss.start) * step_s / 3600.0, True, at_end_ns)
+
+
+# --- The figures of merit. docs/results.md defines them.
+
 
 _FEWEST_CONSISTENCY_SAMPLES = 300  # epochs
 _MOST_SIGMAS = 6.0  # a Gaussian error passes it twice in 10⁹ samples
@@ -212,3 +242,29 @@ def score(
         time_scale_over_ideal=scale.over_ideal if scale else None,
         error_at_end_of_loss_ns=held.error_at_end_ns if held else None,
     )
+
+
+# --- Everything that is made of one filter's estimates, in a run and in a trial alike.
+
+
+@dataclass(frozen=True)
+class Assessment:
+    metrics: Metrics
+    service: Service
+    time_scale: TimeScale | None
+
+
+def assess(
+    scenario: Scenario,
+    geometry: Geometry,
+    inputs: Inputs,
+    observations: Observations,
+    truth: Truth,
+    estimates: Estimates,
+    real_time: bool,
+) -> Assessment:
+    with one_blas_thread():
+        service = serve(scenario, geometry, observations, truth, estimates) if real_time else Service()
+        scale = time_scale(scenario, geometry, inputs, observations, truth, estimates) if scenario.time_scale else None
+    metrics = score(scenario, views_of(scenario, geometry), observations, truth, estimates, real_time, service, scale)
+    return Assessment(metrics, service, scale)

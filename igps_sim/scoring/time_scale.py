@@ -17,12 +17,10 @@ from scipy.sparse.csgraph import connected_components
 
 from estimator.estimates import Estimates
 from estimator.observations import Observations
-from estimator.support.arrays import Flags, Floats, Ints
-from estimator.support.brief import brief_repr
+from estimator.support.arrays import Flags, Floats, Ints, brief_repr
 from estimator.support.timescale import DAY_S
-from igps_sim.clocks.noise import ClockNoise
-from igps_sim.clocks.oscillators import behaviour, clocks_of, data_sheet, oscillator_of
-from igps_sim.clocks.stability import allan_deviation, maximum_time_interval_error, octave_spans, time_deviation
+from igps_sim.clocks.noise import ClockNoise, allan_deviation, maximum_time_interval_error, octave_spans, time_deviation
+from igps_sim.clocks.satellites import behaviour, clocks_of, data_sheet, oscillator_of
 from igps_sim.geometry.availability import spans_of
 from igps_sim.geometry.layout import Geometry
 from igps_sim.scenario.inputs import Inputs

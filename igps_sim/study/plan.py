@@ -1,30 +1,199 @@
-"""From a `study` section to the scenario of each case and trial."""
+"""Planning a study: the scenario of each case and trial, the cases' costs, and which varied keys have an effect."""
 
+import dataclasses
+import hashlib
 import itertools
+import math
 import warnings
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from estimator.support.arrays import Floats
 from estimator.support.errors import InputError, InputWarning, quote, suggest
-from igps_sim.clocks.records.summary import summarise_records
+from igps_sim.clocks.records.replay import summarise_records
 from igps_sim.covariance.judged import check_judged
-from igps_sim.estimation.filters import code_digest
-from igps_sim.preflight.checks import check_scenario
-from igps_sim.preflight.memory import peak_bytes
+from igps_sim.estimation import code_digest
+from igps_sim.preflight import check_scenario, peak_bytes
 from igps_sim.report.labels import value_text
+from igps_sim.scenario.fields import figures_of
 from igps_sim.scenario.inputs import Inputs, map_paths
-from igps_sim.scenario.keys import with_values
+from igps_sim.scenario.loading import with_values
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scenario.study import Distribution, Study
 from igps_sim.streams import shared_generator
-from igps_sim.study.costs import cost_of, unpriced_keys
-from igps_sim.study.effects import Contrast, cases_text
+
+# --- What each case of a study costs, and which cases are worth their cost.
+
+
+CHEAPEST_FILE = "cheapest.yaml"
+
+
+def cost_of(scenario: Scenario, values: Mapping[str, Any], prices: Mapping[str, float | dict[str, float]]) -> float:
+    """`values` are those that the case sets. A table of prices may spell a value as the case does."""
+    data = scenario.model_dump(mode="json")
+    data["clocks"]["type"] = data["clocks"]["type"] or "ocxo"  # whose figures are the defaults
+    total = 0.0
+    for key, price in prices.items():
+        value = _value_of(data, key)
+        amount = len(value) if isinstance(value, list) else value
+        if isinstance(price, dict):
+            total += _listed_price(key, price, [amount, *([values[key]] if key in values else [])])
+        elif isinstance(amount, int | float):
+            total += price * amount
+        else:
+            raise InputError(
+                f"study.costs: {key} is {quote(value_text(value))}, which is not a number or a list, so it has no "
+                "units to count. Give a price for each of its values, as in {value: price}."
+            )
+    return float(f"{total:.12g}")  # so that rounding does not tell equal costs apart
+
+
+def _value_of(data: dict[str, Any], key: str) -> Any:
+    node: Any = data
+    for part in key.split("."):
+        if isinstance(node, list):
+            names = [item.get("label") or item.get("name") if isinstance(item, dict) else None for item in node]
+            node = {str(index): item for index, item in enumerate(node)} | dict(zip(names, node, strict=True))
+        if node is data["clocks"]["mix"] and figures_of(part):
+            node = node.get(part, 0.0)
+        elif isinstance(node, dict) and part in node:
+            node = node[part]
+        else:
+            known = filter(None, node) if isinstance(node, dict) else ()
+            raise InputError(f"study.costs: {key}: there is no key {quote(part)} here. {suggest(part, known)}".strip())
+    return node
+
+
+def _listed_price(key: str, prices: dict[str, float], spellings: list[Any]) -> float:
+    by_value = {_comparable(text): price for text, price in prices.items()}
+    for value in spellings:
+        if (text := _comparable(value_text(value))) in by_value:
+            return by_value[text]
+    raise InputError(
+        f"study.costs: {key} has no price for the value {quote(value_text(spellings[-1]))}. Add one, which may be 0."
+    )
+
+
+def _comparable(text: str) -> str | float:
+    """The keys of a table are text, in which 4 and 4.0 are the same value."""
+    try:
+        return float(text)
+    except ValueError:
+        return text.strip().casefold()
+
+
+def unpriced_keys(swept: list[str], prices: Mapping[str, Any]) -> list[str]:
+    """A warning for each swept key that costs nothing, since its best value then always wins."""
+    return [
+        f"study.costs: {key} is swept and has no price, so each of its values counts as free."
+        for key in swept
+        if prices and not any(f"{each}.".startswith(f"{key}.") or key.startswith(f"{each}.") for each in prices)
+    ]
+
+
+def trade_off(cases: list[dict[str, Any]]) -> dict[str, Any]:
+    """The Pareto front, in rising order of cost, and the cheapest case that meets the requirement.
+
+    A case is on the front if no other is at least as good in both cost and judged error, and better in one.
+    Of equally cheap cases that meet the requirement, the one with the least error is chosen.
+    """
+    judged = [case for case in cases if case["judged_error_ns"] is not None]
+    judged.sort(key=lambda case: (case["cost"], case["judged_error_ns"]))
+    front = []
+    last = (math.inf, math.inf)
+    for case in judged:
+        point = (case["cost"], case["judged_error_ns"])
+        if point[1] < last[1] or point == last:
+            front.append(case["case"])
+            last = point
+    meeting = ({"case": case["case"], "cost": case["cost"]} for case in judged if case["meets_requirement"])
+    return {"pareto_front": front, "cheapest": next(meeting, None)}
+
+
+# --- Whether each varied key reaches the result, told by running a trial with the key changed and nothing else.
+
+
+Record = dict[str, Any]
+_MOST_CASES_NAMED = 12
+
+
+class Contrast(NamedTuple):
+    """Two scenarios that differ in one key. Numbers past the last case stand for probes."""
+
+    key: str
+    case: int
+    other: int
+
+
+def fingerprint(*parts: Any) -> str:
+    """Of the arrays and values in some dataclasses."""
+    digest = hashlib.sha256()
+    for value in _leaves(parts):
+        digest.update(np.ascontiguousarray(value).data if isinstance(value, np.ndarray) else repr(value).encode())
+    return digest.hexdigest()[:16]
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    if dataclasses.is_dataclass(value):
+        value = tuple(getattr(value, field.name) for field in dataclasses.fields(value))
+    if isinstance(value, tuple | list):
+        yield from itertools.chain.from_iterable(map(_leaves, value))
+    else:
+        yield value
+
+
+def cases_text(cases: set[int]) -> str:
+    shown = ", ".join(map(str, sorted(cases)[:_MOST_CASES_NAMED]))
+    more = len(cases) - _MOST_CASES_NAMED
+    return f"case{'s' * (len(cases) > 1)} {shown}" + f" and {more:,} more" * (more > 0)
+
+
+def idle_key_warnings(contrasts: list[Contrast], cases: int, first_trial: Callable[[int], Record | None]) -> list[str]:
+    """`first_trial` gives the record of trial 0 of a case or a probe."""
+    verdicts: dict[str, list[tuple[str, Contrast]]] = defaultdict(list)
+    for contrast in contrasts:
+        one = first_trial(contrast.case)
+        other = first_trial(contrast.other)
+        if one and other and all("world" in each and "error" not in each for each in (one, other)):
+            verdicts[contrast.key].append((_verdict(one, other), contrast))
+    messages = []
+    for key, found in verdicts.items():
+        kinds = {verdict for verdict, _ in found}
+        if kinds == {"none"}:
+            tried = {case for _, contrast in found for case in contrast[1:] if case < cases}
+            messages.append(
+                f"study: {key} is varied, but has no effect on the result: changing it alone leaves trial 0 as it was, "
+                f"in {cases_text(tried)}. Check that its feature is on, and that a filter uses it."
+            )
+        elif kinds <= {"none", "told"} and not key.startswith("assumptions"):
+            messages.append(
+                f"study: {key} is varied, but has no effect on the simulated clocks or measurements. "
+                "It changes only what the filters are told."
+            )
+    return messages
+
+
+def _verdict(one: Record, other: Record) -> str:
+    if _same(one["filters"], other["filters"]):
+        return "none"
+    return "told" if one["world"] == other["world"] and one["told"] != other["told"] else "result"
+
+
+def _same(one: Any, other: Any) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(_same(one[key], other[key]) for key in one)
+    # A value that cancels still moves the last digits.
+    return math.isclose(one, other) if isinstance(one, float) and isinstance(other, float) else bool(one == other)
+
+
+# --- From a `study` section to the scenario of each case and trial.
+
 
 UNCALIBRATED = "so the stations' mean hardware bias is in every estimate, however good the design."
 _CASES_PROBED = 4

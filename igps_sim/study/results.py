@@ -6,23 +6,19 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from estimator.files.csv_out import csv_cell
+from estimator.files.tables import csv_cell
 from estimator.support.arrays import Floats
 from estimator.support.errors import warn
 from estimator.version import __version__
-from igps_sim.estimation.filters import filter_of, is_real_time
+from igps_sim.estimation import filter_of, is_real_time
 from igps_sim.pipeline import SUMMARY_VERSION
 from igps_sim.report.labels import METRIC_LABELS, value_text
 from igps_sim.report.study_tables import AT_END
 from igps_sim.scenario.schema import Scenario
-from igps_sim.scoring.errors import KINDS
-from igps_sim.scoring.exceedance import Pool, pooled_verdict
+from igps_sim.scoring.errors import KINDS, Pool, pooled_verdict
 from igps_sim.scoring.metrics import REAL_TIME_METRICS, Metrics
-from igps_sim.study.effects import cases_text, idle_key_warnings
-from igps_sim.study.plan import Plan, value_at
-from igps_sim.study.ranking import Entry, rankings
-from igps_sim.study.sensitivity import Drawn, sensitivity
-from igps_sim.study.statistics import CONFIDENCE, Mean, proportion
+from igps_sim.study.plan import Plan, cases_text, idle_key_warnings, value_at
+from igps_sim.study.statistics import CONFIDENCE, Drawn, Entry, Mean, proportion, rankings, sensitivity
 from igps_sim.study.store import TrialStore
 
 _COLUMNS = [field.name for field in fields(Metrics)]

@@ -1,9 +1,13 @@
-"""Finished trials on disk: one small file each, written whole or not at all."""
+"""The store of a study's finished trials on disk, which lets an interrupted study resume."""
 
 import copy
 import hashlib
+import itertools
 import json
-from contextlib import suppress
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +15,78 @@ from pydantic import ValidationError
 
 from estimator.files.output import OutputFolder, atomically, remove_partials
 from estimator.support.errors import InputError, warn
-from igps_sim.folders.run import IDENTITY_FILE
+from estimator.version import __version__
+from igps_sim.results.folders import IDENTITY_FILE
+from igps_sim.scenario.clocks import UNSTABLE_SV
 from igps_sim.scenario.schema import Scenario
-from igps_sim.study.first_release import (
-    FIRST_RELEASE,
-    is_by_first_release,
-    overrides_in_force,
-    with_former_sv_80,
-    without_former_defaults,
-)
+from igps_sim.scenario.system import Constellation
 from igps_sim.study.plan import Plan
+
+# --- Studies begun by release 0.1.0, which made SV 80 the unstable clock on any system. Later ones do so on Iridium.
+
+
+FIRST_RELEASE = "0.1.0"
+_SV = "80"
+
+
+def is_by_first_release(scenario_data: dict[str, Any]) -> bool:
+    """It wrote an override for SV 80 into every scenario, and had no key `built_in`."""
+    return "built_in" not in scenario_data["clocks"]["overrides"].get(_SV, {"built_in": False})
+
+
+def with_former_sv_80(scenario: Scenario, begun: Scenario) -> Scenario:
+    """`scenario` as that release understood it, so that the trials to come are like those that are stored."""
+    built_in = UNSTABLE_SV[_SV]
+    spelt_out = built_in.model_copy(update={"built_in": False})
+    own = scenario.clocks.overrides.get(_SV)
+    data = scenario.model_dump(mode="json")
+    has_lapsed = own is None or (own == built_in and _varies_constellation(data))
+    if not (has_lapsed and _may_fly(data) and begun.clocks.overrides.get(_SV) == spelt_out):
+        return scenario
+    warn(
+        f"release {FIRST_RELEASE} began this study, and made SV {_SV} an unstable clock on any system. "
+        "The study goes on so. Begun afresh, it would have that clock only on Iridium."
+    )
+    clocks = scenario.clocks.model_copy(update={"overrides": {_SV: spelt_out} | _without_sv(scenario)})
+    return scenario.model_copy(update={"clocks": clocks})
+
+
+def _without_sv(scenario: Scenario) -> dict[str, Any]:
+    return {sv: own for sv, own in scenario.clocks.overrides.items() if sv != _SV}
+
+
+def overrides_in_force(data: dict[str, Any]) -> dict[str, Any]:
+    """Of a scenario with every key: what each override sets, less the one for an SV 80 that is not there."""
+    given = {
+        sv: {key: value for key, value in own.items() if value is not None and key != "built_in"}
+        for sv, own in data["clocks"]["overrides"].items()
+    }
+    return {sv: own for sv, own in given.items() if own and (sv != _SV or _may_fly(data))}
+
+
+def without_former_defaults(data: Any, key: str = "") -> Any:
+    """It stored a record's interval as 1 s where none was given."""
+    if not isinstance(data, dict):
+        return data
+    if key == "record" and data.get("interval_s") == 1.0:
+        return data | {"interval_s": None}
+    return {name: without_former_defaults(inner, name) for name, inner in data.items()}
+
+
+def _varies_constellation(data: dict[str, Any]) -> bool:
+    study = data["study"]
+    varied = [*study["sweep"], *study["draw"], *(key for case in study["cases"].values() for key in case or ())]
+    return any(key.startswith("constellation") for key in varied)
+
+
+def _may_fly(data: dict[str, Any]) -> bool:
+    design = Constellation.model_validate(data["constellation"])
+    is_built_so_large = not design.elements and design.planes * design.slots >= int(_SV)
+    return bool(design.is_iridium or design.shells or is_built_so_large or _varies_constellation(data))
+
+
+# --- Finished trials on disk: one small file each, written whole or not at all.
+
 
 FORMAT_VERSION = 1
 _PROBES = "probes"
@@ -149,3 +215,91 @@ def _first_difference(held: Any, wanted: Any, key: str = "") -> str | None:
         return None
     in_a_file = ", or in the content of a file named there" * ("inputs/" in str(held))
     return f"it differs in {key[1:].removesuffix('.order')}{in_a_file}"
+
+
+# --- Running the trials that a store lacks.
+
+
+_MACHINE_FAULT = re.compile(r"OSError|\[Errno |\[WinError |EOFError|UnpicklingError")
+
+Progress = Callable[[int, int], None]  # trials done, and in all
+
+
+class TrialRunner:
+    """Its cluster starts with the first trial that is missing, and lasts until `close`."""
+
+    def __init__(self, workers: int | None, scheduler: str | None) -> None:
+        self._workers = workers
+        self._scheduler = scheduler
+        self._stack = ExitStack()
+        self._clients: list[Any] = []  # none, or one
+        self._said: set[str] = set()
+
+    def __call__(self, plan: Plan, store: TrialStore, progress: Progress) -> None:
+        total = len(plan.cases) * plan.study.trials
+        count = sum(1 for _ in _missing(plan, store))
+        done = total - count
+        progress(done, total)
+        if not count:
+            return
+        from igps_sim.study.trial import connect, map_trials  # loads Dask
+
+        if not self._clients:
+            connection = connect(self._workers, self._scheduler, count, plan.trial_bytes)
+            self._clients.append(self._stack.enter_context(connection))
+        probes = [(len(plan.cases) + index, 0) for index in range(len(plan.probes))]
+        # First, so that no interruption leaves a finished study without them.
+        wanted = itertools.chain([job for job in probes if _is_missing(store.get(*job))], _missing(plan, store))
+        spoilt = Counter[str]()
+        for case, trial, record in map_trials(self._clients[0], plan, wanted):
+            _refuse_other_code(plan, record)
+            if record.get("machine"):
+                spoilt[record["error"]] += 1
+                continue
+            store.put(case, trial, record)
+            if case < len(plan.cases):
+                self._warn(case, record)
+                progress(done := done + 1, total)
+        if spoilt:
+            raise OSError(
+                f"a fault of the machine stopped {spoilt.total():,} of the trials: {spoilt.most_common(1)[0][0]}. "
+                "Mend it, and the same command runs them"
+            )
+
+    def _warn(self, case: int, record: dict[str, Any]) -> None:
+        """Now, and for all cases at the end."""
+        for message in sorted(set(record.get("warnings", [])) - self._said):
+            self._said.add(message)
+            warn(f"study, case {case}: {message}")
+
+    def close(self) -> None:
+        self._stack.close()
+        self._clients.clear()
+
+
+def _is_missing(record: dict[str, Any] | None) -> bool:
+    if record is None:
+        return True
+    # Release 0.1.0 stored a full disk or a damaged cache as the trial's own fault.
+    is_former = record.get("version", FIRST_RELEASE) == FIRST_RELEASE
+    return bool(record.get("retry") or (is_former and _MACHINE_FAULT.search(record.get("error", ""))))
+
+
+def _missing(plan: Plan, store: TrialStore) -> Iterator[tuple[int, int]]:
+    # Case by case, so that a worker keeps its geometry.
+    jobs = itertools.product(range(len(plan.cases)), range(plan.study.trials))
+    return (job for job in jobs if _is_missing(store.get(*job)))
+
+
+def _refuse_other_code(plan: Plan, record: dict[str, Any]) -> None:
+    """A worker may have joined late, or have been running since before an edit."""
+    if record.get("version", __version__) != __version__:
+        raise InputError(
+            f"a worker has igps-sim {record['version']}, not {__version__}. Upgrade it, and run this again."
+        )
+    for name, digest in record.get("code", {}).items():
+        if plan.code.get(name, digest) != digest:
+            raise InputError(
+                f"filter {name}: a worker runs other code than is installed here. "
+                "Install the same everywhere, restart the workers, and run this again."
+            )

@@ -11,14 +11,12 @@ from estimator.estimates import Estimates, Filter
 from estimator.filters.running import run_filter
 from estimator.observations import Observations
 from estimator.support.errors import InputError, place_in_filter
-from igps_sim.estimation.filters import filter_of, is_real_time
+from igps_sim.estimation import filter_of, is_real_time
 from igps_sim.pipeline import observe
+from igps_sim.scenario.fields import SITES, TYPE_KEYS
 from igps_sim.scenario.inputs import Inputs
-from igps_sim.scenario.loading import load_scenario, override
-from igps_sim.scenario.oscillator_types import TYPE_KEYS
+from igps_sim.scenario.loading import dump_yaml, load_scenario, override
 from igps_sim.scenario.schema import FilterChoice, Scenario
-from igps_sim.scenario.sites import SITES
-from igps_sim.scenario.yaml_text import dump_yaml
 from igps_sim.simulation.world import Truth
 
 Keys = dict[str, Any]  # dotted scenario keys with their values

@@ -10,8 +10,7 @@ import numpy as np
 
 from estimator.estimates import Filter
 from estimator.support.errors import InputError, InputWarning, quote, suggest
-from igps_sim.preflight.checks import check_scenario
-from igps_sim.preflight.memory import check_memory, peak_bytes
+from igps_sim.preflight import check_memory, check_scenario, peak_bytes
 from igps_sim.scenario.schema import FilterChoice, Scenario
 from igps_sim.testing import accuracy, invariance
 from igps_sim.testing.bench import Bench, Failure, NotApplicable, choice_of

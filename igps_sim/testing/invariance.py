@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from estimator.estimates import Estimates
-from estimator.measurements import Downlinks
-from estimator.observations import Observations
-from estimator.relativity import Relativity
+from estimator.observations import Downlinks, Observations, Relativity
 from estimator.support.arrays import Floats, Ints
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scoring.integrity import usable_satellites

@@ -13,11 +13,10 @@ import numpy as np
 from estimator.support.errors import InputError, quote, suggest
 from igps_sim.geometry.availability import availability_of
 from igps_sim.geometry.layout import geometry_of
-from igps_sim.scenario.constellation import EARTH_RADIUS_M
 from igps_sim.scenario.inputs import Inputs
-from igps_sim.scenario.keys import validate
-from igps_sim.scenario.links import Crosslinks, Downlinks
+from igps_sim.scenario.loading import validate
 from igps_sim.scenario.schema import Scenario
+from igps_sim.scenario.system import EARTH_RADIUS_M, Crosslinks, Downlinks
 
 try:
     from hypothesis import assume

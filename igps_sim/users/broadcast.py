@@ -1,19 +1,25 @@
-"""A correction is broadcast, and applied when it is already old."""
+"""The broadcast clock correction, and the range and position errors that it causes for users."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from estimator.assumptions import Assumptions
 from estimator.estimates import UNTIED_NS, Estimates
 from estimator.observations import Observations
-from estimator.support.arrays import Flags, Floats, Ints
+from estimator.ranging import LIGHT_M_PER_NS, MARGIN
+from estimator.support.arrays import Flags, Floats, Ints, brief_repr
 from estimator.support.timescale import DAY_S
 from igps_sim.clocks.noise import ClockNoise
 from igps_sim.geometry.availability import transmitting
-from igps_sim.geometry.layout import Geometry, UserViews, user_views
+from igps_sim.geometry.layout import Geometry, UserViews, directions, turned, user_views
 from igps_sim.scenario.schema import Scenario
+from igps_sim.scenario.system import EARTH_RADIUS_M
+from igps_sim.simulation.error_sources import orbit_axes
 from igps_sim.simulation.world import Truth
+
+# --- A correction is broadcast, and applied when it is already old.
 
 
 class Quality(NamedTuple):
@@ -107,3 +113,140 @@ def coverage(scenario: Scenario, error_ns: Floats, views: UserViews) -> Coverage
     good = visible & (within & views.transmitting[scored])[:, None, :]
     highest_is_good = np.take_along_axis(good, views.highest[scored, :, None], 2)[..., 0]
     return Coverage(float(good[served].any(axis=1).mean()), float(highest_is_good[served].mean()))
+
+
+# --- The ranging error of the signal in space, and the position error that follows from it.
+
+
+# The map's cells. They are equal in the sine of latitude, and so in area.
+SINE_LATITUDE_EDGES = np.linspace(-1.0, 1.0, 37)
+LONGITUDE_EDGES_DEG = np.linspace(-180.0, 180.0, 37)
+_TIMES = 120
+_UNKNOWNS = 4  # three coordinates and the receiver's clock
+_PLACES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+
+
+@dataclass(frozen=True)
+class Positioning:
+    """Over the scored epochs and the usable satellites. Ranging errors are rms."""
+
+    ranging_error_m: float
+    clock_part_m: float
+    orbit_part_m: float
+    between_satellites_m: float  # without the clock error that all share, which a position does not feel
+    radial_weight: float  # the fleet's mean w_R
+    transverse_weight: float  # and w_AC
+    position_error_m: Floats  # (time, latitude, longitude) in three dimensions; NaN with under four satellites
+
+    __repr__ = brief_repr
+
+    @property
+    def fix_share(self) -> float:
+        return float(np.isfinite(self.position_error_m).mean())
+
+    def position_level_m(self, share: float) -> float | None:
+        """The size within which this share of the fixes lie."""
+        return float(np.nanquantile(self.position_error_m, share)) if self.fix_share else None
+
+    def summary(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "position_error_m"} | {
+            "fix_share": self.fix_share,
+            "position_error_p50_m": self.position_level_m(0.5),
+            "position_error_p95_m": self.position_level_m(0.95),
+        }
+
+
+def radial_weight(radius_m: Floats, mask_deg: float) -> Floats:
+    """w_R, whose square is the mean of cos² η over users spread evenly on the cap that sees the satellite.
+
+    At an angle θ from the point below a satellite at radius r, on an Earth of radius R, the nadir angle η has
+
+        cos² η = (r − R cos θ)² / (r² + R² − 2 r R cos θ)
+
+    and area is uniform in cos θ. The cap ends at θ = arccos(R cos(mask) / r) − mask.
+    """
+    mask_rad = np.radians(mask_deg)
+    ratio = EARTH_RADIUS_M / radius_m[..., None]
+    edge = np.cos(np.arccos(ratio * np.cos(mask_rad)) - mask_rad)
+    cosine = edge + (1.0 - edge) * (_PLACES + 1.0) / 2.0
+    squares = (1.0 - ratio * cosine) ** 2 / (1.0 + ratio**2 - 2.0 * ratio * cosine)
+    return np.sqrt(squares @ _WEIGHTS / 2.0)
+
+
+def positioning(
+    scenario: Scenario, geometry: Geometry, orbit_error_m: Floats, broadcast_error_ns: Floats, usable: Flags
+) -> Positioning | None:
+    """After Montenbruck et al. (2018), with R, A and C the orbit's error and δt the clock's:
+
+        ranging error² = (w_R R − c δt)² + w_AC² (A² + C²)        w_AC² = (1 − w_R²) / 2
+
+    `orbit_error_m` is (satellite, epoch, axis), and the last two are (epoch, satellite). None if nothing is usable.
+    """
+    first = scenario.first_broadcast_epoch
+    counted = usable[first:]
+    if not counted.any():
+        return None
+    radius_m = np.linalg.norm(geometry.state_teme[0], axis=2).mean(axis=1)
+    w_r = radial_weight(radius_m, scenario.users.elevation_mask_deg)
+    w_ac = np.sqrt((1.0 - w_r**2) / 2.0)
+    radial_m, along_m, across_m = orbit_error_m[:, first:].T
+    transverse_m = w_ac * np.hypot(along_m, across_m)
+    clock_m = LIGHT_M_PER_NS * broadcast_error_ns[first:]
+    shared_m = clock_m.sum(axis=1, where=counted) / np.maximum(counted.sum(axis=1), 1)
+
+    def ranging_m(own_clock_m: Floats | float) -> float:
+        return float(np.sqrt(np.mean((w_r * radial_m - own_clock_m) ** 2 + transverse_m**2, where=counted)))
+
+    epochs = np.unique(np.linspace(first, scenario.epochs - 1, _TIMES).astype(int))
+    fixes_m = [
+        _fix_errors_m(scenario, geometry, epoch, orbit_error_m[:, epoch], clock_m[epoch - first], usable[epoch])
+        for epoch in epochs
+    ]
+    return Positioning(
+        ranging_error_m=ranging_m(clock_m),
+        clock_part_m=float(np.sqrt(np.mean(clock_m**2, where=counted))),
+        orbit_part_m=ranging_m(0.0),
+        between_satellites_m=ranging_m(clock_m - shared_m[:, None]),
+        radial_weight=float(w_r.mean()),
+        transverse_weight=float(w_ac.mean()),
+        position_error_m=np.reshape(fixes_m, (len(epochs), len(SINE_LATITUDE_EDGES) - 1, -1)),
+    )
+
+
+def map_places() -> Floats:
+    """(cell, xyz) the direction of each cell's middle, row by row from the south."""
+    sine = (SINE_LATITUDE_EDGES[1:] + SINE_LATITUDE_EDGES[:-1]) / 2.0
+    longitude_deg = (LONGITUDE_EDGES_DEG[1:] + LONGITUDE_EDGES_DEG[:-1]) / 2.0
+    return directions(np.repeat(np.arcsin(sine), len(longitude_deg)), np.tile(np.radians(longitude_deg), len(sine)))
+
+
+def _fix_errors_m(
+    scenario: Scenario, geometry: Geometry, epoch: int, orbit_error_m: Floats, clock_error_m: Floats, usable: Flags
+) -> Floats:
+    """(cell,) of a least-squares fix from one epoch's ranges, on a spherical Earth.
+
+    With e the line of sight, a range is wrong by δρ = c δt − e·δr. The fix is wrong by (GᵀG)⁻¹ Gᵀ δρ, where each
+    satellite in view gives G a row (−e, 1).
+    """
+    position_m, velocity = (each[:, epoch] for each in geometry.state_teme)
+    displacement_m = np.einsum("sa,sai->si", orbit_error_m, orbit_axes(position_m, velocity))
+    up = turned(map_places(), geometry.ephemeris.earth_angle_rad[MARGIN + epoch])
+    height_m = up @ position_m.T - EARTH_RADIUS_M
+    range_m = np.sqrt((position_m**2).sum(axis=1) - EARTH_RADIUS_M**2 - 2.0 * EARTH_RADIUS_M * height_m)
+    seen = usable & (height_m >= range_m * np.sin(np.radians(scenario.users.elevation_mask_deg)))
+    has_fix = seen.sum(axis=1) >= _UNKNOWNS
+    cell, satellite = np.nonzero(seen & has_fix[:, None])
+    errors_m = np.full(len(up), np.nan)
+    if not len(cell):
+        return errors_m
+    sight = (position_m[satellite] - EARTH_RADIUS_M * up[cell]) / range_m[cell, satellite, None]
+    residual_m = clock_error_m[satellite] - np.einsum("ri,ri->r", sight, displacement_m[satellite])
+    rows = np.column_stack([-sight, np.ones(len(sight))])
+    starts = np.flatnonzero(np.diff(cell, prepend=-1))
+    normal = np.add.reduceat(rows[:, :, None] * rows[:, None, :], starts)
+    projected_m = np.add.reduceat(rows * residual_m[:, None], starts)
+    # Satellites of one plane lie on one line across the sky, and may fix nothing however many they are.
+    solvable = np.linalg.matrix_rank(normal, hermitian=True) == _UNKNOWNS
+    fix_m = np.linalg.solve(normal[solvable], projected_m[solvable, :, None])
+    errors_m[cell[starts[solvable]]] = np.linalg.norm(fix_m[:, :3, 0], axis=1)
+    return errors_m

@@ -4,8 +4,7 @@ import pandas as pd
 import pytest
 
 from igps_sim import InputWarning
-from igps_sim.clocks.noise import ClockNoise, fit_noise, gauss_markov
-from igps_sim.clocks.stability import allan_deviation, time_deviation
+from igps_sim.clocks.noise import ClockNoise, allan_deviation, fit_noise, gauss_markov, time_deviation
 from igps_sim.streams import normals
 from tests.helpers import allowing, rms, rms_bound, run, world
 

@@ -10,10 +10,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from estimator.files.text import Source, read_source
+from estimator.support.text import Source, read_source
 from igps_sim import InputError, InputWarning
 from igps_sim.clocks.records.replay import read_record
-from igps_sim.scenario.record import Record
+from igps_sim.scenario.clocks import Record
 from tests.cggtts_text import cggtts, track
 from tests.clocks.test_records import read, rinex
 

@@ -11,10 +11,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from estimator.files.text import Source
+from estimator.support.text import Source
 from igps_sim import InputError
 from igps_sim.clocks.records.replay import read_record
-from igps_sim.scenario.record import Record
+from igps_sim.scenario.clocks import Record
 from tests.helpers import PAPER, SMALL, sets, simulate_command
 
 COUNT = 600

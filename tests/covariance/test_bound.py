@@ -5,7 +5,7 @@ import pytest
 
 import igps_sim
 from estimator.support import limits
-from igps_sim.clocks.station_error import station_wander
+from igps_sim.clocks.stations import station_wander
 from igps_sim.covariance.analysis import Analysis
 from igps_sim.covariance.linear.nodes import Nodes
 from igps_sim.covariance.model.station_time import station_time

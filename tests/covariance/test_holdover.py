@@ -10,14 +10,14 @@ from scipy import stats
 
 import igps_sim
 from estimator import Estimates
-from estimator.reduction.ranging import LIGHT_M_PER_NS
+from estimator.ranging import LIGHT_M_PER_NS
 from igps_sim.covariance.analysis import Analysis
 from igps_sim.covariance.holdover import loss_caveats
 from igps_sim.covariance.judged import gaussian_level_ns, judged_bound
 from igps_sim.covariance.linear.nodes import Nodes
 from igps_sim.geometry.layout import geometry_of
-from igps_sim.orbits.operations import OrbitErrors
 from igps_sim.scenario.inputs import Inputs
+from igps_sim.simulation.error_sources import OrbitErrors
 from tests.covariance.test_bound import ALONE, STILL, TEN
 from tests.helpers import NO_ERRORS, PAPER, ROOT, allowing, rms, rms_bound, run, scenario, sets, simulate_command, world
 from tests.study.test_study import ran  # noqa: F401

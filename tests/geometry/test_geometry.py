@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from skyfield.api import EarthSatellite, load, wgs84
 
-from estimator.reduction.ranging import LIGHT_M_PER_NS, MARGIN
+from estimator.ranging import LIGHT_M_PER_NS, MARGIN
 from estimator.support.timescale import utc_text
-from igps_sim.estimation.assumptions import orbit_period_s
+from igps_sim.estimation import orbit_period_s
 from igps_sim.geometry.layout import geometry_of
 from igps_sim.scenario.inputs import Inputs
 from tests.helpers import scenario

@@ -10,13 +10,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, cholesky, expm, solve_triangular
 
-from igps_sim.clocks.oscillators import oscillator_of
-from igps_sim.clocks.satellites import simulate_clocks
+from igps_sim.clocks.satellites import oscillator_of, simulate_clocks
 from igps_sim.geometry.availability import availability_of
 from igps_sim.geometry.layout import geometry_of
-from igps_sim.links.atmosphere import shell_cosine
-from igps_sim.orbits.operations import WAVE_SIZES, error_waves
 from igps_sim.scenario.inputs import Inputs
+from igps_sim.simulation.error_sources import WAVE_SIZES, error_waves, shell_cosine
 from igps_sim.streams import Streams
 
 PERFECT_GROUND_TIME = {"ground.clock": "ideal", "ground.gps_noise_ns": 0, "ground.gps_wander_ns": 0}

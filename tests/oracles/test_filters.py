@@ -8,10 +8,10 @@ from scipy.sparse.csgraph import connected_components
 
 from benchmarks.references import FilterPyPaper
 from estimator import estimate
-from estimator.filters.network import groups
-from estimator.passes import fit_lines
-from estimator.reduction.station_clock import PRIOR_SIGMAS, filter_station_clock
+from estimator.observations import fit_lines
+from estimator.reduction import PRIOR_SIGMAS, filter_station_clock
 from estimator.support.clock_model import Densities, process_noise, transition
+from estimator.support.numerics import groups
 from tests.helpers import world
 
 BUSY = {"clocks.adjustments.interval_hours": 1, "faults.satellite_cutoffs": {"sv": 3, "start_hours": 0.3}}

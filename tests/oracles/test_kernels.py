@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 
 from estimator.filters.calibrating.covariance import add_square, cholesky, inverse, spread_rows, square_root, whiten
 from estimator.filters.calibrating.normal_points import combine_rows
-from estimator.support.selection import median, upper_median
-from estimator.support.symmetric import mirror
+from estimator.support.numerics import median, mirror, upper_median
 
 
 @pytest.mark.parametrize(("height", "width", "slots"), [(0, 3, 2), (1, 2, 2), (6, 9, 5), (37, 41, 30)])

@@ -4,13 +4,11 @@ import json
 import numpy as np
 import pytest
 
-from estimator.files.text import Source
-from estimator.files.times import parse_time
+from estimator.support.text import Source, parse_time
 from igps_sim import InputError, InputWarning
 from igps_sim.orbits.catalogue import find_fleet, read_elements
-from igps_sim.orbits.fleet import build_fleet
-from igps_sim.orbits.propagation import propagate
-from igps_sim.scenario.constellation import Constellation
+from igps_sim.orbits.fleet import build_fleet, propagate
+from igps_sim.scenario.system import Constellation
 from tests.helpers import allowing, run
 
 

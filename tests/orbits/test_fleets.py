@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from estimator.files.text import Source
+from estimator.support.text import Source
 from igps_sim import InputError, InputWarning
 from igps_sim.orbits.catalogue import find_fleet
-from igps_sim.scenario.constellation import Constellation
+from igps_sim.scenario.system import Constellation
 from tests.helpers import PAPER, run, scenario, sets, simulate_command
 from tests.orbits.test_element_files import checksummed
 

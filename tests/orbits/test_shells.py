@@ -3,7 +3,7 @@ import pytest
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from estimator.reduction.ranging import MARGIN
+from estimator.ranging import MARGIN
 from igps_sim import InputError
 from igps_sim.geometry.layout import geometry_of
 from igps_sim.scenario.inputs import Inputs

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from estimator import estimate
 from estimator.filters.calibrating.filters import CalibratingFilter
 from estimator.filters.calibrating.stream import Stream
-from estimator.filters.paper.differences import absorb, allocate
+from estimator.filters.paper_update import absorb, allocate
 from tests import synthetic
 from tests.helpers import FILTERS, SMALL, allowing, world
 

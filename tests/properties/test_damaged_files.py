@@ -10,10 +10,10 @@ from sgp4.exporter import export_omm, export_tle
 
 import estimator
 import igps_sim
-from estimator.files.observations_out import write_observations
+from estimator.files.observation_folder import write_observations
 from estimator.files.output import open_output
 from igps_sim.orbits.fleet import build_fleet
-from igps_sim.scenario.constellation import Constellation
+from igps_sim.scenario.system import Constellation
 from tests.helpers import SMALL, world
 
 pytestmark = pytest.mark.filterwarnings("ignore::estimator.InputWarning")

@@ -15,7 +15,7 @@ from matplotlib.colors import to_hex
 
 import estimator
 import igps_sim
-from igps_sim.estimation.filters import code_digest
+from igps_sim.estimation import code_digest
 from igps_sim.report.bound import budget_rows
 from igps_sim.report.labels import beside, number, significant
 from igps_sim.report.plots import land_deg
@@ -24,7 +24,7 @@ from igps_sim.report.study_figures import study_views
 from igps_sim.report.study_findings import conclusion, size_and_requirement
 from igps_sim.report.system import scenario_lines
 from igps_sim.scenario.inputs import Inputs
-from igps_sim.study.ranking import rankings
+from igps_sim.study.statistics import rankings
 from tests.helpers import PAPER, ROOT, SMALL, allowing, run, scenario, sets, simulate_command
 from tests.study.test_study import ran, use_this_process  # noqa: F401
 

@@ -9,11 +9,11 @@ import pytest
 
 import estimator
 from estimator.files import tables
-from estimator.files.text import read_source
 from estimator.support import limits
-from igps_sim.preflight import memory
+from estimator.support.text import read_source
+from igps_sim import preflight
 from igps_sim.scenario.inputs import Inputs
-from igps_sim.study import cluster
+from igps_sim.study import trial
 from tests.clocks.test_records import read
 from tests.helpers import PAPER, run, scenario, simulate_command
 
@@ -102,7 +102,7 @@ def test_overrides_that_contain_themselves_are_refused():
 
 
 def test_a_run_or_a_trial_too_large_for_the_machine_is_refused_before_it_starts(tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "machine_room", lambda: memory.Room(2e9, 2e9))
+    monkeypatch.setattr(preflight, "machine_room", lambda: preflight.Room(2e9, 2e9))
     for words in ([], ["--set", "study.sweep.stations=[1, 32]"]):
         result = simulate_command(PAPER, "--out", tmp_path, "--set", "duration_hours=240", *words)
         assert (result.exit_code, "this machine has 2 GB" in result.stderr) == (2, True)
@@ -115,9 +115,9 @@ def test_no_more_workers_start_than_memory_holds(monkeypatch, free_bytes, starte
     def count(n_workers, **_):
         raise LookupError(n_workers)
 
-    monkeypatch.setattr(memory, "machine_room", lambda: memory.Room(64e9, free_bytes))
-    monkeypatch.setattr(cluster, "LocalCluster", count)
-    with pytest.raises(LookupError, match=f"^{started}$"), cluster.connect(8, None, 100, trial_bytes=1e9):
+    monkeypatch.setattr(preflight, "machine_room", lambda: preflight.Room(64e9, free_bytes))
+    monkeypatch.setattr(trial, "LocalCluster", count)
+    with pytest.raises(LookupError, match=f"^{started}$"), trial.connect(8, None, 100, trial_bytes=1e9):
         pass
 
 
@@ -130,5 +130,5 @@ def test_the_estimate_of_memory_follows_what_a_run_allocates():
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    small, large = (memory.peak_bytes(scenario(each), Inputs()) for each in (short, long))
+    small, large = (preflight.peak_bytes(scenario(each), Inputs()) for each in (short, long))
     assert 0.7 * peak < large - small < 1.5 * peak

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import igps_sim
-from igps_sim.clocks.oscillators import oscillator_of
-from igps_sim.preflight.checks import check_scenario
+from igps_sim.clocks.satellites import oscillator_of
+from igps_sim.preflight import check_scenario
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.loading import stored_text
 from igps_sim.study.plan import plan_study

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from igps_sim import InputError, InputWarning, Scenario, load_scenario
-from igps_sim.clocks.oscillators import oscillator_of
-from igps_sim.preflight.checks import check_scenario
+from igps_sim.clocks.satellites import oscillator_of
+from igps_sim.preflight import check_scenario
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.loading import parse_assignments, stored_text
 from igps_sim.study.plan import plan_study

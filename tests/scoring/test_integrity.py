@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import igps_sim
 from benchmarks.drawn import MOST_SATELLITES, draw_system
 from estimator import Alert, Estimates, Step
-from igps_sim.preflight.checks import check_scenario
+from igps_sim.preflight import check_scenario
 from igps_sim.report.bound_pages import _disagreement, run_distances
 from igps_sim.report.run.findings import blind_spots, ensemble_wander_ns_per_hour, system_lines, table_rows, waits_s
 from igps_sim.report.run.integrity import integrity

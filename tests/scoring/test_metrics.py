@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from estimator import Estimates, Step
-from igps_sim.scoring.exceedance import Pool, Sizes
+from igps_sim.scoring.errors import Pool, Sizes
 from igps_sim.scoring.metrics import consistency, score
 from tests.helpers import NO_ERRORS, SMALL, allowing, scenario, world
 

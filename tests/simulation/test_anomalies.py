@@ -5,9 +5,9 @@ import pytest
 
 import igps_sim
 from estimator.support.errors import InputError
-from igps_sim.estimation.assumptions import design_assumptions
+from igps_sim.estimation import design_assumptions
 from igps_sim.geometry.layout import fleet_of
-from igps_sim.preflight.checks import check_scenario
+from igps_sim.preflight import check_scenario
 from igps_sim.scenario.inputs import Inputs
 from tests.helpers import NO_ERRORS, ROOT, rms, rms_bound, scenario, world
 

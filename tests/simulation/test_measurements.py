@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from estimator import Assumptions
-from estimator.reduction.station_clock import filter_station_clock
+from estimator.reduction import filter_station_clock
 from igps_sim.clocks.stations import filter_densities, filter_gps_sigma_ns, simulate_stations
-from igps_sim.estimation.assumptions import design_assumptions
+from igps_sim.estimation import design_assumptions
 from igps_sim.geometry.availability import availability_of
 from igps_sim.geometry.layout import fleet_of, geometry_of
 from igps_sim.scenario.inputs import Inputs

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from scipy.integrate import cumulative_simpson
 
-from estimator.files.times import parse_time
+from estimator.support.text import parse_time
 from igps_sim import load_scenario
-from igps_sim.estimation.assumptions import design_assumptions
-from igps_sim.geometry.layout import fleet_of
-from igps_sim.geometry.sun import sun_direction_teme
+from igps_sim.estimation import design_assumptions
+from igps_sim.geometry.layout import fleet_of, sun_direction_teme
 from igps_sim.scenario.inputs import Inputs
 from tests.helpers import NO_ERRORS, ROOT, allowing, rms, rms_bound, world
 

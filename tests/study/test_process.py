@@ -5,8 +5,8 @@ import os
 
 import pytest
 
-from igps_sim.preflight.memory import cgroup_limit_bytes
-from igps_sim.study.cluster import connect
+from igps_sim.preflight import cgroup_limit_bytes
+from igps_sim.study.trial import connect
 
 
 @pytest.mark.parametrize(

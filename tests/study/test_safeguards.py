@@ -14,14 +14,14 @@ import pytest
 from distributed import Client, LocalCluster
 
 import igps_sim
-from igps_sim.study import cluster
+from igps_sim.study import trial
 from igps_sim.study.plan import plan_study
 from igps_sim.study.trial import run_trial
 from tests.helpers import PAPER, ROOT, SMALL, allowing, scenario, sets, simulate_command
 from tests.study.test_study import ran  # noqa: F401  (stands in for Dask)
 
 BASE = SMALL | {"duration_hours": 0.3, "filters": "paper", "study.trials": 1}
-REAL_CLUSTER = {"connect": cluster.connect, "map_trials": cluster.map_trials}
+REAL_CLUSTER = {"connect": trial.connect, "map_trials": trial.map_trials}
 pytestmark = pytest.mark.filterwarnings("ignore:study")
 
 
@@ -36,7 +36,7 @@ def command(folder, overrides):
 @pytest.fixture
 def dask(monkeypatch):
     for name, function in REAL_CLUSTER.items():
-        monkeypatch.setattr(cluster, name, function)
+        monkeypatch.setattr(trial, name, function)
 
 
 @pytest.mark.parametrize(
@@ -245,12 +245,12 @@ def test_only_the_trial_that_kills_its_worker_fails(tmp_path, dask):
 
 def test_waiting_for_a_worker_is_said_aloud(monkeypatch):
     said = []
-    monkeypatch.setattr(cluster, "_LOOK_EVERY_S", 0.05)
+    monkeypatch.setattr(trial, "_LOOK_EVERY_S", 0.05)
     options = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=0, protocol="tcp", **options) as local, Client(local, set_as_default=False) as client:
         rescue = threading.Timer(30, local.scale, [1])  # so that silence fails the test and does not hang it
         rescue.start()
-        monkeypatch.setattr(cluster, "say", lambda message: (said.append(message), local.scale(1)))
+        monkeypatch.setattr(trial, "say", lambda message: (said.append(message), local.scale(1)))
         with warnings.catch_warnings():
             ((_, _, record),) = REAL_CLUSTER["map_trials"](client, plan_study(scenario(BASE)), iter([(0, 0)]))
         rescue.cancel()

@@ -11,10 +11,8 @@ import igps_sim
 from estimator import Estimates
 from igps_sim.report.study_findings import conclusion, solution_statements
 from igps_sim.report.study_tables import paired_rows
-from igps_sim.scoring.exceedance import Sizes
-from igps_sim.study.solve.candidates import Multiples, Real
-from igps_sim.study.solve.evidence import from_bound, from_trials
-from igps_sim.study.solve.search import _crossings, _interval, search, solution_of
+from igps_sim.scoring.errors import Sizes
+from igps_sim.study.solve import Multiples, Real, _crossings, _interval, from_bound, from_trials, search, solution_of
 from tests.helpers import PAPER, allowing, scenario, sets, simulate_command
 from tests.study.test_study import ran  # noqa: F401
 
@@ -187,7 +185,7 @@ def test_the_search_finds_real_and_whole_values_on_either_slope_and_says_when_it
 @pytest.mark.parametrize(("trials", "common"), [(2, 0.9), (10, 0.9), (10, 0.0)])
 def test_the_interval_of_a_solution_holds_the_true_value_about_19_times_in_20(monkeypatch, trials, common):
     """Errors are `value` times a Gaussian, of whose variance the fraction `common` is shared by a whole trial."""
-    monkeypatch.setattr("igps_sim.scoring.exceedance._DRAWS", 200)
+    monkeypatch.setattr("igps_sim.scoring.errors._DRAWS", 200)
     given = scenario({"requirement_ns": 10, "requirement_share": 0.99})
     generator = np.random.default_rng(4)
     candidates = Real(0.01, 1000.0)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import igps_sim
 from estimator.files.output import open_output
-from igps_sim.study import cluster
+from igps_sim.study import trial as trial_module
 from igps_sim.study.plan import plan_study
 from igps_sim.study.store import TrialStore
 from igps_sim.study.trial import run_trial
@@ -39,8 +39,8 @@ def use_this_process(monkeypatch):
                 record = run_trial(plan, case, trial)
             yield case, trial, record
 
-    monkeypatch.setattr(cluster, "connect", lambda *_: nullcontext())
-    monkeypatch.setattr(cluster, "map_trials", map_trials)
+    monkeypatch.setattr(trial_module, "connect", lambda *_: nullcontext())
+    monkeypatch.setattr(trial_module, "map_trials", map_trials)
     return done
 
 

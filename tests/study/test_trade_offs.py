@@ -10,13 +10,12 @@ import pytest
 from scipy import stats
 
 import igps_sim
-from igps_sim.clocks.oscillators import clocks_of
+from igps_sim.clocks.satellites import clocks_of
 from igps_sim.geometry.layout import fleet_of
+from igps_sim.scenario.fields import figures_of
 from igps_sim.scenario.inputs import Inputs
-from igps_sim.scenario.oscillator_types import figures_of
-from igps_sim.study.costs import trade_off
-from igps_sim.study.plan import plan_study
-from igps_sim.study.sensitivity import Drawn, sensitivity
+from igps_sim.study.plan import plan_study, trade_off
+from igps_sim.study.statistics import Drawn, sensitivity
 from tests.helpers import NO_ERRORS, PAPER, allowing, scenario, simulate_command, world
 from tests.study.test_solve import TINY, Receivers
 from tests.study.test_study import ran  # noqa: F401

@@ -10,18 +10,16 @@ from allantools import mask as itu
 
 import igps_sim
 from estimator import Estimates
-from estimator.reduction.ranging import LIGHT_M_PER_NS, MARGIN
+from estimator.ranging import LIGHT_M_PER_NS, MARGIN
 from estimator.support.clock_model import Densities, process_noise, transition
 from igps_sim.geometry.layout import turned
-from igps_sim.orbits.operations import OrbitErrors
-from igps_sim.scenario.constellation import EARTH_RADIUS_M
 from igps_sim.scenario.inputs import Inputs
-from igps_sim.scoring.assessment import assess
-from igps_sim.users.masks import MASKS, limit_ns
-from igps_sim.users.positioning import map_places, radial_weight
+from igps_sim.scenario.system import EARTH_RADIUS_M
+from igps_sim.scoring.metrics import assess
+from igps_sim.simulation.error_sources import OrbitErrors
+from igps_sim.users.broadcast import map_places, radial_weight
 from igps_sim.users.receiver import IDLE, Design, Measurements, filter_receiver_clock
-from igps_sim.users.timing import code_cells
-from igps_sim.users.tracking import simulate_sky
+from igps_sim.users.timing import MASKS, code_cells, limit_ns, simulate_sky
 from tests.helpers import NO_ERRORS, SMALL, allowing, rms, rms_bound, run, scenario, world
 
 pytestmark = allowing("no station has a usable pass")

@@ -20,7 +20,7 @@ from estimator.filters.calibrating.clock import CLOCK_STATES
 from estimator.filters.calibrating.normal_points import Equations, combine_rows
 from estimator.support.arrays import Floats, Ints, padded
 from estimator.support.compiled import in_place, in_place_kernel, kernel
-from estimator.support.symmetric import mirror
+from estimator.support.numerics import mirror
 
 NOWHERE = 0  # a place whose row and column of D are always zero
 BLOCK_WIDTH = 12  # the most states that a clock or a link has

@@ -13,10 +13,10 @@ from estimator.filters.calibrating.clock import CLOCK_STATES, PHASE
 from estimator.filters.calibrating.covariance import NOWHERE, ROUNDING, Covariance, Gain, Parts, add_square, square_root
 from estimator.filters.calibrating.layout import Layout
 from estimator.filters.calibrating.model import NEVER, RESOLUTION_NS, Kind
-from estimator.filters.network import groups
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import kernel
 from estimator.support.errors import warn
+from estimator.support.numerics import groups
 
 LINK_FAMILIES = ("in_plane", "cross_plane", "ambiguity")
 WORTH_SAVING = 36  # linked satellites, below which the exact filter is as quick

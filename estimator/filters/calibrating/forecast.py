@@ -18,9 +18,9 @@ from estimator.filters.calibrating.model import SYSTEM_TIME, Factor, Process, Sh
 from estimator.filters.calibrating.noise import StateNoise
 from estimator.filters.calibrating.normal_points import combine_rows
 from estimator.filters.calibrating.update import Estimate
-from estimator.filters.network import groups
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import in_place_kernel, kernel
+from estimator.support.numerics import groups
 
 DOUBT_SQUARE = 9.0  # a satellite is unusable while a likely hypothesis would move it by 3σ
 

@@ -19,9 +19,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from estimator.filters.network import groups
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import in_place, inner, kernel
+from estimator.support.numerics import groups
 
 CONCEIVABLE = 1e-5  # a smaller probability is neglected. It is the risk that one decision is wrong.
 _KEPT_LOG_ODDS = np.log(CONCEIVABLE / 100.0)  # against the best hypothesis

@@ -8,7 +8,7 @@ import numpy as np
 
 from estimator.filters.calibrating.model import SYSTEM_TIME
 from estimator.filters.calibrating.samples import Measurements
-from estimator.measurements import ON_TIME_S
+from estimator.observations import ON_TIME_S
 from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import in_place, in_place_kernel, kernel
 

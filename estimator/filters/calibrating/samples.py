@@ -11,7 +11,7 @@ from estimator.filters.calibrating.layout import CHANNEL, Layout
 from estimator.filters.calibrating.model import FACTORS, NEVER, RESOLUTION_NS, SYSTEM_TIME, Factor, Kind, Model
 from estimator.support.arrays import Floats, Ints, blanked
 from estimator.support.compiled import in_place, kernel
-from estimator.support.selection import upper_median
+from estimator.support.numerics import upper_median
 
 USED, HELD, DROPPED = range(3)  # a sample is held back from its normal point while it may be an outlier
 SAMPLE = np.dtype(

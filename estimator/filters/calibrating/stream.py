@@ -15,9 +15,7 @@ from estimator.filters.calibrating.model import SYSTEM_TIME, Model
 from estimator.filters.calibrating.results import Events, calibration_of, events_of, learnt_assumptions, noise_factors
 from estimator.filters.calibrating.size import Size
 from estimator.filters.calibrating.watch import Output
-from estimator.measurements import ON_TIME_S, EpochRows
-from estimator.observations import Observations
-from estimator.relativity import Relativity
+from estimator.observations import ON_TIME_S, EpochRows, Observations, Relativity
 from estimator.support.arrays import Floats, Ints, blanked, padded
 from estimator.support.errors import InputError, quote, warn
 from estimator.support.progress import reached

@@ -7,8 +7,7 @@ import numpy as np
 
 from estimator.filters.calibrating.inbox import DOWNLINK_ROW, LINK_ROW, UNSTATED_ARC, epoch_of, joined
 from estimator.filters.calibrating.index import Index
-from estimator.measurements import Earlier, EpochRows, obliquity_at
-from estimator.observations import Observations
+from estimator.observations import Earlier, EpochRows, Observations, obliquity_at
 from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import in_place_kernel
 

@@ -20,8 +20,8 @@ from estimator.filters.calibrating.ensembles import Ensembles
 from estimator.filters.calibrating.layout import NOTHING, Layout
 from estimator.filters.calibrating.model import SYSTEM_TIME, Kind
 from estimator.filters.calibrating.normal_points import Equations
-from estimator.filters.network import groups
 from estimator.support.arrays import Floats, Ints, padded
+from estimator.support.numerics import groups
 
 _INVISIBLE = 1e-7  # a signature of which less than this is left, in amplitude, is taken to be rounding
 

@@ -1,25 +1,154 @@
-"""Measured clock records, read and replayed."""
+"""Reading a measured clock record and replaying it as a satellite's clock. Start here, at `read_record`."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from estimator.files.clock_products import ClockSeries, read_clock_product
-from estimator.files.text import Source
 from estimator.support import limits
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.errors import quote, warn
-from igps_sim.clocks.records.cells import Column, Holds
-from igps_sim.clocks.records.columns import Roles, find_roles
-from igps_sim.clocks.records.headings import names_interval
-from igps_sim.clocks.records.kind import LARGEST_SWING, Kind, find_kind
-from igps_sim.clocks.records.mending import filled_frequency, find_jumps, find_markers, noise_of, unwrap
-from igps_sim.clocks.records.pulses import phase_of_pulses
-from igps_sim.clocks.records.sampling import ASSUMED, Sampling, find_sampling
-from igps_sim.clocks.records.sheet import Sheet, read_sheet, require_at_most, warn_of_lost_rows
-from igps_sim.clocks.records.statements import Statements, read_statements
-from igps_sim.scenario.record import Record
+from estimator.support.text import Source
+from igps_sim.clocks.noise import allan_deviation
+from igps_sim.clocks.records.cells import (
+    FRACTION,
+    HERTZ,
+    SECOND,
+    Column,
+    Holds,
+    Said,
+    Statements,
+    Unit,
+    read_statements,
+    reading_unit,
+)
+from igps_sim.clocks.records.sampling import (
+    ASSUMED,
+    Sampling,
+    filled_frequency,
+    find_jumps,
+    find_markers,
+    find_sampling,
+    noise_of,
+    phase_of_pulses,
+    unwrap,
+)
+from igps_sim.clocks.records.table import (
+    Roles,
+    Sheet,
+    find_roles,
+    names_interval,
+    read_sheet,
+    require_at_most,
+    warn_of_lost_rows,
+)
+from igps_sim.scenario.clocks import Clocks, Record
+from igps_sim.scenario.inputs import Inputs
+
+# --- Whether a record's readings are phase or frequency, and in what unit. The file and the scenario must agree.
+
+
+_KINDS = {"phase_s": SECOND, "phase_ns": Unit("time", 1e-9), "fractional_frequency": FRACTION, "frequency_hz": HERTZ}
+_NAMES = {unit: kind for kind, unit in _KINDS.items()}
+_LOWEST_OSCILLATOR_HZ = 1e3  # a smaller figure is an offset or a beat
+LARGEST_SWING = 1e-5  # of any clock's fractional frequency
+
+
+class Kind(NamedTuple):
+    is_phase: bool
+    scale: float  # turns a reading into seconds, or into fractional frequency
+    name: str
+
+
+def find_kind(column: Column, values: Floats, in_cells: Unit | None, said: Statements, given: str | None) -> Kind:
+    """`given` is the scenario's kind. A heading is about its own column, so it counts before a note."""
+    source = column.source
+    readings = values[np.abs(values) > 0.0]  # a zero may mark a gap
+    centre = float(np.median(readings)) if len(readings) else 0.0
+    own_units, quantities = _own_statements(column, in_cells)
+    noted_units = [each for each in said.units if each.firm]
+    if not (own_units or quantities):
+        quantities = [each for each in said.is_phase if each.firm]
+    units = own_units or noted_units
+    if given:
+        unit = _KINDS[given]
+        witness = f"the scenario says `kind: {given}`"
+        units = [each for each in units if _agree(each.value, unit)] or units  # notes may name several
+    elif units:
+        unit = units[0].value
+        witness = f"it says {quote(units[0].text)}"
+    else:
+        unit = _implied(column, readings, centre, said, quantities)
+        witness = f"its values look like {_name(unit)}"
+    is_phase = unit.of in ("time", "angle")
+    against: list[Said[Any]] = [each for each in units if not _agree(each.value, unit)]
+    for claim in against + [each for each in quantities if each.value != is_phase]:
+        what = f"its column is headed {claim.text}" if claim.line is None else f"the file says {quote(claim.text)}"
+        raise source.error(f"{what}, but {witness}. Correct one, or give the record's `kind`.", claim.line)
+    unit = units[0].value if units else unit
+    remarks = [*said.is_phase, *(Said(False, each.line, each.text, each.firm) for each in said.units if not each.firm)]
+    against = [each for each in noted_units if own_units and each.value.of == unit.of and not _agree(each.value, unit)]
+    for doubt in (against + remarks * all(each.value != is_phase for each in remarks))[:1]:
+        place = f", line {doubt.line}" if doubt.line else ""
+        warn(f"{source.name}{place}: it says {quote(doubt.text)}, but is read as {_name(unit)}, as {witness}.")
+    return Kind(is_phase, _scale(column, unit, centre, said.nominal_hz), _name(unit))
+
+
+def _own_statements(column: Column, in_cells: Unit | None) -> tuple[list[Said[Unit]], list[Said[bool]]]:
+    heading = column.heading.lower()
+    headed = reading_unit(column.heading)
+    units = [Said(headed, None, column.heading)] if headed and not in_cells else []
+    units += [Said(in_cells, int(column.lines[0]), column.cells[0])] if in_cells else []
+    quantities = [Said("phase" in heading, None, column.heading)] if ("phase" in heading) != ("freq" in heading) else []
+    return units, [] if units and not in_cells and "phase" not in heading else quantities
+
+
+def _agree(one: Unit, other: Unit) -> bool:
+    return one.of == other.of and (one.of == "hertz" or math.isclose(one.size, other.size))
+
+
+def _implied(column: Column, readings: Floats, centre: float, said: Statements, quantities: list[Said[bool]]) -> Unit:
+    claims = {each.value for each in quantities or said.is_phase}
+    steady = centre > _LOWEST_OSCILLATOR_HZ and np.ptp(np.percentile(readings, [25, 75])) < LARGEST_SWING * centre
+    if steady and True not in claims:
+        if not claims and abs(centre / float(f"{centre:.4g}") - 1.0) > LARGEST_SWING:  # no oscillator's nominal
+            column.guess(f"values such as {quote(column.cells[0])} are read as hertz", "`kind`")
+        return HERTZ
+    if said.stable32 and len(claims) == 1:  # its units are fixed
+        return SECOND if claims.pop() else FRACTION
+    if any(each.value == FRACTION for each in said.units) and True not in claims:
+        return FRACTION
+    raise column.source.error(
+        "cannot tell phase from frequency, or in what unit. Give the record's `kind`: phase_s, phase_ns, "
+        "fractional_frequency, or frequency_hz for whole readings such as 10000000.12."
+    )
+
+
+def _scale(column: Column, unit: Unit, centre: float, nominal_hz: float | None) -> float:
+    if unit.of in ("time", "ratio"):
+        return unit.size
+    if nominal_hz and (unit.of == "angle" or abs(centre * unit.size) < nominal_hz / 2.0):
+        return unit.size / nominal_hz
+    if unit.of == "hertz" and centre * unit.size > _LOWEST_OSCILLATOR_HZ:
+        return 1.0 / centre
+    raise column.fault(
+        0,
+        f"is {'an angle' if unit.of == 'angle' else 'no whole reading in hertz'}, which needs the oscillator's "
+        "frequency. Add a line such as '# nominal: 10 MHz', or check the record's `kind`.",
+    )
+
+
+def _name(unit: Unit) -> str:
+    general = {"time": "phase", "angle": "phase", "hertz": "frequency", "ratio": "fractional frequency"}[unit.of]
+    suffix = {"time": " s", "angle": " cycle", "hertz": " Hz", "ratio": ""}[unit.of]
+    return _NAMES.get(unit, f"{general} in units of {unit.size:.3g}{suffix}")
+
+
+# --- Measured clock records, read and replayed.
+
 
 _FEWEST_VALUES = 16  # to judge a table's layout and noise by
 _FEWEST_IN_NAMED_FORMAT = 8
@@ -186,3 +315,57 @@ def _warn_of_jumps(column: Column, rows: Ints, jumps: Ints, sigmas: Floats) -> N
     more = f" There are {len(jumps) - 1:,} more, as at line {', '.join(map(str, column.lines[others]))}." * bool(others)
     jump = f"the record jumps at {quote(column.cells[worst])}, by {sigmas.max():.2g} times its own noise.{more}"
     column.warn(worst, f"{jump} Jumps are replayed as they are: remove those that are not the clock's.")
+
+
+# --- What was understood of each clock record, so that its owner can check it.
+
+
+_MOST_TAUS = 5
+_FEWEST_SPANS = 3  # in the record, for an Allan deviation to mean much
+
+
+def summarise_records(sections: list[Clocks], inputs: Inputs) -> list[dict[str, Any]]:
+    """As summary.json holds them: once each, however many scenarios name it."""
+    records = dict.fromkeys(
+        (key, own.record)
+        for clocks in sections
+        for key, own in [("clocks", clocks), *((f"clocks.overrides.{sv}", own) for sv, own in clocks.overrides.items())]
+    )
+    summaries = [{"key": f"{key}.record", **_summary(record, inputs)} for key, record in records if record]
+    return [each | {"text": _sentence(each)} for each in summaries]
+
+
+def _summary(record: Record, inputs: Inputs) -> dict[str, Any]:
+    clock = read_record(inputs.read(record.path, limits.RECORD_BYTES), record)
+    return {
+        "file": inputs.shown_name(record.path),
+        "satellite": record.satellite,
+        "kind": clock.kind,
+        "readings": clock.readings,
+        "missing": clock.missing,
+        "interval_s": clock.interval_s,
+        "interval_origin": clock.interval_origin,
+        "span_s": clock.span_s,
+        "adev": _adev(clock),
+    }
+
+
+def _adev(clock: MeasuredClock) -> list[list[float]]:
+    """[τ in s, ADEV] at each decade of the interval, or in a short record at each octave."""
+    longest = len(clock.phase_ns) / _FEWEST_SPANS
+    spans = (10 if longest >= 100 else 2) ** np.arange(_MOST_TAUS)
+    spans = spans[spans <= longest]
+    adev = allan_deviation(clock.phase_ns * 1e-9, clock.interval_s, spans)
+    return [[float(span * clock.interval_s), float(f"{each:.4g}")] for span, each in zip(spans, adev, strict=True)]
+
+
+def _sentence(summary: dict[str, Any]) -> str:
+    span_s = summary["span_s"]
+    interval_s = summary["interval_s"]
+    span = f"{span_s / 86400.0:,.1f} days" if span_s > 3 * 86400.0 else f"{span_s / 3600.0:.3g} h"
+    adev = ", ".join(f"{value:.2g} at {tau_s:,.10g} s" for tau_s, value in summary["adev"])
+    return (
+        f"{summary['key']}: {' '.join(filter(None, [summary['file'], summary['satellite']]))} is read as "
+        f"{summary['kind']}: {summary['readings']:,} readings over {span}, at an interval of {interval_s:g} s "
+        f"({summary['interval_origin']}). ADEV {adev}."
+    )

@@ -1,20 +1,357 @@
-"""When each reading of a record was taken: from its tags, its counter, its header or the scenario."""
+"""Placing the readings of a clock record on an evenly spaced time grid."""
 
+import math
+import re
+from contextlib import suppress
+from decimal import Decimal
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter, uniform_filter1d
 
-from estimator.files.text import Source
-from estimator.support.arrays import Floats, Ints
+from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.errors import quote, warn
-from igps_sim.clocks.records.cells import Column
-from igps_sim.clocks.records.columns import Roles
-from igps_sim.clocks.records.grid import fit_grid
-from igps_sim.clocks.records.mending import noise_of
-from igps_sim.clocks.records.statements import LONGEST_INTERVAL_S, SHORTEST_INTERVAL_S, Said, Statements
-from igps_sim.clocks.records.tags import FORMER_DEFAULT_S, Hints, read_tags
-from igps_sim.clocks.records.units import tag_unit_s
-from igps_sim.scenario.record import Record
+from estimator.support.text import Source, parse_time
+from estimator.support.timescale import DAY_S
+from igps_sim.clocks.records.cells import (
+    LONGEST_INTERVAL_S,
+    SHORTEST_INTERVAL_S,
+    Column,
+    Holds,
+    Said,
+    Statements,
+    tag_unit_s,
+)
+from igps_sim.clocks.records.table import Roles
+from igps_sim.scenario.clocks import Record
+
+# --- The even sampling behind time tags that are rounded, jittered or missing.
+
+
+_WINDOW = 64  # rows over which the errors of tags average out
+_LONGEST_SLIP = 4  # rows in succession whose tags may be nearer a neighbour's place
+_MOST_MISPLACED = 0.2  # share of such rows
+_TAGGING_CLOCK_ERROR = 2e-4  # of a computer that is not steered
+
+
+class Grid(NamedTuple):
+    place: Ints  # (row,) in intervals from the first
+    interval_s: float
+
+
+def fit_grid(time_s: Floats, in_days: bool, coarse_allowed: bool) -> Grid | None:
+    """For sorted tags. None if they are no even sampling.
+
+    Tags that are coarser than the interval repeat. So do those of two channels, hence `coarse_allowed`.
+    """
+    steps_s = np.diff(time_s)
+    rows = np.arange(len(time_s))
+    if not (steps_s > 0.0).any():
+        return None
+    typical_s = float(np.median(steps_s[steps_s > 0.0]))
+    usual_s = steps_s[np.abs(steps_s / typical_s - 1.0) < 0.5]
+    interval_s = float(usual_s.mean()) if len(usual_s) else typical_s
+    # Rounding to a coarse unit makes steps of two sizes, in a pattern far more regular than that of gaps.
+    span = min(_WINDOW, len(steps_s) // 2)
+    tick_s = float(steps_s[steps_s > 0.0].min())
+    spans_s = time_s[span:] - time_s[:-span] if span else steps_s
+    regular = np.abs(spans_s - np.median(spans_s)) < 1.05 * tick_s
+    mean_s = float(spans_s[regular].mean()) / max(span, 1) if regular.any() else interval_s
+    if (
+        mean_s < 0.9 * tick_s
+        and np.mean(steps_s == 0.0) > 0.1
+        and np.ptp(time_s - _line(rows, time_s)) < tick_s + mean_s
+    ):
+        return _finished(rows, time_s) if coarse_allowed or in_days else None
+    if mean_s > 1.08 * interval_s or interval_s > 1.08 * mean_s:
+        is_round = in_days or abs(mean_s / float(f"{mean_s:.2g}") - 1.0) < 0.003
+        if is_round and mean_s > tick_s and _is_rounding(time_s, mean_s, tick_s, span):
+            interval_s = mean_s
+    place = _places(time_s, interval_s)
+    if place is not None and np.ptp(place):  # once more, with the interval that those places give
+        place = _places(time_s, float(np.polyfit(place, time_s, 1)[0]))
+    return None if place is None else _finished(place, time_s)
+
+
+def _line(place: Ints, time_s: Floats) -> Floats:
+    return np.polyval(np.polyfit(place, time_s, 1), place)
+
+
+def _is_rounding(time_s: Floats, interval_s: float, tick_s: float, span: int) -> bool:
+    off_s = time_s - interval_s * np.arange(len(time_s))
+    return bool(np.median(np.ptp(off_s[: len(off_s) // span * span].reshape(-1, span), axis=1)) < 1.05 * tick_s)
+
+
+def _places(time_s: Floats, interval_s: float) -> Ints | None:
+    turns = (time_s - time_s[0]) / interval_s
+    if turns[-1] > 1e12:
+        return None
+    # The lattice is followed, not fitted once, since the clock that made the tags may wander.
+    phasor = np.exp(1j * math.tau * turns)
+    local = uniform_filter1d(phasor.real, _WINDOW) + 1j * uniform_filter1d(phasor.imag, _WINDOW)
+    skipped = np.round(turns - np.unwrap(np.angle(local)) / math.tau).astype(np.int64) - np.arange(len(turns))
+    # A gap shifts every later tag, and a late tag only itself.
+    lasting = median_filter(skipped, 2 * _LONGEST_SLIP + 1, mode="nearest")
+    settled = np.minimum.accumulate(lasting[::-1])[::-1]
+    too_many_rows = uniform_filter1d((lasting != settled).astype(float), _WINDOW // 4).max() > 0.99
+    if too_many_rows or np.mean(skipped != settled) > _MOST_MISPLACED:
+        return None
+    for _ in range(_LONGEST_SLIP):  # a slip near a gap moves the median's edge, and the tags there move it back
+        padded = np.pad(settled, 1, mode="edge")
+        settled = np.maximum.accumulate(np.where((skipped == padded[:-2]) | (skipped == padded[2:]), skipped, settled))
+    return np.arange(len(turns)) + settled - settled[0]
+
+
+def _finished(place: Ints, time_s: Floats) -> Grid:
+    """With the interval rounded as far as the tags allow."""
+    interval_s = float(np.polyfit(place, time_s, 1)[0])
+    doubt = max(2.0 * float(np.ptp(time_s - _line(place, time_s)) / np.ptp(time_s)), _TAGGING_CLOCK_ERROR)
+    return Grid(place, rounded_within(interval_s, min(doubt, 0.01) * interval_s))
+
+
+def rounded_within(value: float, doubt: float) -> float:
+    """The roundest period, or period of the roundest rate, that is so near to `value`."""
+    for digits in range(1, 6):
+        for near in (float(f"{value:.{digits}g}"), 1.0 / float(f"{1.0 / value:.{digits}g}")):
+            if abs(near - value) <= doubt:
+                return near
+    return value
+
+
+# --- Values of a record that are not readings. What is certain is mended, and the rest is warned of.
+
+
+_FAR_SIGMAS = 8.0
+_SIGMAS_AT_90_PERCENT = 1.645
+_STABLE32_ZERO = 1e-99
+
+
+def noise_of(values: Floats) -> float:
+    """σ about the median, unmoved by a few wild values or by readings that mostly repeat."""
+    if not len(values):
+        return 0.0
+    sizes = np.abs(values - np.median(values))
+    return float(np.percentile(sizes, 90) / _SIGMAS_AT_90_PERCENT or np.percentile(sizes, 99.5))
+
+
+def find_markers(values: Floats, is_phase: bool, stable32: bool) -> Flags:
+    """Values that stand for a missing reading: zeros or nines that the record does not bear out."""
+    marked = np.isnan(values)
+    size = np.abs(values)
+    nines = 1.0 - size / 10.0 ** np.ceil(np.log10(np.maximum(size, 1.0)))
+    # 99, 9999.9 and the like: one unit in some place short of a power of ten.
+    is_nines = (size >= 99.0) & np.isclose(
+        np.log10(np.maximum(nines, 1e-20)) % 1.0 + 0.5, [[0.5], [1.5]], atol=1e-3
+    ).any(0)
+    suspect = ~marked & ((size <= _STABLE32_ZERO) | (values == -1.0) | (is_nines & (nines > 0.0) & (nines < 0.02)))
+    good = np.flatnonzero(~marked & ~suspect)
+    rows = np.flatnonzero(suspect)
+    if len(good) < 3 or not len(rows):
+        return marked
+    steps = np.diff(values[good]) / np.diff(good)
+    slope = float(np.median(steps)) if is_phase else 0.0
+    after = np.searchsorted(good, rows)
+    far = np.ones(len(rows), bool)
+    for near in (good[np.maximum(after - 1, 0)], good[np.minimum(after, len(good) - 1)]):
+        far &= np.abs(values[rows] - values[near] - slope * (rows - near)) > _FAR_SIGMAS * _spread(
+            values[good], steps
+        ) * np.sqrt(np.abs(rows - near))
+    marked[rows[far]] = True
+    # Among readings that hardly ever repeat, an exact zero is no chance. But phase may start and end at it.
+    zero = values == 0.0
+    zero[[0, -1]] &= not is_phase
+    most_alike = np.unique(values[good], return_counts=True)[1]
+    if stable32 or (len(most_alike) > len(good) / 2 and (zero.sum() > 3 * most_alike.max() or most_alike.max() == 1)):
+        marked |= zero
+    return marked
+
+
+def _spread(values: Floats, steps: Floats) -> float:
+    """The noise from one reading to the next. Where they mostly repeat, it is their last digit."""
+    levels = np.diff(np.unique(values))
+    return max(noise_of(steps), float(levels.min()) if len(levels) else 0.0)
+
+
+def unwrap(phase: Floats, place: Floats) -> tuple[Floats, Ints, float]:
+    """Phase that is known only within one period, made continuous; the rows at which it wrapped; and the period."""
+    steps = np.diff(phase)
+    reach = float(np.ptp(phase))
+    excess = steps - np.median(steps / np.diff(place)) * np.diff(place)
+    large = np.abs(excess) > reach / 2.0
+    adjacent = np.diff(place) < 1.5
+    none = (phase, np.zeros(0, np.int64), 0.0)
+    if not large.any() or not (adjacent & ~large).any():
+        return none
+    excess -= np.median(excess[adjacent & ~large]) * np.diff(place)  # frequent wraps had pulled the first median
+    sizes = np.abs(excess[large & adjacent] if (large & adjacent).any() else excess[large])
+    doubt = _FAR_SIGMAS / 2.0 * noise_of(excess[adjacent & ~large]) + 1e-9 * reach
+    period = rounded_within(float(np.median(sizes)), doubt / np.sqrt(len(sizes)))
+    turns = np.round(excess / period)
+    if period < 10.0 * doubt or np.abs(sizes - period).max() > 2.0 * doubt or reach > period + doubt:
+        return none
+    # One step in a quiet record also spans its range. A wrap goes from edge to edge of a counter's window, or recurs.
+    in_window = any(low <= phase.min() and phase.max() <= low + period for low in (0.0, -period / 2.0, -period))
+    if not (in_window or np.ptp(np.cumsum(np.append(0.0, turns))) > 1):
+        return none
+    return phase - period * np.cumsum(np.append(0.0, turns)), np.flatnonzero(turns) + 1, period
+
+
+def find_jumps(values: Floats, place: Floats, is_phase: bool) -> tuple[Ints, Floats]:
+    """The first row of each jump far beyond the record's own noise, and its size in σ."""
+    changes = np.diff(np.diff(values) / np.diff(place)) if is_phase else np.diff(values)
+    sigma = max(noise_of(changes), 4.0 * np.spacing(np.abs(values).max()))
+    sigmas = np.abs(changes - np.median(changes)) / sigma
+    far = np.flatnonzero(sigmas > _FAR_SIGMAS)
+    firsts = far[np.diff(far, prepend=-9) > 2]
+    return firsts + 1 + is_phase, sigmas[firsts]
+
+
+def filled_frequency(frequency: Floats, place: Ints) -> Floats:
+    """A gap takes the mean of as many readings on each side. One noisy reading, held, would be a step in phase."""
+    whole = np.empty(place[-1] + 1)
+    sums = np.append(0.0, np.cumsum(frequency))
+    missing = np.diff(place) - 1
+    after = np.flatnonzero(missing) + 1
+    first = np.maximum(after - missing[after - 1], 0)
+    stop = np.minimum(after + missing[after - 1], len(frequency))
+    absent = np.ones(len(whole), bool)
+    absent[place] = False
+    whole[place] = frequency
+    whole[absent] = np.repeat((sums[stop] - sums[first]) / (stop - first), missing[after - 1])
+    return whole
+
+
+# --- A record's time tags in seconds, whatever they are written in.
+
+
+FORMER_DEFAULT_S = 1.0  # release 0.1.0 stored this interval in every scenario that gave none
+_UNITS_S = {"seconds": 1.0, "days": DAY_S, "ms": 1e-3, "minutes": 60.0, "hours": 3600.0, "µs": 1e-6, "ns": 1e-9}
+_DAY_RANGES = [(36204.0, 70000.0), (2436204.0, 2470000.0)]  # MJD and JD, from 1958 to 2050
+_UNIX_S = (3e8, 4e9)
+_BEST_DAILY_ADEV = 1e-16
+_OF_TWO_FIELDS_S = (1.0, 60.0, 3600.0)  # the units that can say what a time such as 10:42 means
+_TIME_OF_DAY = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(am|pm)?\s*(?:z|utc|gmt)?", re.IGNORECASE)
+_SLASHED = re.compile(r"^(\d\d?)[/-](\d\d?)[/-](?:(\d\d)|)(\d\d)(?!\d)")
+
+
+class Hints(NamedTuple):
+    """What may settle the unit of bare numbers."""
+
+    given_unit_s: float | None  # by the scenario
+    noted_unit_s: float | None  # by the file's notes
+    interval_s: float | None  # from the file or the scenario
+    phase_step_s: float | None  # the noise from one reading to the next, if they are phase
+
+
+def read_tags(columns: list[Column], hints: Hints) -> tuple[Floats, float]:
+    """Seconds from any origin, and the unit that they were written in.
+
+    Of several columns, the finest is used. Whole days or weeks are added to seconds that start afresh in each.
+    """
+    finest = max(columns, key=lambda column: len(set(column.cells)))
+    if finest.content is Holds.TIME:
+        return _calendar_s(finest, hints), 1.0
+    values, in_cells = finest.numbers()
+    for row in np.flatnonzero(np.isnan(values))[:1]:
+        raise finest.fault(row, "stands where the time should be.")
+    own_s = in_cells.size if in_cells and in_cells.of == "time" else tag_unit_s(finest.heading)
+    if hints.given_unit_s and own_s not in (None, hints.given_unit_s):
+        finest.warn(0, "the file gives its times another unit than the scenario's `time_unit`, which counts.")
+    unit_s = hints.given_unit_s or own_s
+    for coarse in columns:
+        period_s = tag_unit_s(coarse.heading) or 0.0
+        within_s = values * (unit_s or 1.0)
+        is_whole = coarse is not finest and period_s >= DAY_S and np.all(coarse.values % 1.0 == 0.0)
+        if is_whole and np.all((within_s >= 0.0) & (within_s <= period_s)):
+            return coarse.offsets() * period_s + within_s, 1.0
+    unit_s = unit_s or _unit_s(finest, values, hints)
+    return finest.offsets() * unit_s + (_restarts_s(values) if unit_s == 1.0 else 0.0), unit_s
+
+
+def _restarts_s(time_s: Floats) -> Floats:
+    """What to add to seconds of a day, or of a week, that start again from zero."""
+    falls_s = -np.diff(time_s, prepend=time_s[0])
+    for period_s in (DAY_S, 7.0 * DAY_S):
+        if time_s.min() >= 0.0 and time_s.max() <= period_s and (falls_s > 0.9 * period_s).any():
+            return period_s * np.cumsum(falls_s > period_s / 2.0)
+    return np.zeros(len(time_s))
+
+
+def _calendar_s(column: Column, hints: Hints) -> Floats:
+    first = _TIME_OF_DAY.fullmatch(column.cells[0])
+    if hints.given_unit_s and not (first and not first[3] and hints.given_unit_s in _OF_TWO_FIELDS_S):
+        column.warn(0, f"`time_unit` has no effect on times such as {quote(column.cells[0])}. Remove it.")
+    if first:
+        time_s = np.array([_time_of_day_s(column, row) for row in range(len(column.cells))])
+        if not (first[3] or first[4] or hints.interval_s or hints.given_unit_s):
+            column.guess(f"times such as {quote(first[0])} are read as hours and minutes", "`time_unit`: min or s")
+        time_s /= 60.0 if hints.given_unit_s == 1.0 and not first[3] else 1.0
+        return time_s + _restarts_s(time_s)
+    readings = []
+    for month, day in ((1, 2), (2, 1)) if _SLASHED.match(column.cells[0]) else ():
+        with suppress(ValueError):
+            readings.append(_parsed_s(column, [_in_iso_order(cell, month, day) for cell in column.cells]))
+    # Only differences matter, and the right order of day and month gives the shorter span.
+    return min(readings, key=lambda time_s: float(np.ptp(time_s))) if readings else _parsed_s(column, column.cells)
+
+
+def _in_iso_order(cell: str, month: int, day: int) -> str:
+    return _SLASHED.sub(lambda date: f"{date[3] or 20}{date[4]}-{date[month]}-{date[day]}", cell)
+
+
+def _parsed_s(column: Column, cells: list[str]) -> Floats:
+    time_s = np.empty(len(cells))
+    for row, cell in enumerate(cells):
+        try:
+            time_s[row] = parse_time(cell)
+        except ValueError as error:
+            raise column.source.error(f"{error}.", int(column.lines[row])) from None
+    return time_s
+
+
+def _time_of_day_s(column: Column, row: int) -> float:
+    match = _TIME_OF_DAY.fullmatch(column.cells[row])
+    if not match:
+        raise column.fault(row, "is not a time of day, as the other tags are.")
+    hour = float(match[1]) % 12 + 12 * (match[4].lower() == "pm") if match[4] else float(match[1])
+    return 3600.0 * hour + 60.0 * int(match[2]) + float((match[3] or "0").replace(",", "."))
+
+
+def _unit_s(column: Column, values: Floats, hints: Hints) -> float:
+    """Of bare numbers. It is sure if a note or an interval gives it, or they are dates that fit no other unit."""
+    steps = np.diff(np.unique(values))
+    step = float(np.mean(steps[steps < 2.5 * np.median(steps)])) if len(steps) else 1.0
+    dated = any(lowest <= values.min() and values.max() <= highest for lowest, highest in _DAY_RANGES)
+    if hints.noted_unit_s and (dated or hints.noted_unit_s != DAY_S or values.max() < _DAY_RANGES[0][0]):
+        return hints.noted_unit_s
+    interval_s = hints.interval_s or 0.0
+    fitting = [name for name, unit_s in _UNITS_S.items() if abs(step * unit_s - interval_s) < 0.02 * interval_s]
+    if fitting and (interval_s != FORMER_DEFAULT_S or (fitting == ["seconds"] and not dated)):
+        return _UNITS_S[fitting[0]]
+    counts_rows = step == 1.0 and len(steps) > 0.9 * len(values) and all(map(str.isdigit, column.cells))
+    if counts_rows and interval_s not in (0.0, FORMER_DEFAULT_S):
+        return interval_s
+    for unit_s in (1.0, 1e-3, 1e-6, 1e-9):
+        if _UNIX_S[0] < values[0] * unit_s < _UNIX_S[1] and (unit_s < 1.0 or step < 900.0):  # or it counts ms
+            return unit_s
+    minutes = step * DAY_S / 60.0
+    odd_in_seconds = abs(step / float(f"{step:.2g}") - 1.0) > 2e-3
+    like_days = odd_in_seconds and step < 0.1 and abs(minutes / max(round(minutes), 1) - 1.0) < 2e-3
+    like_days |= step < 0.9 * SHORTEST_INTERVAL_S
+    if dated and like_days:
+        return DAY_S
+    if dated and not fitting and hints.phase_step_s is None:
+        raise column.fault(0, "may be seconds or a Julian day. Give the record's `time_unit` or `interval_s`.")
+    # Julian days look like the seconds of an afternoon, unless as days they make the clock too good to be true.
+    like_days |= dated and (hints.phase_step_s or 0.0) > _BEST_DAILY_ADEV * step * DAY_S
+    name = fitting[0] if fitting else "days" if like_days else "seconds"
+    column.guess(f"values such as {quote(column.cells[0])} are read as times in {name}", "`time_unit` or `time_column`")
+    return _UNITS_S[name]
+
+
+# --- When each reading of a record was taken: from its tags, its counter, its header or the scenario.
+
 
 ASSUMED = "assumed"
 _SAME_INTERVAL = 0.01
@@ -118,3 +455,34 @@ def _on_grid(roles: Roles, values: Floats, time_s: Floats, unit_s: float, stated
         )
     interval_s = float(np.median(np.diff(time_s))) if len(rows) > 1 else 1.0
     return Sampling(rows, time_s / interval_s, interval_s, "the median of uneven times", time_s / interval_s)
+
+
+# --- Records that hold the time of each pulse. A pulse's phase is its distance from a whole number of periods.
+
+
+_RATE_ERROR = 1e-4  # of the worst crystal
+
+
+def phase_of_pulses(column: Column, values: Floats, unit_s: float, sampling: Sampling) -> tuple[Floats, Sampling]:
+    """Other phase comes back as it is. Periods are removed in decimal, since a float holds 16 digits of a stamp."""
+    rows = sampling.rows[np.isfinite(values[sampling.rows])]
+    step_s = unit_s * float(np.median(np.diff(values[rows])))
+    agrees = not differ(step_s, sampling.interval_s)
+    is_open = sampling.interval_s == FORMER_DEFAULT_S and sampling.tagged_place is None
+    if not (agrees or (is_open and 0.9 * SHORTEST_INTERVAL_S < step_s < LONGEST_INTERVAL_S)):
+        return values, sampling
+    period_s = rounded_within(step_s, _RATE_ERROR * step_s)
+    period = Decimal(repr(period_s)) / Decimal(repr(unit_s))
+    steps = [later - earlier for earlier, later in pairwise(column.decimals(rows))]
+    counts = [round(step / period) for step in steps]
+    excess = np.array([float(step - count * period) for step, count in zip(steps, counts, strict=True)])
+    if np.median(np.abs(excess)) > 10.0 * _RATE_ERROR * float(period):
+        return values, sampling
+    if not (agrees and sampling.origin != ASSUMED) and "stamp" not in column.heading.lower():
+        column.guess(f"its values are read as the times of pulses {period_s:g} s apart", "`interval_s`")
+    for row in rows[1:][np.less(counts, 1)][:1]:
+        column.warn(row, "this stamp is no later than the one before, and is read as the next pulse.")
+    phase = np.full(len(values), np.nan)
+    phase[rows] = np.append(0.0, np.cumsum(excess))
+    place = np.append(0.0, np.cumsum(np.maximum(np.array(counts, float), 1.0)))
+    return phase, Sampling(rows, place, period_s, "from its timestamps")

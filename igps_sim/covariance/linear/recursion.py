@@ -22,7 +22,7 @@ from scipy.linalg import blas, cholesky, lapack
 
 from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import kernel
-from estimator.support.symmetric import TILE, mirror
+from estimator.support.numerics import TILE, mirror
 from igps_sim.covariance.linear.sources import Source
 from igps_sim.covariance.linear.system import (
     AddedVariances,

@@ -19,10 +19,9 @@ from igps_sim.covariance.model.satellites import Times
 from igps_sim.covariance.model.station_time import station_time
 from igps_sim.geometry.availability import Availability, orbit_growth_m
 from igps_sim.geometry.layout import Geometry
-from igps_sim.links.atmosphere import zenith_troposphere_ns
-from igps_sim.scenario.ground import Station
-from igps_sim.scenario.links import Downlinks
 from igps_sim.scenario.schema import Scenario
+from igps_sim.scenario.system import Downlinks, Station
+from igps_sim.simulation.error_sources import zenith_troposphere_ns
 
 _ORBIT_SOURCES = (Source.EPHEMERIS, Source.EPHEMERIS_GROWTH)  # the second is absent if nothing grows
 _LEAST_NOISE_NS2 = 1e-12

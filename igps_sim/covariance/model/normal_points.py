@@ -13,13 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.reduction.ranging import LIGHT_M_PER_NS, MARGIN
+from estimator.ranging import LIGHT_M_PER_NS, MARGIN
 from estimator.support.arrays import Floats, Ints
 from igps_sim.covariance.linear.nodes import Nodes
 from igps_sim.geometry.availability import Availability
 from igps_sim.geometry.layout import Geometry
-from igps_sim.links.atmosphere import daylight, shell_cosine
-from igps_sim.orbits.operations import WAVE_SIZES, error_waves
+from igps_sim.simulation.error_sources import WAVE_SIZES, daylight, error_waves, shell_cosine
 
 _LONGEST_SPACINGS = 1.25
 _COARSE_ORDER = 8  # of the Gauss–Legendre rule that takes each mean

@@ -2,7 +2,7 @@
 
 from igps_sim.geometry.availability import Availability, is_loss_unscored, orbits_outgrow
 from igps_sim.scenario.schema import Scenario
-from igps_sim.simulation.anomalies import anomalies_in_force
+from igps_sim.simulation.world import anomalies_in_force
 
 _FEWEST_SPACINGS = 3
 

@@ -8,9 +8,8 @@ import numpy as np
 
 from estimator.support.arrays import Floats, Ints
 from estimator.support.timescale import DAY_S
-from igps_sim.clocks.disturbances import THERMAL_MEAN, thermal_shapes_ns
 from igps_sim.clocks.noise import ClockNoise
-from igps_sim.clocks.oscillators import behaviour, data_sheet, oscillator_of
+from igps_sim.clocks.satellites import THERMAL_MEAN, behaviour, data_sheet, oscillator_of, thermal_shapes_ns
 from igps_sim.covariance.linear.nodes import Nodes
 from igps_sim.covariance.linear.sources import Source
 from igps_sim.covariance.linear.system import NO_STATE, Process, System, Term, over_gaps
@@ -18,8 +17,8 @@ from igps_sim.covariance.model.clock_states import ClockStates, clock_states
 from igps_sim.geometry.layout import Geometry
 from igps_sim.scenario.clocks import Clocks
 from igps_sim.scenario.inputs import Inputs
-from igps_sim.scenario.links import Delays
 from igps_sim.scenario.schema import Scenario
+from igps_sim.scenario.system import Delays
 
 
 class ClockKind(NamedTuple):

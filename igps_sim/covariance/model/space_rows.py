@@ -20,8 +20,8 @@ from igps_sim.covariance.model.clock_states import gauss_markov_process
 from igps_sim.covariance.model.satellites import Times
 from igps_sim.geometry.availability import Availability
 from igps_sim.geometry.layout import Geometry
-from igps_sim.links.crosslinks import AMBIGUITY_NS
-from igps_sim.scenario.links import Crosslinks, OnboardGnss
+from igps_sim.scenario.system import Crosslinks, OnboardGnss
+from igps_sim.simulation.links import AMBIGUITY_NS
 
 
 class Means(NamedTuple):

@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import block_diag
 
-from estimator.reduction.station_clock import PRIOR_SIGMAS
+from estimator.reduction import PRIOR_SIGMAS
 from estimator.support import clock_model
 from estimator.support.arrays import Flags, Floats
 from estimator.support.compiled import kernel
@@ -22,7 +22,7 @@ from igps_sim.covariance.linear.nodes import Nodes
 from igps_sim.covariance.linear.sources import Source
 from igps_sim.covariance.linear.system import Process
 from igps_sim.covariance.model.clock_states import clock_states, gauss_markov_process
-from igps_sim.scenario.ground import Ground
+from igps_sim.scenario.system import Ground
 
 _LEAST_GPS_SIGMA_NS = 1e-2  # that the station's filter will believe
 

@@ -23,9 +23,9 @@ from estimator.report.style import (
 from igps_sim.pipeline import Outcome, run_checked
 from igps_sim.report.labels import counted, nanoseconds, significant
 from igps_sim.report.plots import fit_error_and_sigma, reported_sigma_ns, time_axis
-from igps_sim.scenario.keys import with_values
+from igps_sim.scenario.loading import with_values
+from igps_sim.scoring.alerts import WINDOW_EPOCHS, step_errors_ns
 from igps_sim.scoring.metrics import downlink_residuals_ns, two_sigma
-from igps_sim.scoring.steps import WINDOW_EPOCHS, step_errors_ns
 from igps_sim.simulation.world import iridium_estimates
 
 

@@ -24,16 +24,14 @@ from igps_sim.report.labels import (
 )
 from igps_sim.report.run.integrity import has_integrity_to_tell
 from igps_sim.report.system import after_warm_up, clocks_line, links_line, scenario_lines
-from igps_sim.scenario.users import Receiver
-from igps_sim.scoring.errors import KINDS
-from igps_sim.scoring.exceedance import Sizes
+from igps_sim.scenario.system import Receiver
+from igps_sim.scoring.alerts import WINDOW_EPOCHS
+from igps_sim.scoring.errors import KINDS, Sizes
 from igps_sim.scoring.integrity import measured_satellites
 from igps_sim.scoring.metrics import Metrics, consistency, two_sigma
-from igps_sim.scoring.steps import WINDOW_EPOCHS
 from igps_sim.scoring.time_scale import TimeScale
-from igps_sim.users.masks import MASKS
-from igps_sim.users.positioning import Positioning
-from igps_sim.users.timing import GPS_CODE_CELLS, Timing, code_cells
+from igps_sim.users.broadcast import Positioning
+from igps_sim.users.timing import GPS_CODE_CELLS, MASKS, Timing, code_cells
 
 _NOTABLE_RATIO = 2.0
 

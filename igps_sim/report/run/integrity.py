@@ -8,8 +8,7 @@ from estimator.estimates import ALL, Alert
 from igps_sim.pipeline import Outcome
 from igps_sim.report.labels import counted, nanoseconds, significant
 from igps_sim.scenario.faults import Anomaly
-from igps_sim.scoring.alerts import AlertScore, score_alerts
-from igps_sim.scoring.steps import sort_reports
+from igps_sim.scoring.alerts import AlertScore, score_alerts, sort_reports
 
 _NOTABLE_USABLE_SHARE = 0.999
 _MOST_NOTICES = 20  # listed for each filter

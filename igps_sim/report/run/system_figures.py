@@ -8,17 +8,16 @@ from matplotlib.ticker import LogLocator, NullLocator
 
 from estimator.report.style import Plate, colour, legend, panels, plain, plain_log_ticks, plate, thinned
 from estimator.support.arrays import Floats
-from igps_sim.clocks.oscillators import data_sheet
-from igps_sim.clocks.stability import allan_deviation, octave_spans, time_deviation
-from igps_sim.links.crosslinks import uwp_errors
+from igps_sim.clocks.noise import allan_deviation, octave_spans, time_deviation
+from igps_sim.clocks.satellites import data_sheet
 from igps_sim.pipeline import Outcome
 from igps_sim.report.labels import nanoseconds
 from igps_sim.report.plots import draw_world, land_deg, time_axis
 from igps_sim.report.run.findings import positionings, time_scales, timings
+from igps_sim.simulation.links import uwp_errors
 from igps_sim.streams import Streams
-from igps_sim.users.masks import MASKS, limit_ns
-from igps_sim.users.positioning import LONGITUDE_EDGES_DEG, SINE_LATITUDE_EDGES
-from igps_sim.users.timing import Timing
+from igps_sim.users.broadcast import LONGITUDE_EDGES_DEG, SINE_LATITUDE_EDGES
+from igps_sim.users.timing import MASKS, Timing, limit_ns
 
 
 def stability(run: Outcome, satellites: list[int]) -> Plate:

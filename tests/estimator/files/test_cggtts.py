@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from estimator import Assumptions, InputError, InputWarning, estimate, read_observations
-from estimator.files.text import read_source
+from estimator.support.text import read_source
 from estimator.support.timescale import utc_text
 from tests.cggtts_text import cggtts, track
 

@@ -11,7 +11,7 @@ import pytest
 
 from estimator import Assumptions, Estimates, InputError, InputWarning, estimate, read_observations
 from estimator.diagnostics import supported_assumptions
-from estimator.files.times import parse_time
+from estimator.support.text import parse_time
 from estimator.support.timescale import utc_text
 from tests import synthetic
 from tests.helpers import allowing, estimate_command, rms

@@ -12,10 +12,10 @@ import xarray as xr
 from estimator import Estimates, InputError, InputWarning, estimate, read_observations
 from estimator.diagnostics import doubts, evidence
 from estimator.estimates import Alert
+from estimator.files.clock_products import clock_lines
 from estimator.files.estimates_out import write_estimates
-from estimator.files.observations_out import write_observations
+from estimator.files.observation_folder import write_observations
 from estimator.files.output import open_output
-from estimator.files.rinex import clock_lines
 from tests import synthetic
 from tests.helpers import PAPER, SMALL, allowing, estimate_command, sets, simulate_command, world
 

@@ -7,12 +7,11 @@ import allantools
 import numpy as np
 import pytest
 
-from estimator.files.text import Source, read_source
-from estimator.files.times import parse_time
+from estimator.support.text import Source, parse_time, read_source
 from estimator.support.timescale import utc_text
 from igps_sim import InputError, InputWarning
 from igps_sim.clocks.records.replay import read_record
-from igps_sim.scenario.record import Record
+from igps_sim.scenario.clocks import Record
 from tests.helpers import allowing, run
 
 TEXT = "name: Tromsø\n\nseed: 2\n"

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from estimator import Estimates
-from estimator.files.rinex import clock_lines
-from estimator.relativity import Relativity
+from estimator.files.clock_products import clock_lines
+from estimator.observations import Relativity
 from estimator.support.timescale import utc_text
 from tests import synthetic
 from tests.helpers import estimate_command

@@ -98,7 +98,7 @@ def test_a_long_wait_is_said_with_the_time_left_and_a_short_one_is_not():
 def test_filters_say_how_far_they_have_got(name, monkeypatch):
     observations, said, seconds = world(RINGS, {"duration_hours": 1})[1], [], count(step=10)
     whole = estimate(observations, name)
-    monkeypatch.setattr("estimator.filters.paper.filter._WORK_AT_ONCE", 50 * 33**3)
+    monkeypatch.setattr("estimator.filters.paper._WORK_AT_ONCE", 50 * 33**3)
     monkeypatch.setattr("estimator.filters.calibrating.stream._SAMPLES_AT_ONCE", 1)
     with progress_said(said.append, lambda: next(seconds)):
         np.testing.assert_allclose(estimate(observations, name).bias_ns, whole.bias_ns, rtol=0, atol=1e-6)

@@ -1,0 +1,174 @@
+"""The work of `python -m estimator`: read an observation folder, filter it, check the estimates and write them.
+
+With `--resume`, the real-time filter continues from the state that the previous folder left.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from estimator.diagnostics import defaults_text, far_from_given, supported_assumptions, warn_of_doubts
+from estimator.estimates import UNTIED_NS, Estimates, Filter
+from estimator.files.estimates_out import FILE_NAMES, write_estimates
+from estimator.files.folder_settings import SETTINGS_FILE, SUPPORTED_FILE, FolderSettings
+from estimator.files.observation_folder import Earlier, read_folder, read_observations
+from estimator.files.output import OutputFolder, open_output
+from estimator.files.state import STATE_FILE, Arrays, arrays_of, read_state, with_announced, write_state
+from estimator.filters.calibrating.filters import CalibratingFilter
+from estimator.filters.calibrating.stream import Stream
+from estimator.filters.loading import load_filter
+from estimator.filters.running import one_blas_thread, run_filter, warn_of_unused
+from estimator.observations import Observations, Relativity, between_epochs
+from estimator.support.errors import InputError, warn
+from estimator.support.terminal import say
+from estimator.support.timescale import utc_text
+
+# --- One folder after another through the real-time filter, with the results of a single run over them all.
+
+
+_EPOCH_ARRAYS = ("bias_ns", "sigma_ns", "rate_ns_per_s", "nis", "usable", "group_sigma_ns")
+
+
+class Leg(NamedTuple):
+    observations: Observations
+    estimates: Estimates
+    state: Arrays
+
+
+def first_leg(options: CalibratingFilter, observations: Observations) -> Leg:
+    return _run(Stream(options.setup_for(observations)), observations)
+
+
+def next_leg(options: CalibratingFilter, folder: Path, calibrated: list[str], earlier_out: Path) -> Leg:
+    """It starts at the epoch after the last of `earlier_out`."""
+    path = earlier_out / STATE_FILE
+    stream = read_state(path)
+    setup = stream.setup
+    for key, value in options.model_dump(exclude_unset=True).items():
+        if value != (held := getattr(setup, key)):
+            was = "not given" if held is None else f"{held:g}"
+            raise InputError(f"--option {key}: it was {was} in {earlier_out}, and cannot change.")
+    stream.retire()
+    names = tuple(stream.index.satellites.of_label), tuple(stream.index.stations.of_label)
+    earlier = Earlier(stream.gps_s(stream.epoch + 1), round(setup.step_s), setup.assumptions, *names)
+    observations = read_folder(folder, calibrated, earlier)
+    if len(observations.time_s) < 2:
+        raise InputError(f"{folder}: reaches no epoch after {utc_text(earlier.last_gps_s)}, where {earlier_out} ended.")
+    try:
+        leg = _run(stream, observations)
+    except InputError as error:
+        raise InputError(f"{folder} does not fit {path}: {error}") from None
+    arrays = {name: getattr(leg.estimates, name)[1:] for name in _EPOCH_ARRAYS}
+    steps = [step._replace(epoch=step.epoch - 1) for step in leg.estimates.steps]
+    alerts = [alert._replace(epoch=max(alert.epoch - 1, 0)) for alert in leg.estimates.alerts]
+    estimates = replace(leg.estimates, steps=steps, alerts=alerts, **arrays)
+    return Leg(_after_first_epoch(leg.observations), estimates, leg.state)
+
+
+def _run(stream: Stream, observations: Observations) -> Leg:
+    """The state is taken before the last epoch is used, since the next folder may hold more of that epoch."""
+    state: Arrays = {}
+    with one_blas_thread():
+        estimates = stream.feed(observations, before_last_epoch=lambda: state.update(arrays_of(stream)))
+    state["header"] = with_announced(state["header"], stream.announced)
+    calibrated = tuple(name for name in observations.stations if name in stream.calibrated)
+    # The state keeps the relativity that an earlier folder gave, and the estimates contain it.
+    terms = stream.relativity[stream.index.satellites.numbers(observations.satellites)]
+    relativity = Relativity(terms) if terms.any() else None
+    return Leg(replace(observations, calibrated=calibrated, relativity=relativity), estimates, state)
+
+
+def _after_first_epoch(observations: Observations) -> Observations:
+    step_s = observations.step_s
+    count = len(observations.time_s)
+    return replace(
+        observations,
+        start_gps_s=observations.start_gps_s + step_s,
+        crosslinks=between_epochs(observations.crosslinks, 1, count),
+        downlinks=replace(observations.downlinks, time_s=np.subtract(observations.downlinks.time_s, step_s)),
+        onboard=observations.onboard and between_epochs(observations.onboard, 1, count),
+    )
+
+
+# --- From an observation folder to a folder of estimates: read, filter, check, write.
+
+
+class Request(NamedTuple):
+    filter_name: str
+    options: dict[str, Any]
+    calibrated: list[str]
+    resume: Path | None
+    rinex_system: str
+    rinex_version: str
+    report: bool
+
+
+def estimate_folder(folder: Path, out: Path, request: Request, overwrite: bool) -> str:
+    """Returns a summary for the terminal."""
+    estimator = load_filter(request.filter_name, request.options)
+    if request.resume and type(estimator) is not CalibratingFilter:
+        raise InputError(f"--resume: only the filter 'calibrating' can go on from a state, not {request.filter_name}.")
+    with open_output(out, "estimates", overwrite) as output:
+        # The user's own file must stay as it is.
+        settings_name = SUPPORTED_FILE if folder.is_dir() and folder.samefile(out) else SETTINGS_FILE
+        output.reserve([*FILE_NAMES, STATE_FILE, settings_name, *["report.html"] * request.report])
+        observations, estimates, state = _filtered(folder, estimator, request)
+        referenced = observations.calibrated or observations.onboard or not observations.stations
+        if not referenced and estimates.station_bias_ns is not None:
+            warn("no station is --calibrated, so the stations' mean bias is in every estimate, and in its σ.")
+        warn_of_doubts(observations, estimates)
+        _write_supported(output, out / settings_name, observations, estimates)
+        write_estimates(output, observations, estimates, request.rinex_system, request.resume, request.rinex_version)
+        if state:
+            with output.create(STATE_FILE) as path:
+                write_state(path, state)
+        if request.report:
+            from estimator.report.estimates_page import write_report  # matplotlib is slow to load
+
+            write_report(output, folder.resolve().name, request.filter_name, observations, estimates)
+    return f"{_summary(observations, estimates)}\nEstimates are in {out}"
+
+
+def _write_supported(output: OutputFolder, path: Path, observations: Observations, estimates: Estimates) -> None:
+    supported = supported_assumptions(observations, estimates)
+    settings = FolderSettings.of(observations).model_copy(update={"assumptions": supported})
+    output.write(path.name, settings.model_dump_json(indent=1, warnings=False) + "\n")
+    if phrases := far_from_given(observations.assumptions, supported):
+        warn(
+            f"the data support other assumptions: {'; '.join(phrases)}. To use them, copy {path} into the observation "
+            f"folder as {SETTINGS_FILE}, and run again without --resume."
+        )
+
+
+def _filtered(folder: Path, estimator: Filter, request: Request) -> Leg:
+    live = estimator if type(estimator) is CalibratingFilter else None
+    if live and request.resume:
+        say(f"Going on from {request.resume}")
+        return next_leg(live, folder, request.calibrated, request.resume)
+    observations = read_observations(folder, request.calibrated)
+    if observations.defaults:
+        say(defaults_text(observations.defaults))
+    warn_of_unused(request.filter_name, estimator, observations)
+    say(f"Filtering with {request.filter_name}")
+    if live:
+        return first_leg(live, observations)
+    return Leg(observations, run_filter(request.filter_name, estimator, observations)[0], {})
+
+
+def _summary(observations: Observations, estimates: Estimates) -> str:
+    last_ns = estimates.sigma_ns[-1]
+    tied = last_ns < UNTIED_NS
+    lines = [
+        f"{len(observations.satellites)} satellites, {len(observations.time_s):,} epochs, "
+        f"{len(observations.passes):,} passes from {len(observations.stations)} stations",
+        f"Adjustments found: {len(estimates.steps)}.",
+    ]
+    if tied.any():
+        lines[-1] += f" Median σ at the last epoch: {np.median(last_ns[tied]):.3g} ns"
+    if estimates.alerts:
+        lines.append(f"Alerts: {len(estimates.alerts)}, in alerts.csv")
+    if not tied.all():
+        lines.append(f"Clocks that nothing has tied to system time: {np.sum(~tied)}")
+    return "\n".join(lines)

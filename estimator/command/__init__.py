@@ -1,1 +1,0 @@
-"""What `python -m estimator` does once its flags are read."""

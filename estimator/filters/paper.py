@@ -1,0 +1,326 @@
+"""The bias-only filter of Pratt et al. (Eq. 10–11). docs/filters.md gives the choices the paper leaves open.
+
+The state x (satellite,) is each clock's bias, a random walk. With q the process noise of one epoch:
+
+    prediction    x ← x        P ← P + q I
+    a link        z = x_a − x_b + v
+    a pass        z = x_i + v, where z is −δD at its midpoint
+
+A measurement fails the test if its innovation ν = z − H x has ν² > k² (H P Hᵀ + R), for a threshold of k σ. The
+clocks that are held to have stepped then lose their rows and columns of P, and start again from the reset variance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from estimator.estimates import Estimates, Step
+from estimator.filters.paper_update import absorb, allocate, difference_variance
+from estimator.observations import Observations
+from estimator.support.arrays import Flags, Floats, Ints
+from estimator.support.compiled import inner, kernel
+from estimator.support.numerics import groups
+from estimator.support.progress import reached
+from estimator.support.settings import Settings
+
+# --- Which clocks the `paper` filter resets when links fail its 3σ test. The paper leaves this open.
+
+
+@kernel
+def blame(count: int, a: Ints, b: Ints, sign: Ints) -> Flags:
+    """`sign` is that of each live link's innovation if it failed the test, and otherwise 0."""
+    blamed = np.zeros(count, np.bool_)
+    open_link = np.ones(len(a), np.bool_)
+    # A step trips every link of one satellite with one sign. The clearest case goes first.
+    while True:
+        up = np.zeros(count, np.int64)
+        down = np.zeros(count, np.int64)
+        for link in range(len(a)):
+            if open_link[link] and sign[link]:
+                up[a[link] if sign[link] > 0 else b[link]] += 1
+                down[b[link] if sign[link] > 0 else a[link]] += 1
+        most = max(up.max(), down.max())
+        if most < 2:
+            break
+        for satellite in range(count):
+            blamed[satellite] |= max(up[satellite], down[satellite]) == most
+        for link in range(len(a)):
+            open_link[link] = not (blamed[a[link]] or blamed[b[link]])
+    # What is left: a satellite on its last link, or neighbours that stepped alike. The minority moved.
+    group = groups(count, a, b, open_link & (sign == 0))
+    size = np.bincount(group)
+    moved = np.zeros(count, np.bool_)
+    for link in range(len(a)):
+        i = group[a[link]]
+        j = group[b[link]]
+        if open_link[link] and i != j:
+            moved[i] |= size[i] <= size[j]
+            moved[j] |= size[j] <= size[i]
+    return blamed | moved[group]
+
+
+# --- The filter.
+
+
+_WORK_AT_ONCE = 10**10  # epochs × satellites³ between reports of progress: about half a second
+SMALLEST_VARIANCE_NS2 = 0.01  # keeps the update well conditioned when every error is switched off
+_PAPER_STEP_S = 10.0
+_KNOWN_SHARE = 0.25  # of the reset variance. A clock less certain than that is being found, and has not stepped.
+_FAR_OUT = 2.0  # times the threshold: a pass that may show a step which a whole group shares
+
+
+class LinkTable(NamedTuple):
+    a: Ints
+    b: Ints
+    offset_ns: Floats  # (epoch, link) for the run, or (link,) for the links that one epoch measured
+    variance_ns2: Floats
+
+
+class PassTable(NamedTuple):
+    ready_epoch: Ints
+    satellite: Ints
+    start_epoch: Floats
+    middle_epoch: Ints
+    signal_ns: Floats
+    variance_ns2: Floats
+
+
+class Fix(NamedTuple):
+    """What a pass says of its clock at the epoch when it is taken."""
+
+    epoch: int
+    satellite: int
+    signal_ns: float
+    variance_ns2: float
+
+
+class Tuning(NamedTuple):
+    process_noise_ns2: float  # in one epoch
+    threshold_sigmas: float
+    reset_ns2: float
+
+
+class Belief(NamedTuple):
+    """The state and its covariance, padded as differences.py keeps them."""
+
+    x: Floats
+    p: Floats
+    scratch: Floats
+    reset_epoch: Ints  # (satellite,) of its last reset
+
+
+class Ground(NamedTuple):
+    """What it takes to use a pass that ended minutes after its midpoint."""
+
+    by_links_ns: Floats  # (epoch, satellite) the estimate without what passes have added to it
+    by_passes_ns: Floats  # (satellite,) what they have added
+    doubt_sigmas: Floats  # by a group's first satellite: its last pass, if that was far out
+
+
+class Log(NamedTuple):
+    bias_ns: Floats  # (epoch, satellite), as are the next two
+    variance_ns2: Floats
+    step_ns: Floats
+    nis: Floats  # (epoch,)
+
+
+class PaperFilter(Settings):
+    """One bias for each satellite; a clock that fails the innovation test is reset."""
+
+    process_noise_ns2: float = Field(25.0, gt=0, le=1e8, description="Added to each variance every 10 s.")
+    threshold_sigmas: float = Field(3.0, ge=1, le=1e3, description="Of the innovation test.")
+    reset_sigma_ns: float = Field(3000.0, ge=1, le=1e5, description="At the start and after a reset.")
+    downlink_systematic_ns: float = Field(100.0, ge=0, le=1e5, description="Added to a pass's formal error.")
+
+    def estimate(self, observations: Observations) -> Estimates:
+        links, passes = self.tables(observations)
+        epochs = len(observations.time_s)
+        count = len(observations.satellites)
+        shape = (epochs, count)
+        noise_ns2 = self.process_noise_ns2 * observations.step_s / _PAPER_STEP_S
+        tuning = Tuning(noise_ns2, self.threshold_sigmas, self.reset_sigma_ns**2)
+        belief = Belief(*allocate(count), reset_epoch=np.zeros(count, np.int64))
+        ground = Ground(np.empty(shape), np.zeros(count), np.zeros(count))
+        log = Log(np.empty(shape), np.empty(shape), np.zeros(shape), np.full(epochs, np.nan))
+        at_once = max(_WORK_AT_ONCE // count**3, 1)
+        for first in range(0, epochs, at_once):
+            stop = min(first + at_once, epochs)
+            _run(belief, ground, links, passes, tuning, log, first, stop)
+            reached(stop / epochs)
+        steps = [Step(int(k), int(i), float(log.step_ns[k, i])) for k, i in np.argwhere(log.step_ns != 0.0)]
+        return Estimates(log.bias_ns, np.sqrt(log.variance_ns2, out=log.variance_ns2), steps, nis=log.nis)
+
+    def tables(self, observations: Observations) -> tuple[LinkTable, PassTable]:
+        """The measurements with the variances that this filter gives them."""
+        links = observations.crosslinks
+        passes = observations.passes
+        assumed = observations.assumptions
+        link_variance = np.where(
+            links.cross_plane,
+            assumed.cross_plane_noise_ns**2 + assumed.cross_plane_systematic_ns**2,
+            assumed.in_plane_noise_ns**2 + assumed.in_plane_systematic_ns**2,
+        )
+        pass_variance = passes.sigma_ns**2 + passes.holdover_ns**2 + self.downlink_systematic_ns**2
+        return (
+            LinkTable(links.satellite_a, links.satellite_b, links.offset_ns, link_variance + SMALLEST_VARIANCE_NS2),
+            PassTable(
+                passes.ready_epoch,
+                passes.satellite,
+                passes.start_s / observations.step_s,
+                np.round(passes.middle_s / observations.step_s).astype(np.int64),
+                -passes.residual_ns,
+                pass_variance + SMALLEST_VARIANCE_NS2,
+            ),
+        )
+
+
+@kernel
+def _run(
+    belief: Belief, ground: Ground, links: LinkTable, passes: PassTable, tuning: Tuning, log: Log, first: int, stop: int
+) -> None:
+    count = log.bias_ns.shape[1]
+    x = belief.x
+    p = belief.p
+    due = 0  # the next pass
+    while due < len(passes.ready_epoch) and passes.ready_epoch[due] < first:
+        due += 1
+    if not first:
+        _reset(belief, np.ones(count, np.bool_), tuning, 0)
+    for k in range(first, stop):
+        if k:
+            _predict(p, count, tuning)
+        live = _measured(links, k)
+        failed = _test(x, p, live, tuning)
+        stepped = _reset_blamed(belief, live, failed, tuning, k) if failed.any() else np.empty(0, np.int64)
+        nis_sum = _update(belief, live)
+        used = len(live.a)
+        for i in stepped:
+            log.step_ns[k, i] = x[i] - log.bias_ns[k - 1, i]
+        for i in range(count):
+            ground.by_links_ns[k, i] = x[i] - ground.by_passes_ns[i]
+        while due < len(passes.ready_epoch) and passes.ready_epoch[due] <= k:
+            # A line through a step is wrong, and one before it is out of date.
+            if belief.reset_epoch[passes.satellite[due]] <= passes.start_epoch[due]:
+                nis_sum += _take_pass(belief, ground, _carried(passes, due, ground, tuning, k), live, tuning, log)
+                used += 1
+            due += 1
+        for i in range(count):
+            log.bias_ns[k, i] = x[i]
+            log.variance_ns2[k, i] = p[i, i]
+        if used:
+            log.nis[k] = nis_sum / used
+
+
+@inner
+def _predict(p: Floats, count: int, tuning: Tuning) -> None:
+    """Eq. 11: each bias stays as it was, and grows less certain."""
+    for i in range(count):
+        p[i, i] += tuning.process_noise_ns2
+
+
+@inner
+def _measured(links: LinkTable, epoch: int) -> LinkTable:
+    most = len(links.a)
+    live = 0
+    a = np.empty(most, np.int64)
+    b = np.empty(most, np.int64)
+    offset_ns = np.empty(most)
+    variance_ns2 = np.empty(most)
+    for link in range(most):
+        if not np.isnan(links.offset_ns[epoch, link]):
+            a[live] = links.a[link]
+            b[live] = links.b[link]
+            offset_ns[live] = links.offset_ns[epoch, link]
+            variance_ns2[live] = links.variance_ns2[link]
+            live += 1
+    return LinkTable(a[:live], b[:live], offset_ns[:live], variance_ns2[:live])
+
+
+@inner
+def _test(x: Floats, p: Floats, live: LinkTable, tuning: Tuning) -> Ints:
+    """The sign of each link's innovation if it is beyond the threshold, and otherwise 0."""
+    a, b, offset_ns, variance_ns2 = live
+    failed = np.zeros(len(a), np.int64)
+    for link in range(len(a)):
+        innovation_ns = offset_ns[link] - x[a[link]] + x[b[link]]
+        innovation_ns2 = difference_variance(p, a[link], b[link]) + variance_ns2[link]
+        if innovation_ns * innovation_ns > tuning.threshold_sigmas**2 * innovation_ns2:
+            failed[link] = 1 if innovation_ns > 0 else -1
+    return failed
+
+
+@inner
+def _reset_blamed(belief: Belief, live: LinkTable, failed: Ints, tuning: Tuning, epoch: int) -> Ints:
+    """Returns the clocks that stepped: those reset that were known until now."""
+    count = len(belief.reset_epoch)
+    blamed = blame(count, live.a, live.b, failed)
+    stepped = blamed.copy()
+    for i in range(count):
+        stepped[i] &= belief.p[i, i] < _KNOWN_SHARE * tuning.reset_ns2
+    _reset(belief, blamed, tuning, epoch)
+    return np.flatnonzero(stepped)
+
+
+@inner
+def _reset(belief: Belief, which: Flags, tuning: Tuning, epoch: int) -> None:
+    for i in np.flatnonzero(which):
+        belief.p[i, :] = 0.0
+        belief.p[:, i] = 0.0
+        belief.p[i, i] = tuning.reset_ns2
+        belief.reset_epoch[i] = epoch
+
+
+@inner
+def _update(belief: Belief, live: LinkTable) -> float:
+    """Returns the summed NIS."""
+    return absorb(belief.x, belief.p, belief.scratch, live.a, live.b, live.offset_ns, live.variance_ns2, len(live.a))
+
+
+@inner
+def _carried(passes: PassTable, index: int, ground: Ground, tuning: Tuning, epoch: int) -> Fix:
+    """A pass's midpoint, moved on by what the links have seen of its clock since."""
+    i = passes.satellite[index]
+    middle = passes.middle_epoch[index]
+    signal_ns = passes.signal_ns[index] + ground.by_links_ns[epoch, i] - ground.by_links_ns[middle, i]
+    return Fix(epoch, i, signal_ns, passes.variance_ns2[index] + tuning.process_noise_ns2 * (epoch - middle))
+
+
+@inner
+def _take_pass(belief: Belief, ground: Ground, fix: Fix, live: LinkTable, tuning: Tuning, log: Log) -> float:
+    """Returns its NIS."""
+    count = len(belief.reset_epoch)
+    i = fix.satellite
+    before_ns = belief.x[:count].copy()
+    stepped = _test_pass(belief, ground.doubt_sigmas, fix, live, tuning)
+    # The padding state is zero, so against it a difference measures the clock itself.
+    row = LinkTable(np.array([i]), np.array([count]), np.array([fix.signal_ns]), np.array([fix.variance_ns2]))
+    nis = _update(belief, row)
+    for index in range(count):
+        ground.by_passes_ns[index] += belief.x[index] - before_ns[index]
+    if stepped:
+        log.step_ns[fix.epoch, i] = belief.x[i] - before_ns[i]
+    return nis
+
+
+@inner
+def _test_pass(belief: Belief, doubt_sigmas: Floats, fix: Fix, live: LinkTable, tuning: Tuning) -> bool:
+    """Resets what the pass shows to have stepped. Returns whether that is one known clock, with no link."""
+    count = len(belief.reset_epoch)
+    i = fix.satellite
+    sigmas = (fix.signal_ns - belief.x[i]) / np.sqrt(belief.p[i, i] + fix.variance_ns2)
+    failed = abs(sigmas) > tuning.threshold_sigmas
+    far_out = abs(sigmas) > _FAR_OUT * tuning.threshold_sigmas
+    if not (failed or doubt_sigmas.any()):
+        return False
+    group = groups(count, live.a, live.b, np.ones(len(live.a), np.bool_))
+    members = group == group[i]
+    alone = failed and members.sum() == 1
+    stepped = alone and belief.p[i, i] < _KNOWN_SHARE * tuning.reset_ns2
+    # Links cannot see a step that a whole group shares. Two passes far out on one side can.
+    if alone or (far_out and sigmas * doubt_sigmas[group[i]] > 0.0):
+        _reset(belief, members, tuning, fix.epoch)
+        own = members[live.a]
+        _update(belief, LinkTable(live.a[own], live.b[own], live.offset_ns[own], live.variance_ns2[own]))
+    doubt_sigmas[group[i]] = sigmas if far_out else 0.0
+    return stepped

@@ -1,1 +1,0 @@
-"""From raw ranges to observations that hold only clocks, biases and noise."""

@@ -1,1 +1,0 @@
-"""The raw measurements made over each kind of link."""

@@ -1,0 +1,367 @@
+"""Writing and reading the results folder of a run, an error budget or a station placement.
+
+docs/formats.md describes each file.
+"""
+
+import io
+import json
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from estimator.files import observation_folder
+from estimator.files.observation_folder import EXPORT_FOLDER
+from estimator.files.output import OutputFolder, open_output, refuse_incomplete
+from estimator.files.tables import grid_labels, write_csv
+from estimator.support.errors import InputError, quote, suggest
+from estimator.support.timescale import utc_datetimes, utc_text
+from igps_sim.covariance.budget import Budget
+from igps_sim.covariance.placement import Placement
+from igps_sim.pipeline import SUMMARY_VERSION, Outcome
+from igps_sim.scenario.inputs import Inputs
+from igps_sim.scenario.loading import stored_text
+from igps_sim.scenario.schema import Scenario
+from igps_sim.scoring.integrity import usable_satellites
+
+# --- A run as an xarray dataset, and that as netCDF.
+
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+PER_FILTER = {
+    "bias_ns": ("time", "sv"),
+    "sigma_ns": ("time", "sv"),
+    "group_sigma_ns": ("time", "sv"),
+    "station_bias_ns": ("station",),
+    "station_sigma_ns": ("station",),
+    "satellite_offset_ns": ("sv",),
+    "clock_noise_factor": ("sv",),
+    "nis": ("time",),
+}
+_LONG_NAMES = {
+    "time": "time, UTC",
+    "elapsed_s": "time from the first epoch",
+    "sv": "satellite number",
+    "station": "station",
+    "filter": "filter",
+    "bias_ns": "estimated signal time",
+    "sigma_ns": "reported standard deviation of the signal time",
+    "group_sigma_ns": "reported standard deviation against the mean of the linked clocks",
+    "usable": "whether the satellite's time may be used",
+    "reports_usable": "whether the filter says which satellites are usable",
+    "station_bias_ns": "estimated hardware bias of the station",
+    "station_sigma_ns": "reported standard deviation of the station's bias",
+    "satellite_offset_ns": "estimated L-band minus crosslink time",
+    "clock_noise_factor": "Allan deviation found, over the one assumed",
+    "nis": "mean normalised innovation squared",
+    "true_clock_ns": "true clock bias",
+    "true_signal_ns": "true signal time",
+    "true_station_bias_ns": "true hardware bias of the station, after any calibration",
+    "true_satellite_offset_ns": "true L-band minus crosslink time",
+    "adjustment_sv": "satellite of the commanded adjustment",
+    "adjustment_elapsed_s": "time of the commanded adjustment",
+    "adjustment_ns": "commanded step",
+    "pass_sv": "satellite of the pass",
+    "pass_station": "station of the pass",
+    "pass_elapsed_s": "time of the pass's midpoint",
+    "pass_residual_ns": "downlink residual at the pass's midpoint",
+    "pass_sigma_ns": "formal error of the pass",
+    "detection_filter": "filter that reported the step",
+    "detection_sv": "satellite of the reported step",
+    "detection_elapsed_s": "time of the first epoch after the reported step",
+    "detection_ns": "reported step",
+    "receiver": "timing receiver",
+    "user_time_error_ns": "the receiver's time minus true time, over the scored epochs",
+    "alert_filter": "filter that raised the alert",
+    "alert_elapsed_s": "time at which the alert was raised",
+    "alert_part": "kind of part that is held to have failed",
+    "alert_name": "name of that part",
+    "alert_ns": "its error",
+    "alert_ramp_ns_per_hour": "growth of its error",
+    "alert_certain": "false for one of several suspects",
+}
+# By the end of a name. Spelt "seconds" or "nanoseconds", xarray would read the numbers back as time spans.
+_UNITS = {"ns": "ns", "s": "s", "factor": "1", "nis": "1", "hour": "ns/h"}
+
+
+def described(dataset: "xr.Dataset") -> "xr.Dataset":
+    """With `long_name`, and `units` on all but labels. netCDF gives `time` its own."""
+    for name in _LONG_NAMES.keys() & dataset.variables.keys():
+        dataset[name].attrs["long_name"] = _LONG_NAMES[name]
+        if units := _UNITS.get(name.rpartition("_")[2]):
+            dataset[name].attrs["units"] = units
+    return dataset
+
+
+def as_run(run: Outcome) -> Scenario:
+    """With the start that was used."""
+    return run.scenario.model_copy(update={"start": utc_text(run.observations.start_gps_s)})
+
+
+def netcdf(dataset: "xr.Dataset") -> memoryview:
+    """Made in memory: HDF5 crashes the process when a write fails, and refuses a file system without locks."""
+    import h5netcdf
+    from xarray.backends import H5NetCDFStore
+
+    content = io.BytesIO()
+    with h5netcdf.File(content, "w") as file:
+        dataset.dump_to_store(H5NetCDFStore(file, mode="w"))
+    return content.getbuffer()
+
+
+def _integrity(run: Outcome) -> dict[str, Any]:
+    labels = [label for label, each in run.estimates.items() for _ in each.alerts]
+    alerts = [alert for each in run.estimates.values() for alert in each.alerts]
+    return {
+        "usable": (("filter", "time", "sv"), np.stack([usable_satellites(each) for each in run.estimates.values()])),
+        "reports_usable": ("filter", [each.usable is not None for each in run.estimates.values()]),
+        "alert_filter": ("alert", np.array(labels, str)),
+        "alert_elapsed_s": ("alert", np.array([each.epoch for each in alerts], float) * run.observations.step_s),
+        "alert_part": ("alert", np.array([each.part for each in alerts], str)),
+        "alert_name": ("alert", np.array([each.name for each in alerts], str)),
+        "alert_ns": ("alert", np.array([each.size_ns for each in alerts], float)),
+        "alert_ramp_ns_per_hour": ("alert", np.array([each.ramp_ns_per_hour for each in alerts], float)),
+        "alert_certain": ("alert", np.array([each.certain for each in alerts], bool)),
+    }
+
+
+def _receivers(run: Outcome) -> dict[str, Any]:
+    """NaN before the scored epochs, so that any statistic of it is the summary's, and with no broadcast."""
+    names = [each.title for each in run.scenario.users.receivers]
+    if not names:
+        return {}
+    first = run.scenario.first_broadcast_epoch
+    error_ns = np.full((len(run.estimates), len(names), run.scenario.epochs), np.nan)
+    for row, found in enumerate(run._assessments.values()):
+        for column, timing in enumerate(found.service.receivers.values()):
+            error_ns[row, column, first:] = timing.error_ns[first:]
+    return {
+        "receiver": ("receiver", np.array(names, str)),
+        "user_time_error_ns": (("filter", "receiver", "time"), error_ns),
+    }
+
+
+def dataset_of(run: Outcome) -> "xr.Dataset":
+    import xarray as xr  # slow to import, and a study has no use for it
+
+    observations = run.observations
+    truth = run.truth
+    passes = run.observations.passes
+    steps = run.truth.adjustments
+    svs = np.array(observations.satellites, int)
+    stations = np.array(observations.stations, str)
+    sizes = {"time": len(observations.time_s), "sv": len(svs), "station": len(stations)}
+    variables: dict[str, Any] = {
+        "true_clock_ns": (("time", "sv"), truth.clock_ns),
+        "true_signal_ns": (("time", "sv"), truth.signal_ns),
+        "true_station_bias_ns": ("station", truth.station_bias_ns),
+        "true_satellite_offset_ns": ("sv", truth.satellite_offset_ns),
+        "adjustment_sv": ("adjustment", svs[steps.satellite]),
+        "adjustment_elapsed_s": ("adjustment", steps.time_s),
+        "adjustment_ns": ("adjustment", steps.size_ns),
+        "pass_sv": ("pass", svs[passes.satellite]),
+        "pass_station": ("pass", stations[passes.station]),
+        "pass_elapsed_s": ("pass", passes.middle_s),
+        "pass_residual_ns": ("pass", passes.residual_ns),
+        "pass_sigma_ns": ("pass", passes.sigma_ns),
+    }
+    for name, dims in PER_FILTER.items():
+        values = [getattr(each, name) for each in run.estimates.values()]
+        stacked = np.stack([np.full([sizes[dim] for dim in dims], np.nan) if each is None else each for each in values])
+        variables[name] = (("filter", *dims), stacked)
+    found = [(index, *step) for index, each in enumerate(run.estimates.values()) for step in each.steps]
+    which, epoch, satellite, size_ns = np.array(found, float).reshape(-1, 4).T
+    variables |= {
+        "detection_filter": ("detection", np.array(list(run.estimates))[which.astype(int)]),
+        "detection_sv": ("detection", svs[satellite.astype(int)]),
+        "detection_elapsed_s": ("detection", epoch * observations.step_s),
+        "detection_ns": ("detection", size_ns),
+    }
+    variables |= _integrity(run) | _receivers(run)
+    coordinates = {
+        "time": utc_datetimes(observations.start_gps_s + observations.time_s).astype("datetime64[ns]"),
+        "elapsed_s": ("time", observations.time_s),
+        "sv": svs,
+        "station": stations,
+        "filter": list(run.estimates),
+    }
+    attributes = {"format_version": SUMMARY_VERSION, "scenario": stored_text(as_run(run), run._inputs)}
+    return described(xr.Dataset(variables, coordinates, attributes))
+
+
+# --- A run's folder. docs/formats.md describes each file.
+
+
+IDENTITY_FILE = "study.json"  # what marks a folder as a study's
+_FIGURE_FORMATS = ("png", "svg", "pdf")
+
+
+def figure_format(report: bool, figures: str) -> str | None:
+    """The format of the figures, which the writers of folders take. None means that there is no report."""
+    if (chosen := str(figures).strip().lower()) not in _FIGURE_FORMATS:
+        raise InputError(f"figures: there is no format {quote(str(figures))}. Choose png, svg or pdf.")
+    if chosen != "png" and not report:
+        raise InputError(f"figures: {chosen} figures are drawn with the report, which is turned off. Keep the report.")
+    return chosen if report else None
+
+
+def reserve_run(output: OutputFolder, figures: str | None, export: bool) -> None:
+    if (output.path / IDENTITY_FILE).exists():
+        raise InputError(f"{output.path}: holds a study. Choose another --out for a single run.")
+    exported = ["truth.csv", *(f"{EXPORT_FOLDER}/{name}" for name in observation_folder.FILE_NAMES)]
+    output.reserve(
+        [
+            "summary.json",
+            "timing.json",
+            "scenario.yaml",
+            "run.nc",
+            *["report.html", "figures/error.png", f"figures/error.{figures}"] * bool(figures),
+            *exported * export,
+        ]
+    )
+
+
+def write_scenario(output: OutputFolder, scenario: Scenario, inputs: Inputs) -> str:
+    """With copies of the files that it names, so that the folder stands alone. Returns its text."""
+    for name, content in inputs.stored_files().items():
+        output.write(name, content)
+    text = stored_text(scenario, inputs)
+    output.write("scenario.yaml", text)
+    return text
+
+
+def write_json(output: OutputFolder, name: str, data: dict[str, Any]) -> None:
+    output.write(name, json.dumps(data, indent=1, allow_nan=False) + "\n")
+
+
+def write_run(
+    output: OutputFolder,
+    run: Outcome,
+    figures: str | None,
+    export: bool,
+    on_stage: Callable[[str], None] = lambda stage: None,
+) -> None:
+    started_s = time.perf_counter()
+    on_stage("Writing results")
+    text = write_scenario(output, as_run(run), run._inputs)
+    write_json(output, "summary.json", run.summary())
+    with output.create("run.nc") as path:
+        path.write_bytes(netcdf(dataset_of(run)))
+    if export:
+        on_stage("Exporting observations")
+        _, observations, truth = run._whole  # with the warm-up, so that a filter gives the run's estimates from them
+        observation_folder.write_observations(output, EXPORT_FOLDER, observations)
+        with output.create("truth.csv") as path:
+            numbers = {"clock_ns": truth.clock_ns.ravel(), "signal_ns": truth.signal_ns.ravel()}
+            write_csv(
+                path, {**grid_labels(observations.start_gps_s, observations.time_s, observations.satellites), **numbers}
+            )
+    if figures:
+        on_stage("Drawing the report")
+        from igps_sim.report.run.page import write_run_page  # loads matplotlib
+
+        write_run_page(output, run, text, figures)
+    timing = {"filters": run.filter_seconds, "pipeline": run._seconds, "output": time.perf_counter() - started_s}
+    write_json(output, "timing.json", timing)
+
+
+# --- The folders of a budget and of a placing of stations. docs/design.md describes each file.
+
+
+def kind_of(answer: Budget | Placement) -> str:
+    return "budget" if isinstance(answer, Budget) else "placement"
+
+
+def reserve_design(output: OutputFolder, names: list[str], figures: str | None) -> None:
+    if (output.path / IDENTITY_FILE).exists():
+        raise InputError(f"{output.path}: holds a study's trials. Choose another --out.")
+    output.reserve([*names, "scenario.yaml", *["report.html"] * bool(figures)])
+
+
+def write_design(output: OutputFolder, answer: Budget | Placement, figures: str | None) -> None:
+    text = write_scenario(output, answer.scenario, answer._inputs)
+    write_json(output, f"{kind_of(answer)}.json", answer.summary())
+    if figures:
+        from igps_sim.report import bound_pages  # loads matplotlib
+
+        if isinstance(answer, Budget):
+            bound_pages.write_budget_page(output, answer, text, figures)
+        else:
+            bound_pages.write_placement_page(output, answer, text, figures)
+
+
+# --- Results, to their folders.
+
+
+def save(
+    run: Outcome | Budget | Placement,
+    out: str | Path,
+    *,
+    report: bool = True,
+    figures: str = "png",
+    export: bool = False,
+    overwrite: bool = False,
+) -> None:
+    """Write the folder of a run, a budget or a placing of stations, as the command does."""
+    drawn = figure_format(report, figures)
+    if isinstance(run, Outcome):
+        with open_output(Path(out), "run", overwrite) as output:
+            reserve_run(output, drawn, export)
+            write_run(output, run, drawn, export)
+    elif isinstance(run, Budget | Placement):
+        with open_output(Path(out), kind_of(run), overwrite) as output:
+            reserve_design(output, [f"{kind_of(run)}.json"], drawn)
+            write_design(output, run, drawn)
+    else:
+        raise InputError("save takes what run, error_budget or place_stations returns.")
+
+
+# --- Files of a finished results folder.
+
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def refuse_unfinished(folder: Path) -> None:
+    refuse_incomplete(folder, "run", "study", "covariance", "budget", "placement")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Path]:
+    refuse_unfinished(path.parent)
+    if not path.is_file():
+        raise InputError(f"{path}: no such file. Give the folder of a finished run, study, budget or siting.")
+    try:
+        yield path
+    except (OSError, RecursionError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read: {error}.") from None
+
+
+def read_summary(path: Path, latest_version: int) -> dict[str, Any]:
+    with reading(path):
+        summary = dict(json.loads(path.read_bytes()))
+    if summary.get("format_version", 0) > latest_version:
+        raise InputError(f"{path.parent}: a later release wrote this. Upgrade igps-sim to open it.")
+    return summary
+
+
+def stored_figure(folder: Path, name: str, remedy: str) -> "Figure":
+    """The picture that was stored. `remedy` is for a folder that has none."""
+    from estimator.report.style import picture  # loads matplotlib
+
+    refuse_unfinished(folder)
+    paths = sorted((folder / "figures").glob("*.png"), reverse=True)
+    stored = {path.stem.partition("_")[2]: path for path in paths if path.stem[3:5].isdigit()}
+    stored |= {path.stem: path for path in paths}
+    if name not in stored:
+        raise InputError(
+            f"{folder}: holds no figure {quote(name)}. {suggest(name, sorted(stored)) if stored else remedy}"
+        )
+    with reading(stored[name]) as path:
+        return picture(path)

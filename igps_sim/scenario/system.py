@@ -1,0 +1,339 @@
+"""The scenario's keys for the physical system: orbits, stations, links and users.
+
+The source of each default is marked as in schema.py.
+"""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from estimator.support import limits
+from estimator.support.errors import quote, suggest
+from estimator.support.settings import Settings
+from igps_sim.scenario.fields import SITES, Label, OscillatorType, as_list, size
+
+# --- The scenario's keys for orbits. Sources are marked as in schema.py.
+
+
+EARTH_RADIUS_M = 6378137.0
+_GM_M3_PER_S2 = 3.986004418e14
+_BUILDING_KEYS = (
+    "pattern",
+    "planes",
+    "phasing",
+    "first_node_deg",
+    "node_spacing_deg",
+    "lead_deg",
+    "argument_of_perigee_deg",
+)
+
+
+def altitude_km(revolutions_per_day: float) -> float:
+    """The inverse of a pattern's `revolutions_per_day`."""
+    return ((_GM_M3_PER_S2 / (revolutions_per_day * math.tau / 86400.0) ** 2) ** (1 / 3) - EARTH_RADIUS_M) / 1e3
+
+
+class _Lattice(Settings):
+    """Evenly spaced planes and slots, at one height and inclination."""
+
+    planes: int = Field(6, ge=1, le=limits.SATELLITES, description="Found by itself in an element file. (P)")
+    slots: int = Field(11, ge=1, le=limits.SATELLITES, description="In each plane. (P)")
+    phasing: int = Field(1, ge=0, le=limits.SATELLITES, description="Walker's F, for a star or delta.")
+    inclination_deg: float = Field(86.4, ge=1, le=179, description="In a file, others are out of service. (M)")
+    mean_motion_rev_per_day: float = Field(14.34217, ge=0.9, le=16, description="The TLE field. (M)")
+    altitude_km: float | None = Field(None, ge=300, le=37000, description="In place of the mean motion.")
+    eccentricity: float = size(0.0002, "Of the built pattern. (M)", 0.02)
+    argument_of_perigee_deg: float = Field(90.0, ge=-360, le=360, description="Of the built pattern. (M)")
+    first_node_deg: float = Field(0.0, ge=-360, le=360, description="Right ascension of plane 1. (A)")
+    node_spacing_deg: float | None = Field(None, gt=0, le=180, description="From the pattern: 31.6 for Iridium. (M)")
+    lead_deg: float | None = Field(
+        None, ge=-360, le=360, description="Over the plane to the west: 15.06 for Iridium. (M)"
+    )
+
+    @model_validator(mode="after")
+    def _is_possible(self) -> Self:
+        if self.planes * self.slots > limits.SATELLITES:
+            raise ValueError(f"{self.planes * self.slots:,} satellites is beyond the limit of {limits.SATELLITES:,}")
+        if (self.node_spacing_deg or 0.0) * (self.planes - 1) >= 360.0:
+            raise ValueError("with this node_spacing_deg the planes go more than once round the Earth")
+        if (
+            self.altitude_km
+            and self.mean_motion_rev_per_day != type(self).model_fields["mean_motion_rev_per_day"].default
+        ):
+            raise ValueError("give altitude_km or mean_motion_rev_per_day, not both")
+        return self
+
+    @property
+    def revolutions_per_day(self) -> float:
+        if self.altitude_km is None:
+            return self.mean_motion_rev_per_day
+        return math.sqrt(_GM_M3_PER_S2 / (EARTH_RADIUS_M + 1e3 * self.altitude_km) ** 3) * 86400.0 / math.tau
+
+
+class Shell(_Lattice):
+    pattern: Literal["iridium", "star", "delta"] = Field("iridium", description="As for one shell.")
+    clock: OscillatorType | None = Field(None, description="Its satellites' type of clock. Without it, the fleet's.")
+
+
+ORBIT_KEYS = tuple(key for key in Shell.model_fields if key != "clock")
+
+
+class _Origin(Settings):
+    elements: str | None = Field(None, description="A TLE or OMM file. Without it, the pattern below is built.")
+    pattern: Literal["iridium", "star", "delta", "any"] = Field(
+        "iridium", description="Iridium's layout; a Walker star or delta; or an element file's planes as they are."
+    )
+
+
+class Constellation(_Lattice, _Origin):
+    mean_motion_tolerance: float = size(0.0005, "In rev/day. In a file, objects further off are out of service. (M)", 1)
+    shells: tuple[Shell, ...] = Field(
+        default_factory=tuple, max_length=limits.SATELLITES, description="Several patterns, in place of the keys above."
+    )
+    shell_links: int | None = Field(
+        None,
+        ge=0,
+        le=limits.SATELLITES,
+        description="Satellites of each shell that link to the shell before it. Without it, one a plane. (A)",
+    )
+
+    @property
+    def is_iridium(self) -> bool:
+        """Iridium's layout in Iridium's orbit, whether built or read from a file."""
+        keys = ("pattern", "slots", "inclination_deg", "mean_motion_rev_per_day", "altitude_km")
+        same = all(getattr(self, key) == Constellation.model_fields[key].default for key in keys)
+        return same and not self.shells and (self.planes == 6 or bool(self.elements))
+
+    @field_validator("shells", mode="before")
+    @classmethod
+    def _from_one(cls, shells: Any) -> Any:
+        return as_list(shells)
+
+    @model_validator(mode="after")
+    def _any_has_a_file(self) -> Self:
+        if self.pattern == "any" and not self.elements:
+            raise ValueError("`pattern: any` finds the planes of an element file, so give `elements` too")
+        return self
+
+    @model_validator(mode="after")
+    def _shells_stand_alone(self) -> Self:
+        if not self.shells:
+            return self
+        if self.elements:
+            raise ValueError("give elements or shells, not both")
+        for key in ORBIT_KEYS:
+            if getattr(self, key) != Shell.model_fields[key].default:
+                raise ValueError(f"{key} has no effect beside shells. Give it in each shell")
+        satellites = sum(shell.planes * shell.slots for shell in self.shells)
+        if satellites > limits.SATELLITES:
+            raise ValueError(f"{satellites:,} satellites is beyond the limit of {limits.SATELLITES:,}")
+        orbits = [shell.model_dump(include=set(ORBIT_KEYS)) for shell in self.shells]
+        for index, shell in enumerate(orbits):
+            if shell in orbits[:index]:
+                raise ValueError(
+                    f"shells {orbits.index(shell)} and {index} put satellites in the same places. "
+                    "Give one another height, inclination or first_node_deg"
+                )
+        return self
+
+    @property
+    def idle_keys(self) -> dict[str, str]:
+        """Keys that are given and have no effect, each with the reason."""
+        idle = dict.fromkeys(_BUILDING_KEYS if self.elements else [], "the layout comes from the element file")
+        if self.pattern == "any":
+            idle |= dict.fromkeys([*ORBIT_KEYS, "mean_motion_tolerance"], "`pattern: any` finds the layout")
+            del idle["pattern"]
+        elif not self.elements:
+            idle["mean_motion_tolerance"] = "there is no element file"
+            idle |= {"phasing": "`pattern` is neither star nor delta"} if self.pattern == "iridium" else {}
+        if len(self.shells) < 2 and self.pattern != "any":
+            idle["shell_links"] = "there is one shell"
+        return {key: why for key, why in idle.items() if getattr(self, key) != type(self).model_fields[key].default}
+
+
+# --- The scenario's keys for stations. Sources are marked as in schema.py.
+
+
+ClockKind = Literal["rubidium", "caesium", "cesium", "maser", "ideal"]
+
+
+class Station(Settings):
+    name: Label = Field(description="Alone, the name of a built-in site.")
+    latitude_deg: float = Field(ge=-90, le=90, description="Geodetic.")
+    longitude_deg: float = Field(ge=-180, le=360, description="East.")
+    height_m: float = Field(0.0, ge=-500, le=10000, description="Above the ellipsoid.")
+    calibrated: bool = Field(False, description="Whether its hardware bias has been measured.")
+    clock: ClockKind | None = Field(None, description="Without it, ground.clock.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_built_in_site(cls, data: Any) -> Any:
+        data = {"name": data} if isinstance(data, str) else data
+        if (
+            not isinstance(data, dict)
+            or "name" not in data
+            or any(key not in ("name", "calibrated", "clock") for key in data)
+        ):
+            return data
+        for index, (name, latitude, longitude, height) in enumerate(SITES):
+            if name.casefold() == str(data["name"]).casefold():
+                site = {"latitude_deg": latitude, "longitude_deg": longitude, "height_m": height}
+                return {"calibrated": index == 0} | site | data | {"name": name}
+        hint = suggest(str(data["name"]), [site[0] for site in SITES])
+        raise ValueError(
+            f"{quote(str(data['name']))} is no built-in site, so it needs latitude_deg and longitude_deg. {hint}"
+        )
+
+
+class Ground(Settings):
+    clock: ClockKind = Field("rubidium", description="Each station's standard. (P)")
+    bias_ns: float = size(70.0, "Receiver hardware bias. (A)")
+    calibration_ns: float = size(3.0, "Error of a calibration. (A)")
+    gps_noise_ns: float = size(30.0, "White error of a GPS point solution. (A)")
+    gps_wander_ns: float = size(15.0, "Its slow error. (A)")
+    gps_wander_time_s: float = Field(3600.0, ge=1, le=1e6, description="Correlation time of that. (A)")
+
+
+class Siting(Settings):
+    candidates: Annotated[list[Station], BeforeValidator(as_list)] = Field(
+        default_factory=list,
+        max_length=limits.STATIONS,
+        description="Sites that --place-stations chooses from. Without any, the built-in ones.",
+    )
+    fixed: Annotated[list[Label], BeforeValidator(as_list)] = Field(
+        default_factory=list, description="Names of stations, candidates or built-in sites that it must keep."
+    )
+
+    @field_validator("candidates")
+    @classmethod
+    def _names_differ(cls, sites: list[Station]) -> list[Station]:
+        names = [site.name.casefold() for site in sites]
+        for site in sites:
+            if names.count(site.name.casefold()) > 1:
+                raise ValueError(f"{quote(site.name)} appears twice. Give each its own name")
+        return sites
+
+
+# --- The scenario's keys for each kind of measurement. Sources are marked as in schema.py.
+
+
+class Crosslinks(Settings):
+    enabled: bool = Field(True, description="Whether satellites are linked at all.")
+    cross_plane: bool = Field(True, description="Whether adjacent planes are linked.")
+    cutoff_latitude_deg: float = size(60.0, "Cross-plane links are off when either end is beyond it. (A)", 90)
+    interval_s: int | None = Field(
+        None, ge=1, le=86400, description="Each link is measured once in this time, in turn. Without it, step_s."
+    )
+    between_epochs: bool = Field(
+        False, description="Whether each link is measured in a time slot of its own, up to step_s before its epoch."
+    )
+    hardware_bias_ns: float = size(64.0, "Of each satellite's receiver, and of its transmitter. (A)")
+    in_plane_noise_ns: float = size(2.0, "White, in the two-way variable receive offset (VRO). (P)")
+    cross_plane_noise_ns: float = size(5.0, "White, in the two-way VRO. (P)")
+    in_plane_systematic_ns: float = size(10.0, "Constant, once an orbit, and growing with latitude. (P, A)")
+    cross_plane_systematic_ns: float = size(20.0, "The same. (P, A)")
+    uwp: bool = Field(False, description="Whether unique word phase (UWP) is measured.")
+    uwp_noise_ns: float = size(0.1, "White, two-way. (A)")
+    uwp_slips_per_day: float = size(0.2, "On each link, unflagged. (A)", 1000)
+    uwp_slip_ns: float = size(40.0, "Size of a slip. (A)")
+
+
+class Downlinks(Settings):
+    noise_ns: float = size(600.0, "White, at 1 Hz. (P)")
+    elevation_mask_deg: float = Field(8.2, ge=1, le=89, description="For stations. (A)")
+    shortest_pass_s: float = Field(180.0, ge=3, le=890, description="Shorter passes are dropped. (P)")
+    transmitter_bias_ns: float = size(45.0, "Of each satellite's L-band chain. (A)")
+    multipath_ns: float = size(25.0, "The part that a pass does not average away. (A)")
+    ionosphere_ns: float = size(7.0, "Vertical delay left uncorrected, drawn for each pass. (A)")
+    ionosphere_mean_ns: float = Field(0.0, ge=-1e4, le=1e4, description="Its mean, at all hours. (A)")
+    ionosphere_daily_ns: float = size(0.0, "What the mean gains by 14:00 local time, on the equator.", 1e4)
+    ionosphere_site_scatter: float = size(0.0, "Share by which each site's mean and daily delay are off.", 1)
+    troposphere_zenith_ns: float = size(8.0, "At sea level. (A)", 100)
+    troposphere_removed: float = size(0.75, "Share that the correction removes. (P)", 1)
+    phase: bool = Field(False, description="Whether carrier phase is measured.")
+    phase_noise_ns: float = size(0.1, "White. (A)")
+
+
+class OnboardGnss(Settings):
+    share: float = size(0.0, "Of satellites that carry a receiver.", 1)
+    noise_ns: float = size(1.0, "White, at each epoch. (A)")
+    wander_ns: float = size(1.0, "Slow error. (A)")
+    wander_time_s: float = Field(1800.0, ge=1, le=1e6, description="Correlation time of that. (A)")
+    bias_ns: float = size(3.0, "Constant, for each receiver. (A)")
+
+
+class Delays(Settings):
+    satellite_cycle_ns: float = size(0.0, "Amplitude once an orbit, in the L-band chain and in the crosslink chain.")
+    satellite_walk_ns: float = size(0.0, "Random walk in a day, in each of the two.")
+    station_cycle_ns: float = size(0.0, "Amplitude once a day, in each station's receiver.")
+
+
+# --- The scenario's `users` section. Sources are marked as in schema.py.
+
+
+_MOST_RECEIVERS = 50
+
+
+class Receiver(Settings):
+    site: Label = Field(description="A built-in site, or any name with coordinates.")
+    name: Label | None = Field(None, description="Its name in results. Without it, the site.")
+    latitude_deg: float | None = Field(None, ge=-90, le=90, description="Geodetic.")
+    longitude_deg: float | None = Field(None, ge=-180, le=360, description="East.")
+    height_m: float | None = Field(None, ge=-500, le=10000, description="Without it, the built-in site's, or 0.")
+    clock: Literal[OscillatorType, "caesium", "cesium"] = Field("ocxo", description="Its own oscillator.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_shorthand(cls, data: Any) -> Any:
+        """A site alone, a site written as a station is, or a name in place of the site."""
+        data = {"site": data} if isinstance(data, str) else data
+        if not isinstance(data, dict):
+            return data
+        if isinstance(data.get("site"), dict):
+            data = data["site"] | {key: value for key, value in data.items() if key != "site"}
+        return {"site": data["name"]} | data if "name" in data else data
+
+    @model_validator(mode="after")
+    def _has_a_place(self) -> Self:
+        names = [site[0] for site in SITES]
+        if (self.latitude_deg is None) != (self.longitude_deg is None):
+            raise ValueError("give both latitude_deg and longitude_deg")
+        if self.latitude_deg is None and self.site.casefold() not in map(str.casefold, names):
+            hint = suggest(self.site, names)
+            raise ValueError(
+                f"{quote(self.site)} is no built-in site, so it needs latitude_deg and longitude_deg. {hint}"
+            )
+        return self
+
+    @property
+    def title(self) -> str:
+        return self.name or self.site
+
+    @property
+    def place(self) -> Station:
+        """A built-in site's coordinates are looked up, and not stored, so that a study can vary `site`."""
+        if self.latitude_deg is None or self.longitude_deg is None:
+            place = Station.model_validate(self.site)
+        else:
+            place = Station(name=self.site, latitude_deg=self.latitude_deg, longitude_deg=self.longitude_deg)
+        return place if self.height_m is None else place.model_copy(update={"height_m": self.height_m})
+
+
+class Users(Settings):
+    correction_age_s: float = size(60.0, "Age of the clock correction that a user applies. (A)", 86400)
+    elevation_mask_deg: float = size(8.2, "For users. (A)", 89)
+    adjustments_announced: bool = Field(False, description="Whether a correction includes the adjustments to come.")
+    receivers: Annotated[list[Receiver], BeforeValidator(as_list)] = Field(
+        default_factory=list, max_length=_MOST_RECEIVERS, description="Timing receivers, each at a known place."
+    )
+    positioning: bool = Field(False, description="Whether to give the ranging error, and the position error.")
+
+    @field_validator("receivers")
+    @classmethod
+    def _names_differ(cls, receivers: list[Receiver]) -> list[Receiver]:
+        titles = [each.title.casefold() for each in receivers]
+        for each in receivers:
+            if titles.count(each.title.casefold()) > 1:
+                raise ValueError(f"{quote(each.title)} appears twice. Give each its own name")
+        return receivers

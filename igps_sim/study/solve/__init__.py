@@ -1,1 +1,0 @@
-"""The value of one key at which the requirement is just met: candidates → search ⇄ evidence → solution."""
