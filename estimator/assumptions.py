@@ -1,8 +1,16 @@
 """What an operations centre knows beforehand: design figures, never the values that were realised."""
 
-from typing import Any
+from numbers import Real
+from typing import Any, Literal, Self
 
-from pydantic import Field, SerializerFunctionWrapHandler, field_validator, model_serializer
+from pydantic import (
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationInfo,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from estimator.support.arrays import sv_label
 from estimator.support.errors import quote
@@ -36,6 +44,72 @@ class ClockFigures(Settings):
     @model_serializer(mode="wrap")
     def _given_only(self, dump: SerializerFunctionWrapHandler) -> dict[str, float]:
         return {key: value for key, value in dump(self).items() if value is not None}
+
+
+_LARGEST_FAULT = {"step_ns": 1e8, "ramp_ns_per_hour": 1e6}
+
+
+class FaultMode(Settings):
+    """A way in which a kind of component fails, and how often. The fault may have either sign, and it persists."""
+
+    part: Literal["clock", "transmitter", "link", "station", "receiver"] = Field(description="The kind of component.")
+    per_hour: float = Field(ge=0, le=1, description="The rate of this fault in each such component.")
+    step_ns: float | tuple[float, float] | None = Field(None, description="Its size, or [least, largest].")
+    ramp_ns_per_hour: float | tuple[float, float] | None = Field(None, description="Its growth, or [least, largest].")
+    together: bool = Field(False, description="Whether all components of the kind fail at once, as in spoofing.")
+
+    @field_validator(*_LARGEST_FAULT, mode="before")
+    @classmethod
+    def _is_size_or_range(cls, given: Any, info: ValidationInfo) -> Any:
+        """A union's own errors would name both of its members."""
+        if given is None:
+            return None
+        is_range, largest = isinstance(given, list | tuple), _LARGEST_FAULT[info.field_name or ""]
+        ends = list(given) if is_range else [given]
+        if len(ends) != 1 + is_range or any(isinstance(end, bool) or not isinstance(end, Real) for end in ends):
+            raise ValueError("give one number, or a range as [least, largest]")
+        if not all(abs(end) <= largest for end in ends):
+            raise ValueError(f"a size must be at most {largest:g}")
+        if is_range and not 0 <= ends[0] <= ends[1]:
+            raise ValueError("give a range as [least, largest], with neither below zero. Both signs are tried")
+        return given
+
+    @model_validator(mode="after")
+    def _has_a_size(self) -> Self:
+        if not any(self.span(key)[1] for key in _LARGEST_FAULT):
+            raise ValueError("give step_ns, ramp_ns_per_hour or both, with a size other than zero")
+        if all(least < largest for least, largest in map(self.span, _LARGEST_FAULT)):
+            raise ValueError("only one of step_ns and ramp_ns_per_hour can be a range. List the fault twice instead")
+        return self
+
+    def span(self, key: str) -> tuple[float, float]:
+        """The least and the largest magnitude of `step_ns` or of `ramp_ns_per_hour`."""
+        given = getattr(self, key) or 0.0
+        return given if isinstance(given, tuple) else (abs(given), abs(given))
+
+
+class IntegrityTarget(Settings):
+    """What a protection level must hold to."""
+
+    risk_per_hour: float = Field(1e-5, ge=1e-15, le=1, description="Of a misleading event, for one satellite.")
+    time_to_alert_s: float = Field(10.0, ge=0, le=86400, description="How long an error may exceed its level.")
+    faults: tuple[FaultMode, ...] = Field(
+        default_factory=tuple, max_length=20, description="What can fail, and how often."
+    )
+
+    @field_validator("faults", mode="before")
+    @classmethod
+    def _one_for_a_list(cls, given: Any) -> Any:
+        return given if isinstance(given, list | tuple) else [given]
+
+
+class IntegrityAssumptions(IntegrityTarget):
+    """The same, with what the operator knows of how clocks are adjusted."""
+
+    adjustment_residual_ns: float | None = Field(
+        None, ge=0, le=1e9, description="If an adjustment returns a clock to zero, the bias that it leaves."
+    )
+    adjustment_threshold_ns: float | None = Field(None, gt=0, le=1e9, description="A larger bias is adjusted at once.")
 
 
 class Assumptions(Settings):
@@ -81,6 +155,11 @@ class Assumptions(Settings):
     clocks: dict[str, ClockFigures] = Field(
         default_factory=dict, description="By SV, the `clock_…` figures and `adjustment_size_ns` that are its own."
     )
+    integrity: IntegrityAssumptions | None = Field(None, description="Its presence asks for a protection level.")
+
+    @model_serializer(mode="wrap")
+    def _integrity_if_given(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {key: value for key, value in dump(self).items() if key != "integrity" or value is not None}
 
     @field_validator("clocks", mode="before")
     @classmethod

@@ -50,6 +50,7 @@ class Estimates:
     usable: Flags | None = None  # (epoch, satellite) false while its time is in doubt; without it, all are usable
     group_sigma_ns: Floats | None = None  # (epoch, satellite) against the mean of the clocks that it is linked to
     assumptions: Assumptions | None = None  # those that the filter had come to by the end
+    protection_ns: Floats | None = None  # (epoch, satellite) a bound on the error, for `Assumptions.integrity`
 
     __repr__ = brief_repr
 
