@@ -13,7 +13,7 @@ from estimator.reduction import reduce_measurements
 from estimator.support.errors import warn
 from estimator.support.timescale import utc_text
 from igps_sim.clocks.records.replay import summarise_records
-from igps_sim.clocks.satellites import Adjustments
+from igps_sim.clocks.satellites import AppliedAdjustments
 from igps_sim.covariance.holdover import loss_caveats
 from igps_sim.estimation import design_assumptions, filter_of, is_real_time
 from igps_sim.geometry.availability import availability_of, is_loss_unscored, orbits_outgrow
@@ -141,7 +141,7 @@ def world_after_warm_up(scenario: Scenario, whole: World) -> World:
         onboard=given.onboard and between_epochs(given.onboard, first, stop),
     )
     later = truth.adjustments.epoch > first
-    steps = Adjustments(**{name: column[later] for name, column in vars(truth.adjustments).items()})
+    steps = AppliedAdjustments(**{name: column[later] for name, column in vars(truth.adjustments).items()})
     by_epoch = ("clock_ns", "signal_ns", "station_clock_ns", "referenced", "lost")
     truth = replace(
         truth,

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from collections import defaultdict
 from importlib.metadata import packages_distributions
 
 import pytest
@@ -28,8 +29,8 @@ def test_the_estimator_never_imports_the_simulator_and_nothing_pickles():
     assert "pickle" not in imported_by("estimator") | imported_by("igps_sim")
 
 
-@pytest.mark.parametrize("package", ["igps_sim", "estimator"])
-def test_there_is_no_import_circle_even_inside_functions(package):
+def imports_within(package):
+    """For each module, the modules of the same package that it imports, even inside a function."""
     paths = [path for path in (ROOT / package).rglob("*.py") if path.name != "__init__.py"]
     modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in paths}
     needs = {}
@@ -42,6 +43,19 @@ def test_there_is_no_import_circle_even_inside_functions(package):
                 named |= {alias.name for alias in node.names}
         assert package not in named, f"{module} imports the public names, which import everything"
         needs[module] = named & modules.keys()
+    return needs
+
+
+@pytest.mark.parametrize("package", ["igps_sim", "estimator"])
+def test_modules_and_folders_import_one_way(package):
+    """At every depth, no two folders (or modules beside them) import each other, directly or through others."""
+    needs = defaultdict(set)
+    for module, others in imports_within(package).items():
+        for other in others:
+            own, theirs = module.split("."), other.split(".")
+            depth = next(index for index, (a, b) in enumerate(zip(own, theirs, strict=False), start=1) if a != b)
+            needs[".".join(own[:depth])].add(".".join(theirs[:depth]))
+    assert needs
     graphlib.TopologicalSorter(needs).prepare()  # its error names the circle
 
 

@@ -210,7 +210,7 @@ class _Filed(NamedTuple):
     track: Track
 
 
-class Tracks:
+class TrackTable:
     """One signal for each station and constellation, and each track once."""
 
     def __init__(self, filed: list[_Filed]) -> None:
@@ -261,7 +261,7 @@ def find_track_files(folder: Path) -> list[Path]:
     return found
 
 
-def read_tracks(paths: list[Path]) -> Tracks:
+def read_tracks(paths: list[Path]) -> TrackTable:
     receivers = []
     measured = []
     doubted = []
@@ -287,7 +287,7 @@ def read_tracks(paths: list[Path]) -> Tracks:
         )
     filed = _each_once(_one_signal(filed))
     _warn_of_delays_between_systems(filed)
-    return Tracks(filed)
+    return TrackTable(filed)
 
 
 def _place(each: _Filed) -> str:

@@ -294,7 +294,7 @@ DEFAULT_VERSION = "3.04"
 _Record = tuple[str, str]  # a header line's content and its label
 
 
-class _Layout(NamedTuple):
+class _RinexLayout(NamedTuple):
     """What differs between the versions, besides the column of the header's labels."""
 
     first_line: str  # up to the letter of the satellite system
@@ -307,8 +307,8 @@ class _Layout(NamedTuple):
 
 
 _LAYOUTS = {
-    "3.00": _Layout(f"{'3.00':>9}{'':11}{'CLOCK DATA':20}", 20, "%Y%m%d %H%M%S UTC", "LEAP SECONDS", 4, 15, " "),
-    "3.04": _Layout(f"{'3.04':21}{'C':21}", 21, "%Y%m%d  %H%M%S UTC", "LEAP SECONDS GNSS", 9, 16, "  "),
+    "3.00": _RinexLayout(f"{'3.00':>9}{'':11}{'CLOCK DATA':20}", 20, "%Y%m%d %H%M%S UTC", "LEAP SECONDS", 4, 15, " "),
+    "3.04": _RinexLayout(f"{'3.04':21}{'C':21}", 21, "%Y%m%d  %H%M%S UTC", "LEAP SECONDS GNSS", 9, 16, "  "),
 }
 
 

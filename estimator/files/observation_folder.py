@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.assumptions import Assumptions
-from estimator.files.cggtts import Tracks, find_track_files, read_tracks
+from estimator.files.cggtts import TrackTable, find_track_files, read_tracks
 from estimator.files.folder_settings import (
     SETTINGS_FILE,
     SUPPORTED_FILE,
@@ -262,7 +262,7 @@ def _station_named(name: str, stations: tuple[str, ...], place: Path | str) -> s
     return name if name in alike else alike[0]
 
 
-def _times(links: Rows, samples: Rows, fixes: Rows, tracks: Tracks) -> list[_Times]:
+def _times(links: Rows, samples: Rows, fixes: Rows, tracks: TrackTable) -> list[_Times]:
     return [
         _Times(links.gps_s, links.table.refuse, on_epochs=True),
         _Times(samples.gps_s, samples.table.refuse, on_epochs=False),

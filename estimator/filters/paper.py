@@ -86,7 +86,7 @@ class PassTable(NamedTuple):
     variance_ns2: Floats
 
 
-class Fix(NamedTuple):
+class PassMeasurement(NamedTuple):
     """What a pass says of its clock at the epoch when it is taken."""
 
     epoch: int
@@ -101,7 +101,7 @@ class Tuning(NamedTuple):
     reset_ns2: float
 
 
-class Belief(NamedTuple):
+class PaperState(NamedTuple):
     """The state and its covariance, padded as differences.py keeps them."""
 
     x: Floats
@@ -110,7 +110,7 @@ class Belief(NamedTuple):
     reset_epoch: Ints  # (satellite,) of its last reset
 
 
-class Ground(NamedTuple):
+class PassHistory(NamedTuple):
     """What it takes to use a pass that ended minutes after its midpoint."""
 
     by_links_ns: Floats  # (epoch, satellite) the estimate without what passes have added to it
@@ -118,7 +118,7 @@ class Ground(NamedTuple):
     doubt_sigmas: Floats  # by a group's first satellite: its last pass, if that was far out
 
 
-class Log(NamedTuple):
+class History(NamedTuple):
     bias_ns: Floats  # (epoch, satellite), as are the next two
     variance_ns2: Floats
     step_ns: Floats
@@ -140,9 +140,9 @@ class PaperFilter(Settings):
         shape = (epochs, count)
         noise_ns2 = self.process_noise_ns2 * observations.step_s / _PAPER_STEP_S
         tuning = Tuning(noise_ns2, self.threshold_sigmas, self.reset_sigma_ns**2)
-        belief = Belief(*allocate(count), reset_epoch=np.zeros(count, np.int64))
-        ground = Ground(np.empty(shape), np.zeros(count), np.zeros(count))
-        log = Log(np.empty(shape), np.empty(shape), np.zeros(shape), np.full(epochs, np.nan))
+        belief = PaperState(*allocate(count), reset_epoch=np.zeros(count, np.int64))
+        ground = PassHistory(np.empty(shape), np.zeros(count), np.zeros(count))
+        log = History(np.empty(shape), np.empty(shape), np.zeros(shape), np.full(epochs, np.nan))
         at_once = max(_WORK_AT_ONCE // count**3, 1)
         for first in range(0, epochs, at_once):
             stop = min(first + at_once, epochs)
@@ -177,7 +177,14 @@ class PaperFilter(Settings):
 
 @kernel
 def _run(
-    belief: Belief, ground: Ground, links: LinkTable, passes: PassTable, tuning: Tuning, log: Log, first: int, stop: int
+    belief: PaperState,
+    ground: PassHistory,
+    links: LinkTable,
+    passes: PassTable,
+    tuning: Tuning,
+    log: History,
+    first: int,
+    stop: int,
 ) -> None:
     count = log.bias_ns.shape[1]
     x = belief.x
@@ -251,7 +258,7 @@ def _test(x: Floats, p: Floats, live: LinkTable, tuning: Tuning) -> Ints:
 
 
 @inner
-def _reset_blamed(belief: Belief, live: LinkTable, failed: Ints, tuning: Tuning, epoch: int) -> Ints:
+def _reset_blamed(belief: PaperState, live: LinkTable, failed: Ints, tuning: Tuning, epoch: int) -> Ints:
     """Returns the clocks that stepped: those reset that were known until now."""
     count = len(belief.reset_epoch)
     blamed = blame(count, live.a, live.b, failed)
@@ -263,7 +270,7 @@ def _reset_blamed(belief: Belief, live: LinkTable, failed: Ints, tuning: Tuning,
 
 
 @inner
-def _reset(belief: Belief, which: Flags, tuning: Tuning, epoch: int) -> None:
+def _reset(belief: PaperState, which: Flags, tuning: Tuning, epoch: int) -> None:
     for i in np.flatnonzero(which):
         belief.p[i, :] = 0.0
         belief.p[:, i] = 0.0
@@ -272,22 +279,26 @@ def _reset(belief: Belief, which: Flags, tuning: Tuning, epoch: int) -> None:
 
 
 @inner
-def _update(belief: Belief, live: LinkTable) -> float:
+def _update(belief: PaperState, live: LinkTable) -> float:
     """Returns the summed NIS."""
     return absorb(belief.x, belief.p, belief.scratch, live.a, live.b, live.offset_ns, live.variance_ns2, len(live.a))
 
 
 @inner
-def _carried(passes: PassTable, index: int, ground: Ground, tuning: Tuning, epoch: int) -> Fix:
+def _carried(passes: PassTable, index: int, ground: PassHistory, tuning: Tuning, epoch: int) -> PassMeasurement:
     """A pass's midpoint, moved on by what the links have seen of its clock since."""
     i = passes.satellite[index]
     middle = passes.middle_epoch[index]
     signal_ns = passes.signal_ns[index] + ground.by_links_ns[epoch, i] - ground.by_links_ns[middle, i]
-    return Fix(epoch, i, signal_ns, passes.variance_ns2[index] + tuning.process_noise_ns2 * (epoch - middle))
+    return PassMeasurement(
+        epoch, i, signal_ns, passes.variance_ns2[index] + tuning.process_noise_ns2 * (epoch - middle)
+    )
 
 
 @inner
-def _take_pass(belief: Belief, ground: Ground, fix: Fix, live: LinkTable, tuning: Tuning, log: Log) -> float:
+def _take_pass(
+    belief: PaperState, ground: PassHistory, fix: PassMeasurement, live: LinkTable, tuning: Tuning, log: History
+) -> float:
     """Returns its NIS."""
     count = len(belief.reset_epoch)
     i = fix.satellite
@@ -304,7 +315,7 @@ def _take_pass(belief: Belief, ground: Ground, fix: Fix, live: LinkTable, tuning
 
 
 @inner
-def _test_pass(belief: Belief, doubt_sigmas: Floats, fix: Fix, live: LinkTable, tuning: Tuning) -> bool:
+def _test_pass(belief: PaperState, doubt_sigmas: Floats, fix: PassMeasurement, live: LinkTable, tuning: Tuning) -> bool:
     """Resets what the pass shows to have stepped. Returns whether that is one known clock, with no link."""
     count = len(belief.reset_epoch)
     i = fix.satellite

@@ -131,7 +131,7 @@ _FREQUENCY_SPAN_S = 300.0  # the frequency that an adjustment removes is the mea
 
 
 @dataclass(frozen=True)
-class Adjustments:
+class AppliedAdjustments:
     """All shapes are (adjustment,), sorted by satellite and time."""
 
     satellite: Ints
@@ -145,7 +145,7 @@ class Adjustments:
 class SatelliteClocks:
     step_s: float
     bias_ns: Floats  # (satellite, epoch)
-    adjustments: Adjustments
+    adjustments: AppliedAdjustments
 
     def at(self, time_s: Floats, satellite: Ints) -> Floats:
         """Between epochs, with each step at its own instant."""
@@ -159,7 +159,7 @@ class SatelliteClocks:
         own = self.adjustments.satellite == satellite
         columns = {name: column[own] for name, column in vars(self.adjustments).items()}
         columns["satellite"] = np.zeros(own.sum(), int)
-        return SatelliteClocks(self.step_s, self.bias_ns[satellite : satellite + 1], Adjustments(**columns))
+        return SatelliteClocks(self.step_s, self.bias_ns[satellite : satellite + 1], AppliedAdjustments(**columns))
 
 
 class _Rule(NamedTuple):
@@ -204,7 +204,7 @@ def simulate_clocks(clocks: Clocks, geometry: Geometry, inputs: Inputs, streams:
             steps = _steer(bias_ns[index], step_s, rule, streams.of("adjustments", sv))
             found.append(np.vstack([np.full(steps.shape[1], index), steps]))
     satellite, epoch, *changes = np.hstack(found)
-    return SatelliteClocks(step_s, bias_ns, Adjustments(satellite.astype(int), epoch.astype(int), *changes))
+    return SatelliteClocks(step_s, bias_ns, AppliedAdjustments(satellite.astype(int), epoch.astype(int), *changes))
 
 
 def _in_orbit_ns(clocks: Clocks, geometry: Geometry, index: int, streams: Streams) -> Iterator[Floats]:

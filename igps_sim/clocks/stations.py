@@ -13,7 +13,7 @@ from estimator.support.arrays import Flags, Floats
 from estimator.support.clock_model import Densities, densities_from_adev, process_noise, transition
 from estimator.support.timescale import DAY_S
 from igps_sim.clocks.noise import ClockNoise, gauss_markov
-from igps_sim.scenario.system import Ground, Station
+from igps_sim.scenario.system import GroundSettings, Station
 from igps_sim.streams import Streams
 
 # --- True station clocks and hardware, and what each station measures of its own.
@@ -45,7 +45,7 @@ class StationClocks:
 
 
 def simulate_stations(
-    ground: Ground, stations: Sequence[Station], has_gnss: Flags, step_s: float, streams: Streams
+    ground: GroundSettings, stations: Sequence[Station], has_gnss: Flags, step_s: float, streams: Streams
 ) -> StationClocks:
     count, epochs = has_gnss.shape
     time_s = np.arange(epochs) * step_s
@@ -72,7 +72,7 @@ def filter_densities(kind: str) -> Densities:
     return densities._replace(s4=(drift_per_day * 1e9 / DAY_S) ** 2 / (100.0 * DAY_S))
 
 
-def filter_gps_sigma_ns(ground: Ground, step_s: float) -> float:
+def filter_gps_sigma_ns(ground: GroundSettings, step_s: float) -> float:
     """The filter has no state for the slow GPS error, so it is told the white noise that averages alike.
 
     Over a long span, a Gauss–Markov process of variance σ² has the mean of white noise of variance σ² coth(step / 2τ).
@@ -94,7 +94,7 @@ class Wander(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def station_wander(ground: Ground, step_s: float, settling_s: float, span_s: float) -> Wander:
+def station_wander(ground: GroundSettings, step_s: float, settling_s: float, span_s: float) -> Wander:
     """After settling. The filter never reaches a steady state on a good standard, so it is followed from its start.
 
     The state is the filter's three errors and the slow GPS error, of which the filter knows nothing. The gain K

@@ -12,8 +12,8 @@ from estimator.support.errors import InputError
 from igps_sim.clocks.satellites import clocks_of
 from igps_sim.covariance.linear.nodes import Nodes
 from igps_sim.covariance.linear.recursion import Recursion, Variances
-from igps_sim.covariance.linear.sources import Source
-from igps_sim.covariance.linear.system import System, Term
+from igps_sim.covariance.linear.sources import ErrorSource
+from igps_sim.covariance.linear.system import SatelliteTerm, System
 from igps_sim.covariance.model.adjustments import Steps, Timetable, timetable_of
 from igps_sim.covariance.model.clock_states import clock_states
 from igps_sim.covariance.model.ground_rows import Site, add_downlinks, sites_of
@@ -30,7 +30,7 @@ _WIDEST_SPACING_S = 600.0  # about a pass in low orbit
 _FEWEST_NODES_AN_ORBIT = 10  # to follow the links' errors, which have a term four times an orbit
 _FEWEST_NODES = 72
 _ROWS_A_PREDICTION = 50  # that cost as much to take in
-AS_GIVEN = np.ones(len(Source))
+AS_GIVEN = np.ones(len(ErrorSource))
 
 
 @dataclass(frozen=True)
@@ -148,15 +148,16 @@ class Analysis:
         return self._solution(self._recursion(sites).variances(scale), sites, scale)
 
     @property
-    def signal(self) -> list[Term]:
+    def signal(self) -> list[SatelliteTerm]:
         """The terms of each satellite's signal time. The first is its oscillator's phase."""
         return self._times.signal
 
-    def variance_ns2(self, terms: list[Term]) -> Floats:
+    def variance_ns2(self, terms: list[SatelliteTerm]) -> Floats:
         """(node from hour 0, satellite) of the best estimate of another quantity."""
         shape = (len(terms[0].state), len(self.nodes))
         spread = [
-            each if each.factor is None else Term(each.state, np.broadcast_to(each.factor, shape)) for each in terms
+            each if each.factor is None else SatelliteTerm(each.state, np.broadcast_to(each.factor, shape))
+            for each in terms
         ]
         return Recursion(self.system(self.sites), spread).variances(AS_GIVEN).updated[self.nodes.in_run]
 
@@ -195,7 +196,7 @@ class Analysis:
         """(node, source) the two terms that are too quick for the nodes."""
         between_ns2 = self._tracking_ns2(variances, scale)
         waiting_ns2 = self._steps.correction_ns2([site.points for site in sites], self.scenario.downlinks.noise_ns)
-        between_ns2[:, Source.ADJUSTMENTS] += scale[Source.ADJUSTMENTS] * waiting_ns2
+        between_ns2[:, ErrorSource.ADJUSTMENTS] += scale[ErrorSource.ADJUSTMENTS] * waiting_ns2
         return between_ns2
 
     def _tracking_ns2(self, variances: Variances, scale: Floats) -> Floats:

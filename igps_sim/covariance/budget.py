@@ -13,7 +13,7 @@ from estimator.filters.running import one_blas_thread
 from estimator.support.arrays import Floats
 from igps_sim.covariance.analysis import AS_GIVEN, Analysis, Bound, without_link_systematics
 from igps_sim.covariance.holdover import loss_caveats
-from igps_sim.covariance.linear.sources import Source, key_of
+from igps_sim.covariance.linear.sources import ErrorSource, key_of
 from igps_sim.covariance.refinement import refine
 from igps_sim.geometry.layout import geometry_of
 from igps_sim.scenario.inputs import Inputs
@@ -22,7 +22,7 @@ from igps_sim.scenario.schema import Scenario
 FORMAT_VERSION = 1
 NEGLIGIBLE_GAIN = 0.005  # as a share of the bound
 _ALIKE = 0.01  # a smaller model whose bound is this close can say what a change buys
-_SYSTEMATIC = (Source.IN_PLANE_SYSTEMATIC, Source.CROSS_PLANE_SYSTEMATIC)
+_SYSTEMATIC = (ErrorSource.IN_PLANE_SYSTEMATIC, ErrorSource.CROSS_PLANE_SYSTEMATIC)
 
 
 class Division(NamedTuple):
@@ -97,7 +97,7 @@ def budget_checked(scenario: Scenario, inputs: Inputs, on_stage: Callable[[str],
         average = halving.division(attrgetter("bound_2sigma_ns"), divided.parts_ns2)
         end_of_loss = at_end and halving.division(attrgetter("end_of_loss_2sigma_ns"), at_end.parts_ns2)
     names = [*average.sources, *(end_of_loss.sources if end_of_loss else ())]
-    keys = {name: key_of(Source[name.upper()], scenario) for name in names}
+    keys = {name: key_of(ErrorSource[name.upper()], scenario) for name in names}
     caveats = loss_caveats({None: scenario.model_copy(update={"requirement_on": "signal"})} if at_end else {}, inputs)
     return Budget(scenario, bound, average.sources, average.halved, keys, inputs, end_of_loss, caveats)
 
@@ -117,14 +117,14 @@ class _Halving:
 
     def division(self, figure: Callable[[Bound], float], parts_ns2: Floats) -> Division:
         """Of one `figure` of the bound, whose variance has these parts, (source,)."""
-        ranked = [Source(each) for each in np.argsort(-parts_ns2, kind="stable") if parts_ns2[each] > 0.0]
+        ranked = [ErrorSource(each) for each in np.argsort(-parts_ns2, kind="stable") if parts_ns2[each] > 0.0]
         return Division(
             figure(self._bound),
             sources={each.name.lower(): 2.0 * math.sqrt(parts_ns2[each]) for each in ranked},
             halved={each.name.lower(): self._halved_ns(figure, each, 4.0 * parts_ns2[each]) for each in ranked},
         )
 
-    def _halved_ns(self, figure: Callable[[Bound], float], source: Source, square_ns2: float) -> float:
+    def _halved_ns(self, figure: Callable[[Bound], float], source: ErrorSource, square_ns2: float) -> float:
         whole_ns = figure(self._bound)
         smaller_ns = figure(self._smaller_bound)
         # The variance is concave in a source's variance, and convex in its inverse. So halving takes off
@@ -136,7 +136,7 @@ class _Halving:
         return whole_ns * figure(self._with_halved(self._smaller, source)) / smaller_ns
 
 
-def _with_halved(analysis: Analysis, source: Source) -> Bound:
+def _with_halved(analysis: Analysis, source: ErrorSource) -> Bound:
     scale = AS_GIVEN.copy()
     scale[source] = 0.25
     return analysis.bound(scale=scale)

@@ -20,7 +20,7 @@ from estimator.support.errors import InputError
 from estimator.support.timescale import DAY_S
 from igps_sim.covariance.analysis import Analysis, Bound
 from igps_sim.covariance.linear.nodes import Nodes
-from igps_sim.covariance.linear.system import NO_STATE, Term
+from igps_sim.covariance.linear.system import NO_STATE, SatelliteTerm
 from igps_sim.covariance.model.satellites import states_of
 from igps_sim.covariance.refinement import MOST_OPERATIONS, refine
 from igps_sim.geometry.layout import geometry_of
@@ -93,11 +93,11 @@ def gaussian_level_ns(scenario: Scenario, judged: Bound) -> float:
     return float(brentq(excess, 0.0, 10.0 * sigma_ns.max()))
 
 
-def _fleet_mean(signal: list[Term]) -> list[Term]:
+def _fleet_mean(signal: list[SatelliteTerm]) -> list[SatelliteTerm]:
     """As the terms of one satellite."""
     count = len(signal[0].state)
     return [
-        Term(term.state[[index]], (np.ones((1, 1)) if term.factor is None else term.factor[[index]]) / count)
+        SatelliteTerm(term.state[[index]], (np.ones((1, 1)) if term.factor is None else term.factor[[index]]) / count)
         for term in signal
         for index in range(count)
     ]
@@ -120,7 +120,7 @@ def _broadcast(scenario: Scenario, analysis: Analysis, signal: Bound) -> Bound:
         is_member = np.isin(np.arange(len(phase.state)), members)
         for offset, factor in enumerate(process.transition[0, 1:], start=1):
             carried.append(
-                Term(np.where(is_member, phase.state + offset, NO_STATE), np.full((len(is_member), 1), factor))
+                SatelliteTerm(np.where(is_member, phase.state + offset, NO_STATE), np.full((len(is_member), 1), factor))
             )
     # What is too quick for the nodes is in `signal`, and is carried over unchanged.
     growth_ns2 = analysis.variance_ns2(carried) - analysis.variance_ns2(analysis.signal) + gained_ns2
@@ -132,8 +132,10 @@ def _broadcast(scenario: Scenario, analysis: Analysis, signal: Bound) -> Bound:
     return signal._of(signal.time_s + age_s, signal._variances_ns2 + growth_ns2, _scored_s(scenario))
 
 
-def _later(term: Term, nodes: Nodes, age_s: float) -> Term:
+def _later(term: SatelliteTerm, nodes: Nodes, age_s: float) -> SatelliteTerm:
     """A cycle's known shape, as it will be when the correction is used."""
     if term.factor is None:
         return term
-    return Term(term.state, np.array([np.interp(nodes.time_s + age_s, nodes.time_s, each) for each in term.factor]))
+    return SatelliteTerm(
+        term.state, np.array([np.interp(nodes.time_s + age_s, nodes.time_s, each) for each in term.factor])
+    )

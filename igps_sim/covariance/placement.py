@@ -13,7 +13,7 @@ from igps_sim.covariance.analysis import Analysis, Bound, without_link_systemati
 from igps_sim.covariance.bound import bound_checked
 from igps_sim.covariance.model.ground_rows import Site
 from igps_sim.covariance.refinement import is_smooth
-from igps_sim.covariance.site_search import Network, Search
+from igps_sim.covariance.site_search import Search, StationChoice
 from igps_sim.geometry.layout import geometry_of
 from igps_sim.preflight import check_scenario
 from igps_sim.scenario.fields import SITES
@@ -94,7 +94,7 @@ def place_checked(
     return Placement(chosen, bound, by_count, given, candidates, inputs)
 
 
-def _candidates(scenario: Scenario) -> tuple[list[Station], Network]:
+def _candidates(scenario: Scenario) -> tuple[list[Station], StationChoice]:
     """With the fixed stations first. One that is among the scenario's own keeps its calibration."""
     built_in = [Station.model_validate(site[0]) for site in SITES]
     offered = scenario.placement.candidates or built_in
@@ -109,7 +109,7 @@ def _candidates(scenario: Scenario) -> tuple[list[Station], Network]:
     names = list(dict.fromkeys(name.casefold() for name in scenario.placement.fixed))
     candidates = [known[name] for name in names] + [each for each in offered if each.name.casefold() not in names]
     calibrated = [index for index, name in enumerate(names) if name in own and own[name].calibrated]
-    return candidates, Network(frozenset(range(len(names))), frozenset(calibrated))
+    return candidates, StationChoice(frozenset(range(len(names))), frozenset(calibrated))
 
 
 def _calibrations(scenario: Scenario) -> int:
@@ -144,7 +144,7 @@ def _with_stations(scenario: Scenario, stations: list[Station]) -> Scenario:
 
 def _sketch(exact: Analysis, scenario: Scenario, inputs: Inputs, count: int) -> Analysis:
     """A quicker model to search with, if the exact one is slow and the two agree on a trial network."""
-    trial = Network(frozenset(range(count)), frozenset({0}))
+    trial = StationChoice(frozenset(range(count)), frozenset({0}))
     nodes = exact.nodes
     if exact.operations(_sites(exact, trial)) < _FEWEST_OPERATIONS_SKETCHED:
         return exact
@@ -160,7 +160,7 @@ def _sketch(exact: Analysis, scenario: Scenario, inputs: Inputs, count: int) -> 
     return exact
 
 
-def _sites(analysis: Analysis, network: Network) -> list[Site]:
+def _sites(analysis: Analysis, network: StationChoice) -> list[Site]:
     return [
         site._replace(station=site.station.model_copy(update={"calibrated": index in network.calibrated}))
         for index, site in enumerate(analysis.sites)
@@ -168,7 +168,7 @@ def _sites(analysis: Analysis, network: Network) -> list[Site]:
     ]
 
 
-def _refined(analysis: Analysis, network: Network, inputs: Inputs) -> Bound:
+def _refined(analysis: Analysis, network: StationChoice, inputs: Inputs) -> Bound:
     """What `error_bound` gives for this network. The search itself keeps to the widest nodes."""
     sites = _sites(analysis, network)
     solution = analysis.solve(sites)
@@ -177,5 +177,5 @@ def _refined(analysis: Analysis, network: Network, inputs: Inputs) -> Bound:
     return bound_checked(_with_stations(analysis.scenario, [site.station for site in sites]), inputs)
 
 
-def _bound(analysis: Analysis, network: Network) -> Bound:
+def _bound(analysis: Analysis, network: StationChoice) -> Bound:
     return analysis.bound(_sites(analysis, network))

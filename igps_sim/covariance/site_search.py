@@ -7,26 +7,28 @@ _FULL_ROUNDS = 2  # of growth, in which every site is tried
 _SHORTLIST = 6  # the sites that would help most if added, which are then tried in place of each
 
 
-class Network(NamedTuple):
+class StationChoice(NamedTuple):
     sites: frozenset[int]
     calibrated: frozenset[int]
 
-    def adding(self, site: int, calibrated: bool) -> "Network":
-        return Network(self.sites | {site}, self.calibrated | {site} if calibrated else self.calibrated)
+    def adding(self, site: int, calibrated: bool) -> "StationChoice":
+        return StationChoice(self.sites | {site}, self.calibrated | {site} if calibrated else self.calibrated)
 
-    def without(self, site: int) -> "Network":
-        return Network(self.sites - {site}, self.calibrated - {site})
+    def without(self, site: int) -> "StationChoice":
+        return StationChoice(self.sites - {site}, self.calibrated - {site})
 
 
 class Search:
     """Every network holds `fixed`, with its calibrations, and has `calibrations` in all if it has sites enough."""
 
-    def __init__(self, cost: Callable[[Network], float], candidates: int, fixed: Network, calibrations: int) -> None:
+    def __init__(
+        self, cost: Callable[[StationChoice], float], candidates: int, fixed: StationChoice, calibrations: int
+    ) -> None:
         self._find_cost = cost
         self._candidates = candidates
         self._fixed = fixed
         self._calibrations = calibrations
-        self._costs: dict[Network, float] = {}
+        self._costs: dict[StationChoice, float] = {}
 
     def run(self, count: int) -> None:
         network = self._fixed
@@ -45,30 +47,30 @@ class Search:
         while smaller := list(self._smaller(network)):  # parts of the best may beat the steps that led to it
             network = self._best(smaller)
 
-    def ranked(self, count: int) -> list[Network]:
+    def ranked(self, count: int) -> list[StationChoice]:
         """Those tried that have this many sites, best first."""
         return sorted((each for each in self._costs if len(each.sites) == count), key=self._cost)
 
-    def _cost(self, network: Network) -> float:
+    def _cost(self, network: StationChoice) -> float:
         if network not in self._costs:
             self._costs[network] = self._find_cost(network)
         return self._costs[network]
 
-    def _best(self, networks: Iterator[Network] | list[Network]) -> Network:
+    def _best(self, networks: Iterator[StationChoice] | list[StationChoice]) -> StationChoice:
         return min(networks, key=self._cost)
 
-    def _adding(self, network: Network, site: int) -> Network:
+    def _adding(self, network: StationChoice, site: int) -> StationChoice:
         return network.adding(site, len(network.calibrated) < self._calibrations)
 
-    def _smaller(self, network: Network) -> Iterator[Network]:
+    def _smaller(self, network: StationChoice) -> Iterator[StationChoice]:
         for each in map(network.without, sorted(network.sites - self._fixed.sites)):
             if each.sites and len(each.calibrated) == min(self._calibrations, len(each.sites)):
                 yield each
 
-    def _exchanges(self, network: Network) -> Iterator[Network]:
+    def _exchanges(self, network: StationChoice) -> Iterator[StationChoice]:
         for old in sorted(network.calibrated - self._fixed.calibrated):
             for new in sorted(network.sites - network.calibrated):
-                yield Network(network.sites, network.calibrated - {old} | {new})
+                yield StationChoice(network.sites, network.calibrated - {old} | {new})
         movable = sorted(network.sites - self._fixed.sites)
         others = sorted(set(range(self._candidates)) - network.sites) if movable else []
         for new in sorted(others, key=lambda site: self._cost(self._adding(network, site)))[:_SHORTLIST]:

@@ -252,7 +252,7 @@ class UserViews(NamedTuple):
     transmitting: Flags  # (time, satellite)
 
 
-class _Layout(NamedTuple):
+class _GeometryInputs(NamedTuple):
     """The part of a scenario that geometry depends on."""
 
     design: Constellation
@@ -365,7 +365,7 @@ def fleet_of(scenario: Scenario, inputs: Inputs) -> Fleet:
 def geometry_of(scenario: Scenario, inputs: Inputs) -> Geometry:
     links = scenario.crosslinks
     return _geometry(
-        _Layout(
+        _GeometryInputs(
             scenario.constellation,
             _elements(scenario, inputs),
             scenario.start,
@@ -395,7 +395,7 @@ def _fleet(design: Constellation, elements: Source | None, start: str | None) ->
 
 
 @lru_cache(maxsize=1)
-def _geometry(layout: _Layout) -> Geometry:
+def _geometry(layout: _GeometryInputs) -> Geometry:
     fleet = _fleet(layout.design, layout.elements, layout.start)
     # The orbits are flown backwards through the warm-up, so that it leaves the geometry of hour 0 as it is.
     fleet = replace(fleet, start_gps_s=fleet.start_gps_s - layout.warm_up_epochs * layout.step_s)

@@ -1,6 +1,5 @@
 """Names, number formats and sentences, shared by the terminal and the pages."""
 
-import json
 import math
 from typing import Any, Literal, NamedTuple
 
@@ -104,11 +103,6 @@ def counted(count: int, noun: str) -> str:
 
 def percent(share: float) -> str:
     return f"{100.0 * share:.10g} %"
-
-
-def value_text(value: Any) -> str:
-    """A scenario value, spelt as in YAML."""
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
 _FIXED_ORBITS = (

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
 from estimator.report.style import COLOURS, Plate, colour, legend, panels, plain, plain_log_ticks, plate
-from igps_sim.report.labels import METRIC_LABELS, value_text
+from igps_sim.report.labels import METRIC_LABELS
 from igps_sim.report.plots import LINE_STYLES, finish_exceedance
 from igps_sim.report.study_findings import Leading, cost_text, end_value, leading_sensitivity, level_name
 from igps_sim.report.study_tables import (
@@ -24,6 +24,7 @@ from igps_sim.report.study_tables import (
     leading_metrics,
     measured_metrics,
 )
+from igps_sim.scenario.fields import value_text
 from igps_sim.scenario.study import Study
 
 _TITLES = {CHANCE: "Probability of meeting the requirement", **METRIC_LABELS}

@@ -15,7 +15,6 @@ from igps_sim.report.labels import (
     percent,
     requirement_text,
     significant,
-    value_text,
 )
 from igps_sim.report.study_tables import (
     CHANCE,
@@ -26,6 +25,7 @@ from igps_sim.report.study_tables import (
     judged_kinds,
     with_interval,
 )
+from igps_sim.scenario.fields import value_text
 from igps_sim.scenario.study import Study
 from igps_sim.scoring.errors import FEWEST_TRIALS, KINDS
 from igps_sim.study.plan import cases_text

@@ -15,7 +15,7 @@ from estimator.report.style import Plate, colour, house_style, legend, panels, p
 from estimator.support.arrays import Floats
 from igps_sim.report.bound import case_rows, cases_left_out, cases_statements
 from igps_sim.report.bound_pages import study_distances
-from igps_sim.report.labels import significant, value_text
+from igps_sim.report.labels import significant
 from igps_sim.report.study_figures import pareto_plate, solution_plate, study_views
 from igps_sim.report.study_findings import (
     conclusion,
@@ -36,6 +36,7 @@ from igps_sim.report.study_tables import (
     pooled_rows,
 )
 from igps_sim.report.system import study_lines
+from igps_sim.scenario.fields import value_text
 from igps_sim.study.plan import Plan
 
 

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from igps_sim.report.labels import INTEGRITY_LABELS, METRIC_LABELS, beside, number, percent, significant, value_text
+from igps_sim.report.labels import INTEGRITY_LABELS, METRIC_LABELS, beside, number, percent, significant
+from igps_sim.scenario.fields import value_text
 from igps_sim.scoring.errors import KINDS
 
 CHANCE = "probability_of_meeting_requirement"

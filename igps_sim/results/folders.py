@@ -26,6 +26,7 @@ from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.loading import stored_text
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scoring.integrity import usable_satellites
+from igps_sim.study.store import IDENTITY_FILE
 
 # --- A run as an xarray dataset, and that as netCDF.
 
@@ -197,7 +198,6 @@ def dataset_of(run: Outcome) -> "xr.Dataset":
 # --- A run's folder. docs/formats.md describes each file.
 
 
-IDENTITY_FILE = "study.json"  # what marks a folder as a study's
 _FIGURE_FORMATS = ("png", "svg", "pdf")
 
 

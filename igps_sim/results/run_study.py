@@ -15,18 +15,18 @@ from igps_sim.covariance.analysis import Bound
 from igps_sim.covariance.holdover import loss_caveats
 from igps_sim.covariance.judged import gaussian_level_ns, judged_bound
 from igps_sim.pipeline import SUMMARY_VERSION
-from igps_sim.report.labels import value_text
 from igps_sim.report.study_tables import BOUND_AT_END, HOLDOVER, bounds_table, trials_table
-from igps_sim.results.folders import IDENTITY_FILE, figure_format, reserve_design, write_json, write_scenario
+from igps_sim.results.folders import figure_format, reserve_design, write_json, write_scenario
 from igps_sim.results.objects import CovarianceResult, StudyResult
+from igps_sim.results.study_summary import gather
+from igps_sim.scenario.fields import value_text
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.loading import stored_data, stored_text, with_values
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scenario.study import Study
 from igps_sim.study.plan import CHEAPEST_FILE, Plan, plan_study, trade_off
-from igps_sim.study.results import gather
 from igps_sim.study.solve import Tried, candidates_of, from_bound, from_trials, search, solution_of
-from igps_sim.study.store import Progress, TrialRunner, TrialStore, as_begun
+from igps_sim.study.store import IDENTITY_FILE, Progress, TrialRunner, TrialStore, as_begun
 
 # --- A study's folder. docs/formats.md describes each file.
 

@@ -1,5 +1,6 @@
 """What the sections of a scenario share: value types, named oscillators and built-in station sites."""
 
+import json
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
@@ -33,6 +34,11 @@ def size(default: float | None, description: str, most: float = 1e5) -> Any:
 def as_list(value: Any) -> Any:
     """One item may stand for a list of one."""
     return value if isinstance(value, list | tuple) else [value]
+
+
+def value_text(value: Any) -> str:
+    """A scenario value, spelt as in YAML."""
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
 # --- Named oscillators. docs/models.md gives the source of each figure, and marks those that are assumed.

@@ -18,10 +18,10 @@ from igps_sim.scenario.fields import DEFAULT_COUNT, SITES, Label, as_list, size
 from igps_sim.scenario.study import Study
 from igps_sim.scenario.system import (
     Constellation,
-    Crosslinks,
+    CrosslinkSettings,
     Delays,
-    Downlinks,
-    Ground,
+    DownlinkSettings,
+    GroundSettings,
     OnboardGnss,
     Siting,
     Station,
@@ -33,12 +33,12 @@ AN_OBJECT = "<object>"  # in a filter's name, in place of its file
 PAPER_START = "2011-12-16T20:49:19Z"
 
 
-class Ephemeris(Settings):
+class EphemerisSettings(Settings):
     error_m: float = size(20.0, "Rms in three dimensions, mostly along-track. (P, A)", 1e4)
     growth_m_per_hour: float = size(0.0, "Rms of a further error, which grows while the reference is lost.", 1e4)
 
 
-class IridiumEstimates(Settings):
+class IridiumEstimateSettings(Settings):
     longest_interval_hours: float = Field(2.0, ge=0.1, le=1e3, description="For comparison only. (P)")
     known_offset_ns: float = Field(3580.0, ge=-1e6, le=1e6, description="Removed before comparing. (P)")
     extra_offset_ns: float = Field(200.0, ge=-1e6, le=1e6, description="Beyond the known one. (P)")
@@ -97,20 +97,20 @@ class Scenario(Settings):
     seed: int = Field(1, ge=0, lt=2**63, description="Of every random draw.")
     trial: int = Field(0, ge=0, lt=limits.TRIALS, description="Which trial of this seed a single run is.")
     constellation: Constellation = Field(default_factory=Constellation)
-    ephemeris: Ephemeris = Field(default_factory=Ephemeris)
+    ephemeris: EphemerisSettings = Field(default_factory=EphemerisSettings)
     clocks: Clocks = Field(default_factory=Clocks, validate_default=True)
     stations: list[Station] = Field(
         default_factory=lambda: [Station.model_validate(site[0]) for site in SITES[:DEFAULT_COUNT]],
         max_length=limits.STATIONS,
         description="A list, or a count of built-in sites. Of those, Boulder alone is calibrated. (A)",
     )
-    ground: Ground = Field(default_factory=Ground)
+    ground: GroundSettings = Field(default_factory=GroundSettings)
     placement: Siting = Field(default_factory=Siting)
-    crosslinks: Crosslinks = Field(default_factory=Crosslinks)
-    downlinks: Downlinks = Field(default_factory=Downlinks)
+    crosslinks: CrosslinkSettings = Field(default_factory=CrosslinkSettings)
+    downlinks: DownlinkSettings = Field(default_factory=DownlinkSettings)
     onboard_gnss: OnboardGnss = Field(default_factory=OnboardGnss)
     delays: Delays = Field(default_factory=Delays)
-    iridium_estimates: IridiumEstimates = Field(default_factory=IridiumEstimates)
+    iridium_estimates: IridiumEstimateSettings = Field(default_factory=IridiumEstimateSettings)
     faults: Faults = Field(default_factory=Faults)
     users: Users = Field(default_factory=Users)
     filters: list[FilterChoice] = Field(
@@ -188,7 +188,7 @@ class Scenario(Settings):
     def is_papers_system(self) -> bool:
         """Iridium with its own kind of clock and measurements, so that the paper's figures are a fair comparison."""
         links = self.crosslinks
-        usual = Crosslinks()
+        usual = CrosslinkSettings()
         sizes = ("in_plane_noise_ns", "cross_plane_noise_ns", "in_plane_systematic_ns", "cross_plane_systematic_ns")
         return (
             self.constellation.is_iridium
@@ -196,7 +196,7 @@ class Scenario(Settings):
             and not any(self.clocks.mix.values())
             and links.enabled
             and all(getattr(links, key) == getattr(usual, key) for key in sizes)
-            and self.downlinks.noise_ns == Downlinks().noise_ns
+            and self.downlinks.noise_ns == DownlinkSettings().noise_ns
             and bool(self.stations)
             and not self.onboard_gnss.share
         )

@@ -186,7 +186,7 @@ class Station(Settings):
         )
 
 
-class Ground(Settings):
+class GroundSettings(Settings):
     clock: ClockKind = Field("rubidium", description="Each station's standard. (P)")
     bias_ns: float = size(70.0, "Receiver hardware bias. (A)")
     calibration_ns: float = size(3.0, "Error of a calibration. (A)")
@@ -218,7 +218,7 @@ class Siting(Settings):
 # --- The scenario's keys for each kind of measurement. Sources are marked as in schema.py.
 
 
-class Crosslinks(Settings):
+class CrosslinkSettings(Settings):
     enabled: bool = Field(True, description="Whether satellites are linked at all.")
     cross_plane: bool = Field(True, description="Whether adjacent planes are linked.")
     cutoff_latitude_deg: float = size(60.0, "Cross-plane links are off when either end is beyond it. (A)", 90)
@@ -239,7 +239,7 @@ class Crosslinks(Settings):
     uwp_slip_ns: float = size(40.0, "Size of a slip. (A)")
 
 
-class Downlinks(Settings):
+class DownlinkSettings(Settings):
     noise_ns: float = size(600.0, "White, at 1 Hz. (P)")
     elevation_mask_deg: float = Field(8.2, ge=1, le=89, description="For stations. (A)")
     shortest_pass_s: float = Field(180.0, ge=3, le=890, description="Shorter passes are dropped. (P)")

@@ -10,7 +10,7 @@ import numpy as np
 from estimator.estimates import ALL, Alert, Step
 from estimator.observations import Observations
 from estimator.support.arrays import Flags, Floats
-from igps_sim.clocks.satellites import Adjustments
+from igps_sim.clocks.satellites import AppliedAdjustments
 from igps_sim.scenario.faults import Anomaly
 
 # --- How well a filter handled the commanded adjustments.
@@ -19,7 +19,7 @@ from igps_sim.scenario.faults import Anomaly
 WINDOW_EPOCHS = 3
 
 
-def step_errors_ns(bias_ns: Floats, adjustments: Adjustments, first_epoch: int) -> Floats:
+def step_errors_ns(bias_ns: Floats, adjustments: AppliedAdjustments, first_epoch: int) -> Floats:
     """The estimate's change from the last epoch before each adjustment to the third after, minus the step."""
     scored = (adjustments.epoch >= first_epoch) & (adjustments.epoch + WINDOW_EPOCHS <= len(bias_ns))
     epoch = adjustments.epoch[scored]
@@ -33,7 +33,7 @@ def is_report_of(report: Step, epoch: int, size_ns: float) -> bool:
     return report.epoch >= epoch and (prompt or abs(report.size_ns - size_ns) < 0.5 * abs(size_ns))
 
 
-def sort_reports(reports: Sequence[Step], adjustments: Adjustments) -> tuple[Flags, list[Step]]:
+def sort_reports(reports: Sequence[Step], adjustments: AppliedAdjustments) -> tuple[Flags, list[Step]]:
     """Which adjustments were reported within three epochs, and the reports that are of no adjustment."""
     detected = np.zeros(len(adjustments.epoch), bool)
     unreported = defaultdict(list)

@@ -16,7 +16,7 @@ from igps_sim.users.timing import Service
 # --- The errors that a requirement can be on.
 
 
-class Kind(NamedTuple):
+class ErrorKind(NamedTuple):
     """Its name in a sentence, and its metrics."""
 
     words: str
@@ -27,21 +27,21 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "signal": Kind("signal error", "signal errors", "signal_error_2sigma_ns", "max_signal_error_ns"),
-    "broadcast": Kind(
+    "signal": ErrorKind("signal error", "signal errors", "signal_error_2sigma_ns", "max_signal_error_ns"),
+    "broadcast": ErrorKind(
         "broadcast error",
         "broadcast errors",
         "broadcast_error_2sigma_ns",
         "max_broadcast_error_ns",
         needs_broadcast=True,
     ),
-    "between_satellites": Kind(
+    "between_satellites": ErrorKind(
         "error between satellites",
         "errors between satellites",
         "between_satellites_2sigma_ns",
         "max_between_satellites_ns",
     ),
-    "user_time": Kind(
+    "user_time": ErrorKind(
         "user time error",
         "user time errors",
         "user_time_error_2sigma_ns",
@@ -181,7 +181,7 @@ def _raised(beyond: Floats, scale_ns: Floats) -> Floats:
 
 
 @dataclass
-class Pool:
+class PooledExceedance:
     """Trials' digests, each with the same weight."""
 
     trials: int = 0

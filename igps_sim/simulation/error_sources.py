@@ -14,7 +14,7 @@ from igps_sim.geometry.availability import orbit_growth_m
 from igps_sim.geometry.layout import Geometry
 from igps_sim.scenario.faults import Outliers
 from igps_sim.scenario.schema import Scenario
-from igps_sim.scenario.system import Delays, Downlinks
+from igps_sim.scenario.system import Delays, DownlinkSettings
 from igps_sim.streams import Streams
 
 # --- Delays between a satellite and the ground.
@@ -46,13 +46,13 @@ def _daylight(solar_hours: Floats, zenith_ecef: Floats) -> Floats:
     return by_hour * np.hypot(*zenith_ecef.T[:2])[:, None]
 
 
-def vertical_ionosphere_ns(budget: Downlinks, share: Floats, generator: np.random.Generator) -> Floats:
+def vertical_ionosphere_ns(budget: DownlinkSettings, share: Floats, generator: np.random.Generator) -> Floats:
     """One site's, from its share of daylight at each sample."""
     site = 1.0 + budget.ionosphere_site_scatter * generator.standard_normal()
     return site * (budget.ionosphere_mean_ns + budget.ionosphere_daily_ns * share)
 
 
-def zenith_troposphere_ns(budget: Downlinks, height_m: float) -> float:
+def zenith_troposphere_ns(budget: DownlinkSettings, height_m: float) -> float:
     return float(budget.troposphere_zenith_ns * np.exp(-height_m / _TROPOSPHERE_HEIGHT_M))
 
 

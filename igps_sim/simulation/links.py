@@ -15,7 +15,7 @@ from igps_sim.geometry.layout import Geometry
 from igps_sim.scenario.faults import Outliers
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
-from igps_sim.scenario.system import Crosslinks, Downlinks, OnboardGnss
+from igps_sim.scenario.system import CrosslinkSettings, DownlinkSettings, OnboardGnss
 from igps_sim.simulation.error_sources import add_outliers, daylight, shell_cosine, vertical_ionosphere_ns
 from igps_sim.streams import Streams, normals
 
@@ -76,7 +76,7 @@ AMBIGUITY_NS = 1e4
 
 
 def simulate_crosslinks(
-    budget: Crosslinks,
+    budget: CrosslinkSettings,
     outliers: Outliers,
     geometry: Geometry,
     available: Availability,
@@ -126,7 +126,9 @@ def simulate_crosslinks(
     return raw, (receiver_ns + transmitter_ns) / 2.0
 
 
-def uwp_errors(budget: Crosslinks, on: Flags, step_s: float, generator: np.random.Generator) -> tuple[Ints, Floats]:
+def uwp_errors(
+    budget: CrosslinkSettings, on: Flags, step_s: float, generator: np.random.Generator
+) -> tuple[Ints, Floats]:
     """One link's arc (epoch,), which counts the times that it has come `on`, and the errors (way, epoch)."""
     arc = np.cumsum(on & ~np.append(False, on[:-1]))
     errors_ns = np.sqrt(2.0) * budget.uwp_noise_ns * generator.standard_normal((2, len(on)))
@@ -157,7 +159,7 @@ class Receivers:
 
 
 def simulate_downlinks(
-    budget: Downlinks,
+    budget: DownlinkSettings,
     outliers: Outliers,
     geometry: Geometry,
     available: Availability,

@@ -9,7 +9,7 @@ from estimator.ranging import Ephemeris
 from estimator.reduction import RawCrosslinks, RawMeasurements, StationRecord
 from estimator.support.arrays import Flags, Floats, Ints, brief_repr
 from estimator.support.errors import InputError
-from igps_sim.clocks.satellites import Adjustments, clocks_of, simulate_clocks
+from igps_sim.clocks.satellites import AppliedAdjustments, clocks_of, simulate_clocks
 from igps_sim.clocks.stations import StationClocks, filter_densities, filter_gps_sigma_ns, simulate_stations
 from igps_sim.geometry.availability import Availability
 from igps_sim.geometry.layout import Geometry
@@ -113,7 +113,7 @@ def _add_to_downlinks(anomaly: Anomaly, sign: float, affected: Flags, raw: RawMe
 class Truth:
     clock_ns: Floats  # (epoch, satellite) B_sat
     signal_ns: Floats  # (epoch, satellite) B_sat + ε_sat, the time that a user receives
-    adjustments: Adjustments
+    adjustments: AppliedAdjustments
     satellite_offset_ns: Floats  # (satellite,) L-band minus crosslink time, the constant part
     station_bias_ns: Floats  # (station,) what is left after any calibration
     station_clock_ns: Floats  # (epoch, station)

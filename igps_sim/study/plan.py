@@ -20,8 +20,7 @@ from igps_sim.clocks.records.replay import summarise_records
 from igps_sim.covariance.judged import check_judged
 from igps_sim.estimation import code_digest
 from igps_sim.preflight import check_scenario, peak_bytes
-from igps_sim.report.labels import value_text
-from igps_sim.scenario.fields import figures_of
+from igps_sim.scenario.fields import figures_of, value_text
 from igps_sim.scenario.inputs import Inputs, map_paths
 from igps_sim.scenario.loading import with_values
 from igps_sim.scenario.schema import Scenario

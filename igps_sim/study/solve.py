@@ -17,7 +17,7 @@ from igps_sim.preflight import check_scenario
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.loading import with_values
 from igps_sim.scenario.schema import Scenario
-from igps_sim.scoring.errors import Pool, level_limits_ns, pooled_verdict
+from igps_sim.scoring.errors import PooledExceedance, level_limits_ns, pooled_verdict
 from igps_sim.streams import shared_generator
 from igps_sim.study.statistics import CONFIDENCE
 
@@ -141,7 +141,7 @@ def _refused(base: Scenario, key: str, low: float) -> int:
 BOUND_TOLERANCE = 0.05  # to which refining its nodes holds a bound
 
 
-class Evidence(NamedTuple):
+class Evaluation(NamedTuple):
     error_ns: float  # the size within which the required share of errors lies
     requirement_ns: float
     meets: bool
@@ -149,13 +149,13 @@ class Evidence(NamedTuple):
     limits_ns: tuple[float, float] | None  # the interval of `error_ns`
 
 
-def from_trials(scenario: Scenario, records: list[dict[str, Any]], label: str) -> Evidence:
+def from_trials(scenario: Scenario, records: list[dict[str, Any]], label: str) -> Evaluation:
     """The errors of all trials, pooled. The largest error has no interval: it grows without limit with the trials."""
     share = scenario.requirement_share
     metrics = [each["filters"][label] for each in records]
     digests = [each["exceedances"][label][scenario.requirement_on] for each in records]
     by_trial_ns = np.array([each["judged_error_ns"] for each in metrics])
-    pool = Pool()
+    pool = PooledExceedance()
     for digest in digests:
         pool.add(digest)
     limits_ns = None
@@ -163,13 +163,13 @@ def from_trials(scenario: Scenario, records: list[dict[str, Any]], label: str) -
         generator = shared_generator(scenario.seed, 0, "solve")  # the same draws at every value
         limits_ns = level_limits_ns(digests, by_trial_ns, share, CONFIDENCE, generator)
     meets = pooled_verdict(float(np.mean([each["share_within_requirement"] for each in metrics])), share)
-    return Evidence(pool.level(share)["ns"], scenario.requirement_ns, meets, by_trial_ns, limits_ns)
+    return Evaluation(pool.level(share)["ns"], scenario.requirement_ns, meets, by_trial_ns, limits_ns)
 
 
-def from_bound(scenario: Scenario, level_ns: float) -> Evidence:
+def from_bound(scenario: Scenario, level_ns: float) -> Evaluation:
     limits_ns = (level_ns * (1.0 - BOUND_TOLERANCE), level_ns * (1.0 + BOUND_TOLERANCE))
     meets = level_ns <= scenario.requirement_ns
-    return Evidence(level_ns, scenario.requirement_ns, meets, np.array([level_ns]), limits_ns)
+    return Evaluation(level_ns, scenario.requirement_ns, meets, np.array([level_ns]), limits_ns)
 
 
 # --- A survey of the range, bisection where the verdict changes, and what the values tried then show.
@@ -177,7 +177,7 @@ def from_bound(scenario: Scenario, level_ns: float) -> Evidence:
 
 _NOTABLE = 0.03  # a smaller change of the error is no turn
 
-Tried = dict[int, Evidence]  # by place
+Tried = dict[int, Evaluation]  # by place
 
 
 def search(candidates: Candidates, try_places: Callable[[list[int]], Tried]) -> Tried:
@@ -219,7 +219,7 @@ def solution_of(candidates: Candidates, tried: Tried, is_whole: bool) -> dict[st
     }
 
 
-def _described(value: float, evidence: Evidence) -> dict[str, Any]:
+def _described(value: float, evidence: Evaluation) -> dict[str, Any]:
     return {
         "value": value,
         "error_ns": evidence.error_ns,
@@ -256,7 +256,7 @@ def _crossing(values: Floats, ratios: Floats, start: int) -> float:
     return float(np.exp(np.interp(0.0, np.log(ratios[pair]), np.log(values[pair]))))
 
 
-def _turns(in_order: list[Evidence]) -> bool:
+def _turns(in_order: list[Evaluation]) -> bool:
     """Whether the error both rises and falls, by paired t tests with Bonferroni's allowance for their number."""
     pairs = list(itertools.combinations([each.by_trial_ns / each.requirement_ns for each in in_order], 2))
     signs = set()

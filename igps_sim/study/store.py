@@ -16,11 +16,13 @@ from pydantic import ValidationError
 from estimator.files.output import OutputFolder, atomically, remove_partials
 from estimator.support.errors import InputError, warn
 from estimator.version import __version__
-from igps_sim.results.folders import IDENTITY_FILE
 from igps_sim.scenario.clocks import UNSTABLE_SV
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scenario.system import Constellation
 from igps_sim.study.plan import Plan
+
+IDENTITY_FILE = "study.json"  # this file marks a folder as a study's
+
 
 # --- Studies begun by release 0.1.0, which made SV 80 the unstable clock on any system. Later ones do so on Iridium.
 

@@ -236,14 +236,14 @@ def _consistency(bench: Bench, scenario: Scenario, trials: int) -> tuple[float, 
     return fraction, mean, largest
 
 
-class _Fault(NamedTuple):
+class _FaultCase(NamedTuple):
     name: str  # to follow "after" in a sentence
     keys: Keys  # the scenario's `faults`
     recovered_epoch: int
     stepped: tuple[int, int] | None = None  # the epoch and the satellite of a clock step
 
 
-_Faults = Callable[[Scenario, Trial], Iterator[_Fault]]  # from a scenario with no faults, and its run
+_Faults = Callable[[Scenario, Trial], Iterator[_FaultCase]]  # from a scenario with no faults, and its run
 
 
 def recovers_from_step(bench: Bench) -> str:
@@ -285,7 +285,7 @@ def _after_recovery(scenario: Scenario, epoch: int) -> int:
     return epoch + math.ceil(_RECOVERY_S / scenario.step_s) + _SAMPLES_TO_CONFIRM * scenario.link_turns
 
 
-def _steps(scenario: Scenario, trial: Trial) -> Iterator[_Fault]:
+def _steps(scenario: Scenario, trial: Trial) -> Iterator[_FaultCase]:
     epoch = scenario.epochs // 2
     satellite = _linked_satellite(scenario, trial)
     if satellite is None:
@@ -294,10 +294,10 @@ def _steps(scenario: Scenario, trial: Trial) -> Iterator[_Fault]:
     for size_ns in (1e3, -1e5):
         name = f"a step of {size_ns:,.0f} ns in SV {trial.observations.satellites[satellite]} at epoch {epoch}"
         keys = _clock_step(scenario, trial, epoch, satellite, size_ns)
-        yield _Fault(name, keys, _after_recovery(scenario, epoch), (epoch, satellite))
+        yield _FaultCase(name, keys, _after_recovery(scenario, epoch), (epoch, satellite))
 
 
-def _outages(scenario: Scenario, trial: Trial) -> Iterator[_Fault]:
+def _outages(scenario: Scenario, trial: Trial) -> Iterator[_FaultCase]:
     start, middle, stop, recovered = (round(fraction * scenario.epochs) for fraction in (0.3, 0.45, 0.6, 0.85))
     window = {
         "start_hours": _hours(start * scenario.step_s),
@@ -307,7 +307,7 @@ def _outages(scenario: Scenario, trial: Trial) -> Iterator[_Fault]:
     keys: Keys = {"station_outages": [window]} if scenario.stations else {}
     keys |= {"gnss_denials": [window | {"ground": False}]} if scenario.onboard_gnss.share else {}
     if keys:
-        yield _Fault(f"the loss of every reference {span}", keys, recovered)
+        yield _FaultCase(f"the loss of every reference {span}", keys, recovered)
     satellite = _linked_satellite(scenario, trial)
     if satellite is not None:
         # The clock steps while it is cut off, so a filter that rejects surprising samples for ever never finds it.
@@ -315,10 +315,10 @@ def _outages(scenario: Scenario, trial: Trial) -> Iterator[_Fault]:
         keys = {"satellite_cutoffs": [window | {"sv": sv, "downlinks": True}]}
         keys |= _clock_step(scenario, trial, middle, satellite, 2e3)
         name = f"the loss of the links and downlinks of SV {sv} {span}, with a clock step in that time"
-        yield _Fault(name, keys, recovered, (middle, satellite))
+        yield _FaultCase(name, keys, recovered, (middle, satellite))
 
 
-def _outliers(scenario: Scenario, trial: Trial) -> Iterator[_Fault]:
+def _outliers(scenario: Scenario, trial: Trial) -> Iterator[_FaultCase]:
     observations = trial.observations
     names = observations.satellites
     links = observations.crosslinks
@@ -326,11 +326,11 @@ def _outliers(scenario: Scenario, trial: Trial) -> Iterator[_Fault]:
     onboard = observations.onboard
     half = scenario.epochs // 2
 
-    def outlier(name: str, part: Keys, time_s: float, size_ns: float, used_epoch: int) -> _Fault:
+    def outlier(name: str, part: Keys, time_s: float, size_ns: float, used_epoch: int) -> _FaultCase:
         """An anomaly that lasts one second spoils a single sample."""
         anomaly = part | {"start_hours": _hours(time_s - 0.5), "duration_hours": _hours(1.0), "step_ns": size_ns}
         name = f"an outlier of {size_ns:,.0f} ns {name} at epoch {math.ceil(time_s / scenario.step_s)}"
-        return _Fault(name, {"anomalies": [anomaly]}, _after_recovery(scenario, used_epoch))
+        return _FaultCase(name, {"anomalies": [anomaly]}, _after_recovery(scenario, used_epoch))
 
     for later, link in np.argwhere(np.isfinite(links.offset_ns[half:]))[:1].tolist():
         epoch = half + later
@@ -371,7 +371,7 @@ def _recovers(bench: Bench, faults_of: _Faults) -> str:
     return f"The worst of {len(changes_ns)} faults leaves a change of {max(changes_ns):,.1f} ns (rms) in the error."
 
 
-def _recovery_ns(scenario: Scenario, fault: _Fault, trial: Trial, clean: Trial, bound: Bound) -> float:
+def _recovery_ns(scenario: Scenario, fault: _FaultCase, trial: Trial, clean: Trial, bound: Bound) -> float:
     """The rms change that the fault leaves in the error. Raises `Failure` if the filter has not recovered.
 
     For the best filter, the change has the variance P(with the fault) − P(without), which is below the bound.
@@ -412,7 +412,7 @@ def _recovery_ns(scenario: Scenario, fault: _Fault, trial: Trial, clean: Trial, 
     return left_ns
 
 
-def _unconfirmed(trial: Trial, fault: _Fault) -> Flags:
+def _unconfirmed(trial: Trial, fault: _FaultCase) -> Flags:
     """(epoch, satellite) where a clock has stepped, and too few samples have shown it yet."""
     excused = np.zeros(trial.truth.signal_ns.shape, bool)
     if fault.stepped:

@@ -16,7 +16,7 @@ from igps_sim.geometry.layout import geometry_of
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.loading import validate
 from igps_sim.scenario.schema import Scenario
-from igps_sim.scenario.system import EARTH_RADIUS_M, Crosslinks, Downlinks
+from igps_sim.scenario.system import EARTH_RADIUS_M, CrosslinkSettings, DownlinkSettings
 
 try:
     from hypothesis import assume
@@ -137,10 +137,10 @@ def _scenarios(
         data["clocks"]["overrides"] = {"1": {"type": other}}
     if asked.clocks.adjustments.enabled:
         data["clocks"]["adjustments"]["interval_hours"] = draw(st.sampled_from([12, 6, 3]))
-    data["crosslinks"] |= _scaled(draw, Crosslinks(), "in_plane_noise_ns", "cross_plane_noise_ns")
-    data["crosslinks"] |= _scaled(draw, Crosslinks(), "in_plane_systematic_ns", "cross_plane_systematic_ns")
+    data["crosslinks"] |= _scaled(draw, CrosslinkSettings(), "in_plane_noise_ns", "cross_plane_noise_ns")
+    data["crosslinks"] |= _scaled(draw, CrosslinkSettings(), "in_plane_systematic_ns", "cross_plane_systematic_ns")
     data["crosslinks"]["cross_plane"] = not draw(st.booleans())
-    data["downlinks"] = _scaled(draw, Downlinks(), "noise_ns", "transmitter_bias_ns", "multipath_ns")
+    data["downlinks"] = _scaled(draw, DownlinkSettings(), "noise_ns", "transmitter_bias_ns", "multipath_ns")
     data["seed"] = draw(st.integers(1, 2**16))
     scenario = _validated(data)
     if observable:

@@ -37,7 +37,7 @@ class Design:
 
 
 @dataclass(frozen=True)
-class Measurements:
+class ReceiverMeasurements:
     """Each is (epoch, channel), but for the last."""
 
     satellite: Ints  # or IDLE
@@ -51,7 +51,7 @@ class Belief(NamedTuple):
     covariance: Floats  # (state, state)
 
 
-def filter_receiver_clock(measured: Measurements, design: Design) -> Floats:
+def filter_receiver_clock(measured: ReceiverMeasurements, design: Design) -> Floats:
     """(epoch,) the estimate of x, from that epoch and those before. With nothing to track, it coasts."""
     channels = measured.satellite.shape[1]
     model = _Model(design, channels)
@@ -87,7 +87,7 @@ class _Model:
         sigmas = np.append(self._design.prior_sigmas, np.zeros(self._own.size))
         return Belief(np.zeros(len(sigmas)), np.diag(sigmas**2))
 
-    def predict(self, belief: Belief, measured: Measurements, epoch: int) -> Belief:
+    def predict(self, belief: Belief, measured: ReceiverMeasurements, epoch: int) -> Belief:
         """A state of variance σ² and decay φ gains σ² (1 − φ²). b also gains any change in its broadcast σ²."""
         before = max(epoch - 1, 0)
         mean = self._transition @ belief.mean

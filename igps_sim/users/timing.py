@@ -32,7 +32,7 @@ from igps_sim.simulation.error_sources import (
 from igps_sim.simulation.world import Truth
 from igps_sim.streams import Streams
 from igps_sim.users.broadcast import Positioning, Quality, broadcast_error_ns, broadcast_quality, positioning
-from igps_sim.users.receiver import IDLE, Design, Measurements, filter_receiver_clock
+from igps_sim.users.receiver import IDLE, Design, ReceiverMeasurements, filter_receiver_clock
 
 # --- The limits of ITU-T G.8272 and G.8272.1 on a primary reference time clock's output, in ns, with τ in seconds.
 
@@ -188,7 +188,7 @@ def _free_clock_ns(own: _Oscillator, geometry: Geometry, generator: np.random.Ge
     return noise_ns + INITIAL_BIAS_NS * start + rate_ns_per_s * time_s
 
 
-def measure(sky: Sky, broadcast_error_ns: Floats, quality: Quality, first_epoch: int) -> Measurements:
+def measure(sky: Sky, broadcast_error_ns: Floats, quality: Quality, first_epoch: int) -> ReceiverMeasurements:
     """From `first_epoch` on. A pseudorange less the modelled range, with the broadcast correction applied."""
     wanted = (sky.sample != IDLE) & quality.usable
     satellite = _assign_channels(sky, wanted, first_epoch)
@@ -202,7 +202,7 @@ def measure(sky: Sky, broadcast_error_ns: Floats, quality: Quality, first_epoch:
         table[row, channel] = values
         return table
 
-    return Measurements(
+    return ReceiverMeasurements(
         satellite,
         offset_ns=by_channel(sky.clock_ns[epoch] + broadcast_error_ns[epoch, tracked] + sky.error_ns[sample]),
         correction_sigma_ns=by_channel(quality.sigma_ns[epoch, tracked]),

@@ -12,8 +12,8 @@ import igps_sim
 from igps_sim.covariance import placement
 from igps_sim.covariance.analysis import AS_GIVEN, Analysis
 from igps_sim.covariance.linear import recursion
-from igps_sim.covariance.linear.sources import ABOUT, Source
-from igps_sim.covariance.site_search import Network, Search
+from igps_sim.covariance.linear.sources import ABOUT, ErrorSource
+from igps_sim.covariance.site_search import Search, StationChoice
 from igps_sim.geometry.layout import geometry_of
 from igps_sim.report import bound_pages as distance
 from igps_sim.scenario.inputs import Inputs
@@ -50,7 +50,7 @@ def harsh():
 def test_each_part_is_the_bounds_slope_by_its_source_and_the_parts_add_up(harsh):
     bound, _, parts_ns2 = harsh.divide()
     whole_ns2 = bound.bound_2sigma_ns**2 / 4.0
-    assert [each.name for each in Source if parts_ns2[each] <= 0.0] == [], "set these in EVERYTHING"
+    assert [each.name for each in ErrorSource if parts_ns2[each] <= 0.0] == [], "set these in EVERYTHING"
     assert parts_ns2.sum() == pytest.approx(whole_ns2, rel=1e-6)
     for sources in np.array_split(np.argsort(parts_ns2), 9):
         scale = AS_GIVEN.copy()
@@ -67,7 +67,7 @@ def test_gains_that_are_computed_twice_to_save_memory_give_the_same_parts(harsh,
 
 def test_every_source_names_a_key_that_exists():
     data = scenario().model_dump()
-    for source in Source:
+    for source in ErrorSource:
         section, key = ABOUT[source].key.split(".")
         assert key in data[section]
 
@@ -127,7 +127,9 @@ def test_placing_finds_what_exhaustive_search_finds():
     everywhere = scenario(*given, {"stations": SIX[1:]})
     analysis = Analysis(everywhere, geometry_of(everywhere, Inputs()), Inputs())
     networks = [
-        Network(frozenset(sites), frozenset([one])) for sites in itertools.combinations(range(5), 3) for one in sites
+        StationChoice(frozenset(sites), frozenset([one]))
+        for sites in itertools.combinations(range(5), 3)
+        for one in sites
     ]
     best_ns = min(placement._bound(analysis, each).bound_2sigma_ns for each in networks)
     found = igps_sim.place_stations(scenario(*given), 3)
@@ -142,9 +144,9 @@ def test_the_search_undoes_a_greedy_first_choice():
     def cost(network):
         return -len(set().union(*(seen[site] for site in network.sites))) - 0.1 * (2 in network.calibrated)
 
-    search = Search(cost, len(seen), Network(frozenset(), frozenset()), 1)
+    search = Search(cost, len(seen), StationChoice(frozenset(), frozenset()), 1)
     search.run(2)
-    assert search.ranked(2)[0] == Network(frozenset({1, 2}), frozenset({2}))
+    assert search.ranked(2)[0] == StationChoice(frozenset({1, 2}), frozenset({2}))
 
 
 def test_the_placing_command_keeps_fixed_stations_and_writes_a_scenario_that_runs(tmp_path, monkeypatch):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from estimator import Estimates, Step
-from igps_sim.scoring.errors import Pool, Sizes
+from igps_sim.scoring.errors import PooledExceedance, Sizes
 from igps_sim.scoring.metrics import consistency, score
 from tests.helpers import NO_ERRORS, SMALL, allowing, scenario, world
 
@@ -179,7 +179,7 @@ def test_a_requirement_may_be_on_a_share_of_the_errors(case):
 
 
 def pooled(trials):
-    pool = Pool()
+    pool = PooledExceedance()
     for errors_ns in trials:
         pool.add(Sizes(errors_ns).digest())
     return pool

@@ -18,7 +18,7 @@ from igps_sim.scenario.system import EARTH_RADIUS_M
 from igps_sim.scoring.metrics import assess
 from igps_sim.simulation.error_sources import OrbitErrors
 from igps_sim.users.broadcast import map_places, radial_weight
-from igps_sim.users.receiver import IDLE, Design, Measurements, filter_receiver_clock
+from igps_sim.users.receiver import IDLE, Design, ReceiverMeasurements, filter_receiver_clock
 from igps_sim.users.timing import MASKS, code_cells, limit_ns, simulate_sky
 from tests.helpers import NO_ERRORS, SMALL, allowing, rms, rms_bound, run, scenario, world
 
@@ -100,7 +100,7 @@ def test_the_receivers_filter_is_the_best_linear_estimate():
         joint += np.outer(size_ns, size_ns) * np.exp(-lags_s / decay_s)
     offset_ns = np.linalg.cholesky(joint) @ generator.standard_normal(epochs)
     satellite = np.where(np.arange(epochs) < 30, 7, IDLE)[:, None]
-    measured = Measurements(satellite, offset_ns[:, None], np.full((epochs, 1), 3.0), sizes_ns[:, None])
+    measured = ReceiverMeasurements(satellite, offset_ns[:, None], np.full((epochs, 1), 3.0), sizes_ns[:, None])
     expected_ns = clock[29:, :30] @ np.linalg.solve(joint[:30, :30], offset_ns[:30])
     assert filter_receiver_clock(measured, design)[29:] == pytest.approx(expected_ns, abs=1e-6)
 

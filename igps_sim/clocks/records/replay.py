@@ -57,13 +57,13 @@ _LOWEST_OSCILLATOR_HZ = 1e3  # a smaller figure is an offset or a beat
 LARGEST_SWING = 1e-5  # of any clock's fractional frequency
 
 
-class Kind(NamedTuple):
+class Quantity(NamedTuple):
     is_phase: bool
     scale: float  # turns a reading into seconds, or into fractional frequency
     name: str
 
 
-def find_kind(column: Column, values: Floats, in_cells: Unit | None, said: Statements, given: str | None) -> Kind:
+def find_kind(column: Column, values: Floats, in_cells: Unit | None, said: Statements, given: str | None) -> Quantity:
     """`given` is the scenario's kind. A heading is about its own column, so it counts before a note."""
     source = column.source
     readings = values[np.abs(values) > 0.0]  # a zero may mark a gap
@@ -94,7 +94,7 @@ def find_kind(column: Column, values: Floats, in_cells: Unit | None, said: State
     for doubt in (against + remarks * all(each.value != is_phase for each in remarks))[:1]:
         place = f", line {doubt.line}" if doubt.line else ""
         warn(f"{source.name}{place}: it says {quote(doubt.text)}, but is read as {_name(unit)}, as {witness}.")
-    return Kind(is_phase, _scale(column, unit, centre, said.nominal_hz), _name(unit))
+    return Quantity(is_phase, _scale(column, unit, centre, said.nominal_hz), _name(unit))
 
 
 def _own_statements(column: Column, in_cells: Unit | None) -> tuple[list[Said[Unit]], list[Said[bool]]]:
@@ -238,7 +238,7 @@ def _require(source: Source, fewest: int, values: Floats) -> None:
         raise source.error(f"a clock record needs at least {fewest} values, and this has {count}.")
 
 
-def _frequency(column: Column, values: Floats, kind: Kind, sampling: Sampling, have: Flags) -> Floats:
+def _frequency(column: Column, values: Floats, kind: Quantity, sampling: Sampling, have: Flags) -> Floats:
     """Fractional, in each interval."""
     rows = sampling.rows[have]
     place = sampling.place[have] - sampling.place[have][0]
@@ -298,7 +298,7 @@ def _account_for_gaps(column: Column, sampling: Sampling, have: Flags, fewest: i
     return inner + outer
 
 
-def _refuse_swings(column: Column, rows: Ints, frequency: Floats, kind: Kind) -> None:
+def _refuse_swings(column: Column, rows: Ints, frequency: Floats, kind: Quantity) -> None:
     swing = np.abs(frequency - np.median(frequency))
     if swing.max() > LARGEST_SWING:
         raise column.fault(

@@ -35,12 +35,12 @@ _MOST_MISPLACED = 0.2  # share of such rows
 _TAGGING_CLOCK_ERROR = 2e-4  # of a computer that is not steered
 
 
-class Grid(NamedTuple):
+class TimeGrid(NamedTuple):
     place: Ints  # (row,) in intervals from the first
     interval_s: float
 
 
-def fit_grid(time_s: Floats, in_days: bool, coarse_allowed: bool) -> Grid | None:
+def fit_grid(time_s: Floats, in_days: bool, coarse_allowed: bool) -> TimeGrid | None:
     """For sorted tags. None if they are no even sampling.
 
     Tags that are coarser than the interval repeat. So do those of two channels, hence `coarse_allowed`.
@@ -103,11 +103,11 @@ def _places(time_s: Floats, interval_s: float) -> Ints | None:
     return np.arange(len(turns)) + settled - settled[0]
 
 
-def _finished(place: Ints, time_s: Floats) -> Grid:
+def _finished(place: Ints, time_s: Floats) -> TimeGrid:
     """With the interval rounded as far as the tags allow."""
     interval_s = float(np.polyfit(place, time_s, 1)[0])
     doubt = max(2.0 * float(np.ptp(time_s - _line(place, time_s)) / np.ptp(time_s)), _TAGGING_CLOCK_ERROR)
-    return Grid(place, rounded_within(interval_s, min(doubt, 0.01) * interval_s))
+    return TimeGrid(place, rounded_within(interval_s, min(doubt, 0.01) * interval_s))
 
 
 def rounded_within(value: float, doubt: float) -> float:

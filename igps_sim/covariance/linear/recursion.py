@@ -23,7 +23,7 @@ from scipy.linalg import blas, cholesky, lapack
 from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import kernel
 from estimator.support.numerics import TILE, mirror
-from igps_sim.covariance.linear.sources import Source
+from igps_sim.covariance.linear.sources import ErrorSource
 from igps_sim.covariance.linear.system import (
     AddedVariances,
     Copies,
@@ -31,10 +31,10 @@ from igps_sim.covariance.linear.system import (
     Resets,
     RowNoises,
     RowPlaces,
+    SatelliteTerm,
     Sensitivities,
     Stage,
     System,
-    Term,
 )
 
 # No measurement is taken as better than this share of the variances that it differences, which rounding would swamp.
@@ -58,7 +58,7 @@ class _Update(NamedTuple):
 
 
 class Recursion:
-    def __init__(self, system: System, signal: list[Term]) -> None:
+    def __init__(self, system: System, signal: list[SatelliteTerm]) -> None:
         self._states = system.states
         self._nodes = len(system.nodes)
         self._satellites = len(signal[0].state)
@@ -97,7 +97,7 @@ class Recursion:
     def parts(self, weights: Floats) -> tuple[Variances, Floats]:
         """And (source,) each source's part of J, for these `weights` of the nodes."""
         variances = self._empty_variances()
-        parts = np.zeros(len(Source))
+        parts = np.zeros(len(ErrorSource))
         adjoint = np.zeros((self._states, self._states))
         for node, update in self._updates_backwards(variances):
             sensitivity = _through_update(adjoint, update)
@@ -170,7 +170,7 @@ class Recursion:
         node_bytes = 8.0 * self._states * self._matrix.shape[0] / self._nodes
         stretch = max(int(_MOST_KEPT_BYTES / (node_bytes + 1.0)), int(np.sqrt(self._nodes)))
         covariance = np.zeros((self._states, self._states))
-        scale = np.ones(len(Source))
+        scale = np.ones(len(ErrorSource))
         checkpoints = []
         for node in range(self._nodes):
             if node % stretch == 0:
@@ -229,7 +229,7 @@ def _at(matrices: Floats, node: int) -> Floats:
     return matrices if matrices.ndim == 2 else matrices[node]
 
 
-def _noises(copies: Copies, node: int) -> list[tuple[Source, Floats]]:
+def _noises(copies: Copies, node: int) -> list[tuple[ErrorSource, Floats]]:
     given = copies.process.noises if node else copies.process.priors
     return [(source, _at(matrices, node)) for source, matrices in given.items()]
 
@@ -255,7 +255,7 @@ def _by_node(entries: Entries, node: Ints, nodes: int) -> list[Entries]:
     return [type(entries)(*columns) for columns in zip(*pieces, strict=True)]
 
 
-def _signal_matrix(system: System, signal: list[Term]) -> sparse.csr_array:
+def _signal_matrix(system: System, signal: list[SatelliteTerm]) -> sparse.csr_array:
     """Row by row, each satellite at each node."""
     node, satellite = np.indices((len(system.nodes), len(signal[0].state))).reshape(2, -1)
     outputs = System(system.nodes)

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from estimator.support.arrays import Floats, Ints
 from igps_sim.covariance.linear.nodes import Nodes
-from igps_sim.covariance.linear.sources import Source
+from igps_sim.covariance.linear.sources import ErrorSource
 
 NO_STATE = -1  # what is known exactly needs none
 
@@ -29,30 +29,30 @@ class Stage(IntEnum):
     AFTER = 2  # passes that follow it, and so help only later nodes
 
 
-class Process(NamedTuple):
+class StateBlock(NamedTuple):
     """A few states that evolve together. Matrices are (size, size); the last two kinds may also be one a node."""
 
-    priors: Mapping[Source, Floats]  # P₀
+    priors: Mapping[ErrorSource, Floats]  # P₀
     transition: Floats  # F, into a node
-    noises: Mapping[Source, Floats]  # Q
+    noises: Mapping[ErrorSource, Floats]  # Q
 
 
-def over_gaps(nodes: Nodes, process_over: Callable[[float], Process]) -> Process:
+def over_gaps(nodes: Nodes, process_over: Callable[[float], StateBlock]) -> StateBlock:
     """The process from each node to the next, from a function that gives it over any time in seconds."""
     gaps, which = np.unique(nodes.gap, return_inverse=True)
     each = [process_over(gap * nodes.step_s) for gap in gaps.tolist()]
     noises = {source: np.array([one.noises[source] for one in each])[which] for source in each[0].noises}
-    return Process(each[0].priors, np.array([one.transition for one in each])[which], noises)
+    return StateBlock(each[0].priors, np.array([one.transition for one in each])[which], noises)
 
 
 class Copies(NamedTuple):
     """Of a process, in consecutive states."""
 
-    process: Process
+    process: StateBlock
     states: Ints  # (copy, size)
 
 
-class Term(NamedTuple):
+class SatelliteTerm(NamedTuple):
     """One part of a quantity that every satellite has."""
 
     state: Ints  # (satellite,)
@@ -134,7 +134,7 @@ class System:
         self.add_variance(source, 0, states, sigmas**2)
         return states
 
-    def add_process(self, process: Process, count: int) -> Ints:
+    def add_process(self, process: StateBlock, count: int) -> Ints:
         """The first state of each copy."""
         states = self.add_states(count * process.transition.shape[-1]).reshape(count, -1)
         self.copies.append(Copies(process, states))
@@ -159,7 +159,9 @@ class System:
         """Adds to H."""
         self.sensitivities.append(_with_a_state(Sensitivities(*_flat(row, state, factor))))
 
-    def sense_terms(self, row: Ints, terms: list[Term], satellite: Ints, node: Ints, sign: float = 1.0) -> None:
+    def sense_terms(
+        self, row: Ints, terms: list[SatelliteTerm], satellite: Ints, node: Ints, sign: float = 1.0
+    ) -> None:
         for term in terms:
             self.sense(row, term.state[satellite], sign if term.factor is None else sign * term.factor[satellite, node])
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import kernel
-from igps_sim.clocks.satellites import Adjustments, simulate_clocks
+from igps_sim.clocks.satellites import AppliedAdjustments, simulate_clocks
 from igps_sim.covariance.linear.nodes import Nodes
-from igps_sim.covariance.linear.sources import Source
+from igps_sim.covariance.linear.sources import ErrorSource
 from igps_sim.covariance.linear.system import NO_STATE, System
 from igps_sim.covariance.model.normal_points import NormalPoints
 from igps_sim.covariance.model.space_rows import Means
@@ -52,7 +52,7 @@ def timetable_of(
     A first step removes the starting bias and frequency, and so may be far larger than the rest.
     """
 
-    def draw(number: int) -> Adjustments:
+    def draw(number: int) -> AppliedAdjustments:
         return simulate_clocks(clocks, geometry, inputs, Streams(_SEED, number)).adjustments
 
     measured = _measured_epochs(geometry, available)
@@ -111,8 +111,8 @@ class Steps:
         after = self._information[self._satellite, self._node]
         at_once = np.minimum(before, after) if self._nodes.stride > 1 else 0.0
         left_ns2 = self._step_ns2 / (1.0 + self._step_ns2 * at_once)
-        system.add_variance(Source.ADJUSTMENTS, self._node, phase[self._satellite], left_ns2)
-        system.add_variance(Source.ADJUSTMENTS, self._node, phase[self._satellite] + 1, self._rate_ns2_per_s2)
+        system.add_variance(ErrorSource.ADJUSTMENTS, self._node, phase[self._satellite], left_ns2)
+        system.add_variance(ErrorSource.ADJUSTMENTS, self._node, phase[self._satellite] + 1, self._rate_ns2_per_s2)
 
     def correction_ns2(self, passes: list[NormalPoints], noise_ns: float) -> Floats:
         """(node,) to the mean variance: steps that are expected to be waiting, less those of the timetable that are."""

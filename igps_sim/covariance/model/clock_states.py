@@ -15,8 +15,8 @@ from scipy.optimize import nnls
 from estimator.support.arrays import Floats
 from estimator.support.timescale import DAY_S
 from igps_sim.clocks.noise import ZERO_MEAN_SPAN_S, ClockNoise, hump_avar
-from igps_sim.covariance.linear.sources import Source
-from igps_sim.covariance.linear.system import Process
+from igps_sim.covariance.linear.sources import ErrorSource
+from igps_sim.covariance.linear.system import StateBlock
 
 _AVAR_TOLERANCE = 0.06  # 3 % of the Allan deviation
 _MOST_HUMPS = 6
@@ -28,8 +28,8 @@ _FIRST_HUMP = 3  # after x, y and d
 class ClockStates:
     """Sizes are in ns and s."""
 
-    white: dict[Source, float]  # q₁
-    walk: dict[Source, float]  # q₂
+    white: dict[ErrorSource, float]  # q₁
+    walk: dict[ErrorSource, float]  # q₂
     hump_times_s: Floats  # τⱼ
     hump_variances: Floats  # σⱼ²
 
@@ -38,15 +38,17 @@ class ClockStates:
         return _FIRST_HUMP + len(self.hump_times_s)
 
     @property
-    def sources(self) -> list[Source]:
+    def sources(self) -> list[ErrorSource]:
         """Those that drive it."""
         return [source for source, noise in self._noises(1.0).items() if noise.any()]
 
     def process(
         self, step_s: float, bias_ns: float = 0.0, frequency: float = 0.0, drift_per_day: float = 0.0
-    ) -> Process:
+    ) -> StateBlock:
         """With these uncertainties at the start."""
-        return Process(self._priors(bias_ns, frequency, drift_per_day), self._transition(step_s), self._noises(step_s))
+        return StateBlock(
+            self._priors(bias_ns, frequency, drift_per_day), self._transition(step_s), self._noises(step_s)
+        )
 
     def _humps(self) -> list[tuple[int, float, float]]:
         """The state, τⱼ and σⱼ² of each."""
@@ -61,22 +63,24 @@ class ClockStates:
             transition[hump, hump] = np.exp(-step_s / time_s)
         return transition
 
-    def _priors(self, bias_ns: float, frequency: float, drift_per_day: float) -> dict[Source, Floats]:
-        sources = [source for source in Source if source <= Source.CLOCK_FLICKER]
-        priors: dict[Source, Floats] = {source: np.zeros((self.size, self.size)) for source in sources}
-        priors[Source.CLOCK_START][0, 0] = bias_ns**2
-        priors[Source.CLOCK_FREQUENCY_OFFSET][1, 1] = (1e9 * frequency) ** 2
-        priors[Source.CLOCK_DRIFT][2, 2] = (1e9 * drift_per_day / DAY_S) ** 2
+    def _priors(self, bias_ns: float, frequency: float, drift_per_day: float) -> dict[ErrorSource, Floats]:
+        sources = [source for source in ErrorSource if source <= ErrorSource.CLOCK_FLICKER]
+        priors: dict[ErrorSource, Floats] = {source: np.zeros((self.size, self.size)) for source in sources}
+        priors[ErrorSource.CLOCK_START][0, 0] = bias_ns**2
+        priors[ErrorSource.CLOCK_FREQUENCY_OFFSET][1, 1] = (1e9 * frequency) ** 2
+        priors[ErrorSource.CLOCK_DRIFT][2, 2] = (1e9 * drift_per_day / DAY_S) ** 2
         # The simulator takes out the noise's mean frequency at the start, which leaves an offset of the other sign.
-        priors[Source.CLOCK_WHITE][1, 1] = self.white[Source.CLOCK_WHITE] / ZERO_MEAN_SPAN_S
+        priors[ErrorSource.CLOCK_WHITE][1, 1] = self.white[ErrorSource.CLOCK_WHITE] / ZERO_MEAN_SPAN_S
         for hump, time_s, variance in self._humps():
             shape = np.array([time_s / ZERO_MEAN_SPAN_S * np.expm1(-ZERO_MEAN_SPAN_S / time_s), 1.0])
-            priors[Source.CLOCK_FLICKER][np.ix_([1, hump], [1, hump])] += variance * np.outer(shape, shape)
+            priors[ErrorSource.CLOCK_FLICKER][np.ix_([1, hump], [1, hump])] += variance * np.outer(shape, shape)
         return priors
 
-    def _noises(self, step_s: float) -> dict[Source, Floats]:
+    def _noises(self, step_s: float) -> dict[ErrorSource, Floats]:
         """Q = ∫ q g(t) g(t)ᵀ dt over the step, where g(t) is the states' response to an impulse t earlier."""
-        noises: dict[Source, Floats] = {source: np.zeros((self.size, self.size)) for source in self.white | self.walk}
+        noises: dict[ErrorSource, Floats] = {
+            source: np.zeros((self.size, self.size)) for source in self.white | self.walk
+        }
         for source, density in self.white.items():
             noises[source][0, 0] += density * step_s
         for source, density in self.walk.items():
@@ -87,7 +91,7 @@ class ClockStates:
         for hump, time_s, variance in self._humps():
             response = np.array([-time_s * np.expm1(-ages_s / time_s), np.exp(-ages_s / time_s)])
             block = 2.0 * variance / time_s * (response * weights_s) @ response.T
-            noises[Source.CLOCK_FLICKER][np.ix_([0, hump], [0, hump])] += block
+            noises[ErrorSource.CLOCK_FLICKER][np.ix_([0, hump], [0, hump])] += block
         return noises
 
 
@@ -107,18 +111,18 @@ def clock_states(noise: ClockNoise, jump_density: float, shortest_s: float, long
         sizes = nnls(shapes / norms, flicker / whole)[0] / norms
         if np.abs(shapes @ sizes - flicker / whole).max() < _AVAR_TOLERANCE:
             break
-    white = {Source.CLOCK_WHITE: (1e9 * noise.white_adev_1s) ** 2, Source.CLOCK_FLICKER: sizes[0]}
+    white = {ErrorSource.CLOCK_WHITE: (1e9 * noise.white_adev_1s) ** 2, ErrorSource.CLOCK_FLICKER: sizes[0]}
     walk = {
-        Source.CLOCK_RANDOM_WALK: 3.0 * (1e9 * noise.random_walk_adev_1000s) ** 2 / 1000.0,
-        Source.CLOCK_FLICKER: sizes[1],
-        Source.FREQUENCY_JUMPS: jump_density,
+        ErrorSource.CLOCK_RANDOM_WALK: 3.0 * (1e9 * noise.random_walk_adev_1000s) ** 2 / 1000.0,
+        ErrorSource.CLOCK_FLICKER: sizes[1],
+        ErrorSource.FREQUENCY_JUMPS: jump_density,
     }
     variances = sizes[2:]
     return ClockStates(white, walk, times_s[variances > 0.0], variances[variances > 0.0])
 
 
-def gauss_markov_process(source: Source, sigma: float, time_s: float, step_s: float) -> Process:
+def gauss_markov_process(source: ErrorSource, sigma: float, time_s: float, step_s: float) -> StateBlock:
     """Stationary: xₙ = φ xₙ₋₁ + w, with φ = exp(−step / time) and w of variance σ² (1 − φ²)."""
     decay = np.exp(-step_s / time_s)
     variance = np.array([[sigma**2]])
-    return Process({source: variance}, np.array([[decay]]), {source: variance * (1.0 - decay**2)})
+    return StateBlock({source: variance}, np.array([[decay]]), {source: variance * (1.0 - decay**2)})

@@ -12,18 +12,18 @@ import numpy as np
 from estimator.support.arrays import Floats, Ints
 from estimator.support.timescale import DAY_S
 from igps_sim.covariance.linear.nodes import Nodes
-from igps_sim.covariance.linear.sources import Source
-from igps_sim.covariance.linear.system import Process, Stage, System
+from igps_sim.covariance.linear.sources import ErrorSource
+from igps_sim.covariance.linear.system import Stage, StateBlock, System
 from igps_sim.covariance.model.normal_points import NormalPoints, normal_points, tracks_of
 from igps_sim.covariance.model.satellites import Times
 from igps_sim.covariance.model.station_time import station_time
 from igps_sim.geometry.availability import Availability, orbit_growth_m
 from igps_sim.geometry.layout import Geometry
 from igps_sim.scenario.schema import Scenario
-from igps_sim.scenario.system import Downlinks, Station
+from igps_sim.scenario.system import DownlinkSettings, Station
 from igps_sim.simulation.error_sources import zenith_troposphere_ns
 
-_ORBIT_SOURCES = (Source.EPHEMERIS, Source.EPHEMERIS_GROWTH)  # the second is absent if nothing grows
+_ORBIT_SOURCES = (ErrorSource.EPHEMERIS, ErrorSource.EPHEMERIS_GROWTH)  # the second is absent if nothing grows
 _LEAST_NOISE_NS2 = 1e-12
 _ROUNDING = 1e-12
 
@@ -31,7 +31,7 @@ _ROUNDING = 1e-12
 class Site(NamedTuple):
     station: Station
     points: NormalPoints
-    time_error: Process
+    time_error: StateBlock
 
 
 class _Rows(NamedTuple):
@@ -80,7 +80,7 @@ def add_downlinks(system: System, scenario: Scenario, sites: list[Site], times: 
     row = system.add_rows(np.repeat(node, components), np.repeat(stage, components))
     rows = _Rows(points, np.repeat(np.arange(len(sites)), counts), node, row.reshape(-1, components))
     _add_signal(system, times, rows)
-    system.add_noise(Source.DOWNLINK_NOISE, rows.row, scenario.downlinks.noise_ns**2 / points.samples[:, None])
+    system.add_noise(ErrorSource.DOWNLINK_NOISE, rows.row, scenario.downlinks.noise_ns**2 / points.samples[:, None])
     _add_stations(system, scenario, sites, rows)
     _add_atmosphere(system, scenario.downlinks, sites, rows)
     noise_ns2 = _add_pass_errors(system, scenario.downlinks, rows)
@@ -107,32 +107,34 @@ def _add_stations(system: System, scenario: Scenario, sites: list[Site], rows: _
 
     calibrated = [site.station.calibrated for site in sites]
     bias_ns = np.where(calibrated, scenario.ground.calibration_ns, scenario.ground.bias_ns)
-    source = np.where(calibrated, Source.CALIBRATION, Source.STATION_BIAS)
+    source = np.where(calibrated, ErrorSource.CALIBRATION, ErrorSource.STATION_BIAS)
     system.sense(rows.mean, system.add_constants(source, bias_ns, len(sites))[rows.site])
 
     # An amplitude A at a random phase is a cosine and a sine, each of variance A² / 2.
     angle_rad = 2.0 * np.pi * rows.points.middle_s / DAY_S
     cycle_ns = scenario.delays.station_cycle_ns / np.sqrt(2.0)
     for wave in (np.cos(angle_rad), np.sin(angle_rad)):
-        system.sense(rows.mean, system.add_constants(Source.STATION_DELAY_CYCLE, cycle_ns, len(sites))[rows.site], wave)
+        system.sense(
+            rows.mean, system.add_constants(ErrorSource.STATION_DELAY_CYCLE, cycle_ns, len(sites))[rows.site], wave
+        )
 
 
-def _add_atmosphere(system: System, budget: Downlinks, sites: list[Site], rows: _Rows) -> None:
+def _add_atmosphere(system: System, budget: DownlinkSettings, sites: list[Site], rows: _Rows) -> None:
     """What corrections leave has a known shape. Its size is unknown, with the scenario's value for 1σ."""
     zenith_ns = np.array([zenith_troposphere_ns(budget, site.station.height_m) for site in sites])
     left_ns = {
-        Source.TROPOSPHERE: (1.0 - budget.troposphere_removed) * zenith_ns[rows.site, None] * rows.points.cosecant,
-        Source.IONOSPHERE_MEAN: budget.ionosphere_mean_ns * rows.points.slant,
-        Source.IONOSPHERE_DAILY: budget.ionosphere_daily_ns * rows.points.daylit_slant,
+        ErrorSource.TROPOSPHERE: (1.0 - budget.troposphere_removed) * zenith_ns[rows.site, None] * rows.points.cosecant,
+        ErrorSource.IONOSPHERE_MEAN: budget.ionosphere_mean_ns * rows.points.slant,
+        ErrorSource.IONOSPHERE_DAILY: budget.ionosphere_daily_ns * rows.points.daylit_slant,
     }
     for source, delay_ns in left_ns.items():
         system.sense(rows.row, system.add_constants(source, delay_ns.any(), 1), delay_ns)
-    ionosphere_ns = left_ns[Source.IONOSPHERE_MEAN] + left_ns[Source.IONOSPHERE_DAILY]
-    own = system.add_constants(Source.IONOSPHERE_SITE_SCATTER, budget.ionosphere_site_scatter, len(sites))
+    ionosphere_ns = left_ns[ErrorSource.IONOSPHERE_MEAN] + left_ns[ErrorSource.IONOSPHERE_DAILY]
+    own = system.add_constants(ErrorSource.IONOSPHERE_SITE_SCATTER, budget.ionosphere_site_scatter, len(sites))
     system.sense(rows.row, own[rows.site, None], ionosphere_ns)
 
 
-def _add_pass_errors(system: System, budget: Downlinks, rows: _Rows) -> Floats:
+def _add_pass_errors(system: System, budget: DownlinkSettings, rows: _Rows) -> Floats:
     """Multipath and ionosphere are drawn for each pass: noise in a pass of one normal point, and else states.
 
     Returns the variance of the noise so far, (point, component).
@@ -145,8 +147,8 @@ def _add_pass_errors(system: System, budget: Downlinks, rows: _Rows) -> Floats:
     in_mean[:, 0] = 1.0
     noise_ns2 = np.outer(budget.noise_ns**2 / rows.points.samples, np.ones(rows.row.shape[1]))
     for source, size_ns, shape in (
-        (Source.MULTIPATH, budget.multipath_ns, in_mean),
-        (Source.IONOSPHERE, budget.ionosphere_ns, rows.points.slant),
+        (ErrorSource.MULTIPATH, budget.multipath_ns, in_mean),
+        (ErrorSource.IONOSPHERE, budget.ionosphere_ns, rows.points.slant),
     ):
         if size_ns:
             _add_point_noise(system, source, rows.row[alone], size_ns * shape[alone, :, None])
@@ -172,7 +174,7 @@ def _slots(of_pass: Ints, node: Ints) -> _Slots:
     return _Slots(slot, first, of_point)
 
 
-def _add_ephemeris(system: System, source: Source, rows: _Rows, shapes_ns: Floats, noise_ns2: Floats) -> None:
+def _add_ephemeris(system: System, source: ErrorSource, rows: _Rows, shapes_ns: Floats, noise_ns2: Floats) -> None:
     for satellite in np.unique(rows.points.satellite[shapes_ns.any(axis=(1, 2))]):
         own = rows.points.satellite == satellite
         directions = _lasting_directions(shapes_ns[own], noise_ns2[own] + _LEAST_NOISE_NS2)
@@ -198,6 +200,6 @@ def _lasting_directions(shapes_ns: Floats, noise_ns2: Floats) -> Floats:
     return np.column_stack([in_mean, directions[:, information > max(1.0, _ROUNDING * information[-1])]])
 
 
-def _add_point_noise(system: System, source: Source, row: Ints, shapes_ns: Floats) -> None:
+def _add_point_noise(system: System, source: ErrorSource, row: Ints, shapes_ns: Floats) -> None:
     """R gains G Gᵀ. `shapes_ns` (G) is (point, component, draw): how each of some independent unit draws shows."""
     system.add_noise(source, row[:, :, None], shapes_ns @ shapes_ns.swapaxes(1, 2), row[:, None, :])

@@ -11,8 +11,8 @@ from estimator.support.timescale import DAY_S
 from igps_sim.clocks.noise import ClockNoise
 from igps_sim.clocks.satellites import THERMAL_MEAN, behaviour, data_sheet, oscillator_of, thermal_shapes_ns
 from igps_sim.covariance.linear.nodes import Nodes
-from igps_sim.covariance.linear.sources import Source
-from igps_sim.covariance.linear.system import NO_STATE, Process, System, Term, over_gaps
+from igps_sim.covariance.linear.sources import ErrorSource
+from igps_sim.covariance.linear.system import NO_STATE, SatelliteTerm, StateBlock, System, over_gaps
 from igps_sim.covariance.model.clock_states import ClockStates, clock_states
 from igps_sim.geometry.layout import Geometry
 from igps_sim.scenario.clocks import Clocks
@@ -34,9 +34,9 @@ class ClockKind(NamedTuple):
 class Times(NamedTuple):
     phase: Ints  # (satellite,) the oscillator's state; its frequency is the next
     last_phase: Ints  # (satellite,) the same at the node before; NO_STATE unless nodes are fine
-    clock: list[Term]  # the phase and the thermal cycle, which a receiver on board sees
-    crosslink: list[Term]  # and the delay of the crosslink chain
-    signal: list[Term]  # or that of the L-band chain
+    clock: list[SatelliteTerm]  # the phase and the thermal cycle, which a receiver on board sees
+    crosslink: list[SatelliteTerm]  # and the delay of the crosslink chain
+    signal: list[SatelliteTerm]  # or that of the L-band chain
 
 
 def clock_kinds(clocks: Clocks, geometry: Geometry, inputs: Inputs) -> dict[ClockKind, list[int]]:
@@ -77,55 +77,60 @@ def add_satellites(system: System, scenario: Scenario, geometry: Geometry, kinds
         phase[members] = system.add_process(process, len(members))
         if nodes.fine:
             last_phase[members] = phase[members] + states.size
-    clock = [Term(phase), *_thermal_terms(system, scenario.clocks, geometry)]
+    clock = [SatelliteTerm(phase), *_thermal_terms(system, scenario.clocks, geometry)]
     # A two-way link sees the mean of a receiver's and a transmitter's bias.
     link_bias_ns = scenario.crosslinks.hardware_bias_ns / np.sqrt(2.0)
     l_band_bias_ns = scenario.downlinks.transmitter_bias_ns
-    crosslink = _chain_terms(system, Source.CROSSLINK_HARDWARE, link_bias_ns, scenario.delays, geometry)
-    l_band = _chain_terms(system, Source.TRANSMITTER_BIAS, l_band_bias_ns, scenario.delays, geometry)
+    crosslink = _chain_terms(system, ErrorSource.CROSSLINK_HARDWARE, link_bias_ns, scenario.delays, geometry)
+    l_band = _chain_terms(system, ErrorSource.TRANSMITTER_BIAS, l_band_bias_ns, scenario.delays, geometry)
     return Times(phase, last_phase, clock, crosslink=clock + crosslink, signal=clock + l_band)
 
 
-def _clock_process(states: ClockStates, kind: ClockKind, fine: bool, gap_s: float) -> Process:
+def _clock_process(states: ClockStates, kind: ClockKind, fine: bool, gap_s: float) -> StateBlock:
     process = states.process(gap_s, kind.initial_bias_ns, kind.frequency_offset, kind.drift_per_day)
     return _remembering(process) if fine else process
 
 
-def _remembering(process: Process) -> Process:
+def _remembering(process: StateBlock) -> StateBlock:
     """With one more state, which is the first one as it was at the node before."""
     transition = np.pad(process.transition, (0, 1))
     transition[-1, 0] = 1.0
-    return Process(
+    return StateBlock(
         priors={source: np.pad(each, (0, 1)) for source, each in process.priors.items()},
         transition=transition,
         noises={source: np.pad(each, (0, 1)) for source, each in process.noises.items()},
     )
 
 
-def _chain_terms(system: System, source: Source, bias_ns: float, delays: Delays, geometry: Geometry) -> list[Term]:
+def _chain_terms(
+    system: System, source: ErrorSource, bias_ns: float, delays: Delays, geometry: Geometry
+) -> list[SatelliteTerm]:
     """One chain of hardware: a bias that may walk, and a cycle once an orbit."""
     count = len(geometry.satellites)
     if delays.satellite_walk_ns:
         noise = delays.satellite_walk_ns**2 * system.nodes.gap[:, None, None] * system.nodes.step_s / DAY_S
-        process = Process({source: np.array([[bias_ns**2]])}, np.eye(1), {Source.SATELLITE_DELAY_WALK: noise})
-        terms = [Term(system.add_process(process, count))]
+        process = StateBlock({source: np.array([[bias_ns**2]])}, np.eye(1), {ErrorSource.SATELLITE_DELAY_WALK: noise})
+        terms = [SatelliteTerm(system.add_process(process, count))]
     else:
-        terms = [Term(system.add_constants(source, bias_ns, count))]
+        terms = [SatelliteTerm(system.add_constants(source, bias_ns, count))]
     if delays.satellite_cycle_ns:
         angle_rad = geometry.from_noon_rad[:, system.nodes.epoch]
         sigma_ns = delays.satellite_cycle_ns / np.sqrt(2.0)
         for wave in (np.cos(angle_rad), np.sin(angle_rad)):
-            terms.append(Term(system.add_constants(Source.SATELLITE_DELAY_CYCLE, sigma_ns, count), wave))
+            terms.append(SatelliteTerm(system.add_constants(ErrorSource.SATELLITE_DELAY_CYCLE, sigma_ns, count), wave))
     return terms
 
 
-def _thermal_terms(system: System, clocks: Clocks, geometry: Geometry) -> list[Term]:
+def _thermal_terms(system: System, clocks: Clocks, geometry: Geometry) -> list[SatelliteTerm]:
     """The fleet's own cycle, of known shape and unknown size, and each satellite's departure from it."""
     if not clocks.thermal_frequency:
         return []
     count = len(geometry.satellites)
     unit_ns: Floats = thermal_shapes_ns(geometry.from_noon_rad, system.nodes.step_s)[..., system.nodes.epoch]
     shapes_ns = clocks.thermal_frequency * unit_ns
-    fleet = np.repeat(system.add_constants(Source.THERMAL_CYCLE, 1.0, 1), count)
-    own = [Term(system.add_constants(Source.THERMAL_CYCLE, clocks.thermal_scatter, count), each) for each in shapes_ns]
-    return [Term(fleet, np.tensordot(THERMAL_MEAN, shapes_ns, 1)), *own]
+    fleet = np.repeat(system.add_constants(ErrorSource.THERMAL_CYCLE, 1.0, 1), count)
+    own = [
+        SatelliteTerm(system.add_constants(ErrorSource.THERMAL_CYCLE, clocks.thermal_scatter, count), each)
+        for each in shapes_ns
+    ]
+    return [SatelliteTerm(fleet, np.tensordot(THERMAL_MEAN, shapes_ns, 1)), *own]

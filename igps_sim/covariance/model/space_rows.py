@@ -14,13 +14,13 @@ import numpy as np
 
 from estimator.support.arrays import Flags, Floats, Ints
 from igps_sim.covariance.linear.nodes import Nodes
-from igps_sim.covariance.linear.sources import Source
+from igps_sim.covariance.linear.sources import ErrorSource
 from igps_sim.covariance.linear.system import NO_STATE, Stage, System, over_gaps
 from igps_sim.covariance.model.clock_states import gauss_markov_process
 from igps_sim.covariance.model.satellites import Times
 from igps_sim.geometry.availability import Availability
 from igps_sim.geometry.layout import Geometry
-from igps_sim.scenario.system import Crosslinks, OnboardGnss
+from igps_sim.scenario.system import CrosslinkSettings, OnboardGnss
 from igps_sim.simulation.links import AMBIGUITY_NS
 
 
@@ -36,7 +36,7 @@ class Means(NamedTuple):
 
 
 def add_crosslinks(
-    system: System, budget: Crosslinks, geometry: Geometry, available: Availability, times: Times
+    system: System, budget: CrosslinkSettings, geometry: Geometry, available: Availability, times: Times
 ) -> list[Means]:
     nodes = system.nodes
     links = geometry.topology
@@ -49,13 +49,13 @@ def add_crosslinks(
         other=links.satellite_b[link],
         samples=samples[link, node],
         variance_ns2=np.where(cross, budget.cross_plane_noise_ns, budget.in_plane_noise_ns) ** 2,
-        source=np.where(cross, Source.CROSS_PLANE_NOISE, Source.IN_PLANE_NOISE),
+        source=np.where(cross, ErrorSource.CROSS_PLANE_NOISE, ErrorSource.IN_PLANE_NOISE),
     )
     _add_systematic(system, _add_differences(system, vro, times), link, node, budget, geometry)
     if not budget.uwp:
         return [vro]
     uwp = vro._replace(
-        variance_ns2=np.full(len(link), budget.uwp_noise_ns**2), source=np.full(len(link), Source.UWP_NOISE)
+        variance_ns2=np.full(len(link), budget.uwp_noise_ns**2), source=np.full(len(link), ErrorSource.UWP_NOISE)
     )
     _add_ambiguities(system, _add_differences(system, uwp, times), link, node, available)
     return [vro, uwp]
@@ -83,11 +83,13 @@ def _add_differences(system: System, means: Means, times: Times) -> Ints:
     return row
 
 
-def _add_systematic(system: System, row: Ints, link: Ints, node: Ints, budget: Crosslinks, geometry: Geometry) -> None:
+def _add_systematic(
+    system: System, row: Ints, link: Ints, node: Ints, budget: CrosslinkSettings, geometry: Geometry
+) -> None:
     links = geometry.topology
     used = np.isin(np.arange(len(links.live)), link)
     size_ns = used * np.where(links.cross_plane, budget.cross_plane_systematic_ns, budget.in_plane_systematic_ns)
-    source = np.where(links.cross_plane, Source.CROSS_PLANE_SYSTEMATIC, Source.IN_PLANE_SYSTEMATIC)
+    source = np.where(links.cross_plane, ErrorSource.CROSS_PLANE_SYSTEMATIC, ErrorSource.IN_PLANE_SYSTEMATIC)
     angle_rad = 2.0 * np.pi * system.nodes.time_s[node] / geometry.period_s[links.satellite_a[link]]
     growth = geometry.latitude_growth[link, system.nodes.epoch[node]]
     for shape in (np.ones(len(row)), np.cos(angle_rad), np.sin(angle_rad), growth):
@@ -103,7 +105,7 @@ def _add_ambiguities(system: System, row: Ints, link: Ints, node: Ints, availabl
     fresh = (np.diff(arc, prepend=-1) != 0) | (np.diff(link, prepend=-1) != 0)
     fresh |= ~working[link, system.nodes.epoch[node]]  # a contact between two nodes
     # Half the difference of two uniform constants.
-    system.renew(Source.UWP_NOISE, node[fresh], constants[link[fresh]], AMBIGUITY_NS**2 / 6.0)
+    system.renew(ErrorSource.UWP_NOISE, node[fresh], constants[link[fresh]], AMBIGUITY_NS**2 / 6.0)
 
 
 def _receiver_samples(nodes: Nodes, has_gnss: Flags) -> Floats:
@@ -125,16 +127,16 @@ def add_onboard(system: System, budget: OnboardGnss, available: Availability, ti
     samples = by_node[receiver, node]
     row = system.add_rows(node, Stage.EACH_EPOCH)
     system.sense_terms(row, times.clock, receivers[receiver], node)
-    system.sense(row, system.add_constants(Source.ONBOARD_BIAS, budget.bias_ns, len(receivers))[receiver])
-    system.add_noise(Source.ONBOARD_NOISE, row, budget.noise_ns**2 / samples)
+    system.sense(row, system.add_constants(ErrorSource.ONBOARD_BIAS, budget.bias_ns, len(receivers))[receiver])
+    system.add_noise(ErrorSource.ONBOARD_NOISE, row, budget.noise_ns**2 / samples)
     white_ns2 = budget.noise_ns**2
     if budget.wander_time_s < nodes.spacing_s and nodes.stride > 1:
         # Too quick for the nodes to follow. White noise of variance σ² coth(step / 2τ) averages alike.
         alike_ns2 = budget.wander_ns**2 / np.tanh(nodes.step_s / budget.wander_time_s / 2.0)
-        system.add_noise(Source.ONBOARD_WANDER, row, alike_ns2 / samples)
+        system.add_noise(ErrorSource.ONBOARD_WANDER, row, alike_ns2 / samples)
         white_ns2 += alike_ns2
     else:
-        wander = partial(gauss_markov_process, Source.ONBOARD_WANDER, budget.wander_ns, budget.wander_time_s)
+        wander = partial(gauss_markov_process, ErrorSource.ONBOARD_WANDER, budget.wander_ns, budget.wander_time_s)
         system.sense(row, system.add_process(over_gaps(nodes, wander), len(receivers))[receiver])
     means = Means(
         node=node,
@@ -142,6 +144,6 @@ def add_onboard(system: System, budget: OnboardGnss, available: Availability, ti
         other=np.full(len(row), NO_STATE),
         samples=samples,
         variance_ns2=np.full(len(row), white_ns2),
-        source=np.full(len(row), Source.ONBOARD_NOISE),
+        source=np.full(len(row), ErrorSource.ONBOARD_NOISE),
     )
     return [means]

@@ -19,32 +19,34 @@ from estimator.support.arrays import Flags, Floats
 from estimator.support.compiled import kernel
 from igps_sim.clocks.stations import INITIAL_BIAS_NS, STANDARDS, filter_densities, filter_gps_sigma_ns
 from igps_sim.covariance.linear.nodes import Nodes
-from igps_sim.covariance.linear.sources import Source
-from igps_sim.covariance.linear.system import Process
+from igps_sim.covariance.linear.sources import ErrorSource
+from igps_sim.covariance.linear.system import StateBlock
 from igps_sim.covariance.model.clock_states import clock_states, gauss_markov_process
-from igps_sim.scenario.system import Ground
+from igps_sim.scenario.system import GroundSettings
 
 _LEAST_GPS_SIGMA_NS = 1e-2  # that the station's filter will believe
 
 
-def station_time(ground: Ground, kind: str, has_gnss: Flags, nodes: Nodes) -> Process:
+def station_time(ground: GroundSettings, kind: str, has_gnss: Flags, nodes: Nodes) -> StateBlock:
     return _station_time(ground, kind, has_gnss.tobytes(), nodes)
 
 
 @lru_cache(maxsize=8)
-def _station_time(ground: Ground, kind: str, has_gnss: bytes, nodes: Nodes) -> Process:
+def _station_time(ground: GroundSettings, kind: str, has_gnss: bytes, nodes: Nodes) -> StateBlock:
     """The states are the clock's, then the slow GPS error."""
     noise, frequency, drift_per_day = STANDARDS[kind]
     states = clock_states(noise, 0.0, nodes.spacing_s, nodes.time_s[-1] / 2.0)
     clock = states.process(nodes.step_s, INITIAL_BIAS_NS, frequency, drift_per_day)
     wander = gauss_markov_process(
-        Source.STATION_GPS_WANDER, ground.gps_wander_ns, ground.gps_wander_time_s, nodes.step_s
+        ErrorSource.STATION_GPS_WANDER, ground.gps_wander_ns, ground.gps_wander_time_s, nodes.step_s
     )
 
-    def joined(of_clock: Mapping[Source, Floats], of_wander: Mapping[Source, Floats]) -> dict[Source, Floats]:
+    def joined(
+        of_clock: Mapping[ErrorSource, Floats], of_wander: Mapping[ErrorSource, Floats]
+    ) -> dict[ErrorSource, Floats]:
         whole = sum(of_clock.values(), np.zeros_like(clock.transition))
         slow = {source: block_diag(0.0 * whole, each) for source, each in of_wander.items()}
-        return {Source.STATION_CLOCK: block_diag(whole, 0.0), **slow}
+        return {ErrorSource.STATION_CLOCK: block_diag(whole, 0.0), **slow}
 
     gains = np.empty((nodes.epochs, 3))
     _gains(
@@ -56,7 +58,7 @@ def _station_time(ground: Ground, kind: str, has_gnss: bytes, nodes: Nodes) -> P
         gains,
     )
     transition = block_diag(clock.transition, wander.transition)
-    both = Process(joined(clock.priors, wander.priors), transition, joined(clock.noises, wander.noises))
+    both = StateBlock(joined(clock.priors, wander.priors), transition, joined(clock.noises, wander.noises))
     return _gather(gains, both, ground.gps_noise_ns**2, nodes)
 
 
@@ -80,7 +82,7 @@ def _gains(has_gnss: Flags, variance: float, phi: Floats, q: Floats, p: Floats, 
                 p[i, j] = p[j, i] = q[i, j] + work[i, 0] * phi[j, 0] + work[i, 1] * phi[j, 1] + work[i, 2] * phi[j, 2]
 
 
-def _gather(gains: Floats, process: Process, white_ns2: float, nodes: Nodes) -> Process:
+def _gather(gains: Floats, process: StateBlock, white_ns2: float, nodes: Nodes) -> StateBlock:
     """From epochs to nodes, with the filter's update after each epoch's step.
 
     With M the transition from an epoch to the next node, that epoch adds M Q Mᵀ and (M K) R (M K)ᵀ to the node's noise.
@@ -88,18 +90,18 @@ def _gather(gains: Floats, process: Process, white_ns2: float, nodes: Nodes) -> 
     size = len(process.transition)
     count = len(nodes)
     onward = np.tile(np.eye(size), (count, 1, 1))  # from an epoch to the next node, so epochs are taken last first
-    added = {source: np.zeros((count, size, size)) for source in (*process.noises, Source.STATION_GPS_NOISE)}
+    added = {source: np.zeros((count, size, size)) for source in (*process.noises, ErrorSource.STATION_GPS_NOISE)}
     priors = {}
     for back in range(nodes.gap.max()):
         reached = np.flatnonzero(nodes.gap > back)  # the nodes whose gap holds an epoch so far back
         moved = onward[reached]
         pushed = moved[:, :, :3] @ gains[nodes.epoch[reached] - back, :, None]
-        added[Source.STATION_GPS_NOISE][reached] += white_ns2 * pushed * pushed.swapaxes(1, 2)
+        added[ErrorSource.STATION_GPS_NOISE][reached] += white_ns2 * pushed * pushed.swapaxes(1, 2)
         moved[:, :, [0, -1]] -= pushed
         if back == 0:
             priors = {source: moved[0] @ prior @ moved[0].T for source, prior in process.priors.items()}
-            priors[Source.STATION_GPS_NOISE] = added[Source.STATION_GPS_NOISE][0].copy()
+            priors[ErrorSource.STATION_GPS_NOISE] = added[ErrorSource.STATION_GPS_NOISE][0].copy()
         for source, noise in process.noises.items():
             added[source][reached] += moved @ noise @ moved.swapaxes(1, 2)
         onward[reached] = moved @ process.transition
-    return Process(priors, onward, added)
+    return StateBlock(priors, onward, added)

@@ -12,12 +12,14 @@ import numpy as np
 
 from estimator.support.arrays import Floats
 from igps_sim.covariance.linear.nodes import Nodes
-from igps_sim.covariance.linear.sources import Source
+from igps_sim.covariance.linear.sources import ErrorSource
 from igps_sim.covariance.linear.system import NO_STATE
 from igps_sim.covariance.model.clock_states import ClockStates
 from igps_sim.covariance.model.space_rows import Means
 
-_NOISES = np.array([Source.IN_PLANE_NOISE, Source.CROSS_PLANE_NOISE, Source.UWP_NOISE, Source.ONBOARD_NOISE])
+_NOISES = np.array(
+    [ErrorSource.IN_PLANE_NOISE, ErrorSource.CROSS_PLANE_NOISE, ErrorSource.UWP_NOISE, ErrorSource.ONBOARD_NOISE]
+)
 _LEAST_VARIANCE_NS2 = 1e-6
 _UNSEEN = 1e-12  # a mode with less than this share of the best one's information is rounding
 _DOUBLINGS = 40
@@ -47,7 +49,7 @@ class Tracking:
                     _modes(Means._make(column[own] for column in rows), satellites) / window_s[node]
                 )
         # Links in turn refresh each mode once in the time taken by as many samples as there are modes.
-        samples = rows.samples[rows.source != Source.UWP_NOISE].sum()
+        samples = rows.samples[rows.source != ErrorSource.UWP_NOISE].sum()
         modes_s = window_s @ (self._information.sum(axis=1) > 0.0).sum(axis=1)
         self._refresh_s = float(np.clip(modes_s / max(samples, 1.0), nodes.step_s, nodes.spacing_s))
 
@@ -64,7 +66,7 @@ class Tracking:
         """The excess is of degree one in the variances, so by Euler's theorem its slopes by them add up to it."""
         by_noise = self._information / scale[_NOISES, None]
         information = by_noise.sum(axis=1)  # (node, mode)
-        parts_ns2 = np.zeros((len(self._nodes), len(Source)))
+        parts_ns2 = np.zeros((len(self._nodes), len(ErrorSource)))
         seen = information > 0.0
         if not seen.any():
             return parts_ns2

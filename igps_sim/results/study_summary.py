@@ -12,10 +12,11 @@ from estimator.support.errors import warn
 from estimator.version import __version__
 from igps_sim.estimation import filter_of, is_real_time
 from igps_sim.pipeline import SUMMARY_VERSION
-from igps_sim.report.labels import METRIC_LABELS, value_text
+from igps_sim.report.labels import METRIC_LABELS
 from igps_sim.report.study_tables import AT_END
+from igps_sim.scenario.fields import value_text
 from igps_sim.scenario.schema import Scenario
-from igps_sim.scoring.errors import KINDS, Pool, pooled_verdict
+from igps_sim.scoring.errors import KINDS, PooledExceedance, pooled_verdict
 from igps_sim.scoring.metrics import REAL_TIME_METRICS, Metrics
 from igps_sim.study.plan import Plan, cases_text, idle_key_warnings, value_at
 from igps_sim.study.statistics import CONFIDENCE, Drawn, Entry, Mean, proportion, rankings, sensitivity
@@ -35,7 +36,7 @@ class _Tally:
         self.trials = self.met = 0
         self.means: dict[str, Mean] = defaultdict(Mean)
         self.differences: dict[str, Mean] = defaultdict(Mean)
-        self.pools: dict[str, Pool] = defaultdict(Pool)
+        self.pools: dict[str, PooledExceedance] = defaultdict(PooledExceedance)
         # A mean time to alert over only the trials that had an alert would flatter the filter.
         self.unbounded: set[str] = set()
         self.unpaired: set[str] = set()
