@@ -250,13 +250,18 @@ def _where_far(given: Assumptions, found: Assumptions) -> Assumptions:
 
 
 def _far_keys(given: Assumptions, found: Assumptions, factor: float) -> list[str]:
-    """Data show a clock's stability far better than its division into noises, so those are judged by their sum."""
+    """The numeric keys whose two values differ by more than `factor`.
+
+    Data show a clock's overall stability far better than its division into noise types. The three noise keys therefore
+    count only if the Allan deviations that they add up to differ.
+    """
 
     def is_far(one: Floats | float, other: Floats | float) -> bool:
         return bool(np.any(np.maximum(one, other) > factor * np.minimum(one, other)))
 
-    left_out = {"clocks"} if is_far(_allan_deviations(given), _allan_deviations(found)) else {"clocks", *_CLOCK_NOISES}
-    return [key for key, value in found if key not in left_out and is_far(getattr(given, key), value)]
+    left_out = () if is_far(_allan_deviations(given), _allan_deviations(found)) else _CLOCK_NOISES
+    numbers = {key: value for key, value in found if isinstance(value, int | float) and key not in left_out}
+    return [key for key, value in numbers.items() if is_far(getattr(given, key), value)]
 
 
 def _allan_deviations(assumed: Assumptions) -> Floats:
