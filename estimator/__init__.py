@@ -15,11 +15,12 @@ if TYPE_CHECKING:
     from estimator.files.observation_folder import read_observations
     from estimator.filters.running import estimate
     from estimator.live import LiveEstimator
-    from estimator.observations import Crosslinks, Downlinks, Observations, Onboard
+    from estimator.observations import Commands, Crosslinks, Downlinks, Observations, Onboard
 
 __all__ = [
     "Alert",
     "Assumptions",
+    "Commands",
     "Crosslinks",
     "Downlinks",
     "Estimates",
@@ -40,7 +41,7 @@ __getattr__ = lazily(
     {
         "Assumptions": "estimator.assumptions",
         **dict.fromkeys(["Alert", "Estimates", "Filter", "Step"], "estimator.estimates"),
-        **dict.fromkeys(["Crosslinks", "Downlinks", "Onboard"], "estimator.observations"),
+        **dict.fromkeys(["Commands", "Crosslinks", "Downlinks", "Onboard"], "estimator.observations"),
         "LiveEstimator": "estimator.live",
         "Observations": "estimator.observations",
         "estimate": "estimator.filters.running",

@@ -19,7 +19,7 @@ from estimator.files.state import STATE_FILE, Arrays, arrays_of, read_state, wit
 from estimator.filters.calibrating.filters import CalibratingFilter
 from estimator.filters.calibrating.stream import Stream
 from estimator.filters.loading import load_filter
-from estimator.filters.running import one_blas_thread, run_filter, warn_of_unused
+from estimator.filters.running import free_running, one_blas_thread, run_filter, warn_of_unused
 from estimator.observations import Observations, Relativity, between_epochs
 from estimator.support.errors import InputError, warn
 from estimator.support.terminal import say
@@ -83,12 +83,14 @@ def _run(stream: Stream, observations: Observations) -> Leg:
 def _after_first_epoch(observations: Observations) -> Observations:
     step_s = observations.step_s
     count = len(observations.time_s)
+    commands = observations.commands
     return replace(
         observations,
         start_gps_s=observations.start_gps_s + step_s,
         crosslinks=between_epochs(observations.crosslinks, 1, count),
         downlinks=replace(observations.downlinks, time_s=np.subtract(observations.downlinks.time_s, step_s)),
         onboard=observations.onboard and between_epochs(observations.onboard, 1, count),
+        commands=commands and commands.select(commands.time_s > 0.0, step_s),
     )
 
 
@@ -118,8 +120,9 @@ def estimate_folder(folder: Path, out: Path, request: Request, overwrite: bool) 
         referenced = observations.calibrated or observations.onboard or not observations.stations
         if not referenced and estimates.station_bias_ns is not None:
             warn("no station is --calibrated, so the stations' mean bias is in every estimate, and in its σ.")
-        warn_of_doubts(observations, estimates)
-        _write_supported(output, out / settings_name, observations, estimates)
+        free = free_running(observations, estimates)
+        warn_of_doubts(*free)
+        _write_supported(output, out / settings_name, *free)
         write_estimates(output, observations, estimates, request.rinex_system, request.resume, request.rinex_version)
         if state:
             with output.create(STATE_FILE) as path:
@@ -167,6 +170,9 @@ def _summary(observations: Observations, estimates: Estimates) -> str:
     ]
     if tied.any():
         lines[-1] += f" Median σ at the last epoch: {np.median(last_ns[tied]):.3g} ns"
+    if observations.commands:
+        count = np.sum(observations.commands.time_s <= observations.time_s[-1])
+        lines.insert(1, f"Commands applied: {count:,}. They are not counted as adjustments.")
     if estimates.alerts:
         lines.append(f"Alerts: {len(estimates.alerts)}, in alerts.csv")
     if not tied.all():

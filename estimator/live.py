@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from estimator.assumptions import Assumptions
 from estimator.estimates import Estimates
 from estimator.files.folder_settings import FolderSettings, are_gnss_codes
-from estimator.files.measurement_tables import Row, gps_seconds, read_epoch
+from estimator.files.measurement_tables import Row, gps_seconds, read_commands, read_epoch
 from estimator.files.output import atomically
 from estimator.files.state import arrays_of, read_state, write_state
 from estimator.filters.calibrating.filters import CalibratingFilter
@@ -190,21 +190,31 @@ class LiveEstimator:
             self._stream.set_relativity(satellites, terms)
 
     def update(
-        self, time: Any, crosslinks: Iterable[Row] = (), downlinks: Iterable[Row] = (), onboard: Iterable[Row] = ()
+        self,
+        time: Any,
+        crosslinks: Iterable[Row] = (),
+        downlinks: Iterable[Row] = (),
+        onboard: Iterable[Row] = (),
+        commands: Iterable[Row] = (),
     ) -> Present:
         """Takes what was measured since the last call, and gives the estimates at the epoch `time`.
 
         Times are UTC as text or datetime, or GPS seconds. A row maps the columns of its observation file to values;
         a link or a receiver with no time is of this epoch. A call that is refused changes nothing.
+
+        A command needs its time. Give it in any call up to the first one whose epoch is at or after that time.
         """
         gps_s = gps_seconds(time)
         rows = read_epoch(crosslinks, downlinks, onboard)
+        commanded = read_commands(commands)
         stream = self._started_by(gps_s)
         epoch = stream.epoch_at(gps_s)
         if epoch <= stream.epoch:
             raise stream.refuse_past(gps_s)
         with one_blas_thread():
-            output, events = stream.take(epoch, rows)
+            output, events = stream.take(epoch, rows, commanded)
+        if commanded:
+            self._stated.expect("commands", {row.sv for row in commanded})
         self._stated.compare(_satellites_in(rows))
         numbers = list(stream.index.satellites.of_label.values())
         present = Present(

@@ -76,6 +76,35 @@ class Onboard:
     __repr__ = brief_repr
 
 
+@dataclass(frozen=True)
+class Commands:
+    """Known changes of the satellites' clocks. All shapes are (command,), and the order does not matter."""
+
+    time_s: Floats  # from the first epoch. A measurement at this very time already shows the command.
+    satellite: Ints  # index into Observations.satellites
+    step_ns: Floats  # the change of phase
+    rate_ns_per_s: Floats  # the change of frequency
+    step_sigma_ns: Floats | None = None  # 1σ of the error in executing the step; zero if None
+    rate_sigma_ns_per_s: Floats | None = None  # the same for the change of frequency
+
+    __repr__ = brief_repr
+
+    @property
+    def sigmas(self) -> list[Floats]:
+        """The 1σ execution errors of the step and of the change of frequency, with zeros in place of None."""
+        given = self.step_sigma_ns, self.rate_sigma_ns_per_s
+        return [np.zeros(len(self.time_s)) if sigma is None else sigma for sigma in given]
+
+    @property
+    def is_uncertain(self) -> Flags:
+        return np.logical_or(*self.sigmas)
+
+    def select(self, rows: Flags, start_s: float = 0.0) -> "Commands":
+        """These rows, with their times counted from `start_s`."""
+        columns = vars(self) | {"time_s": self.time_s - start_s}
+        return Commands(**{name: column[rows] for name, column in columns.items() if column is not None})
+
+
 def obliquity_at(elevation_deg: Floats) -> Floats:
     return 1.0 / np.sin(np.radians(np.maximum(elevation_deg, 1.0)))
 
@@ -105,6 +134,15 @@ class OnboardRow(NamedTuple):
     sv: str
     offset_ns: float
     gps_s: float
+
+
+class CommandRow(NamedTuple):
+    sv: str
+    gps_s: float
+    step_ns: float
+    rate_ns_per_s: float
+    step_sigma_ns: float
+    rate_sigma_ns_per_s: float
 
 
 class EpochRows(NamedTuple):
@@ -359,6 +397,7 @@ class Observations:
     onboard: Onboard | None = None
     relativity: Relativity | None = None  # still in the measurements; None if it is not, or is not known
     defaults: str | None = None  # "iridium" or "gnss", if a folder left assumptions to that system's defaults
+    commands: Commands | None = None  # their effect is still in the measurements
     passes: Passes = field(init=False)
 
     __repr__ = brief_repr
@@ -366,7 +405,7 @@ class Observations:
     def __post_init__(self) -> None:
         _lock(self.crosslinks)
         _lock(self.downlinks)
-        for record in filter(None, (self.onboard, self.relativity)):
+        for record in filter(None, (self.onboard, self.relativity, self.commands)):
             _lock(record)
         object.__setattr__(self, "passes", find_passes(self.downlinks, self.assumptions, self.step_s))
         _lock(self.passes)
@@ -385,6 +424,7 @@ class Observations:
             crosslinks=between_epochs(self.crosslinks, 0, epoch + 1),
             downlinks=Downlinks(**_select(samples, past)),
             onboard=self.onboard and between_epochs(self.onboard, 0, epoch + 1),
+            commands=self.commands and self.commands.select(self.commands.time_s <= epoch * self.step_s),
         )
 
 

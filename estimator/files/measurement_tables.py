@@ -14,6 +14,8 @@ import numpy as np
 from estimator.files.tables import Table, column_key
 from estimator.observations import (
     ON_TIME_S,
+    CommandRow,
+    Commands,
     Crosslinks,
     DownlinkRow,
     Downlinks,
@@ -37,10 +39,19 @@ COLUMNS = {
     "crosslinks.csv": ["time", "sv_a", "sv_b", "kind", "offset_ns"],
     "downlinks.csv": ["time", "station", "sv", "residual_ns"],
     "onboard.csv": ["time", "sv", "offset_ns"],
+    "commands.csv": ["time", "sv", "step_ns", "rate_ns_per_s"],
+}
+# The numbers in a command, each with its largest size. A rate of 10,000 ns/s is a fractional frequency of 1e-5.
+COMMAND_LIMITS = {
+    "step_ns": limits.MEASUREMENT_NS,
+    "rate_ns_per_s": 1e4,
+    "step_sigma_ns": limits.MEASUREMENT_NS,
+    "rate_sigma_ns_per_s": 1e4,
 }
 _OPTIONAL_COLUMNS = {
     "crosslinks.csv": ["uwp_ns", "arc"],
     "downlinks.csv": ["phase_ns", "elevation_deg", "holdover_ns", "sigma_ns"],
+    "commands.csv": ["step_sigma_ns", "rate_sigma_ns_per_s"],
 }
 
 
@@ -76,7 +87,7 @@ def misspelt_columns(name: str, columns: tuple[str, ...]) -> list[str]:
     return doubts
 
 
-def _drop_repeats(table: Table, keys: list[np.ndarray], values: list[Floats]) -> Ints:
+def _drop_repeats(table: Table, keys: list[np.ndarray], values: list[Floats], source: str = "link") -> Ints:
     """Rows in the order of `keys`, first key foremost, each once."""
     order = np.lexsort(keys[::-1])
     again = np.flatnonzero(np.all([np.diff(key[order]) == 0 for key in keys], axis=0)) + 1
@@ -85,7 +96,7 @@ def _drop_repeats(table: Table, keys: list[np.ndarray], values: list[Floats]) ->
         before = column[order[again - 1]]
         for place in again[(this != before) & ~(np.isnan(this) & np.isnan(before))][:1]:
             raise table.source.error(
-                f"the same time and link as line {table.lines[order[place - 1]]}, with another value. Keep one; "
+                f"the same time and {source} as line {table.lines[order[place - 1]]}, with another value. Keep one; "
                 "if a spreadsheet has dropped the seconds, export again.",
                 int(table.lines[order[place]]),
             )
@@ -180,6 +191,17 @@ def onboard_of(rows: Rows, grid: Grid, satellite: Ints) -> Onboard | None:
     return Onboard(carriers, cells.fill(rows.value_ns), cells.ages_s(), cells.earlier(rows.value_ns))
 
 
+def commands_of(table: Table, time_s: Floats, satellite: Ints) -> Commands:
+    """An empty cell counts as zero."""
+    absent = np.full(len(table), np.nan)
+    sizes = [table.numbers(column, limit) if column in table else absent for column, limit in COMMAND_LIMITS.items()]
+    table.refuse(np.isnan(sizes[0]) & np.isnan(sizes[1]), "a command needs step_ns, rate_ns_per_s or both.")
+    table.refuse((sizes[2] < 0.0) | (sizes[3] < 0.0), "step_sigma_ns and rate_sigma_ns_per_s must not be negative.")
+    sizes = [np.nan_to_num(each) for each in sizes]
+    kept = _drop_repeats(table, [satellite, time_s], sizes, "SV")
+    return Commands(time_s[kept], satellite[kept], *(each[kept] for each in sizes))
+
+
 def downlinks_of(rows: Rows, grid: Grid, station: Ints, satellite: Ints) -> Downlinks:
     table = rows.table
     kept = _drop_repeats(table, [station, satellite, rows.gps_s], [rows.value_ns])
@@ -237,6 +259,15 @@ def read_epoch(crosslinks: Iterable[Row], downlinks: Iterable[Row], onboard: Ite
         [row for row in _each("downlinks", downlinks, _downlink) if not math.isnan(row.residual_ns)],
         _each("onboard", onboard, _onboard),
     )
+
+
+def read_commands(commands: Iterable[Row]) -> list[CommandRow]:
+    rows = _each("commands", commands, _command)
+    first: dict[tuple[str, float], CommandRow] = {}
+    for number, row in enumerate(rows):
+        if first.setdefault((row.sv, row.gps_s), row) != row:
+            raise InputError(f"commands, row {number}: an earlier row has the same time and SV. Combine the two.")
+    return rows
 
 
 def _each(name: str, rows: Iterable[Row], read: Callable[[Row], _Read]) -> list[_Read]:
@@ -298,6 +329,15 @@ def _link(row: Row) -> LinkRow:
 
 def _onboard(row: Row) -> OnboardRow:
     return OnboardRow(_sv(row["sv"]), _number("offset_ns", row["offset_ns"]), _tag(row))
+
+
+def _command(row: Row) -> CommandRow:
+    sizes = [_number(column, row.get(column), limit) for column, limit in COMMAND_LIMITS.items()]
+    if math.isnan(sizes[0]) and math.isnan(sizes[1]):
+        raise ValueError("a command needs step_ns, rate_ns_per_s or both.")
+    if sizes[2] < 0.0 or sizes[3] < 0.0:
+        raise ValueError("step_sigma_ns and rate_sigma_ns_per_s must not be negative.")
+    return CommandRow(_sv(row["sv"]), gps_seconds(row["time"]), *(0.0 if math.isnan(size) else size for size in sizes))
 
 
 def _tag(row: Row) -> float:

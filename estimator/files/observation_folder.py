@@ -22,9 +22,11 @@ from estimator.files.folder_settings import (
 )
 from estimator.files.measurement_tables import (
     COLUMNS,
+    COMMAND_LIMITS,
     PHASE_LIMIT_NS,
     Grid,
     Rows,
+    commands_of,
     crosslinks_of,
     downlinks_of,
     misspelt_columns,
@@ -32,7 +34,7 @@ from estimator.files.measurement_tables import (
 )
 from estimator.files.output import OutputFolder, refuse_incomplete
 from estimator.files.tables import Labels, Table, read_table, time_labels, write_csv
-from estimator.observations import ON_TIME_S, Downlinks, Observations
+from estimator.observations import ON_TIME_S, Commands, Downlinks, Observations
 from estimator.support import limits
 from estimator.support.arrays import Flags, Floats, Ints, label_order, sv_label
 from estimator.support.errors import InputError, quote, suggest, warn
@@ -70,7 +72,8 @@ def warn_of_odd_spans(folder: Path, link_s: Floats, sample_s: Floats, onboard_s:
 # --- An observation folder, to `Observations`. Nothing is assumed of its labels, order or size.
 
 
-TABLE_NAMES = tuple(COLUMNS)
+TABLE_NAMES = ("crosslinks.csv", "downlinks.csv", "onboard.csv")
+COMMANDS_FILE = "commands.csv"
 EXPORT_FOLDER = "observations"  # in the folder of a simulated run
 _LABELS = ("time", "sv_a", "sv_b", "kind", "arc", "station", "sv")
 _ANY_TABLE = "crosslinks.csv, downlinks.csv or onboard.csv, or CGGTTS files"
@@ -96,7 +99,7 @@ class _Times(NamedTuple):
 
 
 def read_observations(folder: str | Path, calibrated: Iterable[str] = ()) -> Observations:
-    """Read crosslinks.csv, downlinks.csv, onboard.csv and CGGTTS files, of which any may be absent.
+    """Read crosslinks.csv, downlinks.csv, onboard.csv, commands.csv and CGGTTS files, of which any may be absent.
 
     `calibrated` names stations whose hardware bias is removed.
     """
@@ -158,7 +161,32 @@ def read_folder(folder: Path, calibrated: list[str], earlier: Earlier | None) ->
         onboard=onboard_of(fixes, grid, carrier),
         relativity=settings.relativity_of(satellites),
         defaults=system,
+        commands=_read_commands(_find(files, COMMANDS_FILE), satellites, grid, is_resumed=earlier is not None),
     )
+
+
+def _read_commands(path: Path | None, satellites: tuple[str, ...], grid: Grid, is_resumed: bool) -> Commands | None:
+    """A new run leaves out the commands from before its data, which are part of the clocks' initial state."""
+    if path is None:
+        return None
+    table = read_table(read_source(path, limits.TABLE_BYTES), COLUMNS[COMMANDS_FILE], _LABELS)
+    for doubt in misspelt_columns(COMMANDS_FILE, tuple(table.columns)):
+        warn(f"{table.source.name}: {doubt}")
+    codes, labels = _svs(table, "sv")
+    if unknown := [sv for sv in dict.fromkeys(labels) if sv not in satellites]:
+        more = f", and {len(unknown) - 1:,} more," if len(unknown) > 1 else ""
+        warn(
+            f"{table.source.name}: the commands for SV {quote(unknown[0])}{more} are not used, because the "
+            f"measurements have no such satellite. {suggest(unknown[0], satellites)}"
+        )
+        table.keep(~np.isin(labels, unknown)[codes])
+        codes, labels = _svs(table, "sv")
+    satellite = np.array([satellites.index(sv) for sv in labels], np.int64)[codes]
+    commands = commands_of(table, np.round(table.times("time") - grid.start_gps_s, 6), satellite)
+    started = (commands.time_s > 0.0) | is_resumed
+    if len(started) and not is_resumed and not np.any(started & (commands.time_s <= grid.epochs * grid.step_s)):
+        warn(f"{table.source.name}: no command falls within the span of the measurements. Check the times.")
+    return commands.select(started) if started.any() else None
 
 
 def _as_resumed(settings: FolderSettings, path: Path | None, earlier: Earlier) -> FolderSettings:
@@ -306,13 +334,13 @@ def _grid(tables: list[_Times], step_s: int, earlier: Earlier | None) -> Grid:
 # --- `Observations`, to the folder that `read_observations` reads.
 
 
-FILE_NAMES = (*TABLE_NAMES, SETTINGS_FILE)
+FILE_NAMES = (*TABLE_NAMES, COMMANDS_FILE, SETTINGS_FILE)
 _Columns = dict[str, Labels | np.ndarray]
 
 
 def write_observations(output: OutputFolder, subfolder: str, observations: Observations) -> None:
-    tables = [_crosslinks(observations), _downlinks(observations), _onboard(observations)]
-    for name, columns in zip(TABLE_NAMES, tables, strict=True):
+    tables = [_crosslinks(observations), _downlinks(observations), _onboard(observations), _commands(observations)]
+    for name, columns in zip((*TABLE_NAMES, COMMANDS_FILE), tables, strict=True):
         if columns:
             with output.create(f"{subfolder}/{name}") as path:
                 write_csv(path, columns)
@@ -356,6 +384,22 @@ def _downlinks(observations: Observations) -> _Columns:
         "sv": Labels(samples.satellite[order], names),
         **{name: values[order] for name, values in numbers.items() if values is not None},
     }
+
+
+def _commands(observations: Observations) -> _Columns:
+    """Sizes are written with all their digits, because a rounding error in a rate would grow with time."""
+    commands = observations.commands
+    if commands is None:
+        return {}
+    order = np.lexsort([commands.satellite, commands.time_s])
+    columns: _Columns = {
+        "time": time_labels(observations.start_gps_s + commands.time_s[order]),
+        "sv": Labels(commands.satellite[order], observations.satellites),
+    }
+    for name in COMMAND_LIMITS:
+        if (values := getattr(commands, name)) is not None and (values.any() or "sigma" not in name):
+            columns[name] = Labels(order, list(map(repr, values.tolist())))
+    return columns
 
 
 def _onboard(observations: Observations) -> _Columns:

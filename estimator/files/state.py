@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from estimator.clock_commands import CommandLog
 from estimator.files.output import refuse_incomplete
 from estimator.files.state_old import catch_up, fill_from_old
 from estimator.files.state_schema import FIXED_AXES, FORMAT_VERSION, TABLES, Header, StoredSetup, Table, require_within
@@ -57,8 +58,10 @@ def _header_of(stream: Stream) -> np.ndarray:
         stations=list(index.stations.of_label.items()),
         channels=list(index.channels.of_label.items()),
         announced=stream.announced,
+        commands=list(stream.commands.rows.values()),
     )
-    return np.frombuffer(header.model_dump_json(warnings=False).encode(), np.uint8)
+    text = header.model_dump_json(warnings=False, exclude=None if header.commands else {"commands"})
+    return np.frombuffer(text.encode(), np.uint8)
 
 
 def with_announced(header: np.ndarray, announced: list[tuple[int, str, str]]) -> np.ndarray:
@@ -143,6 +146,7 @@ def _fill(stream: Stream, header: Header, arrays: Arrays) -> None:
     index.stations.of_label = dict(header.stations)
     index.channels.of_label = dict(header.channels)
     stream.announced = header.announced
+    stream.commands = CommandLog(header.commands)
 
 
 def _holder(stream: Stream, table: Table) -> tuple[dict[str, Any], str]:

@@ -38,6 +38,8 @@ class Header(Settings):
     stations: list[tuple[str, _Number]]
     channels: list[tuple[tuple[int, int, int, int], _Number]]  # ends, kind, and whether it is cross-plane
     announced: list[tuple[int, str, str]]
+    # Each as a CommandRow. The entry is left out if there are none.
+    commands: list[tuple[str, float, float, float, float, float]] = Field(default_factory=list)
 
 
 class Table(NamedTuple):

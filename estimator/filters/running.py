@@ -11,6 +11,7 @@ import scipy.linalg  # noqa: F401  (so that its BLAS is loaded before threads ar
 from numba.core import event
 from threadpoolctl import ThreadpoolController
 
+from estimator.clock_commands import shift_estimates, without_commands
 from estimator.diagnostics import warn_of_doubts
 from estimator.estimates import PARTS, Alert, Estimates, Filter, Step
 from estimator.filters.loading import load_filter
@@ -43,8 +44,13 @@ def estimate(observations: Observations, filter: str | Filter = "calibrating", *
         label = type(filter).__name__
     warn_of_unused(label, filter, observations)
     estimates = run_filter(label, filter, observations)[0]
-    warn_of_doubts(observations, estimates)
+    warn_of_doubts(*free_running(observations, estimates))
     return estimates
+
+
+def free_running(observations: Observations, estimates: Estimates) -> tuple[Observations, Estimates]:
+    """Both without the known commands, as the filter saw them. Diagnostics of the clocks need them in this form."""
+    return without_commands(observations), shift_estimates(estimates, observations, -1.0)
 
 
 def warn_of_unused(label: str, estimator: Filter, observations: Observations) -> None:
@@ -70,16 +76,21 @@ def warn_if_onboard_is_ignored(label: str, estimator: Filter) -> None:
 
 
 def run_filter(label: str, estimator: Filter, observations: Observations) -> tuple[Estimates, float]:
-    """The estimates, and the seconds taken apart from compiling."""
+    """Returns the estimates, and the seconds that the filter took apart from compiling.
+
+    The filter receives the measurements without the known commands, which are then restored to its estimates.
+    """
+    free = without_commands(observations)
     compiling_s: list[float] = []
     with one_blas_thread(), event.install_timer("numba:compiler_lock", compiling_s.append):
         started_s = time.perf_counter()
-        estimates = estimator.estimate(observations)
+        estimates = estimator.estimate(free)
         elapsed_s = time.perf_counter() - started_s
     try:
-        return _checked(estimates, observations), elapsed_s - sum(compiling_s)
+        estimates = _checked(estimates, observations)
     except (TypeError, ValueError) as error:
         raise InputError(f"filter {label}: {error}") from None
+    return shift_estimates(estimates, observations, 1.0), elapsed_s - sum(compiling_s)
 
 
 def _checked(estimates: Estimates, observations: Observations) -> Estimates:

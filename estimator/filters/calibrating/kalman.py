@@ -6,8 +6,11 @@ quick test weighs the faults that could explain it. When it pays, one Kalman upd
 
 import numpy as np
 
+from estimator.clock_commands import SAME_INSTANT_S
 from estimator.filters.calibrating.block import Listener, end_block
 from estimator.filters.calibrating.cases import Finding
+from estimator.filters.calibrating.clock import PHASE
+from estimator.filters.calibrating.faults import CANDIDATE, Part
 from estimator.filters.calibrating.forecast import Forecast
 from estimator.filters.calibrating.gate import gate
 from estimator.filters.calibrating.inbox import joined
@@ -18,6 +21,7 @@ from estimator.filters.calibrating.quick_test import quick_test
 from estimator.filters.calibrating.recovery import recover
 from estimator.filters.calibrating.samples import Measurements
 from estimator.filters.calibrating.watch import Block, Output, Scratch, Watch, reconcile
+from estimator.observations import Commands
 from estimator.support.arrays import Ints
 from estimator.support.compiled import in_place_kernel
 
@@ -37,6 +41,7 @@ class Kalman(Memory):
         self.exact_satellites = exact_satellites
         self.listener: Listener | None = None
         self.before_update: list[Output] = []  # the output that each update has replaced, if there is a listener
+        self._commanded_epoch: int | None = None
 
     def run(self, given: Measurements) -> tuple[Output, list[Finding]]:
         """The next epochs."""
@@ -65,6 +70,28 @@ class Kalman(Memory):
         findings, self.cases.findings = self.cases.findings, []
         return output, findings
 
+    def allow_for_errors(self, commands: Commands) -> None:
+        """The next epoch is the first after these commands, whose known part is not in the measurements.
+
+        The error in executing a command is a fault that is certain, with a known onset and a known prior. An update at
+        the next epoch estimates it, or adds its variance to the clock's if nothing has measured it yet.
+        """
+        commands = commands.select(
+            self.layout.states["measured"][self.layout.members["clock"][commands.satellite, PHASE]]
+        )
+        errors = np.zeros(len(commands.time_s), CANDIDATE)
+        errors["part"], errors["member"] = Part.CLOCK, commands.satellite
+        errors["after"] = errors["onset"] = (commands.time_s - SAME_INSTANT_S) / self.model.step_s
+        errors["step_ns2"], errors["ramp_ns2"] = np.square(commands.sigmas) * [[1.0], [self.model.step_s**2]]
+        errors["probability"], errors["accepted"], errors["cluster"] = 1.0, True, -1
+        errors["told"], errors["counted"] = 2, True  # neither reported as a step nor taken for clock noise
+        self.cases.add(errors, self.start)
+        columns = np.arange(-2 * len(errors), 0)
+        self.cases.covariance[columns, columns] = np.column_stack([errors["step_ns2"], errors["ramp_ns2"]]).ravel()
+        self.replan()
+        self.loss[0] = np.inf
+        self._commanded_epoch = self.epoch + 1
+
     def update(self) -> None:
         if self.listener:
             self.before_update.append(self.present())
@@ -81,7 +108,8 @@ class Kalman(Memory):
         wanted = self.tracking["wanted"].copy()
         self.tracking["wanted"] = False
         before = self.forecast
-        if recover(self, wanted) or quick_test(self, wanted, first_sample):
+        # The quick test would widen the prior of an execution error until it hid a command that has failed.
+        if recover(self, wanted) or self.epoch == self._commanded_epoch or quick_test(self, wanted, first_sample):
             self.loss[0] = np.inf
         if self.forecast is not before:
             reconcile(self._watch(), self._block(), before, self.forecast, self.scratch)

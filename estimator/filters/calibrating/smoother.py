@@ -276,7 +276,7 @@ def _jumps(recorder: _Recorder, nodes: _Nodes, shape: tuple[int, int], turn: flo
         own = slice(None) if member == EVERY else slice(member, member + 1)
         step_ns, step_ns2 = nodes.sizes.get((serial, 0), (0.0, 0.0))
         ramp_ns = nodes.sizes.get((serial, 1), (0.0, 0.0))[0] * (part == Part.CLOCK)
-        if part == Part.CLOCK:  # a downlink may be too noisy to show that the step had not come yet
+        if part == Part.CLOCK and after < onset:  # a downlink may be too noisy to show that the step had not come yet
             linked = times[(satellites == member) & (times < onset) & (times > onset - turn)]
             after = min(after, linked.max(initial=-np.inf)) if len(linked) else after
         first = max(int(np.ceil(onset - 1e-9)), 0)

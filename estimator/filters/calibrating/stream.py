@@ -1,11 +1,14 @@
 """The filter as a stream: labelled measurements go in, in pieces of any length, and estimates come out."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from estimator.assumptions import Assumptions
+from estimator.clock_commands import SAME_INSTANT_S, CommandEffect, CommandLog, command_rows
 from estimator.estimates import Estimates, Step
 from estimator.filters.calibrating import tables
 from estimator.filters.calibrating.inbox import Inbox, joined, remove_known, without_repeated_downlinks
@@ -13,9 +16,10 @@ from estimator.filters.calibrating.index import Index
 from estimator.filters.calibrating.kalman import Kalman
 from estimator.filters.calibrating.model import SYSTEM_TIME, Model
 from estimator.filters.calibrating.results import Events, calibration_of, events_of, learnt_assumptions, noise_factors
+from estimator.filters.calibrating.samples import Measurements
 from estimator.filters.calibrating.size import Size
 from estimator.filters.calibrating.watch import Output
-from estimator.observations import ON_TIME_S, EpochRows, Observations, Relativity
+from estimator.observations import ON_TIME_S, CommandRow, Commands, EpochRows, Observations, Relativity
 from estimator.support.arrays import Floats, Ints, blanked, padded
 from estimator.support.errors import InputError, quote, warn
 from estimator.support.progress import reached
@@ -45,6 +49,7 @@ class Stream:
         self.index = Index()
         self.inbox = Inbox()
         self.relativity: Floats = np.zeros((0, 0, 3))  # by satellite, as in Relativity
+        self.commands = CommandLog()
         self.announced: list[tuple[int, str, str]] = []  # epoch, part and name of events at an epoch that is run again
         self.kalman = Kalman(Model(setup.assumptions, setup.step_s, setup.block_s), setup.exact_satellites)
 
@@ -82,6 +87,9 @@ class Stream:
         self.inbox.post_downlinks(downlinks, self.epoch + 1, self.setup.step_s)
         if observations.relativity is not None:
             self.set_relativity(observations.satellites, observations.relativity)
+        # Commands are posted piece by piece, because every run reads the whole log.
+        commands = command_rows(observations)
+        self._post_commands(_popped(commands, self.gps_s(first + 1)))
 
         outputs = [self._present()] if first == self.epoch else []
         events = self.skip_to(first)
@@ -90,6 +98,7 @@ class Stream:
         starts = sorted({*range(len(outputs), count, stride), *[count - 1] * bool(before_last_epoch)})
         for start, stop in zip(starts, [*starts[1:], count], strict=True):
             self.inbox.post_samples(channels.samples(slice(start, stop)))
+            self._post_commands(_popped(commands, self.gps_s(first + stop) if stop < count else np.inf))
             last = before_last_epoch and stop == count
             if before_last_epoch and last:
                 before_last_epoch()
@@ -100,7 +109,7 @@ class Stream:
             reached(stop / count)
         return self.estimates(Output(*map(np.concatenate, zip(*outputs, strict=True))), events, first, observations)
 
-    def take(self, epoch: int, rows: EpochRows) -> tuple[Output, Events]:
+    def take(self, epoch: int, rows: EpochRows, commands: Iterable[CommandRow] = ()) -> tuple[Output, Events]:
         """One epoch, after any that were passed over. Nothing is changed before the rows are known to fit."""
         rows = self._without_misdated(rows, self.gps_s(epoch))
         self._check_rows(rows)
@@ -116,9 +125,18 @@ class Stream:
             warn(f"rows dated over an hour after {utc_text(self.gps_s(epoch))} will wait for their time: {early:,}.")
         self.inbox.post_samples(samples[~late] if late.any() else samples)
         self.inbox.post_downlinks(self._in_time(downlinks), self.epoch + 1, self.setup.step_s)
+        self._post_commands(commands)
         earlier = self.skip_to(epoch)
         output, events = self._run(1)
         return output, Events(earlier.steps + events.steps, earlier.alerts + events.alerts)
+
+    def _post_commands(self, rows: Iterable[CommandRow]) -> None:
+        """A command from before the first epoch is part of the initial state of its clock."""
+        if started := [row for row in rows if row.gps_s > self.gps_s(-1)]:
+            self._warn_of_late(self.commands.add(started, self.gps_s(self.epoch)), "commands", self.epoch)
+
+    def _numbered_commands(self) -> Commands | None:
+        return self.commands.numbered(self.index.satellites.of_label, self.setup.start_gps_s)
 
     def drop_misdated(self) -> None:
         """From a stored inbox. Earlier releases let a row wait for any length of time."""
@@ -247,7 +265,26 @@ class Stream:
             warn(f"{what} from {utc_text(self.gps_s(epoch))} or earlier came too late, and are not used: {count:,}.")
 
     def _run(self, count: int) -> tuple[Output, Events]:
-        """The next epochs. Relativity is taken out of every measurement, and put back in the estimates."""
+        """The next epochs. They are cut into pieces, so that each command with an execution error begins one."""
+        if not (commands := self._numbered_commands()):
+            return self._run_piece(count, None)
+        effect, first = CommandEffect(commands), self.epoch + 1
+        commands = commands.select(commands.is_uncertain)
+        epoch = np.ceil((commands.time_s - SAME_INSTANT_S) / self.setup.step_s).astype(np.int64)
+        pieces = []
+        for start, stop in pairwise(
+            np.unique(np.append(epoch, [first, first + count]).clip(first, first + count)).tolist()
+        ):
+            if np.any(epoch == start):
+                self.kalman.allow_for_errors(commands.select(epoch == start))
+            pieces.append(self._run_piece(stop - start, effect))
+        self.commands.compact(self.gps_s(self.epoch))
+        outputs, events = zip(*pieces, strict=True)
+        found = ([each for piece in kind for each in piece] for kind in zip(*events, strict=True))
+        return Output(*map(np.concatenate, zip(*outputs, strict=True))), Events(*found)
+
+    def _run_piece(self, count: int, commanded: CommandEffect | None) -> tuple[Output, Events]:
+        """Relativity and commands are taken out of every measurement, and put back in the estimates."""
         step_s = self.setup.step_s
         first = self.epoch + 1
         due = self.inbox.take(first, count, step_s)
@@ -258,7 +295,11 @@ class Stream:
         if self.relativity.size:
             known_ns = self.known_ns(start, first + count - start)
             remove_known(due, self.kalman.sampler.ends, known_ns, start, step_s)
+        if commanded:
+            self._remove_commands(due, commanded)
         output, findings = self.kalman.run(due)
+        if commanded:
+            self._restore_commands(output, commanded)
         recent = due.downlinks[due.downlink_edges[max(self.kalman.start + 1 - first, 0)] :]
         self.inbox.taken = joined(self.inbox.taken[: None if self.kalman.start < first else 0], recent)
         if self.relativity.size:
@@ -266,6 +307,22 @@ class Stream:
         steps, alerts = events_of(findings, self.kalman, self.index, self.setup.smallest_step_ns)
         steps = [step for step in steps if (step[0], "step", step[1]) not in self.announced]
         return output, Events(steps, [alert for alert in alerts if alert[:3] not in self.announced])
+
+    def _remove_commands(self, due: Measurements, commanded: CommandEffect) -> None:
+        """The far end of a receiver is system time, which has no commands."""
+        a, b = self.kalman.sampler.ends[due.links["channel"], :2].T
+        time_s = due.links["time"] * self.setup.step_s
+        due.links["value_ns"] -= commanded.phase_ns(time_s, a) - commanded.phase_ns(time_s, b)
+        phase_ns = commanded.phase_ns(due.downlinks["time_s"], due.downlinks["satellite"])
+        due.downlinks["residual_ns"] += phase_ns
+        due.downlinks["phase_ns"] += phase_ns
+
+    def _restore_commands(self, output: Output, commanded: CommandEffect) -> None:
+        """`output` ends at the last epoch that is done."""
+        epochs, satellites = output.bias_ns.shape
+        phase_ns, rate = commanded.on_grid((self.epoch + 1 + np.arange(-epochs, 0)) * self.setup.step_s, satellites)
+        output.bias_ns[:] += phase_ns
+        output.rate_ns_per_s[:] += rate
 
     def _note_heard(self, samples: np.ndarray, downlinks: np.ndarray, busy: Ints) -> None:
         """`busy` are the epochs that have any of them."""
@@ -291,6 +348,8 @@ class Stream:
     def _present(self) -> Output:
         output = self.kalman.present()
         self.restore(output, self.known_ns(self.epoch - 1, 2))
+        if commands := self._numbered_commands():
+            self._restore_commands(output, CommandEffect(commands))
         return output
 
     def estimates(self, output: Output, events: Events, first: int, observations: Observations) -> Estimates:
@@ -315,6 +374,13 @@ class Stream:
             group_sigma_ns=np.sqrt(output.group_ns2[:, own]),
             assumptions=learnt_assumptions(self.kalman, self.index.satellites.of_label),
         )
+
+
+def _popped(commands: list[CommandRow], gps_s: float) -> list[CommandRow]:
+    """Removes and returns the commands before this time. The list is in order of time."""
+    due = commands[: bisect_left(commands, gps_s, key=lambda row: row.gps_s)]
+    del commands[: len(due)]
+    return due
 
 
 def _warn_of_misdated(count: int, gps_s: float) -> None:
