@@ -39,4 +39,6 @@ class SmoothedFilter(CalibratingFilter):
     exact_satellites: int = Field(limits.SATELLITES, ge=limits.SATELLITES, le=limits.SATELLITES, description="All.")
 
     def estimate(self, observations: Observations) -> Estimates:
-        return smooth(self.setup_for(observations), observations)
+        # The protection level of the real-time estimates does not apply to the smoothed ones.
+        assumptions = observations.assumptions.model_copy(update={"integrity": None})
+        return smooth(self.setup_for(observations)._replace(assumptions=assumptions), observations)

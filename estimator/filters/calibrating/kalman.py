@@ -17,10 +17,11 @@ from estimator.filters.calibrating.inbox import joined
 from estimator.filters.calibrating.memory import Memory
 from estimator.filters.calibrating.model import Model
 from estimator.filters.calibrating.output import report, solve
+from estimator.filters.calibrating.protection import note_monitors, protect
 from estimator.filters.calibrating.quick_test import quick_test
 from estimator.filters.calibrating.recovery import recover
 from estimator.filters.calibrating.samples import Measurements
-from estimator.filters.calibrating.watch import Block, Output, Scratch, Watch, reconcile
+from estimator.filters.calibrating.watch import INTEGRITY, Block, Output, Scratch, Watch, reconcile
 from estimator.observations import Commands
 from estimator.support.arrays import Ints
 from estimator.support.compiled import in_place_kernel
@@ -51,10 +52,12 @@ class Kalman(Memory):
             self.reconnect()
         edges = len(self.samples) + np.searchsorted(new["epoch"], np.arange(first, first + count + 1))
         samples = joined(self.samples, new) if len(self.samples) else new
-        output = blank_output(count, len(self.clocks))
-        row, stage = 0, _FRESH
+        output = self._blank_output(count)
+        row, stage, protected = 0, _FRESH, 0
         while row < count:
             row, request = self._follow(samples, edges, first, row, count, stage, output)
+            protect(self, output, slice(protected, row), first)  # before a test or an update changes the hypotheses
+            protected = row
             if request == _DONE:
                 break
             self.epoch, self.samples = first + row, samples[: edges[row + 1]]
@@ -66,6 +69,7 @@ class Kalman(Memory):
                 samples, edges = samples[edges[row + 1] :], edges - edges[row + 1]
                 self._follow(samples, edges, first, row, row + 1, _UPDATED, output)
                 row += 1
+        protect(self, output, slice(protected, count), first)
         self.epoch, self.samples = first + count - 1, samples
         findings, self.cases.findings = self.cases.findings, []
         return output, findings
@@ -99,10 +103,16 @@ class Kalman(Memory):
 
     def present(self) -> Output:
         """The output of the last epoch again."""
-        output, loss = blank_output(1, len(self.clocks)), self.loss.copy()
+        output, loss = self._blank_output(1), self.loss.copy()
         self._follow(self.samples, np.zeros(2, np.int64), self.epoch, 0, 1, _UPDATED, output)
         self.loss = loss
+        protect(self, output, slice(0, 1), self.epoch)
         return output
+
+    def _blank_output(self, epochs: int) -> Output:
+        shape = epochs, len(self.clocks)
+        integrity = np.zeros(shape if self.model.assumed.integrity else (epochs, 0), INTEGRITY)
+        return Output(*(np.zeros(shape) for _ in range(4)), np.zeros(shape, bool), np.full(epochs, np.nan), integrity)
 
     def _test(self, first_sample: int) -> None:
         wanted = self.tracking["wanted"].copy()
@@ -159,15 +169,10 @@ def _follow(
         stage = _FRESH
         solve(watch, block, forecast, scratch)
         loss = report(watch, block, forecast, scratch, first + row - block.start, output, row)
+        if output.integrity.shape[1]:
+            note_monitors(watch, block, forecast, scratch, first + row - block.start, output.integrity[row])
         watch.loss[0] += max(loss - _TOLERATED_LOSS, 0.0)
         if watch.loss[0] > block.price or first + row - block.start >= len(block.shapes) - 1:
             return row, _UPDATE
         row += 1
     return row, _DONE
-
-
-def blank_output(epochs: int, satellites: int) -> Output:
-    bias_ns, variance_ns2, rate_ns_per_s, group_ns2 = (np.zeros((epochs, satellites)) for _ in range(4))
-    return Output(
-        bias_ns, variance_ns2, rate_ns_per_s, group_ns2, np.zeros(bias_ns.shape, bool), np.full(epochs, np.nan)
-    )

@@ -134,6 +134,9 @@ def report(
         output.bias_ns[row, satellite] = bias_ns - withheld_ns
         output.variance_ns2[row, satellite] = max(variance_ns2 + added_ns2, RESOLUTION_NS**2) if tied else UNTIED_NS**2
         output.group_ns2[row, satellite] = (grouped["apart_ns2"] + own_ns2 + added_ns2) * (grouped["members"] > 1.0)
+        if output.integrity.shape[1]:
+            noted = output.integrity[row, satellite]
+            noted["variance_ns2"], noted["unchecked"] = variance_ns2 if tied else UNTIED_NS**2, gap
         settled_ns2 = max(variance_ns2 - expected["spread_ns2"], 0.0) + unseen_ns2
         doubted = expected["doubt_ns2"] > DOUBT_SQUARE * settled_ns2
         output.usable[row, satellite] = tied and not (

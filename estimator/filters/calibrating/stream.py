@@ -373,6 +373,7 @@ class Stream:
             usable=output.usable[:, own],
             group_sigma_ns=np.sqrt(output.group_ns2[:, own]),
             assumptions=learnt_assumptions(self.kalman, self.index.satellites.of_label),
+            protection_ns=output.integrity["protection_ns"][:, own] if self.setup.assumptions.integrity else None,
         )
 
 

@@ -80,9 +80,21 @@ WORK = np.dtype(
     ]
 )
 
+# What the protection level needs of one satellite at one epoch, and the level itself.
+INTEGRITY = np.dtype(
+    [
+        ("variance_ns2", "f8"),  # of its error, if it has had no adjustment that is still unseen
+        ("unchecked", "f8"),  # epochs since a measurement last would have shown an adjustment
+        ("heard", "f8"),  # the time of its last downlink that has passed the gate
+        ("link_ns2", "f8"),  # the variance with which its best link or its receiver would show a step
+        ("downlink_ns2", "f8"),  # the same for one downlink sample, or zero between passes
+        ("protection_ns", "f8"),
+    ]
+)
+
 
 class Output(NamedTuple):
-    """Each is (epoch, satellite), but for the last."""
+    """Each is (epoch, satellite), except `nis`."""
 
     bias_ns: Floats
     variance_ns2: Floats
@@ -90,6 +102,7 @@ class Output(NamedTuple):
     group_ns2: Floats
     usable: Flags
     nis: Floats  # (epoch,)
+    integrity: np.ndarray  # of INTEGRITY. It has no satellites unless a protection level is asked for.
 
 
 class Watch(NamedTuple):

@@ -1,0 +1,312 @@
+"""The protection level: a bound that a satellite's error exceeds no more often than a stated risk per hour.
+
+The error is a mixture of hypotheses h, with the weights wₕ, and the means mₕ and deviations sₕ about the estimate. With
+Q the upper tail of the normal distribution, the level L solves
+
+    Σ wₕ [Q((L − mₕ) / sₕ) + Q((L + mₕ) / sₕ)] = p
+
+An hour has 3600 / step_s epochs, and p is the risk divided by their number. That is a union bound, so it holds however
+the errors are correlated. The hypothesis of no fault has the weight 1, and the others come on top, so the weights add
+up to slightly more than 1. That errs on the safe side. docs/integrity.md lists the hypotheses.
+
+Nothing here changes the filter, or adds to what it remembers.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from estimator.assumptions import FaultMode, IntegrityTarget
+from estimator.filters.calibrating.cases import columns_of
+from estimator.filters.calibrating.forecast import Forecast
+from estimator.filters.calibrating.gate import GATE_SQUARE
+from estimator.filters.calibrating.memory import Memory
+from estimator.filters.calibrating.model import NEVER, RESOLUTION_NS, SYSTEM_TIME, Kind
+from estimator.filters.calibrating.watch import Block, Output, Scratch, Watch, forecast_ns2
+from estimator.support.arrays import Floats, Ints
+from estimator.support.compiled import in_place, kernel
+
+# Rare faults may be left out of the level, and their rates are then taken from the risk. The tenth of the risk that is
+# always kept for the rest raises a fault-free level by only 7 %.
+UNPROTECTED_FRACTION = 0.9
+_THRESHOLD_SIGMAS = math.sqrt(GATE_SQUARE)  # a smaller fault is taken to pass the filter's tests
+_TAIL_SIGMAS = 3.0  # how far beyond that threshold a fault is still missed now and then
+_NEGLIGIBLE_SIGMAS = 12.0  # Q is 2e-33 there
+_TOLERANCE = 1e-9  # of a level
+
+Values = float | Floats
+
+
+class Hypothesis(NamedTuple):
+    """One term of the mixture. Its fields broadcast against each other."""
+
+    weight: Values
+    mean_ns: Values
+    variance_ns2: Values
+
+
+def sigmas_for(risk_per_hour: float, step_s: float) -> float:
+    """The level of a Gaussian error, in σ. It is 5.55 for 1e-5 an hour and epochs of 10 s."""
+    return float(-ndtri(risk_per_hour * step_s / 3600.0 / 2.0))
+
+
+def tolerated_epochs(time_to_alert_s: float, step_s: float) -> int:
+    """For how many epochs in a row an error may exceed its level. Each epoch stands for the step that follows it."""
+    return int(time_to_alert_s / step_s + 1e-9)
+
+
+def mixture_level_ns(hypotheses: Iterable[Hypothesis], probability: float) -> Floats:
+    """L of the module's equation, in the shape to which the hypotheses broadcast."""
+    terms = list(hypotheses)
+    shape = np.broadcast_shapes(*{np.shape(field) for term in terms for field in term})
+    table = np.empty((3, len(terms), *shape))
+    for number, term in enumerate(terms):
+        table[0, number], table[1, number], table[2, number] = term
+    return _solve(table.reshape(3, len(terms), -1), probability).reshape(shape)
+
+
+@kernel
+def _solve(table: Floats, probability: float) -> Floats:
+    """`table` is (3, hypothesis, mixture). It uses Newton's method on the logarithm, within a bracket."""
+    levels_ns = np.empty(table.shape[2])
+    terms = np.empty((table.shape[1], 3))
+    for mixture in range(len(levels_ns)):
+        count, low_ns, high_ns = 0, 0.0, 0.0
+        for h in range(len(terms)):
+            if table[0, h, mixture] > 0.0:
+                mean_ns, sigma_ns = abs(table[1, h, mixture]), max(math.sqrt(table[2, h, mixture]), RESOLUTION_NS)
+                terms[count, 0], terms[count, 1], terms[count, 2] = table[0, h, mixture], mean_ns, sigma_ns
+                high_ns = max(high_ns, mean_ns + _NEGLIGIBLE_SIGMAS * sigma_ns)
+                count += 1
+        level_ns = min(terms[0, 1] + terms[0, 2] * math.sqrt(-2.0 * math.log(probability)), high_ns)
+        while high_ns - low_ns > _TOLERANCE * high_ns:
+            tail = density = 0.0
+            for h in range(count):
+                for sign in (-1.0, 1.0):
+                    z = (level_ns + sign * terms[h, 1]) / terms[h, 2]
+                    if z < _NEGLIGIBLE_SIGMAS:
+                        tail += terms[h, 0] * 0.5 * math.erfc(z / math.sqrt(2.0))
+                        density += terms[h, 0] * math.exp(-0.5 * z * z) / (math.sqrt(2.0 * math.pi) * terms[h, 2])
+            if tail > probability:
+                low_ns = level_ns
+            else:
+                high_ns = level_ns
+            step_ns = math.log(tail / probability) * tail / density if density > 0.0 else math.inf
+            if abs(step_ns) < _TOLERANCE * level_ns:
+                break
+            level_ns = level_ns + step_ns if low_ns < level_ns + step_ns < high_ns else 0.5 * (low_ns + high_ns)
+        levels_ns[mixture] = level_ns
+    return levels_ns
+
+
+def allocate_risk(target: IntegrityTarget, counts: dict[str, int]) -> tuple[list[tuple[FaultMode, float]], float]:
+    """The faults that the level must cover, each with its rate per hour for one satellite, and the risk that is left.
+
+    A fault can mislead no more often than it occurs. A rare one therefore needs no place in the level, if its whole
+    rate is charged to the risk. Transmitters come first, because they cost the most to cover, and then the rarest.
+    `counts` are the numbers of the components whose faults may reach any satellite.
+    """
+    rated = [(mode, mode.per_hour * (1 if mode.together else counts.get(mode.part, 1))) for mode in target.faults]
+    covered, charged = [], 0.0
+    for mode, per_hour in sorted(rated, key=lambda each: (each[0].part != "transmitter", each[1])):
+        if charged + per_hour <= UNPROTECTED_FRACTION * target.risk_per_hour:
+            charged += per_hour
+        else:
+            covered.append((mode, per_hour))
+    return covered, target.risk_per_hour - charged
+
+
+class Threat(NamedTuple):
+    """A kind of step or ramp, and how often it begins. Time is in epochs."""
+
+    rate: Values
+    least_ns: Values  # the range of the step's mean
+    largest_ns: Values
+    step_ns2: Values  # the variance of the step about that mean
+    ramp_ns: float  # the steepest
+    ramp_ns2: Values  # the variance of a ramp with no mean
+
+    @classmethod
+    def of_fault(cls, mode: FaultMode, per_hour: float, step_s: float) -> "Threat":
+        least_ns, largest_ns = mode.span("step_ns")
+        hours = step_s / 3600.0
+        return cls(per_hour * hours, least_ns, largest_ns, 0.0, mode.span("ramp_ns_per_hour")[1] * hours, 0.0)
+
+    def to_zero(self, bias_ns: Floats, variance_ns2: Floats, residual_ns2: float, threshold_ns: float) -> "Threat":
+        """As an adjustment that returns a clock to zero, on schedule or as soon as its bias passes a threshold.
+
+        Its step is then as large as the estimated bias, however unusual that is for the fleet.
+        """
+        size_ns = np.abs(bias_ns)
+        due = ndtr((size_ns - threshold_ns) / np.sqrt(variance_ns2)) * np.greater(self.rate, 0.0)
+        return self._replace(rate=self.rate + due, least_ns=size_ns, largest_ns=size_ns, step_ns2=residual_ns2)
+
+    def unseen(self, variance_ns2: Floats, gap: Values, tolerated: int) -> Hypothesis:
+        """It has begun in the `gap` since the last measurement that would show it, and too long ago to be excused."""
+        return Hypothesis(
+            np.minimum(self.rate * np.maximum(gap - tolerated, 0.0), 1.0),
+            self.largest_ns + self.ramp_ns * gap,
+            variance_ns2 + self.step_ns2 + self.ramp_ns2 * gap**2,
+        )
+
+    def missed(self, variance_ns2: Floats, gap: Values, test_ns2: Floats, span: Values) -> Hypothesis:
+        """It has begun within the `span` before the gap, and has passed a test whose variance is `test_ns2`.
+
+        What passes a test is at most the threshold plus the test's own error. A fault that cannot have grown as large
+        as that is bounded by its size instead.
+        """
+        test_ns, spread_ns = np.sqrt(test_ns2), np.sqrt(test_ns2 + self.step_ns2)
+        threshold_ns = _THRESHOLD_SIGMAS * test_ns
+        passing = ndtr((threshold_ns - self.least_ns) / spread_ns) - ndtr((-threshold_ns - self.least_ns) / spread_ns)
+        reached_ns = self.largest_ns + self.ramp_ns * span
+        small = (reached_ns < threshold_ns + _TAIL_SIGMAS * test_ns) & np.equal(self.step_ns2, 0.0)
+        return Hypothesis(
+            np.minimum(passing * self.rate * span, 1.0),
+            np.where(small, reached_ns, threshold_ns) + self.ramp_ns * gap,
+            variance_ns2 + np.where(small, 0.0, test_ns2),
+        )
+
+
+@in_place
+def note_monitors(
+    watch: Watch, block: Block, forecast: Forecast, scratch: Scratch, time: int, noted: np.ndarray
+) -> None:
+    """Notes how well the gate could see a step at this epoch. `noted` is (satellite,) of watch.INTEGRITY."""
+    for satellite, own in enumerate(noted):
+        own["heard"], own["link_ns2"], own["downlink_ns2"] = watch.clocks[satellite]["heard"], np.inf, 0.0
+    for number, tracking in enumerate(watch.tracking):
+        channel = watch.channels[number]
+        kind, own = channel["kind"], noted[channel["a"]]
+        if kind == Kind.TRACK and tracking["count"]:
+            own["heard"] = max(own["heard"], block.start + tracking["time"])
+            own["downlink_ns2"] = min(own["downlink_ns2"] or np.inf, tracking["total_ns2"])
+        elif kind < Kind.TRACK and kind != Kind.UWP and forecast.expected[number]["count"]:
+            test_ns2 = tracking["gate_ns2"]
+            if not tracking["count"]:
+                test_ns2 = forecast_ns2(block, forecast, number, float(time), np.nan, scratch.rows[0])
+                test_ns2 += watch.levels[kind]["variance_ns2"]
+            for end in (channel["a"], channel["b"]):
+                if end != SYSTEM_TIME:
+                    noted[end]["link_ns2"] = min(noted[end]["link_ns2"], test_ns2)
+
+
+def protect(memory: Memory, output: Output, rows: slice, first: int) -> None:
+    """Fills in the level at these `rows`, whose row 0 is the epoch `first`. No test or update lies between them."""
+    assumed, seen = memory.model.assumed, output.integrity[rows]
+    if assumed.integrity is None or not seen.size:
+        return
+    epochs = first + np.arange(rows.start, rows.stop)
+    variance_ns2 = np.maximum(seen["variance_ns2"], RESOLUTION_NS**2)
+    counts = _components(memory)
+    covered, risk_per_hour = allocate_risk(assumed.integrity, counts)
+    hypotheses = [
+        *_open_hypotheses(memory, variance_ns2, epochs),
+        *_undetected(memory, covered, counts, seen, output.bias_ns[rows], epochs[:, None].astype(float)),
+    ]
+    seen["protection_ns"] = mixture_level_ns(hypotheses, risk_per_hour * memory.model.step_s / 3600.0)
+
+
+def _components(memory: Memory) -> dict[str, int]:
+    """The stations, links and receivers that an update has used."""
+    layout = memory.layout
+    kinds = layout.channels["kind"][layout.channels["open"] & (layout.channels["last"] != NEVER)]
+    return {
+        "station": np.count_nonzero(layout.states["measured"][layout.members["station"][:, 0]]),
+        "link": np.count_nonzero(kinds < Kind.UWP.value),
+        "receiver": np.count_nonzero(kinds == Kind.RECEIVER.value),
+    }
+
+
+def _open_hypotheses(memory: Memory, variance_ns2: Floats, epochs: Ints) -> Iterator[Hypothesis]:
+    """The estimate itself, and then each hypothesis of the fault test that is still open.
+
+    The filter keeps the mean μ and the covariance C of the candidates' sizes over all hypotheses. Given that a
+    candidate with the probability π is true, its size has the mean μ / π and the second moment (C + μ μᵀ) / π.
+    """
+    cases, layout = memory.cases, memory.layout
+    withheld_ns = memory.forecast.satellites["withheld_ns"]
+    yield Hypothesis(1.0, withheld_ns, variance_ns2)
+    possible = cases.table["probability"] > 0.0
+    if not possible.any():
+        return
+    own, chance, signals = columns_of(possible), cases.table["probability"][possible], layout.signals
+    mean, covariance, rivals = cases.mean[own], cases.covariance[own][:, own], cases.rivals[:, own]
+    shapes = memory.forecaster.shapes[epochs - memory.start][:, layout.states["shape"][signals.state]] * signals.sign
+    # (satellite, epoch, column) what a unit of each size adds to the signal time
+    shown = shapes.transpose(1, 0, 2) @ cases.effects[:, own][signals.state]
+    step, ramp = shown[..., ::2], shown[..., 1::2]
+    means_ns = step * mean[::2] + ramp * mean[1::2]  # (satellite, epoch, candidate), as is the next
+    squares_ns2 = step**2 * covariance.diagonal()[::2] + ramp**2 * covariance.diagonal()[1::2] + means_ns**2
+    squares_ns2 += 2.0 * step * ramp * covariance.diagonal(1)[::2]
+    given_ns2 = np.maximum(squares_ns2 / chance - (means_ns / chance) ** 2, 0.0)
+
+    # A rival holds the candidates of its cluster to which it gives a size.
+    holds = ((rivals != 0.0) & (np.abs(rivals + mean) > _TOLERANCE * np.abs(mean))).reshape(-1, len(chance), 2).any(2)
+    # Candidates may cancel each other, but no hypothesis can have more than the variance of all over its weight.
+    most_ns2 = np.maximum(np.sum(shown @ covariance * shown, axis=2), 0.0)[..., None] / cases.rival_weights
+    shifts_ns, added_ns2 = shown @ rivals.T, np.minimum(given_ns2 @ holds.T, most_ns2)
+    for h, weight in enumerate(cases.rival_weights):
+        yield Hypothesis(weight, withheld_ns + shifts_ns[..., h].T, variance_ns2 + added_ns2[..., h].T)
+    # The filter lists no rival for a candidate that is only gathering evidence, or that nothing has measured.
+    for k in np.flatnonzero(~holds.any(axis=0) & (chance < 0.5)):
+        shift_ns = means_ns[..., k].T * (1.0 / chance[k] - 1.0)
+        yield Hypothesis(chance[k], withheld_ns + shift_ns, variance_ns2 + given_ns2[..., k].T)
+
+
+def _undetected(
+    memory: Memory,
+    covered: list[tuple[FaultMode, float]],
+    counts: dict[str, int],
+    seen: np.ndarray,
+    bias_ns: Floats,
+    epochs: Floats,
+) -> Iterator[Hypothesis]:
+    """Adjustments and faults that are no candidates: those that nothing could have seen, and those that were missed.
+
+    The whole error of a station, a link or a receiver is taken to reach every satellite, which overstates it.
+    """
+    model, clocks, assumed = memory.model, memory.clocks, memory.model.assumed
+    assert assumed.integrity is not None
+    tolerated = tolerated_epochs(assumed.integrity.time_to_alert_s, model.step_s)
+    variance_ns2 = np.maximum(seen["variance_ns2"], RESOLUTION_NS**2)
+    # The shortest pass, sampled once a second, is compared with the forecast.
+    pass_ns2 = variance_ns2 + assumed.pass_error_ns**2 + assumed.station_wander_ns**2
+    pass_ns2 += assumed.downlink_noise_ns**2 / assumed.shortest_pass_s
+    # Early in a pass, or just after a fault, only single samples have been compared.
+    sample_ns2, few = np.maximum(pass_ns2, seen["downlink_ns2"]), assumed.shortest_pass_s / model.step_s
+    linked, unheard = seen["link_ns2"] < pass_ns2, epochs - np.maximum(seen["heard"], 0.0)
+    link_ns2 = max(assumed.in_plane_systematic_ns, assumed.cross_plane_systematic_ns) ** 2
+    link_ns2 += max(assumed.in_plane_noise_ns, assumed.cross_plane_noise_ns) ** 2
+    # For each component, the gap since it was measured, and then its tests. Each test has a variance, and a span in
+    # which a fault that it has missed stays in the error. Within a block, the filter follows a small step of a linked
+    # clock as it follows its noise. Any other fault stays.
+    clock_tests = [
+        (np.where(linked, seen["link_ns2"], pass_ns2), np.where(linked, model.longest, epochs)),
+        (sample_ns2, few * ~linked),
+    ]
+    monitors: dict[str, tuple[Values, Sequence[tuple[Floats, Values]]]] = {
+        "clock": (seen["unchecked"], clock_tests),
+        "transmitter": (unheard, [(pass_ns2, epochs), (sample_ns2, few)]),
+        "station": (0.0, [(pass_ns2, epochs)]),
+        "link": (0.0, [(variance_ns2 + link_ns2, epochs)]),
+        "receiver": (0.0, [(variance_ns2 + assumed.onboard_wander_ns**2 + assumed.onboard_noise_ns**2, epochs)]),
+    }
+    ramp_ns2 = clocks["rate_ns2_per_s2"] * model.step_s**2
+    adjustment = Threat(clocks["steps_per_epoch"], 0.0, 0.0, clocks["step_ns2"], 0.0, ramp_ns2)
+    if (residual_ns := assumed.integrity.adjustment_residual_ns) is not None:
+        delay_ns2, threshold_ns = assumed.transmitter_bias_ns**2, assumed.integrity.adjustment_threshold_ns or math.inf
+        adjustment = adjustment.to_zero(bias_ns, variance_ns2 + delay_ns2, residual_ns**2 + delay_ns2, threshold_ns)
+    threats = [("clock", adjustment)]
+    for mode, per_hour in covered:
+        threat = Threat.of_fault(mode, per_hour, model.step_s)
+        if mode.together or (mode.part in ("station", "receiver") and counts["station"] + counts["receiver"] <= 1):
+            yield threat.unseen(variance_ns2, epochs, tolerated)  # nothing is left to compare it with
+        else:
+            threats.append((mode.part, threat))
+    for part, threat in threats:
+        gap, tests = monitors[part]
+        yield threat.unseen(variance_ns2, gap, tolerated)
+        yield from (threat.missed(variance_ns2, gap, *test) for test in tests)
