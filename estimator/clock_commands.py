@@ -113,19 +113,24 @@ class CommandLog:
         self.rows = {(row.sv, row.gps_s): row for row in map(CommandRow._make, rows)}
 
     def add(self, rows: Iterable[CommandRow], done_gps_s: float) -> int:
-        """Returns the number of rows that are too late, which are those at or before the last epoch that is done.
+        """Returns the number of rows that are too late, which are those before the last epoch that is done.
 
         The filter has already taken the effect of a late command for an unlogged adjustment, so to remove the command
         now would count it twice. A repeated row counts once, and a new row replaces one that is not yet in force.
+        A new command at the last epoch itself was computed from that epoch's estimates, so it acts just after it.
         """
         late = 0
         merged_until_s = {sv: gps_s for sv, gps_s in sorted(self.rows) if gps_s < done_gps_s - _KEPT_S}
         for row in rows:
             row = row._replace(gps_s=round(row.gps_s, 6))
+            just_after = row._replace(gps_s=round(row.gps_s + 2.0 * SAME_INSTANT_S, 6))
+            known = self.rows.get((row.sv, row.gps_s)) or self.rows.get((row.sv, just_after.gps_s))
             if row.gps_s > done_gps_s + SAME_INSTANT_S:
                 self.rows[row.sv, row.gps_s] = row
+            elif row.gps_s > done_gps_s - SAME_INSTANT_S and not known:
+                self.rows[row.sv, just_after.gps_s] = just_after
             elif row.gps_s > merged_until_s.get(row.sv, -np.inf):  # an older one cannot be told from a repeat
-                late += self.rows.get((row.sv, row.gps_s)) != row
+                late += known not in (row, just_after)
         return late
 
     def compact(self, done_gps_s: float) -> None:

@@ -202,7 +202,7 @@ class LiveEstimator:
         Times are UTC as text or datetime, or GPS seconds. A row maps the columns of its observation file to values;
         a link or a receiver with no time is of this epoch. A call that is refused changes nothing.
 
-        A command needs its time. Give it in any call up to the first one whose epoch is at or after that time.
+        A command needs its time. Give it in any call up to the first one whose epoch is after that time.
         """
         gps_s = gps_seconds(time)
         rows = read_epoch(crosslinks, downlinks, onboard)

@@ -166,25 +166,27 @@ def _as_given(scenario: Scenario) -> Figures:
 
 
 def _of_clock(clocks: Clocks, own: Oscillator, noise: ClockNoise) -> Figures:
-    steering = clocks.adjustments
+    adjustments = clocks.adjustments
+    is_unlogged = adjustments.enabled and not adjustments.told
     drift_per_day = math.hypot(own.drift_per_day, own.mean_drift_per_day)
-    interval_s = steering.interval_hours * 3600.0
+    interval_s = adjustments.interval_hours * 3600.0
     # An adjustment removes the frequency of the moment, the thermal cycle's included.
-    left = math.hypot(steering.residual_frequency, clocks.thermal_frequency / math.sqrt(2.0))
+    left = math.hypot(adjustments.residual_frequency, clocks.thermal_frequency / math.sqrt(2.0))
     frequency = math.hypot(
         left,
         float(noise.adev(np.array(interval_s))),
         drift_per_day * interval_s / DAY_S / 2.0,
         clocks.frequency_jump * math.sqrt(clocks.frequency_jumps_per_day * interval_s / DAY_S / 3.0),
     )
-    step_ns = math.hypot(frequency * 1e9 * interval_s, math.sqrt(2.0) * steering.residual_bias_ns)
+    step_ns = math.hypot(frequency * 1e9 * interval_s, math.sqrt(2.0) * adjustments.residual_bias_ns)
+    execution_adev = 1e-9 * math.sqrt(clocks.execution_walk_density * 1000.0 / 3.0)
     return {
         "clock_white_adev_1s": noise.white_adev_1s,
         "clock_flicker_adev": noise.flicker_adev,
-        "clock_random_walk_adev_1000s": noise.random_walk_adev_1000s,
-        "clock_frequency_offset": max(own.frequency_offset, left * steering.enabled),
+        "clock_random_walk_adev_1000s": math.hypot(noise.random_walk_adev_1000s, execution_adev),
+        "clock_frequency_offset": max(own.frequency_offset, left * is_unlogged),
         "clock_drift_per_day": drift_per_day,
-        "adjustment_size_ns": min(step_ns, steering.threshold_ns) * steering.enabled,
+        "adjustment_size_ns": min(step_ns, adjustments.threshold_ns) * is_unlogged,
     }
 
 
@@ -228,6 +230,17 @@ def filter_of(choice: FilterChoice, inputs: Inputs) -> Filter:
     if choice.name.startswith(AN_OBJECT):
         raise InputError(f"{choice.title} was an object in Python, and no file holds it. Name it as file.py:Class.")
     return load_filter(choice.name, choice.options, inputs.read)
+
+
+def steering_choice(scenario: Scenario, inputs: Inputs) -> FilterChoice:
+    """The filter that steers the true clocks: the one named, or else `calibrating`, or else the first in real time."""
+    named = scenario.clocks.steering and scenario.clocks.steering.filter
+    for choice in sorted(scenario.filters, key=lambda choice: choice.name != "calibrating"):
+        if named in (None, choice.title) and is_real_time(filter_of(choice, inputs)):
+            return choice
+    raise InputError(
+        "clocks.steering: a filter that uses later data cannot steer a clock. Use a real-time one, such as calibrating."
+    )
 
 
 def code_digest(choice: FilterChoice) -> str | None:

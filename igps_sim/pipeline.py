@@ -1,30 +1,39 @@
 """One run, end to end: simulate, reduce, filter, score."""
 
+import copy
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from estimator.clock_commands import shift_estimates
 from estimator.estimates import Estimates
 from estimator.filters.running import one_blas_thread, run_filter
 from estimator.observations import Downlinks, Observations, between_epochs
 from estimator.reduction import reduce_measurements
+from estimator.support.arrays import Floats
 from estimator.support.errors import warn
 from estimator.support.timescale import utc_text
 from igps_sim.clocks.records.replay import summarise_records
 from igps_sim.clocks.satellites import AppliedAdjustments
 from igps_sim.covariance.holdover import loss_caveats
-from igps_sim.estimation import design_assumptions, filter_of, is_real_time
+from igps_sim.estimation import design_assumptions, filter_of, is_real_time, steering_choice
 from igps_sim.geometry.availability import availability_of, is_loss_unscored, orbits_outgrow
 from igps_sim.geometry.layout import Geometry, geometry_of
+from igps_sim.scenario.clocks import Adjustments, Steering
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scoring.errors import Errors, errors_of
 from igps_sim.scoring.metrics import Assessment, Metrics, assess
+from igps_sim.simulation import steering
 from igps_sim.simulation.world import Truth, anomalies_in_force, simulate
+from igps_sim.streams import Streams
 
 SUMMARY_VERSION = 1
+_PULL_IN_TIME_CONSTANTS = 10.0  # in which critical damping leaves (1 + 10) exp(−10) = 0.05 % of the starting bias
 
 
 class World(NamedTuple):
@@ -121,7 +130,40 @@ def observe(scenario: Scenario, inputs: Inputs) -> World:
         observations = reduce_measurements(raw, ephemeris, design_assumptions(scenario, geometry.fleet, inputs))
     for message in late_warnings(scenario, geometry, observations):
         warn(message)
+    if scenario.clocks.steering:
+        return _steered(scenario, scenario.clocks.steering, inputs, World(geometry, observations, truth))
+    if scenario.clocks.adjustments.told:
+        streams = Streams(scenario.seed, scenario.trial)
+        observations, truth = steering.execute_and_log_adjustments(
+            scenario.clocks.adjustments, observations, truth, streams
+        )
     return World(geometry, observations, truth)
+
+
+def _steered(scenario: Scenario, settings: Steering, inputs: Inputs, free: World) -> World:
+    """Closes the loop. The execution errors come first, because the filter must see them and is not told of them."""
+    errors = steering.steering_errors(settings, free.observations, Streams(scenario.seed, scenario.trial))
+    observations, truth = steering.execute(errors, free.observations, free.truth)
+    choice = steering_choice(scenario, inputs)
+    estimator = filter_of(choice, inputs) if choice.instance is None else copy.deepcopy(choice.instance)
+    commands = steering.steering_commands(settings, observations, run_filter(choice.title, estimator, observations)[0])
+    observations, truth = steering.execute(commands, observations, truth)
+    truth = replace(truth, steering_ns=truth.clock_ns - free.truth.clock_ns)
+    return World(free.geometry, replace(observations, commands=commands), truth)
+
+
+def steered_error_ns(scenario: Scenario, whole: World, estimates: Estimates) -> Floats | None:
+    """The true signal times from hour 0, as (epoch, satellite), if these `estimates` of `whole` steered the clocks.
+
+    For the filter that did steer them, this is `truth.signal_ns`. Any other filter is scored on a loop of its own.
+    """
+    _, observations, truth = whole
+    if not (scenario.clocks.steering and observations.commands):
+        return None
+    free = shift_estimates(estimates, observations, -1.0)
+    own = steering.steering_commands(scenario.clocks.steering, observations, free)
+    given_ns, own_ns = (steering.commanded_phase_ns(each, observations) for each in (observations.commands, own))
+    return (truth.signal_ns - given_ns + own_ns)[scenario.warm_up_epochs :]
 
 
 def world_after_warm_up(scenario: Scenario, whole: World) -> World:
@@ -139,15 +181,16 @@ def world_after_warm_up(scenario: Scenario, whole: World) -> World:
         crosslinks=between_epochs(given.crosslinks, first, stop),
         downlinks=Downlinks(**samples | {"time_s": samples["time_s"] - start_s}),
         onboard=given.onboard and between_epochs(given.onboard, first, stop),
+        commands=given.commands and given.commands.select(given.commands.time_s >= start_s, start_s),
     )
     later = truth.adjustments.epoch > first
     steps = AppliedAdjustments(**{name: column[later] for name, column in vars(truth.adjustments).items()})
-    by_epoch = ("clock_ns", "signal_ns", "station_clock_ns", "referenced", "lost")
+    by_epoch = ("clock_ns", "signal_ns", "station_clock_ns", "referenced", "lost", "steering_ns")
     truth = replace(
         truth,
         adjustments=replace(steps, epoch=steps.epoch - first, time_s=steps.time_s - start_s),
         anomalies=anomalies_in_force(scenario),
-        **{name: getattr(truth, name)[first:] for name in by_epoch},
+        **{name: values[first:] for name in by_epoch if (values := getattr(truth, name)) is not None},
     )
     return World(geometry.after_warm_up, observations, truth)
 
@@ -198,4 +241,25 @@ def late_warnings(scenario: Scenario, geometry: Geometry, observations: Observat
             "no station has a usable pass, so nothing ties the clocks to system time: "
             "the error is the fleet's own mean bias, and any verdict is luck."
         )
+    return messages + _command_warnings(scenario)
+
+
+def _command_warnings(scenario: Scenario) -> list[str]:
+    adjustments, settings = scenario.clocks.adjustments, scenario.clocks.steering
+    messages = []
+    if settings and adjustments.enabled and adjustments.model_copy(update={"told": False}) != Adjustments():
+        messages.append("clocks.adjustments: these keys have no effect, because clocks.steering replaces adjustments.")
+    elif not adjustments.told and (adjustments.execution_error_ns or adjustments.execution_error_frequency):
+        messages.append("clocks.adjustments: the execution errors have no effect unless `told` is true.")
+    if settings:
+        phase_gain, frequency_gain = settings.gains
+        poles = np.roots([1.0, phase_gain * settings.interval_s + frequency_gain - 2.0, 1.0 - frequency_gain])
+        decay = -np.log(np.clip(np.abs(poles).max(), np.finfo(float).tiny, 1.0 - np.finfo(float).eps))  # per interval
+        # Even a loop that corrects everything at once needs two commands, and the first is due after one interval.
+        pull_in_s = settings.delay_s + settings.interval_s * (1.0 + max(_PULL_IN_TIME_CONSTANTS / decay, 1.0))
+        if pull_in_s > (scenario.warm_up_epochs + scenario.first_scored_epoch) * scenario.step_s:
+            messages.append(
+                f"clocks.steering: the loop needs about {pull_in_s / 3600.0:.2g} h to remove the clocks' starting "
+                "errors, so the steered error includes some of them. Raise settling_hours or warm_up_hours."
+            )
     return messages

@@ -183,7 +183,7 @@ def _read_commands(path: Path | None, satellites: tuple[str, ...], grid: Grid, i
         codes, labels = _svs(table, "sv")
     satellite = np.array([satellites.index(sv) for sv in labels], np.int64)[codes]
     commands = commands_of(table, np.round(table.times("time") - grid.start_gps_s, 6), satellite)
-    started = (commands.time_s > 0.0) | is_resumed
+    started = (commands.time_s >= 0.0) | is_resumed
     if len(started) and not is_resumed and not np.any(started & (commands.time_s <= grid.epochs * grid.step_s)):
         warn(f"{table.source.name}: no command falls within the span of the measurements. Check the times.")
     return commands.select(started) if started.any() else None
@@ -389,7 +389,7 @@ def _downlinks(observations: Observations) -> _Columns:
 def _commands(observations: Observations) -> _Columns:
     """Sizes are written with all their digits, because a rounding error in a rate would grow with time."""
     commands = observations.commands
-    if commands is None:
+    if commands is None or not len(commands.time_s):
         return {}
     order = np.lexsort([commands.satellite, commands.time_s])
     columns: _Columns = {

@@ -1,7 +1,7 @@
 """The true satellite clocks: their oscillators, the disturbances in orbit and the commanded adjustments."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from igps_sim.clocks.noise import ClockNoise, allan_deviation, fit_noise, octave
 from igps_sim.clocks.records.replay import MeasuredClock, read_record
 from igps_sim.geometry.layout import Geometry
 from igps_sim.orbits.fleet import Fleet
-from igps_sim.scenario.clocks import NOISE_TERMS, Clocks, Oscillator, Override
+from igps_sim.scenario.clocks import NOISE_TERMS, Adjustments, Clocks, Oscillator, Override
 from igps_sim.scenario.fields import figures_of
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
@@ -28,9 +28,12 @@ from igps_sim.streams import Streams
 def clocks_of(scenario: Scenario, fleet: Fleet) -> Clocks:
     """The scenario's clocks, with each shell's type and the mix spelt out as overrides.
 
-    The more particular key wins: a satellite's own override, then the mix, then its shell.
+    The more particular key wins: a satellite's own override, then the mix, then its shell. Steering turns off the
+    adjustments.
     """
     clocks = scenario.clocks
+    if clocks.steering:
+        clocks = clocks.model_copy(update={"adjustments": Adjustments(enabled=False)})
     types: dict[str, str] = {}
     planes = iter(fleet.planes)
     for shell in scenario.constellation.shells:
@@ -146,12 +149,14 @@ class SatelliteClocks:
     step_s: float
     bias_ns: Floats  # (satellite, epoch)
     adjustments: AppliedAdjustments
+    is_adjusted: bool = True  # whether `bias_ns` includes them
 
     def at(self, time_s: Floats, satellite: Ints) -> Floats:
         """Between epochs, with each step at its own instant."""
         steps = self.adjustments
         which = np.full(self.bias_ns.shape, -1, np.int32)
-        which[steps.satellite, steps.epoch] = np.arange(len(steps.epoch))
+        if self.is_adjusted:
+            which[steps.satellite, steps.epoch] = np.arange(len(steps.epoch))
         return _interpolate(self.bias_ns, self.step_s, which, steps.time_s, steps.size_ns, time_s, satellite)
 
     def alone(self, satellite: int) -> "SatelliteClocks":
@@ -159,7 +164,7 @@ class SatelliteClocks:
         own = self.adjustments.satellite == satellite
         columns = {name: column[own] for name, column in vars(self.adjustments).items()}
         columns["satellite"] = np.zeros(own.sum(), int)
-        return SatelliteClocks(self.step_s, self.bias_ns[satellite : satellite + 1], AppliedAdjustments(**columns))
+        return replace(self, bias_ns=self.bias_ns[satellite : satellite + 1], adjustments=AppliedAdjustments(**columns))
 
 
 class _Rule(NamedTuple):
@@ -172,14 +177,15 @@ class _Rule(NamedTuple):
 
 
 def simulate_clocks(clocks: Clocks, geometry: Geometry, inputs: Inputs, streams: Streams) -> SatelliteClocks:
+    """Adjustments that the filters receive are listed, but not applied. `simulation.steering` applies them exactly."""
     time_s = geometry.time_s
     step_s = geometry.ephemeris.step_s
-    steering = clocks.adjustments
+    settings = clocks.adjustments
     rule = _Rule(
-        interval_s=steering.interval_hours * 3600.0,
-        threshold_ns=steering.threshold_ns,
-        residual_ns=steering.residual_bias_ns,
-        residual_ns_per_s=steering.residual_frequency * 1e9,
+        interval_s=settings.interval_hours * 3600.0,
+        threshold_ns=settings.threshold_ns,
+        residual_ns=settings.residual_bias_ns,
+        residual_ns_per_s=settings.residual_frequency * 1e9,
     )
     bias_ns = np.empty((len(geometry.satellites), len(time_s)))
     found = [np.zeros((5, 0))]
@@ -200,11 +206,13 @@ def simulate_clocks(clocks: Clocks, geometry: Geometry, inputs: Inputs, streams:
         bias_ns[index] = phase_ns + own.initial_bias_ns * start + time_s * rate_ns_per_s
         for term_ns in _in_orbit_ns(clocks, geometry, index, streams):
             bias_ns[index] += term_ns
-        if steering.enabled:
-            steps = _steer(bias_ns[index], step_s, rule, streams.of("adjustments", sv))
+        if settings.enabled:
+            adjusted_ns = bias_ns[index].copy() if settings.told else bias_ns[index]
+            steps = _adjust(adjusted_ns, step_s, rule, streams.of("adjustments", sv))
             found.append(np.vstack([np.full(steps.shape[1], index), steps]))
     satellite, epoch, *changes = np.hstack(found)
-    return SatelliteClocks(step_s, bias_ns, AppliedAdjustments(satellite.astype(int), epoch.astype(int), *changes))
+    adjustments = AppliedAdjustments(satellite.astype(int), epoch.astype(int), *changes)
+    return SatelliteClocks(step_s, bias_ns, adjustments, is_adjusted=not settings.told)
 
 
 def _in_orbit_ns(clocks: Clocks, geometry: Geometry, index: int, streams: Streams) -> Iterator[Floats]:
@@ -224,7 +232,7 @@ def _in_orbit_ns(clocks: Clocks, geometry: Geometry, index: int, streams: Stream
 
 
 @kernel
-def _steer(bias_ns: Floats, step_s: float, rule: _Rule, generator: np.random.Generator) -> Floats:
+def _adjust(bias_ns: Floats, step_s: float, rule: _Rule, generator: np.random.Generator) -> Floats:
     """Adjusts `bias_ns` in place. Rows of the result: epoch, instant, size, change of rate."""
     interval_s, threshold_ns, residual_ns, residual_ns_per_s = rule
     free_ns = bias_ns.copy()

@@ -18,7 +18,7 @@ from igps_sim.covariance.model.adjustments import Steps, Timetable, timetable_of
 from igps_sim.covariance.model.clock_states import clock_states
 from igps_sim.covariance.model.ground_rows import Site, add_downlinks, sites_of
 from igps_sim.covariance.model.omissions import omissions
-from igps_sim.covariance.model.satellites import add_satellites, clock_kinds, jump_density
+from igps_sim.covariance.model.satellites import add_satellites, clock_kinds, jump_densities
 from igps_sim.covariance.model.space_rows import add_crosslinks, add_onboard
 from igps_sim.covariance.model.tracking import Share, Tracking
 from igps_sim.geometry.availability import availability_of, longest_loss
@@ -118,7 +118,7 @@ class Analysis:
         self._steps = Steps(self._timetable, nodes, means)
         self._steps.add_to(self._space, self._times.phase)
         satellites = len(geometry.satellites)
-        jumps = jump_density(scenario.clocks)
+        jumps = jump_densities(scenario.clocks)
         shares = [
             Share(clock_states(kind.noise, jumps, nodes.step_s, nodes.spacing_s), len(members) / satellites)
             for kind, members in kinds.items()

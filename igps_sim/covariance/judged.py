@@ -37,6 +37,8 @@ def check_judged(scenario: Scenario) -> None:
     """Refuses an error that is not that of a linear estimator with Gaussian errors."""
     if scenario.requirement_on == "user_time":
         raise InputError("requirement_on: a receiver's time has no bound here. Use `method: trials`.")
+    if scenario.clocks.steering and scenario.requirement_on in ("broadcast", "steered"):
+        raise InputError("requirement_on: covariance analysis does not cover the steering loop. Use `method: trials`.")
     is_overtaken = scenario.clocks.adjustments.enabled and not scenario.users.adjustments_announced
     if scenario.requirement_on == "broadcast" and is_overtaken and scenario.correction_age_epochs:
         raise InputError(

@@ -81,7 +81,13 @@ def clocks_line(scenario: Scenario, fleet: Fleet, adjusted: str) -> str:
         kind = "a measured clock, replayed"
     elif clocks.adev_points or not set(NOISE_TERMS) <= set(clocks.inherited):
         kind = "oscillators of the stability given"
-    text = f"{kind[0].upper()}{kind[1:]}, {adjusted if clocks.adjustments.enabled else 'left to run free'}."
+    if clocks.steering:
+        adjusted = f"steered every {clocks.steering.interval_s:g} s from a filter's estimates"
+    elif not clocks.adjustments.enabled:
+        adjusted = "left to run free"
+    elif clocks.adjustments.told:
+        adjusted += ", by commands that the filters receive"
+    text = f"{kind[0].upper()}{kind[1:]}, {adjusted}."
     others = {
         sv: _override(own) + ("" if clocks.is_told(sv) else ", which filters are not told")
         for sv, own in clocks.overrides.items()

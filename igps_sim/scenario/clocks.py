@@ -1,5 +1,6 @@
 """The scenario's `clocks` section, including the `record` keys that replay a measured clock."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -132,11 +133,56 @@ class Override(_Measured):
 
 
 class Adjustments(Settings):
-    enabled: bool = Field(True, description="Whether clocks are steered at all.")
+    enabled: bool = Field(True, description="Whether clocks are adjusted. `clocks.steering` replaces adjustments.")
     interval_hours: float = Field(12.0, ge=0.05, le=1e5, description="Schedule, at a random phase. (P)")
     threshold_ns: float = Field(5000.0, ge=1, le=1e8, description="A larger bias is adjusted at once. (A)")
     residual_bias_ns: float = size(100.0, "Bias left after one. (A)")
     residual_frequency: float = size(2e-11, "Fractional frequency left after one. (A)", 1e-7)
+    told: bool = Field(False, description="Whether the filters receive the commands, and so need not detect them.")
+    execution_error_ns: float = size(0.0, "With `told`: the error in executing a commanded step.")
+    execution_error_frequency: float = size(0.0, "With `told`: the error in executing a change of frequency.", 1e-7)
+
+
+class Steering(Settings):
+    interval_s: float = Field(100.0, ge=1, le=1e6, description="Time between two commands to a clock.")
+    time_constant_s: float | None = Field(
+        None, ge=1e-3, le=1e7, description="Of the critically damped loop. Without it, the interval."
+    )
+    delay_s: float = size(0.0, "Time from an estimate until the command computed from it takes effect.", 1e6)
+    phase_gain_per_s: float | None = Field(None, description="g₁. The two gains may replace the time constant.")
+    frequency_gain: float | None = Field(None, description="g₂. A command changes the frequency by −(g₁x + g₂y).")
+    frequency_resolution: float = size(0.0, "Commands are rounded to multiples of this fractional frequency.", 1e-7)
+    execution_error_frequency: float = size(0.0, "Error in executing each command, as a fractional frequency.", 1e-7)
+    filter: Label | None = Field(
+        None, description="The filter that steers the true clocks. Without it, `calibrating` if listed."
+    )
+
+    @property
+    def gains(self) -> tuple[float, float]:
+        """g₁ in 1/s, and g₂. For an interval t, critical damping puts both poles at exp(−t / time constant)."""
+        if self.phase_gain_per_s is not None and self.frequency_gain is not None:
+            return self.phase_gain_per_s, self.frequency_gain
+        ratio = self.interval_s / (self.time_constant_s or self.interval_s)
+        return math.expm1(-ratio) ** 2 / self.interval_s, -math.expm1(-2.0 * ratio)
+
+    @model_validator(mode="after")
+    def _is_stable(self) -> Self:
+        """The poles are the roots of z² − (2 − h − g₂) z + (1 − g₂), with h = g₁t. These are Jury's conditions."""
+        given = [gain is not None for gain in (self.phase_gain_per_s, self.frequency_gain)]
+        if any(given) and (self.time_constant_s or not all(given)):
+            raise ValueError("give either time_constant_s, or both phase_gain_per_s and frequency_gain")
+        phase_gain, frequency_gain = self.gains
+        total = phase_gain * self.interval_s + 2.0 * frequency_gain
+        if phase_gain <= 0.0:
+            raise ValueError("the loop is unstable, because it corrects the phase only if phase_gain_per_s is above 0")
+        if frequency_gain <= 0.0:
+            raise ValueError("the loop is unstable, because it is damped only if frequency_gain is above 0")
+        if total >= 4.0:
+            raise ValueError(
+                "the loop is unstable, because each command overcorrects: phase_gain_per_s × interval_s + "
+                f"2 × frequency_gain is {total:.3g}, and must be below 4. Lower the gains, or give time_constant_s"
+            )
+        return self
 
 
 UNSTABLE_SV = {"80": Override(flicker_adev=8e-12, random_walk_adev_1000s=8e-12, mean_drift_per_day=2e-9, built_in=True)}
@@ -150,6 +196,7 @@ class Clocks(Oscillator):
     frequency_jump: float = size(0.0, "Size of a jump in fractional frequency that nobody commanded.", 1e-7)
     frequency_jumps_per_day: float = size(1.0, "For each satellite, on average. (A)", 100)
     adjustments: Adjustments = Field(default_factory=Adjustments)
+    steering: Steering | None = Field(None, description="Its presence steers the clocks from a filter's estimates.")
     mix: dict[OscillatorType, Annotated[float, Field(ge=0, le=1)]] = Field(
         default_factory=dict, description="Type: the fraction of the fleet that flies it, spread evenly."
     )
@@ -168,6 +215,12 @@ class Clocks(Oscillator):
         if (total := sum(mix.values())) > 1.0 + 1e-9:
             raise ValueError(f"the fractions add up to {total:g}, which is more than the whole fleet")
         return mix
+
+    @property
+    def execution_walk_density(self) -> float:
+        """In ns²/s³. Errors of size σ in commands that are a time t apart are a random walk of frequency, σ²/t."""
+        steering = self.steering
+        return (1e9 * steering.execution_error_frequency) ** 2 / steering.interval_s if steering else 0.0
 
     def is_told(self, sv: str) -> bool:
         """Whether filters are told this satellite's design figures."""

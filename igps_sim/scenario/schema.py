@@ -2,7 +2,7 @@
 
 import math
 from datetime import date
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
@@ -183,6 +183,21 @@ class Scenario(Settings):
                 raise ValueError(f"clocks.{sv}: unknown key '{key}'. {suggest(str(key), ClockFigures.model_fields)}")
         checked = Assumptions(**given).model_dump()
         return {key: checked[key] for key in given}
+
+    @model_validator(mode="after")
+    def _steering_fits(self) -> Self:
+        steering, titles = self.clocks.steering, [choice.title for choice in self.filters]
+        if steering and steering.interval_s < self.step_s:
+            raise ValueError(
+                f"clocks.steering.interval_s: each command needs a new estimate, so it must be at least step_s, "
+                f"{self.step_s}"
+            )
+        if steering and steering.delay_s + steering.interval_s >= 3600.0 * (self.warm_up_hours + self.duration_hours):
+            raise ValueError("clocks.steering: the run ends before the first command. Shorten interval_s or delay_s")
+        if steering and steering.filter and steering.filter not in titles:
+            cause = f"{quote(steering.filter)} is not among the filters. {suggest(steering.filter, titles)}"
+            raise ValueError(f"clocks.steering.filter: {cause}")
+        return self
 
     @property
     def is_papers_system(self) -> bool:

@@ -120,6 +120,7 @@ class Truth:
     referenced: Flags  # (epoch,) whether GNSS time reaches the system, on board or through a working station
     lost: Flags  # (epoch,) whether it did so earlier, and does not now
     anomalies: tuple[Anomaly, ...] = ()  # those of clocks and transmitters are in `clock_ns` and `signal_ns`
+    steering_ns: Floats | None = None  # (epoch, satellite) the part of `clock_ns` and `signal_ns` that steering added
 
     __repr__ = brief_repr
 

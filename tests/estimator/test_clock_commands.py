@@ -201,6 +201,8 @@ def test_live_estimator_warns_of_a_late_command_and_lets_a_pending_one_be_replac
     with pytest.raises(InputError, match="commands, row 0: a command needs step_ns"):
         live.update(1030.0, commands=[{"time": 1025.0, "sv": "1"}])
     assert [before.bias_ns[0], live.update(1030.0).bias_ns[0]] == pytest.approx([0.0, 40.0])
+    at_once = [{"time": 1030.0, "sv": "1", "rate_ns_per_s": 2.0}]  # computed from the last estimate, and then repeated
+    assert [live.update(s, commands=at_once).bias_ns[0] for s in (1040.0, 1050.0)] == pytest.approx([60, 80], abs=1e-3)
 
 
 @allowing("support other assumptions")
@@ -214,7 +216,9 @@ def test_resumed_run_keeps_the_commands_of_earlier_folders(commanded, tmp_path, 
         result = estimate_command(folder, "--out", folder / "out", "--calibrated", "Here", "--no-report", *resume)
         assert result.exit_code == 0 and "late" not in result.stderr
         found[name] = pd.read_csv(folder / "out" / "estimates.csv").bias_ns.to_numpy()
-    assert np.append(found["first"], found["second"]) == pytest.approx(found["all"], abs=0.01)
+    # The first folder ends inside epoch 421, so it gave that epoch from a part of its data.
+    assert found["first"][:-4] == pytest.approx(found["all"][: 4 * 421], abs=0.01)
+    assert found["second"] == pytest.approx(found["all"][4 * 422 :], abs=0.01)
     assert found["second"][-4:] == pytest.approx(added_ns(4790.0, np.arange(4)), abs=15.0)
 
 

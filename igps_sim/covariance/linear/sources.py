@@ -45,6 +45,7 @@ class ErrorSource(IntEnum):
     ONBOARD_NOISE = auto()
     ONBOARD_WANDER = auto()
     ONBOARD_BIAS = auto()
+    STEERING_EXECUTION = auto()
 
 
 class About(NamedTuple):
@@ -89,6 +90,7 @@ ABOUT = {
     ErrorSource.ONBOARD_NOISE: About("on-board GNSS noise", "onboard_gnss.noise_ns"),
     ErrorSource.ONBOARD_WANDER: About("on-board GNSS wander", "onboard_gnss.wander_ns"),
     ErrorSource.ONBOARD_BIAS: About("on-board GNSS bias", "onboard_gnss.bias_ns"),
+    ErrorSource.STEERING_EXECUTION: About("steering execution error", "clocks.steering.execution_error_frequency"),
 }
 
 

@@ -7,6 +7,7 @@ luck. So the timetable's waiting steps are taken out of the result, and their me
 The same is done for what their changes of rate build up while they wait.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,13 @@ def timetable_of(
     """
 
     def draw(number: int) -> AppliedAdjustments:
-        return simulate_clocks(clocks, geometry, inputs, Streams(_SEED, number)).adjustments
+        steps = simulate_clocks(clocks, geometry, inputs, Streams(_SEED, number)).adjustments
+        if not (settings := clocks.adjustments).told:
+            return steps
+        # Of a logged adjustment, only the execution error is unknown. Only the squares of these sizes are used.
+        ones = np.ones(len(steps.epoch))
+        rate_ns_per_s = 1e9 * settings.execution_error_frequency
+        return replace(steps, size_ns=settings.execution_error_ns * ones, rate_ns_per_s=rate_ns_per_s * ones)
 
     measured = _measured_epochs(geometry, available)
     drawn = [draw(0)]

@@ -95,14 +95,16 @@ class ClockStates:
         return noises
 
 
-def clock_states(noise: ClockNoise, jump_density: float, shortest_s: float, longest_s: float) -> ClockStates:
+def clock_states(
+    noise: ClockNoise, jumps: dict[ErrorSource, float], shortest_s: float, longest_s: float
+) -> ClockStates:
     """With the fewest humps that follow the Allan deviation between these averaging times.
 
     Flicker is fitted by q₁, q₂ and the humps, none negative, for the least squares relative to the whole variance.
     """
     tau_s = np.geomspace(shortest_s, max(longest_s, 4.0 * shortest_s), 40)
     flicker = (1e9 * ClockNoise(0.0, noise.flicker_adev, 0.0, noise.humps).adev(tau_s)) ** 2
-    whole = (1e9 * noise.adev(tau_s)) ** 2 + jump_density * tau_s / 3.0 + 1e-100
+    whole = (1e9 * noise.adev(tau_s)) ** 2 + sum(jumps.values()) * tau_s / 3.0 + 1e-100
     for count in range(_MOST_HUMPS + 1):
         # A hump peaks at about twice its time constant.
         times_s = np.geomspace(tau_s[0], tau_s[-1], 2 * count + 1)[1::2] / 2.0
@@ -115,7 +117,7 @@ def clock_states(noise: ClockNoise, jump_density: float, shortest_s: float, long
     walk = {
         ErrorSource.CLOCK_RANDOM_WALK: 3.0 * (1e9 * noise.random_walk_adev_1000s) ** 2 / 1000.0,
         ErrorSource.CLOCK_FLICKER: sizes[1],
-        ErrorSource.FREQUENCY_JUMPS: jump_density,
+        **jumps,
     }
     variances = sizes[2:]
     return ClockStates(white, walk, times_s[variances > 0.0], variances[variances > 0.0])

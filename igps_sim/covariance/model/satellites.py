@@ -58,13 +58,16 @@ def clock_kinds(clocks: Clocks, geometry: Geometry, inputs: Inputs) -> dict[Cloc
     return dict(kinds)
 
 
-def jump_density(clocks: Clocks) -> float:
+def jump_densities(clocks: Clocks) -> dict[ErrorSource, float]:
     """To a linear estimator, jumps of size σ at a rate λ are a random walk of frequency, of density λσ²."""
-    return (1e9 * clocks.frequency_jump) ** 2 * clocks.frequency_jumps_per_day / DAY_S
+    return {
+        ErrorSource.FREQUENCY_JUMPS: (1e9 * clocks.frequency_jump) ** 2 * clocks.frequency_jumps_per_day / DAY_S,
+        ErrorSource.STEERING_EXECUTION: clocks.execution_walk_density,
+    }
 
 
 def states_of(kind: ClockKind, clocks: Clocks, nodes: Nodes) -> ClockStates:
-    return clock_states(kind.noise, jump_density(clocks), nodes.spacing_s, nodes.time_s[-1] / 2.0)
+    return clock_states(kind.noise, jump_densities(clocks), nodes.spacing_s, nodes.time_s[-1] / 2.0)
 
 
 def add_satellites(system: System, scenario: Scenario, geometry: Geometry, kinds: dict[ClockKind, list[int]]) -> Times:

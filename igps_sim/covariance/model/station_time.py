@@ -35,7 +35,7 @@ def station_time(ground: GroundSettings, kind: str, has_gnss: Flags, nodes: Node
 def _station_time(ground: GroundSettings, kind: str, has_gnss: bytes, nodes: Nodes) -> StateBlock:
     """The states are the clock's, then the slow GPS error."""
     noise, frequency, drift_per_day = STANDARDS[kind]
-    states = clock_states(noise, 0.0, nodes.spacing_s, nodes.time_s[-1] / 2.0)
+    states = clock_states(noise, {}, nodes.spacing_s, nodes.time_s[-1] / 2.0)
     clock = states.process(nodes.step_s, INITIAL_BIAS_NS, frequency, drift_per_day)
     wander = gauss_markov_process(
         ErrorSource.STATION_GPS_WANDER, ground.gps_wander_ns, ground.gps_wander_time_s, nodes.step_s

@@ -137,6 +137,7 @@ def _of_system(run: Outcome) -> Views:
     return {
         "map": partial(system_map, run),
         "stability": partial(system_figures.stability, run, satellites),
+        "steering": partial(system_figures.steering, run, satellites[0]),
         "pass": partial(system_figures.one_pass, run),
         "crosslinks": partial(system_figures.crosslinks, run, satellites[0]),
     }

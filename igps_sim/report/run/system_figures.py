@@ -10,6 +10,7 @@ from estimator.report.style import Plate, colour, legend, panels, plain, plain_l
 from estimator.support.arrays import Floats
 from igps_sim.clocks.noise import allan_deviation, octave_spans, time_deviation
 from igps_sim.clocks.satellites import data_sheet
+from igps_sim.estimation import steering_choice
 from igps_sim.pipeline import Outcome
 from igps_sim.report.labels import nanoseconds
 from igps_sim.report.plots import draw_world, land_deg, time_axis
@@ -24,7 +25,7 @@ def stability(run: Outcome, satellites: list[int]) -> Plate:
     figure, (allan, time) = panels(1, 2)
     step_s, steps, clocks = run.observations.step_s, run.truth.adjustments, []
     for index in satellites:
-        free_ns = max(np.split(run.truth.clock_ns[:, index], steps.epoch[steps.satellite == index]), key=len)
+        free_ns = max(np.split(_unsteered_ns(run, index), steps.epoch[steps.satellite == index]), key=len)
         clocks.append((f"SV {run.observations.satellites[index]}", free_ns))
     clocks += [(plain(name), run.truth.station_clock_ns[:, 0]) for name in run.observations.stations[:1]]
     for index, (label, phase_ns) in enumerate(clocks):
@@ -58,9 +59,42 @@ def stability(run: Outcome, satellites: list[int]) -> Plate:
         figure,
         "stability",
         "Clock stability",
-        "From the true clocks, each over its longest stretch with no adjustment. "
+        "From the true clocks before any steering, each over its longest stretch with no adjustment. "
         "They include any relativistic and thermal cycles, which the dotted design curve does not.",
     )
+
+
+def _unsteered_ns(run: Outcome, satellite: int) -> Floats:
+    steering_ns = run.truth.steering_ns
+    return run.truth.clock_ns[:, satellite] - (0.0 if steering_ns is None else steering_ns[:, satellite])
+
+
+def steering(run: Outcome, satellite: int) -> Plate | None:
+    settings, first = run.scenario.clocks.steering, run.scenario.first_scored_epoch
+    if not settings or run.scenario.epochs - first < 8:
+        return None
+    figure, (error, allan) = panels(1, 2)
+    step_s, sv = run.observations.step_s, run.observations.satellites[satellite]
+    hours, signal_ns = run.observations.time_s[first:] / 3600.0, run.truth.signal_ns[first:]
+    error.fill_between(hours, signal_ns.min(axis=1), signal_ns.max(axis=1), color="#dddddd", linewidth=0)
+    error.plot(hours, signal_ns[:, satellite], color=colour(1))
+    error.set(xlabel="Time (h)", ylabel="Steered error (ns)")
+    spans = octave_spans(len(hours))
+    clocks_ns = {"free-running": _unsteered_ns(run, satellite), "steered": run.truth.clock_ns[:, satellite]}
+    for index, (label, phase_ns) in enumerate(clocks_ns.items()):
+        adev = np.maximum(allan_deviation(phase_ns[first:] * 1e-9, step_s, spans), 1e-17)
+        allan.plot(spans * step_s, adev, ".-", color=colour(index), label=f"SV {sv}, {label}")
+    allan.axvline(settings.interval_s, color="#888888", linestyle=":", label="steering interval")
+    allan.set(xscale="log", yscale="log", xlabel="Averaging time (s)", ylabel="Allan deviation")
+    for axis in (allan.xaxis, allan.yaxis):
+        plain_log_ticks(axis)
+    legend(allan)
+    caption = (
+        f"The filter “{steering_choice(run.scenario, run._inputs).title}” steers the clocks. The steered error is the "
+        "true signal time minus system time, and the grey band holds all satellites. Where the steered clock's Allan "
+        "deviation is above the free-running one's, the loop passes estimation errors on to the clock."
+    )
+    return plate(figure, "steering", "The steered clocks", caption)
 
 
 def one_pass(run: Outcome) -> Plate | None:
