@@ -20,6 +20,7 @@ from benchmarks.drawn import drawn
 from benchmarks.failures import failures
 from benchmarks.fleets import approximation, fleets, live, sizes
 from benchmarks.hard_inputs import hard_inputs, sensitivity
+from benchmarks.integrity import integrity
 from benchmarks.measure import SYSTEMS, command, seconds, sgp4_day_s, show, side_by_side
 from benchmarks.measured import cggtts, gps_network, radio_ring
 from benchmarks.peer import StatsmodelsPaper
@@ -127,7 +128,7 @@ def thousand(filters: str = "paper") -> None:
 
 SPEED = (filters, trials, system_times, whole, workers, fleets, live, design)
 LONGER = (sizes, approximation, thousand, shells_budget, warm_up)
-ACCURACY = (accuracy, systems, failures, drawn, hard_inputs, sensitivity, bound_trials, budget_trials)
+ACCURACY = (accuracy, systems, failures, integrity, drawn, hard_inputs, sensitivity, bound_trials, budget_trials)
 STUDIES = (holdover_solves, solve_coverage, sobol_coverage)
 ON_PUBLIC_DATA = (constellations, gps_network, radio_ring, cggtts)
 PARTS: dict[str, Callable[..., None]] = {

@@ -9,7 +9,7 @@ from igps_sim.scoring.errors import KINDS
 
 _LEAST_PLAIN_POWER = -4
 INTEGRITY_LABELS = {
-    "time_to_alert_s": "Time to alert (s)",
+    "time_to_alert_s": "Time to name a fault (s)",
     "anomalies_missed": "Anomalies never alerted",
     "false_alerts": "False alerts",
     "largest_unflagged_error_ns": "Largest unflagged error (ns)",
@@ -53,6 +53,11 @@ METRIC_LABELS = {
     "fix_share": "Four satellites in view (share)",
     "time_scale_over_ideal": "Time scale's ADEV over the ideal",
     **INTEGRITY_LABELS,
+    "misleading_events": "Misleading events",
+    "hazardous_events": "Hazardous events",
+    "availability": "Availability (share)",
+    "time_to_warn_s": "Time to warn the user (s)",
+    "median_protection_ns": "Protection level, median (ns)",
 }
 
 
@@ -84,7 +89,7 @@ def number(value: float | None, metric: str = "", requirement_ns: float | None =
         return "yes" if value else "no"
     if isinstance(value, int):
         return f"{value:,}"
-    if "share" in metric or "coverage" in metric:
+    if "share" in metric or "coverage" in metric or metric == "availability":
         return beside(value, 1.0, 4)  # nearly all is not all
     return beside(value, requirement_ns) if requirement_ns and metric.endswith("_ns") else significant(value)
 

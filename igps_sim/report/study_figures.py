@@ -23,11 +23,18 @@ from igps_sim.report.study_tables import (
     has_anomalies,
     leading_metrics,
     measured_metrics,
+    risks_of,
 )
 from igps_sim.scenario.fields import value_text
 from igps_sim.scenario.study import Study
 
-_TITLES = {CHANCE: "Probability of meeting the requirement", **METRIC_LABELS}
+_RISKS = {"risk_per_hour": "upper_limit", "hazardous_per_hour": "hazardous_upper_limit"}
+_TITLES = {
+    CHANCE: "Probability of meeting the requirement",
+    "risk_per_hour": "Misleading events per hour",
+    "hazardous_per_hour": "Hazardous events per hour",
+    **METRIC_LABELS,
+}
 _MOST_SERIES = len(COLOURS)
 _MOST_PAIRED_CASES = 40
 _ALIKE = 0.005  # means that differ by a smaller share cannot be told apart in a panel
@@ -51,6 +58,8 @@ def study_views(summary: dict[str, Any], study: Study) -> dict[str, Callable[[],
     if (leading := leading_sensitivity(summary)) and leading.found["keys"]:
         views["tornado"] = partial(tornado_plate, summary, leading)
     for index, axis in enumerate(_axes(study, summary["cases"]), start=1):
+        if risks_of(summary) and axis.key not in study.draw:
+            views["risk" + f"_{index}" * (index > 1)] = partial(_risk_plate, axis, "risk" + f"_{index}" * (index > 1))
         first = _headline(axis, summary)
         if has_anomalies(summary):
             first = ANOMALY_METRICS
@@ -67,12 +76,23 @@ def study_views(summary: dict[str, Any], study: Study) -> dict[str, Callable[[],
     return views
 
 
+def _risk_plate(axis: _Axis, name: str) -> Plate:
+    caption = (
+        "Each risk is for one satellite, and its bar reaches the 95 % upper limit. Availability is the mean over the "
+        "trials with no injected fault, with its 95 % interval."
+    )
+    return _plate(axis, name, f"Integrity against {axis.key}", [*_RISKS, "availability"])._replace(caption=caption)
+
+
 def _headline(axis: _Axis, summary: dict[str, Any]) -> list[str]:
     """Three panels."""
     return [*leading_metrics(summary), CHANCE if _varies(_means(axis, CHANCE)) else "mean_nees"][:3]
 
 
 def _statistic(result: dict[str, Any], metric: str) -> dict[str, Any]:
+    if metric in _RISKS:
+        risk = result.get("integrity") or {}
+        return {"mean": risk.get(metric), "interval": [risk.get(metric), risk.get(_RISKS[metric])]}
     return result[CHANCE] if metric == CHANCE else result["metrics"][metric]
 
 
@@ -234,7 +254,12 @@ def _draw(ax: Axes, axis: _Axis, metric: str, values: list[Any], numeric: bool) 
         means += mean.tolist()
     ax.set_title(_TITLES[metric], fontsize=9)
     ax.tick_params(labelsize=8.5)
-    if means and min(means) > 0.0 and max(means) > 8.0 * min(means) and not is_share:
+    if metric in _RISKS:
+        # The scale is linear below the least rate that was measured, so that a rate of zero has a place.
+        least = min((mean for mean in means if mean), default=ax.get_ylim()[1])
+        ax.set_yscale("symlog", linthresh=10.0 ** np.floor(np.log10(least)), linscale=0.5)
+        ax.set_ylim(0.0, 2.0 * ax.dataLim.y1 if means else None)
+    elif means and min(means) > 0.0 and max(means) > 8.0 * min(means) and not is_share:
         ax.set_yscale("log")
         plain_log_ticks(ax.yaxis)
     elif metric == CHANCE:

@@ -21,8 +21,11 @@ from igps_sim.report.study_tables import (
     HOLDOVER,
     case_name,
     case_title,
+    fault_name,
     has_anomalies,
     judged_kinds,
+    rate_text,
+    risks_of,
     with_interval,
 )
 from igps_sim.scenario.fields import value_text
@@ -292,6 +295,7 @@ def conclusion(summary: dict[str, Any], study: Study) -> list[Statement]:
     )
     labels = list(dict.fromkeys(label for _, label in results))
     statements = solution_statements(summary) + cheapest_statements(summary, list(study.sweep))
+    statements += [each for label in labels for each in _risk_statements(label, summary, list(study.sweep))]
     statements += filter(None, (_other_error(label, summary) for label in labels))
     if "solution" not in summary:  # whose cases were chosen to miss as well as to meet
         statements += [
@@ -305,6 +309,42 @@ def conclusion(summary: dict[str, Any], study: Study) -> list[Statement]:
     if failed := summary["failed_trials"]:
         statements.append(Statement("bad", f"{failed:,} FAILED to run. Each counts as a miss, and is in no mean."))
     return statements + [Statement("mixed", text) for text in _too_few_trials(summary)]
+
+
+def _risk_statements(label: str, summary: dict[str, Any], swept: list[str]) -> list[Statement]:
+    """About the most available case among those within their target, or else the case that is nearest to it."""
+    risks = [(case, risk) for case, own, risk in risks_of(summary) if own == label]
+    if not risks:
+        return []
+    case, risk = min(
+        risks,
+        key=lambda each: (max(each[1]["risk_per_hour"] / each[1]["target_per_hour"], 1), -each[1]["availability"]),
+    )
+    where = f" in its best case ({case_name(case, swept)})" if len(risks) > 1 else ""
+    target = f"the target of {rate_text(risk['target_per_hour'])}"
+    text = (
+        f"The `{label}` filter has an integrity risk of {rate_text(risk['risk_per_hour'])} per satellite and hour"
+        f"{where}, with a 95 % upper limit of {rate_text(risk['upper_limit'])}. Its availability is "
+        f"{beside(100.0 * risk['availability'], 100.0)} % at an alert limit of {risk['alert_limit_ns']:g} ns."
+    )
+    if not risk["availability"]:
+        verdict = Statement("bad", f"{text} The service is never available, whatever its risk.")
+    elif risk["supports_target"]:
+        verdict = Statement("good", f"{text} The trials support {target}.")
+    elif risk["trials_needed"] is None:
+        verdict = Statement("bad", f"{text} The measured risk misses {target}.")
+    else:
+        needed = f"That would take about {risk['trials_needed']:,} trials, with none that fails to run."
+        verdict = Statement("mixed", f"{text} The trials cannot support {target}. {needed}")
+    if not (floor := risk["floor"]):
+        return [verdict]
+    when = "between passes" if floor["part"] == "transmitter" else "against an independent reference"
+    text = (
+        f"A fault of {fault_name(floor)} cannot be observed {when}. Its rate of {rate_text(floor['per_hour'])} per "
+        "hour therefore sets a floor on the risk, unless the protection level is larger than the fault. Here it "
+        f"contributes {rate_text(floor['risk_per_hour'])} per hour."
+    )
+    return [verdict, Statement("neutral", text)]
 
 
 def size_and_requirement(summary: dict[str, Any], study: Study) -> str:

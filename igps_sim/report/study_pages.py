@@ -27,6 +27,7 @@ from igps_sim.report.study_findings import (
 )
 from igps_sim.report.study_tables import (
     BOUND_AT_END,
+    fault_rows,
     integrity_rows,
     judged_kinds,
     measured_metrics,
@@ -34,6 +35,7 @@ from igps_sim.report.study_tables import (
     overview_rows,
     paired_rows,
     pooled_rows,
+    risk_rows,
 )
 from igps_sim.report.system import study_lines
 from igps_sim.scenario.fields import value_text
@@ -66,6 +68,9 @@ def write_study_page(
         size_and_requirement=size_and_requirement(summary, study),
         overview=overview_rows(summary, swept),
         integrity=integrity_rows(summary, swept),
+        risks=risk_rows(summary, swept),
+        faults=fault_rows(summary, swept),
+        risk_plates=[each for name, each in plates.items() if name.startswith("risk")],
         paired=paired_rows(summary, swept),
         everything=metric_rows(summary, swept, measured_metrics(summary)),
         pooled=pooled_rows(summary, swept),

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from igps_sim.report.labels import INTEGRITY_LABELS, METRIC_LABELS, beside, number, percent, significant
+from igps_sim.report.labels import INTEGRITY_LABELS, METRIC_LABELS, beside, counted, number, percent, significant
 from igps_sim.scenario.fields import value_text
 from igps_sim.scoring.errors import KINDS
 
@@ -106,6 +106,55 @@ def integrity_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]
     return rows
 
 
+def risks_of(summary: dict[str, Any]) -> list[tuple[dict[str, Any], str, dict[str, Any]]]:
+    """The case, the filter and the measured integrity risk, wherever there is one."""
+    return [
+        (case, label, result["integrity"])
+        for case in summary["cases"]
+        for label, result in case["filters"].items()
+        if result.get("integrity")
+    ]
+
+
+def rate_text(per_hour: float) -> str:
+    return f"{per_hour:.1e}".replace("e-0", "e-") if 0.0 < per_hour < 0.1 else significant(per_hour, 2)
+
+
+def risk_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]:
+    rates = {
+        "risk_per_hour": "Risk per hour",
+        "upper_limit": "95 % upper limit",
+        "hazardous_per_hour": "Hazardous per hour",
+        "target_per_hour": "Target",
+    }
+    rows = [["Case", "Filter", *rates.values(), "Availability (%)", "Trials needed"]]
+    for case, label, risk in risks_of(summary):
+        cells = [*(rate_text(risk[key]) for key in rates), beside(100.0 * risk["availability"], 100.0)]
+        rows.append([case_title(case, swept), label, *cells, number(risk["trials_needed"])])
+    return rows
+
+
+def fault_name(fault: dict[str, Any]) -> str:
+    return f"every {fault['part']} at once" if fault["together"] else f"a {fault['part']}"
+
+
+def fault_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]:
+    """The contributions to each risk."""
+    rows = [["Case", "Filter", "Fault", "Worst size", "Events", "Risk per hour", "95 % upper limit"]]
+    for case, label, risk in risks_of(summary):
+        free = risk["fault_free"]
+        parts = [("none", "–", f"{free['events']:,} in {free['satellite_hours']:,.0f} h", free)]
+        for fault in risk["by_fault"]:
+            sizes = (fault["worst_step_ns"], "ns"), (fault["worst_ramp_ns_per_hour"], "ns per hour")
+            size = ", ".join(f"{significant(value)} {unit}" for value, unit in sizes if value) or "not injected"
+            events = f"{fault['trials_with_event']:,} in {counted(risk['trials'], 'trial')}"
+            parts.append((fault_name(fault), size, events, fault))
+        for *cells, part in parts:
+            rates = rate_text(part["risk_per_hour"]), rate_text(part["upper_limit"])
+            rows.append([case_title(case, swept), label, *cells, *rates])
+    return rows
+
+
 def _partly_alerted(alerts: dict[str, Any] | None) -> str:
     if alerts is None:  # an earlier release did not count them
         return "some never"
@@ -191,6 +240,7 @@ def bounds_table(summary: dict[str, Any], whole: bool) -> list[list[Any]]:
 def trials_table(summary: dict[str, Any]) -> list[list[Any]]:
     """cases.csv of a study by trials: the report's table of cases, with each interval in two columns."""
     metrics = [*leading_metrics(summary), "mean_nees"]
+    risk_keys = ("risk_per_hour", "upper_limit", "hazardous_per_hour", "availability") if risks_of(summary) else ()
     records = []
     for columns, case in zip(_case_columns(summary, []), summary["cases"], strict=True):
         for label, result in case["filters"].items():
@@ -200,6 +250,7 @@ def trials_table(summary: dict[str, Any]) -> list[list[Any]]:
                 record["pooled_judged_error_ns"] = _rounded(case["judged_error_ns"]) if is_judged else None
                 record["meets_requirement"] = case["meets_requirement"] if is_judged else None
             record["trials"] = summary["trials"]
+            record |= {key: _rounded((result.get("integrity") or {}).get(key)) for key in risk_keys}
             for name, each in ({CHANCE: result[CHANCE]} | {name: result["metrics"][name] for name in metrics}).items():
                 numbers = map(_rounded, (each["mean"], *(each["interval"] or (None, None))))
                 record |= dict(zip((name, f"{name}_low", f"{name}_high"), numbers, strict=True))

@@ -29,7 +29,7 @@ from igps_sim.report.study_findings import (
     size_and_requirement,
     solution_rows,
 )
-from igps_sim.report.study_tables import integrity_rows, overview_rows, paired_rows
+from igps_sim.report.study_tables import integrity_rows, overview_rows, paired_rows, risk_rows
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scenario.study import Study
 from igps_sim.scoring.errors import KINDS
@@ -88,7 +88,7 @@ def print_study(summary: dict[str, Any], study: Study | None) -> None:
         print_table(solution_rows(summary))
     else:
         compared = cost_rows if "cheapest" in summary else paired_rows
-        for table in (overview_rows, integrity_rows, compared, sensitivity_rows):
+        for table in (overview_rows, integrity_rows, risk_rows, compared, sensitivity_rows):
             rows = table(summary, list(study.sweep))
             if len(rows) > 1:
                 print_table(rows, text_columns=2)
@@ -193,6 +193,9 @@ _SHOWN = [
     "max_user_time_error_ns",
     "ranging_error_m",
     "mean_nees",
+    "misleading_events",
+    "hazardous_events",
+    "availability",
 ]
 
 

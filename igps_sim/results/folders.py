@@ -38,6 +38,7 @@ PER_FILTER = {
     "bias_ns": ("time", "sv"),
     "sigma_ns": ("time", "sv"),
     "group_sigma_ns": ("time", "sv"),
+    "protection_ns": ("time", "sv"),
     "station_bias_ns": ("station",),
     "station_sigma_ns": ("station",),
     "satellite_offset_ns": ("sv",),
@@ -53,6 +54,7 @@ _LONG_NAMES = {
     "bias_ns": "estimated signal time",
     "sigma_ns": "reported standard deviation of the signal time",
     "group_sigma_ns": "reported standard deviation against the mean of the linked clocks",
+    "protection_ns": "protection level of the signal time",
     "usable": "whether the satellite's time may be used",
     "reports_usable": "whether the filter says which satellites are usable",
     "station_bias_ns": "estimated hardware bias of the station",
@@ -173,6 +175,8 @@ def dataset_of(run: Outcome) -> "xr.Dataset":
     }
     for name, dims in PER_FILTER.items():
         values = [getattr(each, name) for each in run.estimates.values()]
+        if name == "protection_ns" and all(each is None for each in values):
+            continue
         stacked = np.stack([np.full([sizes[dim] for dim in dims], np.nan) if each is None else each for each in values])
         variables[name] = (("filter", *dims), stacked)
     found = [(index, *step) for index, each in enumerate(run.estimates.values()) for step in each.steps]

@@ -19,6 +19,7 @@ from igps_sim.scenario.schema import Scenario
 from igps_sim.scoring.errors import KINDS, PooledExceedance, pooled_verdict
 from igps_sim.scoring.metrics import REAL_TIME_METRICS, Metrics
 from igps_sim.study.plan import Plan, cases_text, idle_key_warnings, value_at
+from igps_sim.study.risk import risk_summary
 from igps_sim.study.statistics import CONFIDENCE, Drawn, Entry, Mean, proportion, rankings, sensitivity
 from igps_sim.study.store import TrialStore
 
@@ -101,12 +102,13 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
     late: dict[str, set[int]] = defaultdict(set)  # each warning that trials gave, and their cases
     messages = idle_key_warnings(plan.contrasts, len(plan.cases), lambda case: store.get(case, 0))
     for index, case in enumerate(plan.cases):
-        judged = case.scenario.requirement_on
+        judged, target = case.scenario.requirement_on, case.scenario.integrity
         real_time = {each.title: is_real_time(filter_of(each, plan.inputs)) for each in case.scenario.filters}
         tallies = {label: _Tally(each, judged) for label, each in real_time.items()}
         errors_ns |= {(index, label): np.full(study.trials, np.nan) for label in tallies}
         at_end_ns |= {(index, label): np.full(study.trials, np.nan) for label in tallies if real_time[label]}
         judged_ns = {label: np.full(study.trials, np.nan) for label in tallies}
+        risks: dict[str, list[Any]] = defaultdict(list)
         failed = 0
         bins: dict[tuple[str, int, str], _Tally] = {}
         for trial in range(study.trials):
@@ -123,6 +125,7 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
             for label, tally in tallies.items():
                 metrics = record.get("filters", {}).get(label, {})
                 tally.add(metrics, baseline.get(label, {}))
+                risks[label].append(record.get("integrity", {}).get(label))
                 errors_ns[index, label][trial] = metrics.get(KINDS[judged].two_sigma)  # None is stored as NaN
                 judged_ns[label][trial] = metrics.get("judged_error_ns")
                 if real_time[label]:
@@ -155,6 +158,7 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
                         "pooled": tally.pooled(case.scenario.requirement_share),
                         "real_time": tally.real_time,
                         "alerts": tally.alerts(),
+                        **({"integrity": risk_summary(risks[label], target)} if target else {}),
                         "sensitivity": _sensitivity(plan, judged_ns[label]) if study.draw and tally.is_judged else None,
                     }
                     for label, tally in tallies.items()

@@ -1,10 +1,11 @@
-"""The scenario's `faults` section."""
+"""The scenario's sections `faults` and `integrity`."""
 
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from estimator.assumptions import IntegrityTarget
 from estimator.support.arrays import Flags, Floats
 from estimator.support.settings import Settings
 from igps_sim.scenario.fields import Label, Sv, as_list, size
@@ -172,3 +173,10 @@ class Faults(Settings):
                 if window.start_hours < (stop_hours := min(window.stop_hours, end_hours)):
                     spans.setdefault(name, []).append((window.start_hours, stop_hours))
         return spans
+
+
+class Integrity(IntegrityTarget):
+    """The target that filters are given, and the keys that only scores and studies use."""
+
+    alert_limit_ns: float = Field(500.0, gt=0, le=1e9, description="The largest error that needs no warning.")
+    sizes_tried: int = Field(4, ge=2, le=50, description="How many sizes of a fault's range each trial injects.")

@@ -13,7 +13,7 @@ from estimator.support.settings import Settings
 from estimator.support.text import parse_time
 from estimator.support.timescale import utc_text
 from igps_sim.scenario.clocks import Clocks
-from igps_sim.scenario.faults import Faults
+from igps_sim.scenario.faults import Faults, Integrity
 from igps_sim.scenario.fields import DEFAULT_COUNT, SITES, Label, as_list, size
 from igps_sim.scenario.study import Study
 from igps_sim.scenario.system import (
@@ -112,6 +112,7 @@ class Scenario(Settings):
     delays: Delays = Field(default_factory=Delays)
     iridium_estimates: IridiumEstimateSettings = Field(default_factory=IridiumEstimateSettings)
     faults: Faults = Field(default_factory=Faults)
+    integrity: Integrity | None = Field(None, description="Its presence asks for a protection level and its scores.")
     users: Users = Field(default_factory=Users)
     filters: list[FilterChoice] = Field(
         default_factory=lambda: [FilterChoice(name="paper"), FilterChoice(name="calibrating")],
@@ -176,6 +177,8 @@ class Scenario(Settings):
     @field_validator("assumptions")
     @classmethod
     def _are_assumptions(cls, given: dict[str, Any]) -> dict[str, Any]:
+        if "integrity" in given:
+            raise ValueError("integrity is a section of its own. Move it to the top level of the scenario")
         for key in given.keys() - Assumptions.model_fields.keys():
             raise ValueError(f"unknown key '{key}'. {suggest(key, Assumptions.model_fields)}")
         for sv, own in given["clocks"].items() if isinstance(given.get("clocks"), dict) else ():

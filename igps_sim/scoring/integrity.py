@@ -1,14 +1,117 @@
-"""The errors that a filter lets pass as usable."""
+"""The standard integrity scores, which docs/integrity.md defines, and the samples that count towards them."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from estimator.estimates import Estimates
+from estimator.filters.calibrating.protection import sigmas_for, tolerated_epochs
 from estimator.observations import Observations
-from estimator.support.arrays import Flags
+from estimator.support.arrays import Flags, Floats, Ints
+from igps_sim.scenario.faults import Integrity
 from igps_sim.scenario.schema import Scenario
+from igps_sim.scoring.errors import errors_of
 from igps_sim.simulation.world import Truth
+from igps_sim.users.broadcast import broadcast_level_ns, broadcast_usable
+from igps_sim.users.timing import Service
+
+
+@dataclass(frozen=True)
+class Protected:
+    """The judged error beside its protection level. Every score and the Stanford diagram come from this.
+
+    The arrays are (epoch, satellite or receiver), and begin at the epoch `first`. An epoch stands for the step that
+    follows it, so an error at n epochs in a row has lasted n × step_s.
+    """
+
+    error_ns: Floats
+    level_ns: Floats
+    usable: Flags
+    first: int
+    first_scored: int  # it is later than `first` if an anomaly begins during settling
+    step_s: float
+    target: Integrity
+
+    @property
+    def available(self) -> Flags:
+        return self.usable & (self.level_ns < self.target.alert_limit_ns)
+
+    @property
+    def misleading(self) -> Flags:
+        return self.usable & (np.abs(self.error_ns) > self.level_ns)
+
+    @property
+    def hazardous(self) -> Flags:
+        return self.available & (np.abs(self.error_ns) > self.target.alert_limit_ns)
+
+    def events(self) -> Ints:
+        """The number, from 1, of the misleading event that each sample belongs to, and otherwise 0."""
+        numbers, lengths = _runs(self.misleading)
+        lasting = lengths > tolerated_epochs(self.target.time_to_alert_s, self.step_s)
+        return np.append(0, np.cumsum(lasting) * lasting)[numbers]
+
+    def scores(self) -> dict[str, Any]:
+        """By the names of the metrics."""
+        events, scored = self.events(), slice(self.first_scored - self.first, None)
+        levels_ns = self.level_ns[scored][self.usable[scored]]
+        return {
+            "misleading_events": int(events.max()),
+            "hazardous_events": int(np.count_nonzero(np.unique(events[self.hazardous]))),
+            "availability": float(self.available[scored].mean()),
+            "time_to_warn_s": float(_runs(self.hazardous)[1].max(initial=0) * self.step_s),
+            **({"median_protection_ns": float(np.median(levels_ns))} if len(levels_ns) else {}),
+        }
+
+    def over_level(self) -> Floats:
+        """The error as a multiple of its level, which is zero where the user has been warned off."""
+        return np.where(self.usable, self.error_ns / self.level_ns, 0.0)
+
+
+def _runs(flags: Flags) -> tuple[Ints, Ints]:
+    """Numbers each unbroken run of epochs from 1, with 0 between runs, and gives the length of each run."""
+    starts = flags & np.diff(flags, axis=0, prepend=False)
+    numbers = np.cumsum(starts.T).reshape(starts.T.shape).T * flags
+    return numbers, np.bincount(numbers.ravel())[1:]
+
+
+def protected_error(
+    scenario: Scenario,
+    observations: Observations,
+    truth: Truth,
+    estimates: Estimates,
+    real_time: bool,
+    service: Service,
+) -> Protected | None:
+    """Carries the filter's level to the judged error, or returns None if the filter has no such error.
+
+    If the scenario has no `integrity` section, the defaults of that section apply.
+    """
+    target, kind = scenario.integrity or Integrity(), str(scenario.requirement_on)
+    judged = errors_of(scenario, truth, estimates, real_time, service).get(kind)
+    if judged is None:
+        return None
+    sigmas = sigmas_for(target.risk_per_hour, scenario.step_s)
+    level_ns = sigmas * estimates.sigma_ns if estimates.protection_ns is None else estimates.protection_ns
+    usable = usable_satellites(estimates)
+    if kind in ("broadcast", "user_time"):
+        level_ns = broadcast_level_ns(scenario, target, observations, estimates, level_ns)
+        usable = broadcast_usable(scenario, estimates)
+    if kind == "user_time":
+        receivers = service.receivers.values()
+        level_ns = np.column_stack([each.protection_ns(level_ns, sigmas, scenario.step_s) for each in receivers])
+        usable = np.isfinite(level_ns)
+    if kind == "between_satellites":
+        # The error is (1 − 1/n) eᵢ − Σ eⱼ / n, over the other satellites. This bounds it whatever their correlation.
+        level_ns = level_ns * (1.0 - 2.0 / level_ns.shape[1]) + level_ns.mean(axis=1, keepdims=True)
+        level_ns = np.maximum(level_ns, np.finfo(float).tiny)  # a lone satellite has no such error
+    if kind == "steered":
+        level_ns = level_ns + np.abs(estimates.bias_ns)  # the user applies no correction, so all of it is error
+    first = first_watched_epoch(scenario, truth, judged.first_scored)
+    error_ns = judged.whole_ns[first:]
+    return Protected(error_ns, level_ns[first:], usable[first:], first, judged.first_scored, scenario.step_s, target)
 
 
 def usable_satellites(estimates: Estimates) -> Flags:
@@ -16,10 +119,9 @@ def usable_satellites(estimates: Estimates) -> Flags:
     return np.ones(estimates.bias_ns.shape, bool) if estimates.usable is None else estimates.usable
 
 
-def first_watched_epoch(scenario: Scenario, truth: Truth) -> int:
-    """The end of settling, or an anomaly's start if that is sooner: settling must not hide a failure."""
-    onsets = [int(np.ceil(each.start_hours * 3600.0 / scenario.step_s)) for each in truth.anomalies]
-    return min([scenario.first_scored_epoch, *onsets])
+def first_watched_epoch(scenario: Scenario, truth: Truth, first_scored: int) -> int:
+    """The first scored epoch, or the start of an anomaly if that is sooner, so that settling cannot hide a fault."""
+    return min([first_scored, *(math.ceil(each.start_hours * 3600.0 / scenario.step_s) for each in truth.anomalies)])
 
 
 def measured_satellites(observations: Observations, truth: Truth | None = None) -> Flags:

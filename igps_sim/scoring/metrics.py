@@ -15,7 +15,7 @@ from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scoring.alerts import score_alerts, sort_reports, step_errors_ns
 from igps_sim.scoring.errors import Sizes, errors_of, shown_kinds
-from igps_sim.scoring.integrity import first_watched_epoch, measured_satellites, usable_satellites
+from igps_sim.scoring.integrity import first_watched_epoch, measured_satellites, protected_error, usable_satellites
 from igps_sim.scoring.time_scale import TimeScale, time_scale
 from igps_sim.simulation.world import Truth
 from igps_sim.users.broadcast import Coverage, coverage, views_of
@@ -113,6 +113,12 @@ class Metrics:
     fix_share: float | None
     time_scale_over_ideal: float | None
     error_at_end_of_loss_ns: float | None
+    # The rest need the section `integrity`, and are of the judged error.
+    misleading_events: int | None = None
+    hazardous_events: int | None = None
+    availability: float | None = None
+    time_to_warn_s: float | None = None  # the standard time to alert; `time_to_alert_s` is the time to name a fault
+    median_protection_ns: float | None = None
 
 
 def two_sigma(errors: Floats) -> float:
@@ -185,7 +191,7 @@ def score(
     sigmas = sizes_ns / estimates.sigma_ns
     measured = measured_satellites(observations, truth)  # a clock that nothing measures may have been adjusted unseen
     usable = usable_satellites(estimates)
-    watched = slice(first_watched_epoch(scenario, truth), None)
+    watched = slice(first_watched_epoch(scenario, truth, first), None)
     large = [detected[np.abs(truth.adjustments.size_ns) > size_ns] for size_ns in (100.0, 200.0)]
     nis = np.zeros(0) if estimates.nis is None else estimates.nis[first:][np.isfinite(estimates.nis[first:])]
     signal = sizes["signal"]
@@ -196,6 +202,7 @@ def score(
     if judged and real_time:  # estimates that use later data say nothing of how long the fleet holds alone
         judged_ns = errors[scenario.requirement_on].whole_ns
         held = holdover(judged_ns, truth.lost, scenario.step_s, scenario.requirement_ns)
+    protected = scenario.integrity and protected_error(scenario, observations, truth, estimates, real_time, service)
     fixes = service.positioning
     return Metrics(
         signal_error_2sigma_ns=two_sigma(error_ns),
@@ -241,6 +248,7 @@ def score(
         fix_share=fixes.fix_share if fixes else 0.0 if real_time and scenario.users.positioning else None,
         time_scale_over_ideal=scale.over_ideal if scale else None,
         error_at_end_of_loss_ns=held.error_at_end_ns if held else None,
+        **(protected.scores() if protected else {}),
     )
 
 

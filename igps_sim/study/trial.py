@@ -21,6 +21,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster
 from distributed.comm import CommClosedError
 
+from estimator.estimates import Estimates
 from estimator.filters.loading import installed_digest
 from estimator.filters.running import one_blas_thread, run_filter
 from estimator.observations import Observations
@@ -29,11 +30,15 @@ from estimator.support.errors import InputError, InputWarning, causes_of, place_
 from estimator.support.terminal import say
 from estimator.version import __version__
 from igps_sim.estimation import filter_of, is_real_time
-from igps_sim.pipeline import estimates_after_warm_up, late_warnings, observe, world_after_warm_up
+from igps_sim.pipeline import World, estimates_after_warm_up, late_warnings, observe, world_after_warm_up
 from igps_sim.preflight import workers_that_fit
+from igps_sim.scenario.schema import FilterChoice, Scenario
 from igps_sim.scoring.errors import Sizes, errors_of, shown_kinds
+from igps_sim.scoring.integrity import Protected, protected_error
 from igps_sim.scoring.metrics import assess
 from igps_sim.study.plan import UNCALIBRATED, Plan, fingerprint
+from igps_sim.study.risk import Injection, fault_free_record, injection_record, injections
+from igps_sim.users.timing import Service, serve
 
 # --- One trial, as a worker runs it.
 
@@ -91,23 +96,27 @@ def run_trial(plan: Plan, case: int, trial: int) -> dict[str, Any]:
         return {"version": __version__, "error": _describe(error), **_blame([error])}
     metrics = {}
     exceedances = {}
+    integrity = {}
     code = {}
     faults = dict[str, BaseException]()
     for choice in scenario.filters:
         try:  # one filter's fault must not count against the others
-            estimator = filter_of(choice, plan.inputs)
             if choice.instance is None:
                 code[choice.name] = _loaded_digest(choice.name)
-            else:
-                estimator = copy.deepcopy(estimator)  # lest one trial leave something in it for the next
-            estimates = estimates_after_warm_up(scenario, run_filter(choice.title, estimator, whole.observations)[0])
-            real_time = is_real_time(estimator)
+            estimates, real_time = _estimate(scenario, choice, plan, whole)
             found = assess(scenario, geometry, plan.inputs, observations, truth, estimates, real_time)
             metrics[choice.title] = asdict(found.metrics)
             errors = errors_of(scenario, truth, estimates, real_time, found.service)
             exceedances[choice.title] = {
                 kind: Sizes(errors[kind].scored_ns).digest() for kind in shown_kinds(scenario, errors)
             }
+            if scenario.integrity and (
+                fault_free := protected_error(scenario, observations, truth, estimates, real_time, found.service)
+            ):
+                runs = [
+                    _inject(each, scenario, choice, plan, fault_free) for each in injections(scenario, observations)
+                ]
+                integrity[choice.title] = fault_free_record(fault_free) | {"injections": runs}
         except (Exception, SystemExit) as error:
             faults[choice.title] = error
     message = "; ".join(f"filter {title}: {_describe(error)}" for title, error in faults.items())
@@ -124,8 +133,32 @@ def run_trial(plan: Plan, case: int, trial: int) -> dict[str, Any]:
         "warnings": late_warnings(scenario, whole.geometry, whole.observations)
         + _unused_calibration(whole.observations),
         **marks,
+        **({"integrity": integrity} if integrity else {}),
         **({"error": message, **_blame(list(faults.values()))} if faults else {}),
     }
+
+
+def _estimate(scenario: Scenario, choice: FilterChoice, plan: Plan, whole: World) -> tuple[Estimates, bool]:
+    """The filter's estimates after the warm-up, and whether it works in real time."""
+    estimator = filter_of(choice, plan.inputs)
+    if choice.instance is not None:
+        estimator = copy.deepcopy(estimator)  # so that one run leaves no state in it for the next
+    estimates = run_filter(choice.title, estimator, whole.observations)[0]
+    return estimates_after_warm_up(scenario, estimates), is_real_time(estimator)
+
+
+def _inject(
+    injection: Injection, scenario: Scenario, choice: FilterChoice, plan: Plan, fault_free: Protected
+) -> dict[str, Any]:
+    """Runs the trial again with one more fault, and records what the fault did."""
+    scenario = injection.added_to(scenario)
+    whole = observe(scenario, plan.inputs)
+    geometry, observations, truth = world_after_warm_up(scenario, whole)
+    estimates, real_time = _estimate(scenario, choice, plan, whole)
+    service = serve(scenario, geometry, observations, truth, estimates) if real_time else Service()
+    found = protected_error(scenario, observations, truth, estimates, real_time, service)
+    assert found is not None
+    return injection_record(injection, found, fault_free)
 
 
 def _unused_calibration(observations: Observations) -> list[str]:

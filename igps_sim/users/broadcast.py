@@ -5,8 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimator.assumptions import Assumptions
+from estimator.assumptions import Assumptions, IntegrityTarget
 from estimator.estimates import UNTIED_NS, Estimates
+from estimator.filters.calibrating.protection import (
+    Hypothesis,
+    Threat,
+    allocate_risk,
+    mixture_level_ns,
+    sigmas_for,
+    tolerated_epochs,
+)
 from estimator.observations import Observations
 from estimator.ranging import LIGHT_M_PER_NS, MARGIN
 from estimator.support.arrays import Flags, Floats, Ints, brief_repr
@@ -20,6 +28,8 @@ from igps_sim.simulation.error_sources import orbit_axes
 from igps_sim.simulation.world import Truth
 
 # --- A correction is broadcast, and applied when it is already old.
+
+_RATE_SETTLES_S = 900.0  # a filter's rate is taken to follow a change of frequency within this time
 
 
 class Quality(NamedTuple):
@@ -88,6 +98,59 @@ def _ageing_ns(told: Assumptions, age_s: float, has_rate: bool) -> float:
         0.0 if has_rate else told.clock_frequency_offset,
     ]
     return 1e9 * age_s * float(np.linalg.norm(frequencies))
+
+
+def broadcast_level_ns(
+    scenario: Scenario, target: IntegrityTarget, observations: Observations, estimates: Estimates, level_ns: Floats
+) -> Floats:
+    """(epoch, satellite) the protection level of the correction in use, from `level_ns` of the filter's estimates.
+
+    It solves the filter's mixture equation again, with only what was known when the correction was made. The filter's
+    own error enters as a Gaussian with the mean that gives it the same level. To that come the clock's noise in the
+    correction's age, a change of frequency that the rate does not show yet, and any step that overtakes the correction.
+    """
+    made, step_s, age = _made_at(scenario), scenario.step_s, scenario.correction_age_epochs
+    if not age:
+        return level_ns
+    age_s, level_ns = age * step_s, level_ns[made]
+    counts = {"station": len(observations.stations), "link": len(observations.crosslinks.satellite_a)}
+    counts["receiver"] = len(observations.onboard.satellite) if observations.onboard else 0
+    covered, risk_per_hour = allocate_risk(target, counts)
+    sigmas = sigmas_for(risk_per_hour, step_s)
+    sigma_ns = np.minimum(estimates.sigma_ns[made], level_ns / sigmas)
+    assumed, commanded = observations.assumptions, scenario.clocks.adjustments
+    clocks = [assumed.of_clock(sv) for sv in observations.satellites]
+
+    def change_ns(key: str) -> Floats:
+        """(satellite,) what this fractional frequency adds up to in the correction's age."""
+        return 1e9 * age_s * np.array([getattr(clock, key) for clock in clocks])
+
+    # A rate follows the thermal cycle until the satellite has gone a radian further.
+    turned = 1.0 if estimates.rate_ns_per_s is None else min(2.0 * np.pi * age_s / assumed.orbit_period_s, 1.0)
+    ageing_ns = broadcast_quality(scenario, observations, estimates).ageing_ns
+    variance_ns2 = sigma_ns**2 + ageing_ns**2 + (turned * change_ns("clock_thermal_frequency")) ** 2
+    excess_ns = level_ns - sigmas * sigma_ns
+    adjustments_per_s = (commanded.enabled and not scenario.clocks.steering) / (3600.0 * commanded.interval_hours)
+    jumps_per_s = np.array([clock.clock_frequency_jumps_per_day for clock in clocks]) / DAY_S
+    turn_ns2 = 2.0 * change_ns("clock_frequency_offset") ** 2  # an adjustment ends one offset and leaves another
+    hypotheses = [Hypothesis(1.0, excess_ns, variance_ns2)]
+    for per_s, added_ns2 in ((adjustments_per_s, turn_ns2), (jumps_per_s, change_ns("clock_frequency_jump") ** 2)):
+        hypotheses.append(
+            Hypothesis(np.minimum(per_s * (age_s + _RATE_SETTLES_S), 1.0), excess_ns, variance_ns2 + added_ns2)
+        )
+
+    threats = [Threat.of_fault(*each, step_s) for each in covered if each[0].part in ("clock", "transmitter")]
+    if not scenario.users.adjustments_announced:
+        bias_ns, delay_ns2 = np.abs(estimates.bias_ns[made]), assumed.transmitter_bias_ns**2
+        if estimates.rate_ns_per_s is not None:
+            bias_ns = np.maximum(bias_ns, np.abs(estimates.bias_ns + estimates.rate_ns_per_s * age_s)[made])
+        adjustment = Threat(adjustments_per_s * step_s, 0.0, 0.0, 0.0, 0.0, turn_ns2 / age**2)
+        residual_ns2 = commanded.residual_bias_ns**2 + delay_ns2
+        threats.append(adjustment.to_zero(bias_ns, variance_ns2 + delay_ns2, residual_ns2, commanded.threshold_ns))
+    # A step is in the error until the next correction arrives. If that is within the time to alert, it is no event.
+    if age > tolerated_epochs(target.time_to_alert_s, step_s):
+        hypotheses += [threat.unseen(variance_ns2, age, 0) for threat in threats]
+    return np.maximum(mixture_level_ns(hypotheses, risk_per_hour * step_s / 3600.0), level_ns)
 
 
 def views_of(scenario: Scenario, geometry: Geometry) -> UserViews:

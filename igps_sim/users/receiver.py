@@ -19,7 +19,7 @@ from estimator.support.clock_model import Densities, process_noise, transition
 
 IDLE = -1  # a channel that tracks nothing
 _CLOCK_STATES = 3
-_CORRECTION_TIME_S = 600.0  # over which the error of a correction is taken to renew itself: about a pass
+CORRECTION_TIME_S = 600.0  # over which the error of a correction is taken to renew itself: about a pass
 _GATE_SIGMAS = 5.0
 _LEAST_NOISE_NS = 1e-2  # in a world with no errors, rounding would otherwise rule
 
@@ -51,13 +51,13 @@ class Belief(NamedTuple):
     covariance: Floats  # (state, state)
 
 
-def filter_receiver_clock(measured: ReceiverMeasurements, design: Design) -> Floats:
-    """(epoch,) the estimate of x, from that epoch and those before. With nothing to track, it coasts."""
+def filter_receiver_clock(measured: ReceiverMeasurements, design: Design) -> tuple[Floats, Floats]:
+    """(epoch,) the estimate of x and its σ, from that epoch and those before. With nothing to track, it coasts."""
     channels = measured.satellite.shape[1]
     model = _Model(design, channels)
     belief = model.prior()
     doubt = _Doubt(design.patience_s / design.step_s)
-    bias_ns = np.empty(len(measured.satellite))
+    bias_ns, variance_ns2 = np.empty((2, len(measured.satellite)))
     for epoch, satellite in enumerate(measured.satellite):
         belief = model.predict(belief, measured, epoch)
         tracking = np.flatnonzero(satellite != IDLE)
@@ -69,14 +69,14 @@ def filter_receiver_clock(measured: ReceiverMeasurements, design: Design) -> Flo
                 belief = model.reopened(belief, float(np.abs(innovation_ns).max()))
                 believed = _believed(belief, matrix, innovation_ns, model.noise_ns2)
             belief = _correct(belief, matrix[believed], innovation_ns[believed], model.noise_ns2)
-        bias_ns[epoch] = belief.mean[0]
-    return bias_ns
+        bias_ns[epoch], variance_ns2[epoch] = belief.mean[0], belief.covariance[0, 0]
+    return bias_ns, np.sqrt(np.maximum(variance_ns2, 0.0))
 
 
 class _Model:
     def __init__(self, design: Design, channels: int) -> None:
         self._design = design
-        self._decay = np.exp(-design.step_s / np.append(_CORRECTION_TIME_S, design.error_times_s))
+        self._decay = np.exp(-design.step_s / np.append(CORRECTION_TIME_S, design.error_times_s))
         self._own = _CLOCK_STATES + np.arange(channels * len(self._decay)).reshape(channels, -1)  # b comes first
         self._transition = np.diag(np.append(np.ones(_CLOCK_STATES), np.tile(self._decay, channels)))
         self._transition[:_CLOCK_STATES, :_CLOCK_STATES] = transition(design.step_s)

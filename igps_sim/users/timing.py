@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 from skyfield.api import wgs84
 
 from estimator.estimates import Estimates
@@ -32,7 +33,7 @@ from igps_sim.simulation.error_sources import (
 from igps_sim.simulation.world import Truth
 from igps_sim.streams import Streams
 from igps_sim.users.broadcast import Positioning, Quality, broadcast_error_ns, broadcast_quality, positioning
-from igps_sim.users.receiver import IDLE, Design, ReceiverMeasurements, filter_receiver_clock
+from igps_sim.users.receiver import CORRECTION_TIME_S, IDLE, Design, ReceiverMeasurements, filter_receiver_clock
 
 # --- The limits of ITU-T G.8272 and G.8272.1 on a primary reference time clock's output, in ns, with τ in seconds.
 
@@ -242,9 +243,11 @@ class Curve(NamedTuple):
 
 @dataclass(frozen=True)
 class Timing:
-    """One receiver with one filter's broadcast. All but `error_ns` is over the scored epochs."""
+    """One receiver with one filter's broadcast. The statistics are over the scored epochs."""
 
     error_ns: Floats  # (epoch,) its time minus true time; NaN until it is switched on
+    sigma_ns: Floats  # (epoch since it was switched on,) of its own filter
+    satellite: Ints  # (epoch since it was switched on, channel) the one that is tracked, or IDLE
     largest_ns: float
     mean_ns: float
     rms_ns: float
@@ -254,6 +257,21 @@ class Timing:
     longest_gap_s: float
 
     __repr__ = brief_repr
+
+    def protection_ns(self, broadcast_level_ns: Floats, sigmas: float, step_s: float) -> Floats:
+        """(epoch,) a multiple of its σ, plus the largest level among the corrections that it has used of late.
+
+        Its filter takes the errors of corrections as independent, and averages them. They may all be alike, and a mean
+        of them is then as wrong as they are. While it coasts, it keeps the error of the last ones.
+        """
+        own = slice(len(self.error_ns) - len(self.sigma_ns), None)
+        tracked = self.satellite != IDLE
+        used_ns = np.max(np.take_along_axis(broadcast_level_ns[own], self.satellite, 1) * tracked, axis=1)
+        used_ns = used_ns[np.maximum.accumulate(np.arange(len(tracked)) * tracked.any(axis=1))]
+        span = math.ceil(CORRECTION_TIME_S / step_s)
+        level_ns = np.full(len(self.error_ns), np.inf)
+        level_ns[own] = sigmas * self.sigma_ns + maximum_filter1d(used_ns, span, mode="nearest", origin=(span - 1) // 2)
+        return level_ns
 
     def over_mask(self, name: str) -> dict[str, float]:
         """The largest ratio to each of a mask's limits, of those that the run supports."""
@@ -292,7 +310,8 @@ def receive(scenario: Scenario, sky: Sky, design: Design, broadcast_error_ns: Fl
     switched_on = scenario.first_scored_epoch // 2 + scenario.correction_age_epochs
     measured = measure(sky, broadcast_error_ns, quality, switched_on)
     error_ns = np.full(scenario.epochs, np.nan)
-    error_ns[switched_on:] = sky.clock_ns[switched_on:] - filter_receiver_clock(measured, design)
+    bias_ns, sigma_ns = filter_receiver_clock(measured, design)
+    error_ns[switched_on:] = sky.clock_ns[switched_on:] - bias_ns
     scored_ns = error_ns[scenario.first_broadcast_epoch :]
     tracking = (measured.satellite[-len(scored_ns) :] != IDLE).any(axis=1)
     gap_edges = np.flatnonzero(np.diff(tracking, prepend=True, append=True))
@@ -301,6 +320,8 @@ def receive(scenario: Scenario, sky: Sky, design: Design, broadcast_error_ns: Fl
     tdev_spans = _spans((len(scored_ns) - 1) // TAUS_IN_A_RECORD, step_s)
     return Timing(
         error_ns,
+        sigma_ns,
+        measured.satellite,
         largest_ns=float(np.abs(scored_ns).max()),
         mean_ns=float(scored_ns.mean()),
         rms_ns=float(np.sqrt(np.mean(scored_ns**2))),

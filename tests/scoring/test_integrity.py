@@ -15,7 +15,6 @@ from igps_sim.preflight import check_scenario
 from igps_sim.report.bound_pages import _disagreement, run_distances
 from igps_sim.report.run.findings import blind_spots, ensemble_wander_ns_per_hour, system_lines, table_rows, waits_s
 from igps_sim.report.run.integrity import integrity
-from igps_sim.report.run.stanford import region_counts
 from igps_sim.report.study_tables import integrity_rows
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import FilterChoice
@@ -153,16 +152,11 @@ def test_the_report_tells_of_integrity_only_when_there_is_something_to_tell(fail
     assert told.anomalies[1] == ["transmitter 3: 100 ns, from 0.5 h", "120", "never"]
     assert [row[-1] for row in told.alerts[1:]] == ["NO", "yes"]
     assert "Silent NEVER alerts the anomaly" in told.sentences[1]
-    assert ["Time to alert (s)", "120", "never"] in table_rows(failed)
+    assert ["Time to name a fault (s)", "120", "never"] in table_rows(failed)
     assert failed.figure("stanford").axes
     assert system_lines(failed)["Faults"].startswith("Anomaly of transmitter 3, from 0.5 to")
     assert "SV 3" in failed.figure("error").axes[0].get_legend_handles_labels()[1]
     assert integrity(run(FREE, {"filters": [Silent()]})) is None
-
-
-def test_each_sample_is_in_one_region_of_the_stanford_diagram():
-    error_ns, level_ns = np.array([(1, 2), (1, 20), (15, 20), (3, 2), (30, 20), (11, 2)]).T
-    assert region_counts(error_ns, level_ns, 10) == {"nominal": 1, "unavailable": 2, "misleading": 2, "hazardous": 1}
 
 
 def test_blind_spots_follow_from_the_design():

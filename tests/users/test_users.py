@@ -102,7 +102,7 @@ def test_the_receivers_filter_is_the_best_linear_estimate():
     satellite = np.where(np.arange(epochs) < 30, 7, IDLE)[:, None]
     measured = ReceiverMeasurements(satellite, offset_ns[:, None], np.full((epochs, 1), 3.0), sizes_ns[:, None])
     expected_ns = clock[29:, :30] @ np.linalg.solve(joint[:30, :30], offset_ns[:30])
-    assert filter_receiver_clock(measured, design)[29:] == pytest.approx(expected_ns, abs=1e-6)
+    assert filter_receiver_clock(measured, design)[0][29:] == pytest.approx(expected_ns, abs=1e-6)
 
 
 def test_a_receiver_suffers_the_errors_that_a_station_at_its_place_does(quiet):

@@ -184,6 +184,9 @@ _LEADING = (
     "error_at_end_of_loss_ns",
     "mean_nees",
     "broadcast_error_2sigma_ns",
+    "misleading_events",
+    "hazardous_events",
+    "availability",
 )
 _PUBLISHED = {
     "signal_error_2sigma_ns": "about 200",

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimator.estimates import ALL, Alert
 from igps_sim.pipeline import Outcome
-from igps_sim.report.labels import counted, nanoseconds, significant
+from igps_sim.report.labels import beside, counted, nanoseconds, significant
 from igps_sim.scenario.faults import Anomaly
 from igps_sim.scoring.alerts import AlertScore, score_alerts, sort_reports
 
@@ -24,7 +24,7 @@ class Integrity(NamedTuple):
 
 def has_integrity_to_tell(run: Outcome) -> bool:
     return (
-        bool(run.truth.anomalies)
+        bool(run.truth.anomalies or run.scenario.integrity)
         or any(each.alerts for each in run.estimates.values())
         or any(each.usable_share < _NOTABLE_USABLE_SHARE for each in run.metrics.values())
     )
@@ -42,8 +42,22 @@ def integrity(run: Outcome) -> Integrity | None:
         for label, score in scores.items()
         if len(score.notices) > _MOST_NOTICES
     ]
-    sentences = [_outcome(run, label) for label in run.metrics]
+    sentences = [_outcome(run, label) for label in run.metrics] + standard_scores(run)
     return Integrity(sentences, _anomaly_rows(run, scores), _alert_rows(run, scores), notes)
+
+
+def standard_scores(run: Outcome) -> list[str]:
+    """One sentence for each filter that has them."""
+    if (target := run.scenario.integrity) is None:
+        return []
+    return [
+        f"At an alert limit of {target.alert_limit_ns:g} ns and a time to alert of {target.time_to_alert_s:g} s, the "
+        f"`{label}` filter has {counted(each.misleading_events or 0, 'misleading event')} and "
+        f"{counted(each.hazardous_events or 0, 'hazardous event')}. Its availability is "
+        f"{beside(100.0 * each.availability, 100.0)} %."
+        for label, each in run.metrics.items()
+        if each.availability is not None
+    ]
 
 
 def _outcome(run: Outcome, label: str) -> str:
@@ -82,7 +96,7 @@ def _described(anomaly: Anomaly) -> str:
 
 
 def _anomaly_rows(run: Outcome, scores: dict[str, AlertScore]) -> list[list[str]]:
-    rows = [["Anomaly", *(f"{label}: time to alert (s)" for label in scores)]]
+    rows = [["Anomaly", *(f"{label}: time to name the fault (s)" for label in scores)]]
     for index, anomaly in enumerate(run.truth.anomalies):
         delays_s = [score.time_to_alert_s[index] for score in scores.values()]
         rows.append([_described(anomaly), *("never" if each is None else f"{each:,.0f}" for each in delays_s)])

@@ -1,4 +1,4 @@
-"""Error against the protection level."""
+"""The Stanford diagram: the judged error against its protection level."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -7,59 +7,65 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from estimator.report.style import Plate, colour, panels, plain, plain_log_ticks, plate
 from estimator.support.arrays import Floats
 from igps_sim.pipeline import Outcome
-from igps_sim.scoring.integrity import first_watched_epoch, usable_satellites
+from igps_sim.scoring.errors import KINDS
+from igps_sim.scoring.integrity import Protected, protected_error
 
-PROTECTION_SIGMAS = 4.42  # a Gaussian error passes it once in 10⁵ samples
 _BINS = 70
-_MOST_DECADES = 3.0  # drawn on either side of the requirement
+_MOST_DECADES = 4.0  # drawn on either side of the alert limit
 _SHADES = LinearSegmentedColormap.from_list("samples", ["#8fc3e3", "#0072b2", "#001f33"])
 
 
-def region_counts(error_ns: Floats, level_ns: Floats, limit_ns: float) -> dict[str, int]:
-    """How many samples lie in each region of the diagram. Each is in one."""
-    available = level_ns <= limit_ns
-    bounded = error_ns <= level_ns
-    return {
-        "nominal": int(np.sum(available & bounded)),
-        "unavailable": int(np.sum(~available & bounded)),
-        "misleading": int(np.sum(~bounded & ~(available & (error_ns > limit_ns)))),
-        "hazardous": int(np.sum(available & (error_ns > limit_ns))),
+def region_counts(found: Protected) -> dict[str, int]:
+    """How many usable samples lie in each region of the diagram. Each sample is in one region."""
+    regions = {
+        "nominal": found.available & ~found.misleading,
+        "unavailable": found.usable & ~found.available & ~found.misleading,
+        "misleading": found.misleading & ~found.hazardous,
+        "hazardous": found.hazardous,
     }
+    return {name: int(np.count_nonzero(each)) for name, each in regions.items()}
 
 
-def stanford(run: Outcome) -> Plate:
-    first = first_watched_epoch(run.scenario, run.truth)
-    limit_ns = run.scenario.requirement_ns
+def stanford(run: Outcome) -> Plate | None:
     samples = {}
-    for label, estimates in run.estimates.items():
-        usable = usable_satellites(estimates)[first:]
-        error_ns = np.abs(estimates.bias_ns[first:] - run.truth.signal_ns[first:])
-        samples[label] = (error_ns[usable], PROTECTION_SIGMAS * estimates.sigma_ns[first:][usable])
-    least_ns = min(float(level_ns.min(initial=limit_ns)) for _, level_ns in samples.values())
-    most_ns = max(float(each.max(initial=limit_ns)) for pair in samples.values() for each in pair)
-    reach = 10.0**_MOST_DECADES
+    for label, each in run._assessments.items():
+        given = run.scenario, run.observations, run.truth, run.estimates[label]
+        if found := protected_error(*given, each.metrics.real_time, each.service):
+            samples[label] = found
+    if not samples:
+        return None
+    target, first = next((each.target, each.first) for each in samples.values())
+    limit_ns, reach = target.alert_limit_ns, 10.0**_MOST_DECADES
+    least_ns = min(each.level_ns.min(where=each.usable, initial=limit_ns) for each in samples.values())
+    most_ns = max(
+        np.maximum(each.level_ns, np.abs(each.error_ns)).max(where=each.usable, initial=limit_ns)
+        for each in samples.values()
+    )
     edges_ns = np.geomspace(max(least_ns / 10.0, limit_ns / reach), min(3.0 * most_ns, limit_ns * reach), _BINS + 1)
+    words = KINDS[run.scenario.requirement_on].words
     rows = -(-len(samples) // 2)
     figure, axes = panels(rows, 2, height=4.6 * rows, legend=False)
     figure.subplots_adjust(right=0.93, wspace=0.42)
     for ax in axes[len(samples) :]:
         ax.remove()
-    for ax, (label, (error_ns, level_ns)) in zip(axes, samples.items(), strict=False):
-        _draw(ax, error_ns, level_ns, edges_ns, limit_ns)
-        ax.set_title(plain(label))
+    for ax, (label, found) in zip(axes, samples.items(), strict=False):
+        _draw(ax, found, edges_ns)
+        ax.set(title=plain(label), xlabel=f"{words.capitalize()} (ns)", ylabel="Protection level (ns)")
     caption = (
-        f"Each satellite at each epoch from {first * run.scenario.step_s / 3600.0:.3g} h on, while the filter calls "
-        f"it usable. The protection level is {PROTECTION_SIGMAS} times its σ, which a Gaussian error passes once in "
-        "100,000 samples. The dashed lines are the requirement. Below the diagonal the error passes the protection "
-        "level: that is misleading, and hazardous where the level meets the requirement and the error does not. "
-        "Samples beyond the axes are drawn at the edge."
+        f"Every usable sample of the {words} from {first * run.scenario.step_s / 3600.0:.3g} h on. The protection "
+        f"level is for a risk of {target.risk_per_hour:g} per hour, and the dashed lines are the alert limit of "
+        f"{limit_ns:g} ns. A sample below the diagonal is misleading, because its error exceeds its level. It is "
+        "hazardous if the error also exceeds the alert limit while the level does not. Misleading samples make an "
+        f"event if they last for more than {target.time_to_alert_s:g} s. Samples beyond the axes are drawn at the edge."
     )
+    if run.scenario.integrity is None:
+        caption += " These limits are the defaults. The scenario's `integrity` section sets your own."
     return plate(figure, "stanford", "Error against the protection level (Stanford diagram)", caption)
 
 
-def _draw(ax: Axes, error_ns: Floats, level_ns: Floats, edges_ns: Floats, limit_ns: float) -> None:
-    low = edges_ns[0]
-    high = edges_ns[-1]
+def _draw(ax: Axes, found: Protected, edges_ns: Floats) -> None:
+    low, high, limit_ns = edges_ns[0], edges_ns[-1], found.target.alert_limit_ns
+    error_ns, level_ns = np.abs(found.error_ns[found.usable]), found.level_ns[found.usable]
     counts = np.histogram2d(np.clip(level_ns, low, high), np.clip(error_ns, low, high), [edges_ns, edges_ns])[0]
     ax.fill([low, high, high], [low, low, high], color=colour(4), alpha=0.15, linewidth=0)
     ax.fill([limit_ns, high, high, limit_ns], [low, low, limit_ns, limit_ns], color=colour(1), alpha=0.2, linewidth=0)
@@ -69,10 +75,11 @@ def _draw(ax: Axes, error_ns: Floats, level_ns: Floats, edges_ns: Floats, limit_
     ax.axhline(limit_ns, color="#333333", linestyle="--", linewidth=0.9)
     ax.axvline(limit_ns, color="#333333", linestyle="--", linewidth=0.9)
     ax.set(xscale="log", yscale="log", xlim=(low, high), ylim=(low, high))
-    ax.set(xlabel="Signal error (ns)", ylabel="Protection level (ns)")
     bar = ax.figure.colorbar(mesh, ax=ax, label="Samples", fraction=0.05, pad=0.02)
     for axis in (ax.xaxis, ax.yaxis, bar.ax.yaxis):
         plain_log_ticks(axis)
-    lines = [f"{name}: {count:,}" for name, count in region_counts(error_ns, level_ns, limit_ns).items()]
+    scores = found.scores()
+    lines = [f"{name}: {count:,}" for name, count in region_counts(found).items()]
+    lines += [f"{kind} events: {scores[f'{kind}_events']:,}" for kind in ("misleading", "hazardous")]
     box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0}
-    ax.text(0.03, 0.97, "\n".join(lines), transform=ax.transAxes, va="top", fontsize=8.5, bbox=box)
+    ax.text(0.97, 0.03, "\n".join(lines), transform=ax.transAxes, ha="right", fontsize=8.5, bbox=box)

@@ -1,0 +1,235 @@
+"""The protection level, its scores and the risk per hour, against closed forms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import estimator
+import igps_sim
+from estimator import Estimates, InputError
+from estimator.assumptions import IntegrityAssumptions, IntegrityTarget
+from estimator.filters.calibrating.protection import Hypothesis, Threat, allocate_risk, mixture_level_ns, sigmas_for
+from igps_sim.report.run.stanford import region_counts
+from igps_sim.scenario.faults import Integrity
+from igps_sim.scoring.integrity import Protected
+from igps_sim.study.risk import risk_summary
+from tests.helpers import NO_ERRORS, PAPER, SMALL, run, scenario, sets, simulate_command, world
+from tests.simulation.test_anomalies import TWO_RINGS
+from tests.study.test_study import use_this_process
+
+# --- The level.
+
+
+def test_level_of_a_mixture_is_far_above_a_multiple_of_its_sigma():
+    mixture = [Hypothesis(0.999, 0.0, 10.0**2), Hypothesis(0.001, 100.0, 20.0**2)]
+    assert mixture_level_ns(mixture, 1e-5) == pytest.approx(100.0 + 20.0 * stats.norm.isf(0.01), abs=1e-3)
+    assert sigmas_for(1e-5, 10.0) == pytest.approx(5.55, abs=0.005)
+
+
+@pytest.mark.parametrize("probability", [0.3, 1e-4, 1e-12])
+def test_level_solves_the_mixture_equation(probability):
+    draw = np.random.default_rng(1)
+    weights, means_ns, sigmas_ns = 10.0 ** draw.uniform([[[-14]], [[-2]], [[-1]]], [[[0]], [[4]], [[3]]], (3, 5, 40))
+    weights[0] = 1.0
+    means_ns *= draw.choice([-1, 1], means_ns.shape)
+
+    def excess(level_ns, k):
+        tails = stats.norm.sf(level_ns, [means_ns[:, k], -means_ns[:, k]], sigmas_ns[:, k])
+        return np.sum(weights[:, k] * tails) - probability
+
+    expected_ns = [optimize.brentq(excess, 0.0, 1e6, (k,)) for k in range(40)]
+    found_ns = mixture_level_ns(map(Hypothesis, weights, means_ns, sigmas_ns**2), probability)
+    assert found_ns == pytest.approx(expected_ns, rel=1e-6)
+
+
+def test_unseen_step_enters_the_level_once_it_is_likelier_than_the_risk():
+    threat, gap = Threat(1e-6, 1000.0, 1000.0, 0.0, 0.0, 0.0), np.array([1.0, 6.0, 101.0])
+    found_ns = mixture_level_ns([Hypothesis(1.0, 0.0, 100.0), threat.unseen(100.0, gap, 1)], 1e-5)
+    # After 6 epochs the step has used half of the risk. After 101 it is ten times as likely as the risk.
+    expected_ns = [10.0 * stats.norm.isf(5e-6), 10.0 * stats.norm.isf(2.5e-6), 1000.0 + 10.0 * stats.norm.isf(0.1)]
+    assert found_ns == pytest.approx(expected_ns)
+
+
+def test_rare_faults_are_charged_to_the_risk_and_common_ones_are_covered():
+    faults = [{"part": part, "per_hour": 1e-6, "step_ns": 1000} for part in ("station", "transmitter", "link")]
+    covered, left = allocate_risk(IntegrityTarget(faults=faults), {"station": 4, "link": 100})
+    assert [(mode.part, per_hour) for mode, per_hour in covered] == [("link", pytest.approx(1e-4))]
+    assert left == pytest.approx(1e-5 - 1e-6 - 4e-6)
+
+
+def with_level(observations, filter="calibrating", **target):
+    assumptions = observations.assumptions.model_copy(update={"integrity": IntegrityAssumptions(**target)})
+    return estimator.estimate(replace(observations, assumptions=assumptions), filter)
+
+
+def test_asking_for_a_level_leaves_the_estimates_as_they_were():
+    _, observations, truth = world(TWO_RINGS)
+    plain, protected = estimator.estimate(observations), with_level(observations)
+    assert plain.protection_ns is None
+    np.testing.assert_array_equal(protected.bias_ns, plain.bias_ns)
+    np.testing.assert_array_equal(protected.sigma_ns, plain.sigma_ns)
+    ratio = (protected.protection_ns / protected.sigma_ns)[30:] / sigmas_for(1e-5, 30.0)
+    assert 1.0 <= np.median(ratio) < 1.2
+    assert np.all((np.abs(protected.bias_ns - truth.signal_ns) < protected.protection_ns)[protected.usable])
+
+
+def test_level_covers_a_transmitter_that_fails_between_passes():
+    _, observations, _ = world(TWO_RINGS)
+    last_heard_s = [
+        observations.downlinks.time_s[observations.downlinks.satellite == k].max(initial=0) for k in range(16)
+    ]
+    silent = int(np.argmin(last_heard_s))
+    fault = {"part": "transmitter", "step_ns": 3000}
+    anomaly = fault | {"sv": observations.satellites[silent], "start_hours": 0.8}
+    _, observations, truth = world(TWO_RINGS, {"faults.anomalies": [anomaly]})
+    for per_hour, is_covered in ((1e-3, True), (1e-7, False)):
+        found = with_level(observations, faults=[fault | {"per_hour": per_hour}])
+        error_ns = np.abs(found.bias_ns - truth.signal_ns)[-1, silent]
+        assert error_ns > 2500 and found.usable[-1, silent]
+        assert (error_ns < found.protection_ns[-1, silent]) == is_covered
+
+
+def test_level_covers_an_adjustment_that_no_link_can_see():
+    _, observations, truth = world(
+        TWO_RINGS, {"crosslinks.enabled": False, "duration_hours": 2.5, "clocks.adjustments.interval_hours": 4}
+    )
+    found = with_level(observations, risk_per_hour=1e-3, adjustment_residual_ns=100, adjustment_threshold_ns=5000)
+    error_ns = np.abs(found.bias_ns - truth.signal_ns) * found.usable
+    assert np.any(error_ns > sigmas_for(1e-3, 30.0) * found.sigma_ns)
+    assert np.all(error_ns < found.protection_ns)
+
+
+# --- The scores.
+
+
+def protected(error_ns, level_ns, usable=True, **target):
+    error_ns, level_ns, usable = (each[:, None] for each in np.broadcast_arrays(error_ns, level_ns, usable))
+    return Protected(error_ns, level_ns, usable, 0, 0, 10.0, Integrity(alert_limit_ns=100, **target))
+
+
+@pytest.mark.parametrize(
+    ("found", "misleading", "hazardous", "availability", "time_to_warn_s"),
+    [
+        (protected([0, 200, 0, 0], 50), 0, 0, 1.0, 10),  # within the time to alert
+        (protected([0, 200, 0, 0], 50, time_to_alert_s=9), 1, 1, 1.0, 10),
+        (protected([60, -60, 0, 60, 200, 200], 50), 2, 1, 1.0, 20),
+        (protected([0, 200, 200, 200], 50, [True, True, False, False]), 0, 0, 0.5, 10),  # a flag is a warning
+        (protected([200, 200, 200, 200], [50, 50, 50, 300]), 1, 1, 0.75, 30),  # so is a level above the limit
+        (protected([200, 200, 200, 200], 150), 1, 0, 0.0, 0),
+    ],
+)
+def test_events_follow_their_definitions(found, misleading, hazardous, availability, time_to_warn_s):
+    scores = found.scores()
+    names = ("misleading_events", "hazardous_events", "availability", "time_to_warn_s")
+    assert [scores[name] for name in names] == [misleading, hazardous, availability, time_to_warn_s]
+
+
+def test_each_sample_is_in_one_region_of_the_stanford_diagram():
+    error_ns, level_ns = np.array([(10, 20), (10, 200), (150, 200), (30, 20), (300, 200), (110, 20), (110, 20)]).T
+    found = protected(error_ns, level_ns, np.arange(7) < 6)
+    assert region_counts(found) == {"nominal": 1, "unavailable": 2, "misleading": 2, "hazardous": 1}
+
+
+@pytest.mark.parametrize("announced", [False, True])
+def test_level_of_a_broadcast_covers_adjustments_unless_they_are_announced(announced):
+    keys = {"requirement_on": "broadcast", "integrity": {}, "users.adjustments_announced": announced}
+    found = run(TWO_RINGS, keys, {"duration_hours": 3, "clocks.adjustments.interval_hours": 2})
+    metrics = found.metrics["calibrating"]
+    assert (metrics.max_broadcast_error_ns > 1000) != announced
+    assert metrics.misleading_events == 0
+    assert (metrics.availability > 0.95) == announced
+    ax = found.figure("stanford").axes[0]
+    assert ax.get_xlabel() == "Broadcast error (ns)" and "misleading events: 0" in ax.texts[0].get_text()
+
+
+@pytest.mark.parametrize("judged", ["between_satellites", "user_time"])
+def test_a_fault_is_scored_on_the_judged_error(judged):
+    """A step of every transmitter passes whole into a user's time, and cancels between satellites."""
+    anomaly = {"part": "transmitter", "start_hours": 0.6, "step_ns": 2000}
+    keys = {"requirement_on": judged, "integrity": {}, "users.receivers": ["Boulder"], "faults.anomalies": [anomaly]}
+    metrics = run(PERFECT, keys, {"constellation": {}, "step_s": 60}).metrics["Zero"]
+    assert metrics.hazardous_events == (judged == "user_time")
+
+
+# --- The risk per hour.
+
+
+class Zero:
+    """It is exact for perfect clocks, and notices no fault. Its level is 10 ns × `sigmas_for`."""
+
+    def estimate(self, observations):
+        zeros = np.zeros((len(observations.time_s), len(observations.satellites)))
+        return Estimates(zeros, zeros + 10.0)
+
+
+STILL = (
+    "white_adev_1s",
+    "flicker_adev",
+    "random_walk_adev_1000s",
+    "drift_per_day",
+    "frequency_offset",
+    "initial_bias_ns",
+)
+PERFECT = {
+    **{key: value for key, value in TWO_RINGS.items() if key != "onboard_gnss.share"},
+    **NO_ERRORS,
+    "clocks": dict.fromkeys(STILL, 0) | {"relativity": False, "adjustments": {"enabled": False}, "overrides": {}},
+    "filters": [Zero()],
+}
+FAULTS = [
+    {"part": "transmitter", "per_hour": 1e-5, "step_ns": [10, 1000]},
+    {"part": "clock", "per_hour": 2e-6, "step_ns": 200, "together": True},
+    {"part": "station", "per_hour": 1e-4, "step_ns": 1000},
+]
+
+
+def test_risk_is_the_sum_of_the_rates_of_the_faults_that_mislead(tmp_path, monkeypatch):
+    use_this_process(monkeypatch)
+    keys = {"integrity": {"faults": FAULTS, "sizes_tried": 3, "risk_per_hour": 1e-3}, "study.trials": 3}
+    summary = igps_sim.run_study(scenario(PERFECT, keys), tmp_path, report=False)
+    risk = summary["cases"][0]["filters"]["Zero"]["integrity"]
+    transmitter, clocks, station = risk["by_fault"]
+    assert [each["risk_per_hour"] for each in risk["by_fault"]] == pytest.approx([1e-5, 2e-6, 0.0])
+    assert [risk["risk_per_hour"], risk["hazardous_per_hour"], risk["availability"]] == pytest.approx([1.2e-5, 1e-5, 1])
+    assert [each["trials_with_event"] for each in transmitter["by_size"]] == [0, 3, 3]
+    assert transmitter["worst_step_ns"] == 1000 and clocks["upper_limit"] == pytest.approx(2e-6)
+    assert station["upper_limit"] == pytest.approx(4 * 1e-4 * (1.0 - 0.05 ** (1 / 3)))  # no event in three trials
+    parts = [each["upper_limit"] for each in (risk["fault_free"], *risk["by_fault"])]
+    assert risk["upper_limit"] == pytest.approx(sum(parts))
+    assert risk["floor"]["part"] == "transmitter" and not risk["supports_target"]
+
+
+@pytest.mark.parametrize(("common_square", "independent"), [(0.1, 10), (1.0, 1)])
+def test_fault_free_limit_is_poissons_for_the_independent_hours(common_square, independent):
+    record = {"satellites": 10, "hours": 20.0, "misleading": 0, "hazardous": 0, "availability": 0.5}
+    record |= {"square": 1.0, "common_square": common_square, "injections": []}
+    risk = risk_summary([record] * 5, Integrity(risk_per_hour=1e-4))
+    assert risk["upper_limit"] == pytest.approx(-np.log(0.05) / (5 * 20.0 * independent))
+    assert risk["trials_needed"] == np.ceil(-np.log(0.05) / (1e-4 * 20.0 * independent))
+    assert risk_summary([record] * 5, Integrity(risk_per_hour=0.1))["supports_target"]
+    assert not risk_summary([record] * 5 + [None], Integrity(risk_per_hour=0.1))["supports_target"]
+
+
+def test_study_states_its_risk_and_names_the_floor(tmp_path, monkeypatch):
+    use_this_process(monkeypatch)
+    fault = "[{part: transmitter, per_hour: 1e-6, step_ns: 1000}]"
+    keys = SMALL | {"step_s": 60, "filters": "calibrating", "integrity.faults": fault, "study.trials": 1}
+    result = simulate_command(PAPER, "--out", tmp_path, *sets(keys))
+    for words in ("The trials cannot support the target", "transmitter cannot be observed between passes"):
+        assert words in result.stdout and words in (tmp_path / "report.html").read_text("utf-8")
+    assert (tmp_path / "figures" / "risk.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"integrity.faults": [{"part": "link", "per_hour": 1e-5}]}, "give step_ns"),
+        ({"integrity.faults": [{"part": "link", "per_hour": 1e-5, "step_ns": [9, 1]}]}, "give a range as"),
+        ({"assumptions.integrity": {}}, "a section of its own"),
+    ],
+)
+def test_a_bad_target_is_refused_with_its_cause(keys, words):
+    with pytest.raises(InputError, match=words):
+        scenario(keys)
