@@ -29,7 +29,8 @@ from igps_sim.simulation.world import Truth
 
 # --- A correction is broadcast, and applied when it is already old.
 
-_RATE_SETTLES_S = 900.0  # a filter's rate is taken to follow a change of frequency within this time
+# A filter's rate may be as old as its last full update. This is the default `block_s` of `calibrating`.
+_RATE_AGE_S = 900.0
 
 
 class Quality(NamedTuple):
@@ -87,13 +88,16 @@ def broadcast_quality(scenario: Scenario, observations: Observations, estimates:
     return Quality(broadcast_usable(scenario, estimates), estimates.sigma_ns[_made_at(scenario)], np.array(ageing_ns))
 
 
+def _noise_of(clock: Assumptions) -> ClockNoise:
+    return ClockNoise(clock.clock_white_adev_1s, clock.clock_flicker_adev, clock.clock_random_walk_adev_1000s)
+
+
 def _ageing_ns(told: Assumptions, age_s: float, has_rate: bool) -> float:
     """By the definition of the Allan variance, a line through the last τ misses the next by √2 τ σ_y(τ)."""
     if not age_s:
         return 0.0
-    noise = ClockNoise(told.clock_white_adev_1s, told.clock_flicker_adev, told.clock_random_walk_adev_1000s)
     frequencies = [
-        np.sqrt(2.0) * noise.adev(np.array(age_s)),
+        np.sqrt(2.0) * _noise_of(told).adev(np.array(age_s)),
         told.clock_drift_per_day * age_s / DAY_S / 2.0,
         0.0 if has_rate else told.clock_frequency_offset,
     ]
@@ -129,6 +133,10 @@ def broadcast_level_ns(
     turned = 1.0 if estimates.rate_ns_per_s is None else min(2.0 * np.pi * age_s / assumed.orbit_period_s, 1.0)
     ageing_ns = broadcast_quality(scenario, observations, estimates).ageing_ns
     variance_ns2 = sigma_ns**2 + ageing_ns**2 + (turned * change_ns("clock_thermal_frequency")) ** 2
+    # Under random-walk noise, the frequency changes in a time τ with the variance 3 σ_y²(τ).
+    variance_ns2 += (
+        3.0 * (1e9 * age_s * np.array([_noise_of(clock).adev(np.array(_RATE_AGE_S)) for clock in clocks])) ** 2
+    )
     excess_ns = level_ns - sigmas * sigma_ns
     adjustments_per_s = (commanded.enabled and not scenario.clocks.steering) / (3600.0 * commanded.interval_hours)
     jumps_per_s = np.array([clock.clock_frequency_jumps_per_day for clock in clocks]) / DAY_S
@@ -136,7 +144,7 @@ def broadcast_level_ns(
     hypotheses = [Hypothesis(1.0, excess_ns, variance_ns2)]
     for per_s, added_ns2 in ((adjustments_per_s, turn_ns2), (jumps_per_s, change_ns("clock_frequency_jump") ** 2)):
         hypotheses.append(
-            Hypothesis(np.minimum(per_s * (age_s + _RATE_SETTLES_S), 1.0), excess_ns, variance_ns2 + added_ns2)
+            Hypothesis(np.minimum(per_s * (age_s + _RATE_AGE_S), 1.0), excess_ns, variance_ns2 + added_ns2)
         )
 
     threats = [Threat.of_fault(*each, step_s) for each in covered if each[0].part in ("clock", "transmitter")]

@@ -14,7 +14,7 @@ Nothing here changes the filter, or adds to what it remembers.
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -152,11 +152,13 @@ class Threat(NamedTuple):
             variance_ns2 + self.step_ns2 + self.ramp_ns2 * gap**2,
         )
 
-    def missed(self, variance_ns2: Floats, gap: Values, test_ns2: Floats, span: Values) -> Hypothesis:
+    def missed(
+        self, variance_ns2: Floats, gap: Values, test_ns2: Floats, span: Values, gain: Values = 1.0
+    ) -> Hypothesis:
         """It has begun within the `span` before the gap, and has passed a test whose variance is `test_ns2`.
 
         What passes a test is at most the threshold plus the test's own error. A fault that cannot have grown as large
-        as that is bounded by its size instead.
+        as that is bounded by its size instead. The fraction `gain` of the fault reaches the estimate.
         """
         test_ns, spread_ns = np.sqrt(test_ns2), np.sqrt(test_ns2 + self.step_ns2)
         threshold_ns = _THRESHOLD_SIGMAS * test_ns
@@ -165,8 +167,8 @@ class Threat(NamedTuple):
         small = (reached_ns < threshold_ns + _TAIL_SIGMAS * test_ns) & np.equal(self.step_ns2, 0.0)
         return Hypothesis(
             np.minimum(passing * self.rate * span, 1.0),
-            np.where(small, reached_ns, threshold_ns) + self.ramp_ns * gap,
-            variance_ns2 + np.where(small, 0.0, test_ns2),
+            gain * np.where(small, reached_ns, threshold_ns) + self.ramp_ns * gap,
+            variance_ns2 + gain**2 * np.where(small, 0.0, test_ns2),
         )
 
 
@@ -264,10 +266,7 @@ def _undetected(
     bias_ns: Floats,
     epochs: Floats,
 ) -> Iterator[Hypothesis]:
-    """Adjustments and faults that are no candidates: those that nothing could have seen, and those that were missed.
-
-    The whole error of a station, a link or a receiver is taken to reach every satellite, which overstates it.
-    """
+    """Adjustments and faults that are no candidates: those that nothing could have seen, and those that were missed."""
     model, clocks, assumed = memory.model, memory.clocks, memory.model.assumed
     assert assumed.integrity is not None
     tolerated = tolerated_epochs(assumed.integrity.time_to_alert_s, model.step_s)
@@ -280,19 +279,25 @@ def _undetected(
     linked, unheard = seen["link_ns2"] < pass_ns2, epochs - np.maximum(seen["heard"], 0.0)
     link_ns2 = max(assumed.in_plane_systematic_ns, assumed.cross_plane_systematic_ns) ** 2
     link_ns2 += max(assumed.in_plane_noise_ns, assumed.cross_plane_noise_ns) ** 2
+    receiver_ns2 = variance_ns2 + assumed.onboard_wander_ns**2 + assumed.onboard_noise_ns**2
+
+    def gain(part: str, test_ns2: Floats) -> Floats:
+        """A reference moves an estimate by its part in the long-term mean, plus the Kalman gain of one measurement."""
+        return np.minimum(1.0 / max(counts[part], 1) + variance_ns2 / test_ns2, 1.0)
+
     # For each component, the gap since it was measured, and then its tests. Each test has a variance, and a span in
     # which a fault that it has missed stays in the error. Within a block, the filter follows a small step of a linked
-    # clock as it follows its noise. Any other fault stays.
+    # clock as it follows its noise. Any other fault stays. A link's whole error is taken to reach every satellite.
     clock_tests = [
         (np.where(linked, seen["link_ns2"], pass_ns2), np.where(linked, model.longest, epochs)),
         (sample_ns2, few * ~linked),
     ]
-    monitors: dict[str, tuple[Values, Sequence[tuple[Floats, Values]]]] = {
+    monitors: dict[str, tuple[Values, Sequence[tuple[Any, ...]]]] = {
         "clock": (seen["unchecked"], clock_tests),
         "transmitter": (unheard, [(pass_ns2, epochs), (sample_ns2, few)]),
-        "station": (0.0, [(pass_ns2, epochs)]),
+        "station": (0.0, [(pass_ns2, epochs, gain("station", pass_ns2))]),
         "link": (0.0, [(variance_ns2 + link_ns2, epochs)]),
-        "receiver": (0.0, [(variance_ns2 + assumed.onboard_wander_ns**2 + assumed.onboard_noise_ns**2, epochs)]),
+        "receiver": (0.0, [(receiver_ns2, epochs, gain("receiver", receiver_ns2))]),
     }
     ramp_ns2 = clocks["rate_ns2_per_s2"] * model.step_s**2
     adjustment = Threat(clocks["steps_per_epoch"], 0.0, 0.0, clocks["step_ns2"], 0.0, ramp_ns2)
