@@ -28,13 +28,13 @@ def step_errors_ns(bias_ns: Floats, adjustments: AppliedAdjustments, first_epoch
 
 
 def is_report_of(report: Step, epoch: int, size_ns: float) -> bool:
-    """Prompt, or else of about the right size, as from a satellite that was out of touch."""
+    """Whether a reported step matches a true one. A late report matches if it has about the right size."""
     prompt = report.epoch - epoch < WINDOW_EPOCHS
     return report.epoch >= epoch and (prompt or abs(report.size_ns - size_ns) < 0.5 * abs(size_ns))
 
 
 def sort_reports(reports: Sequence[Step], adjustments: AppliedAdjustments) -> tuple[Flags, list[Step]]:
-    """Which adjustments were reported within three epochs, and the reports that are of no adjustment."""
+    """Returns which adjustments were reported within three epochs, and the reports that match no adjustment."""
     detected = np.zeros(len(adjustments.epoch), bool)
     unreported = defaultdict(list)
     for index, satellite in enumerate(adjustments.satellite.tolist()):
@@ -54,11 +54,11 @@ def sort_reports(reports: Sequence[Step], adjustments: AppliedAdjustments) -> tu
 # --- Which of a filter's alerts are true, and how long each anomaly went without one.
 
 
-Part = tuple[str, frozenset[str]]  # its kind, and its name or a link's two ends
+Part = tuple[str, frozenset[str]]  # a component: its kind, and its name or the two ends of a link
 
 
 class Notice(NamedTuple):
-    """One certain alert, or the suspects of one epoch."""
+    """One certain alert, or all the suspects that were named at one epoch."""
 
     alerts: tuple[Alert, ...]
     true: bool
@@ -73,27 +73,27 @@ class AlertScore(NamedTuple):
 def score_alerts(
     anomalies: Sequence[Anomaly], alerts: Sequence[Alert], steps: Sequence[Step], observations: Observations
 ) -> AlertScore:
-    """`steps` are the reported steps that no adjustment explains.
+    """Matches alerts with anomalies. `steps` are the reported steps that no adjustment explains.
 
-    An alert is true if each part that it names has begun to fail. A recovery is a change like the failure, and may
-    be seen as late. So after an anomaly's end, alerts stay true up to the first certain one.
+    An alert is true if every component that it names has begun to fail. The end of a fault is a change too, and the
+    filter may detect it late. After an anomaly has ended, alerts therefore count as true up to the first certain one.
     """
     time_s = observations.time_s
-    excused = [_parts(each.part, each.names, observations) for each in anomalies]
+    faulty = [_parts(each.part, each.names, observations) for each in anomalies]
     alerted_s: list[list[float]] = [[] for _ in anomalies]
     notices = []
     for group in _groups(alerts):
         now_s = float(time_s[group[0].epoch])
         begun = [index for index, each in enumerate(anomalies) if each.start_hours * 3600.0 <= now_s]
-        failing = set().union(*(excused[index] for index in begun))
+        failing = set().union(*(faulty[index] for index in begun))
         named = [_parts(each.part, _names(each), observations) for each in group]
-        rightly = set().union(*(parts for parts in named if parts <= failing))
-        notices.append(Notice(group, bool(rightly)))
+        correct = set().union(*(parts for parts in named if parts <= failing))
+        notices.append(Notice(group, bool(correct)))
         for index in begun:
-            if rightly & excused[index]:
+            if correct & faulty[index]:
                 alerted_s[index].append(now_s)
             if group[0].certain and now_s >= anomalies[index].stop_hours * 3600.0:
-                excused[index] -= rightly
+                faulty[index] -= correct
     false_steps = list(steps)
     for anomaly, own_s in zip(anomalies, alerted_s, strict=True):
         for step in list(_steps_of(anomaly, false_steps, observations)):
@@ -121,20 +121,29 @@ def _names(alert: Alert) -> tuple[str, ...]:
 
 
 def _parts(kind: str, names: tuple[str, ...], observations: Observations) -> set[Part]:
-    """The one that is named, or with no name every one of the kind."""
+    """The component with this name, or all components of the kind if there is no name."""
     if names:
         return {(kind, frozenset(names))}
-    svs = observations.satellites
-    if kind == "link":
-        ends = zip(observations.crosslinks.satellite_a, observations.crosslinks.satellite_b, strict=True)
-        return {(kind, frozenset([svs[a], svs[b]])) for a, b in ends}
-    if kind == "receiver":
-        svs = tuple(svs[index] for index in observations.onboard.satellite) if observations.onboard else ()
-    return {(kind, frozenset([name])) for name in (observations.stations if kind == "station" else svs)}
+    return {(kind, frozenset(keys.values())) for keys in components_of(kind, observations)}
+
+
+def components_of(part: str, observations: Observations) -> list[dict[str, str]]:
+    """The components of this kind, each as the keys that name it in an anomaly."""
+    svs, links = observations.satellites, observations.crosslinks
+    if part == "station":
+        return [{"station": name} for name in observations.stations]
+    if part == "link":
+        ends = {
+            tuple(sorted(pair)) for pair in zip(links.satellite_a.tolist(), links.satellite_b.tolist(), strict=True)
+        }
+        return [{"sv_a": svs[a], "sv_b": svs[b]} for a, b in sorted(ends)]
+    if part == "receiver":
+        return [{"sv": svs[index]} for index in observations.onboard.satellite] if observations.onboard else []
+    return [{"sv": sv} for sv in svs]
 
 
 def _steps_of(anomaly: Anomaly, steps: Sequence[Step], observations: Observations) -> Iterator[Step]:
-    """The reports of a clock's anomaly: one for each of its jumps, and any while it ramps."""
+    """The reported steps that a clock's anomaly explains: one for each jump, and any while it ramps."""
     if anomaly.part != "clock":
         return
     time_s = observations.time_s
@@ -151,7 +160,7 @@ def _steps_of(anomaly: Anomaly, steps: Sequence[Step], observations: Observation
 
 
 def _jumps(anomaly: Anomaly, time_s: Floats) -> list[tuple[int, float]]:
-    """The first epoch after its start and after its end, each with the step there."""
+    """The first epoch after the anomaly starts and the first after it ends, each with the size of the jump."""
     jumps = [(anomaly.start_hours, anomaly.step_ns or 0.0)]
     if anomaly.duration_hours is not None:
         reached_ns = (anomaly.step_ns or 0.0) + (anomaly.ramp_ns_per_hour or 0.0) * anomaly.duration_hours

@@ -13,11 +13,11 @@ from igps_sim.simulation.world import Truth
 from igps_sim.users.broadcast import broadcast_error_ns
 from igps_sim.users.timing import Service
 
-# --- The errors that a requirement can be on.
+# --- The errors to which a requirement can apply.
 
 
 class ErrorKind(NamedTuple):
-    """Its name in a sentence, and its metrics."""
+    """The words for one kind of error in a report, and the names of its metrics."""
 
     words: str
     plural: str
@@ -63,7 +63,7 @@ class Errors(NamedTuple):
 def errors_of(
     scenario: Scenario, truth: Truth, estimates: Estimates, real_time: bool, service: Service
 ) -> dict[str, Errors]:
-    """By kind, those that there are. Estimates that use later data cannot be broadcast."""
+    """The errors that exist for this filter, by kind. Estimates that use later data cannot be broadcast."""
     signal_ns = estimates.bias_ns - truth.signal_ns
     found = {"signal": Errors(signal_ns, scenario.first_scored_epoch)}
     if real_time and scenario.has_broadcast:
@@ -77,52 +77,52 @@ def errors_of(
 
 
 def shown_kinds(scenario: Scenario, errors: dict[str, Errors]) -> list[str]:
-    """Those whose distributions are pooled and drawn."""
+    """The kinds of error whose distributions are pooled and plotted."""
     return [kind for kind in errors if kind != "between_satellites" or kind == scenario.requirement_on]
 
 
-# --- How often an error passes each size: in one run, and pooled over trials without keeping their samples.
+# --- The distribution of the errors in one run, and pooled over trials without keeping their samples.
 
 
 _LEVELS_PER_DECADE = 40
 LEVELS_NS = 10.0 ** (np.arange(-4 * _LEVELS_PER_DECADE, 10 * _LEVELS_PER_DECADE + 1) / _LEVELS_PER_DECADE)
 _DRAWS = 1000
-FEWEST_TRIALS = 10  # that must share the errors beyond a level, before the level means much
+FEWEST_TRIALS = 10  # a quantile is reliable only if the errors beyond it come from this many trials
 
 
 class Sizes:
-    """Of some errors, in rising order."""
+    """The magnitudes of some errors, sorted so that their quantiles can be read off."""
 
     def __init__(self, errors_ns: Floats) -> None:
         self._sizes_ns = np.abs(errors_ns).ravel()
         self._sizes_ns.sort()
 
     def level_ns(self, share: float) -> float:
-        """The least size within which this share lies."""
+        """The smallest magnitude that this fraction of the errors does not exceed."""
         return float(self._sizes_ns[max(math.ceil(share * len(self._sizes_ns) - 1e-6) - 1, 0)])
 
     def share_within(self, level_ns: float) -> float:
         return int(np.searchsorted(self._sizes_ns, level_ns, "right")) / len(self._sizes_ns)
 
     def shares_beyond(self) -> Floats:
-        """Each of LEVELS_NS."""
+        """The fraction of the errors that exceeds each of LEVELS_NS."""
         return 1.0 - np.searchsorted(self._sizes_ns, LEVELS_NS, "right") / len(self._sizes_ns)
 
     def digest(self) -> dict[str, Any]:
-        """What a trial stores: the shares that are neither one nor zero, and where they start."""
+        """The compact form that a trial stores: the fractions between one and zero, and the index of the first."""
         shares = self.shares_beyond()
         between = [float(f"{share:.5g}") for share in shares[(shares > 0.0) & (shares < 1.0)]]
         return {"first": int((shares == 1.0).sum()), "shares": between, "largest_ns": self.level_ns(1.0)}
 
 
 def _shares_of(digest: dict[str, Any]) -> Floats:
-    """Beyond each of LEVELS_NS."""
+    """Restores from a digest the fraction of the errors that exceeds each of LEVELS_NS."""
     shares = np.concatenate([np.ones(digest["first"]), digest["shares"]])
     return np.pad(shares, (0, len(LEVELS_NS) - len(shares)))
 
 
 def _level_ns(beyond: Floats, largest_ns: float, share: float) -> float:
-    """The size within which this share lies, from the shares `beyond` each of LEVELS_NS."""
+    """The quantile `share` of the errors, interpolated from the fractions `beyond` each of LEVELS_NS."""
     if share == 1.0:
         return largest_ns
     below = _last_level_under(beyond, share)
@@ -144,7 +144,7 @@ def pooled_verdict(share_within: float, required_share: float) -> bool:
 def level_limits_ns(
     digests: list[dict[str, Any]], levels_ns: Floats, share: float, confidence: float, generator: np.random.Generator
 ) -> tuple[float, float]:
-    """The interval of the size within which this share of the errors of all possible trials lies.
+    """A confidence interval for the quantile `share` of the errors of all possible trials.
 
     `levels_ns` (trial,) are the trials' own, and there must be two or more. The n trials and one unseen trial get
     random weights from a flat Dirichlet distribution, as in the Bayesian bootstrap. For the lower limit, the unseen
@@ -171,7 +171,7 @@ def level_limits_ns(
 
 
 def _raised(beyond: Floats, scale_ns: Floats) -> Floats:
-    """(scale, level) the shares beyond each of LEVELS_NS, once every error has gained an exponential amount."""
+    """(scale, level) the fractions beyond LEVELS_NS after an exponential variate is added to every error."""
     carried = np.zeros(len(scale_ns))  # the share that was within a level, and is now beyond it
     shares = []
     for share, mass, gap_ns in zip(beyond, -np.diff(beyond, prepend=1.0), np.diff(LEVELS_NS, prepend=0.0), strict=True):
@@ -182,7 +182,7 @@ def _raised(beyond: Floats, scale_ns: Floats) -> Floats:
 
 @dataclass
 class PooledExceedance:
-    """Trials' digests, each with the same weight."""
+    """The distribution of the errors of many trials, each of which has the same weight."""
 
     trials: int = 0
     largest_ns: float = 0.0
@@ -197,7 +197,7 @@ class PooledExceedance:
         self.largest_ns = max(self.largest_ns, digest["largest_ns"])
 
     def level(self, share: float) -> dict[str, Any]:
-        """The size within which this share of all errors lies, and whether enough trials stand behind it.
+        """The quantile `share` of all errors, and whether enough trials contribute to it.
 
         Errors are correlated for hours and across the fleet, so the independent samples are the trials, not the epochs.
         Those beyond the level are counted by Kish's effective number: n trials with equal parts count as n.

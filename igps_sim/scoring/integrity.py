@@ -54,7 +54,7 @@ class Protected:
         return np.append(0, np.cumsum(lasting) * lasting)[numbers]
 
     def scores(self) -> dict[str, Any]:
-        """By the names of the metrics."""
+        """The standard scores, under the names of their metrics."""
         events, scored = self.events(), slice(self.first_scored - self.first, None)
         levels_ns = self.level_ns[scored][self.usable[scored]]
         return {
@@ -66,7 +66,7 @@ class Protected:
         }
 
     def over_level(self) -> Floats:
-        """The error as a multiple of its level, which is zero where the user has been warned off."""
+        """The error as a multiple of its level, or zero where the satellite is unusable."""
         return np.where(self.usable, self.error_ns / self.level_ns, 0.0)
 
 
@@ -115,7 +115,7 @@ def protected_error(
 
 
 def usable_satellites(estimates: Estimates) -> Flags:
-    """(epoch, satellite)."""
+    """(epoch, satellite) the filter's flags. If it gives none, every satellite is usable."""
     return np.ones(estimates.bias_ns.shape, bool) if estimates.usable is None else estimates.usable
 
 
@@ -147,7 +147,7 @@ def measured_satellites(observations: Observations, truth: Truth | None = None) 
 
 
 def _true_steps(observations: Observations, truth: Truth) -> Iterator[tuple[int, float]]:
-    """The satellite and the instant of each."""
+    """The satellite and the time of every true step of a clock."""
     yield from zip(truth.adjustments.satellite.tolist(), truth.adjustments.time_s.tolist(), strict=True)
     for anomaly in truth.anomalies:
         for instant_s in (anomaly.start_hours * 3600.0, anomaly.stop_hours * 3600.0):

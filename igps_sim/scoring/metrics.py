@@ -26,14 +26,14 @@ from igps_sim.users.timing import Service, serve
 
 class Holdover(NamedTuple):
     hours: float
-    to_the_end: bool  # of the loss, or of the run. It might then have held for longer.
+    to_the_end: bool  # whether it held until the loss or the run ended, and so might have held for longer
     error_at_end_ns: float | None  # the largest at the last epoch of the loss
 
 
 def holdover(error_ns: Floats, lost: Flags, step_s: float, requirement_ns: float) -> Holdover | None:
-    """In the longest loss, until any error passes the requirement.
+    """How long all errors stay within the requirement during the longest loss of the reference.
 
-    `error_ns` is (epoch, satellite or receiver), and NaN, which passes nothing, before a receiver is switched on.
+    `error_ns` is (epoch, satellite or receiver), and is NaN before a receiver is switched on.
     """
     loss = longest_loss(lost)
     if loss is None:
@@ -51,7 +51,7 @@ def holdover(error_ns: Floats, lost: Flags, step_s: float, requirement_ns: float
 
 
 _FEWEST_CONSISTENCY_SAMPLES = 300  # epochs
-_MOST_SIGMAS = 6.0  # a Gaussian error passes it twice in 10⁹ samples
+_MOST_SIGMAS = 6.0  # a Gaussian error exceeds this twice in 10⁹ samples
 # Estimates that use later data cannot be broadcast, and say nothing of how long the fleet holds alone.
 REAL_TIME_METRICS = (
     "broadcast_error_2sigma_ns",
@@ -68,7 +68,7 @@ REAL_TIME_METRICS = (
 
 @dataclass(frozen=True)
 class Metrics:
-    """One filter in one run. None where there was nothing to measure."""
+    """The results of one filter in one run. A field is None if there was nothing to measure."""
 
     signal_error_2sigma_ns: float
     clock_error_2sigma_ns: float
@@ -122,7 +122,7 @@ class Metrics:
 
 
 def two_sigma(errors: Floats) -> float:
-    """Twice the rms, mean included."""
+    """Twice the rms of the errors, including their mean."""
     flat = errors.ravel()
     return float(2.0 * np.sqrt(np.einsum("i,i", flat, flat) / flat.size))
 
@@ -130,9 +130,9 @@ def two_sigma(errors: Floats) -> float:
 def consistency(mean: float | None, samples: int, largest_sigmas: float | None = None) -> str:
     """A verdict on a mean NEES or NIS.
 
-    Errors here are correlated over hours and across the fleet, so a χ² bound on the mean would condemn
-    every filter. The band allows σ to be wrong by a factor of √2. A mean hides a σ that collapses for a
-    moment, so the largest error counts too.
+    The errors are correlated over hours and across the fleet, so every filter would fail a χ² test of the mean.
+    This test instead allows σ to be wrong by a factor of √2. A mean would hide a σ that is far too small for a
+    moment, so the largest error is tested too.
     """
     if largest_sigmas is not None and largest_sigmas > _MOST_SIGMAS:
         return "overconfident"
@@ -148,7 +148,7 @@ def _largest(sizes: Floats, counted: Flags) -> float | None:
 def downlink_residuals_ns(
     observations: Observations, truth: Truth, estimates: Estimates, first_epoch: int
 ) -> tuple[Ints, Floats]:
-    """Passes after settling with no adjustment inside, and what the estimates leave of each."""
+    """The indices of the passes after settling that contain no adjustment, and their residuals."""
     passes = observations.passes
     steps = truth.adjustments
     span_s = observations.time_s[-1] + 10.0 * observations.step_s
@@ -252,7 +252,7 @@ def score(
     )
 
 
-# --- Everything that is made of one filter's estimates, in a run and in a trial alike.
+# --- All results that are derived from one filter's estimates, in a single run or in a trial.
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ true time. Of independent clocks with Allan variances σᵢ²(τ), no weighted m
 
     1 / σ² = Σ 1 / σᵢ²        with weights wᵢ = σ² / σᵢ²
 
-The ideal ensemble is that mean of this run's own clocks, weighted afresh for each τ by their design figures. So it
-shares the scale's luck, and their ratio scatters much less than either.
+The ideal ensemble is that mean of this run's own clocks, weighted for each τ by their design parameters. It
+therefore contains the same noise as the scale, and the ratio of the two scatters much less than either.
 """
 
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ _JACKKNIFE_BLOCKS = 10
 
 
 class Stability(NamedTuple):
-    """Each is (τ,)."""
+    """Measures of stability, each with the shape (τ,)."""
 
     adev: Floats
     tdev_ns: Floats
@@ -43,7 +43,7 @@ class Stability(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """Each clock's share of the scale at one averaging time. Arrays are (satellite,)."""
+    """Each clock's weight in the time scale at one averaging time. Arrays are (satellite,)."""
 
     tau_s: float
     fitted: Floats
@@ -53,14 +53,14 @@ class Weights(NamedTuple):
 
 @dataclass(frozen=True)
 class TimeScale:
-    hours: tuple[float, float]  # the span that it is over
+    hours: tuple[float, float]  # the span that is analysed
     referenced: bool  # at any time in that span
     tau_s: Floats
     scale: Stability
     best_clock: Stability  # at each τ, the one whose design figures are best
     ideal: Stability
     link_adev: Floats | None  # (τ,) what the links' white noise alone adds; None if they do not join the fleet
-    weights: Weights | None  # None if the run is too short to fit so many
+    weights: Weights | None  # None if the run is too short to fit a weight for every clock
 
     __repr__ = brief_repr
 
@@ -73,7 +73,10 @@ class TimeScale:
 
     @property
     def over_ideal(self) -> float | None:
-        """The largest ratio of the two ADEVs, where the links support it. A scale with a reference follows that."""
+        """The largest ratio of the scale's ADEV to the ideal one, over the τ that the links support.
+
+        It is None if the scale has a reference, because the scale then follows that reference and not its clocks.
+        """
         where = self.supported & (not self.referenced)
         return float(np.max(self.scale.adev[where] / self.ideal.adev[where])) if where.any() else None
 
@@ -129,7 +132,7 @@ def time_scale(
 
 
 def _span(scenario: Scenario, truth: Truth) -> slice:
-    """The scored epochs, or if one loss of the reference takes most of them, that loss."""
+    """The epochs to analyse: the scored ones, or a loss of the reference if it covers most of them."""
     first = scenario.first_scored_epoch
     for loss in spans_of(~truth.referenced):
         start = max(loss.start, first)
@@ -139,7 +142,7 @@ def _span(scenario: Scenario, truth: Truth) -> slice:
 
 
 def _stability(phases_ns: list[Floats], spans: Ints, step_s: float) -> Stability:
-    """From a record for each span."""
+    """Computes each measure at each span, from the phase record that is given for that span."""
     rows = [
         (
             1e-9 * allan_deviation(phase_ns, step_s, span),
@@ -152,7 +155,7 @@ def _stability(phases_ns: list[Floats], spans: Ints, step_s: float) -> Stability
 
 
 def _free_clocks_ns(scenario: Scenario, geometry: Geometry, truth: Truth) -> Floats:
-    """(epoch, satellite) without what is no instability: commanded adjustments, and relativity."""
+    """(epoch, satellite) the true clocks without commanded adjustments and relativity, which are not noise."""
     free_ns = truth.clock_ns.copy()
     steps = truth.adjustments
     for index, (satellite, epoch) in enumerate(zip(steps.satellite, steps.epoch, strict=True)):
@@ -166,7 +169,7 @@ def _free_clocks_ns(scenario: Scenario, geometry: Geometry, truth: Truth) -> Flo
 
 
 def _ideal_weights(scenario: Scenario, geometry: Geometry, inputs: Inputs, tau_s: Floats) -> Floats:
-    """(τ, satellite). A drift d adds (d τ)² / 2 to the Allan variance."""
+    """(τ, satellite) the inverse Allan variances, normalised. A drift d adds (d τ)² / 2 to a variance."""
     variances = []
     clocks = clocks_of(scenario, geometry.fleet)
     for sv in geometry.satellites:
@@ -180,7 +183,7 @@ def _ideal_weights(scenario: Scenario, geometry: Geometry, inputs: Inputs, tau_s
 
 
 def _link_noise_ns(scenario: Scenario, observations: Observations, epochs: slice, weights: Floats) -> Floats | None:
-    """(τ,) 1σ of one epoch's links in carrying the ensemble to the fleet's plain mean, whose weights are u:
+    """(τ,) the σ that one epoch's link noise adds in transferring the weighted mean w to the plain mean u:
 
         σ² = (w − u)ᵀ L⁺ (w − u)
 
@@ -206,7 +209,7 @@ def _link_noise_ns(scenario: Scenario, observations: Observations, epochs: slice
 
 
 def fit_weights(scale_ns: Floats, clocks_ns: Floats, span: int) -> tuple[Floats, Floats]:
-    """Least squares of Δ²s = Σ wᵢ Δ²xᵢ, and the standard error of each wᵢ. It needs nothing of the filter's insides.
+    """Fits the weights in Δ²s = Σ wᵢ Δ²xᵢ by least squares, with standard errors. This works for any filter.
 
     Δ² is the second difference of means over `span` epochs, which averages the links' noise down. Neighbouring
     differences are correlated, so the errors are the jackknife's, leaving out one block of them at a time.

@@ -34,9 +34,9 @@ CHEAPEST_FILE = "cheapest.yaml"
 
 
 def cost_of(scenario: Scenario, values: Mapping[str, Any], prices: Mapping[str, float | dict[str, float]]) -> float:
-    """`values` are those that the case sets. A table of prices may spell a value as the case does."""
+    """The total price of a case. `values` are the keys that it sets, as it spells them, which a price table may too."""
     data = scenario.model_dump(mode="json")
-    data["clocks"]["type"] = data["clocks"]["type"] or "ocxo"  # whose figures are the defaults
+    data["clocks"]["type"] = data["clocks"]["type"] or "ocxo"  # the default parameters are an OCXO's
     total = 0.0
     for key, price in prices.items():
         value = _value_of(data, key)
@@ -115,7 +115,7 @@ def trade_off(cases: list[dict[str, Any]]) -> dict[str, Any]:
     return {"pareto_front": front, "cheapest": next(meeting, None)}
 
 
-# --- Whether each varied key reaches the result, told by running a trial with the key changed and nothing else.
+# --- Whether each varied key affects the result. A trial is run with that key changed and nothing else.
 
 
 Record = dict[str, Any]
@@ -131,7 +131,7 @@ class Contrast(NamedTuple):
 
 
 def fingerprint(*parts: Any) -> str:
-    """Of the arrays and values in some dataclasses."""
+    """A short hash of the arrays and values in some dataclasses."""
     digest = hashlib.sha256()
     for value in _leaves(parts):
         digest.update(np.ascontiguousarray(value).data if isinstance(value, np.ndarray) else repr(value).encode())
@@ -154,7 +154,7 @@ def cases_text(cases: set[int]) -> str:
 
 
 def idle_key_warnings(contrasts: list[Contrast], cases: int, first_trial: Callable[[int], Record | None]) -> list[str]:
-    """`first_trial` gives the record of trial 0 of a case or a probe."""
+    """Warns of varied keys that have no effect. `first_trial` gives the record of trial 0 of a case or a probe."""
     verdicts: dict[str, list[tuple[str, Contrast]]] = defaultdict(list)
     for contrast in contrasts:
         one = first_trial(contrast.case)
@@ -170,7 +170,7 @@ def idle_key_warnings(contrasts: list[Contrast], cases: int, first_trial: Callab
                 f"study: {key} is varied, but has no effect on the result: changing it alone leaves trial 0 as it was, "
                 f"in {cases_text(tried)}. Check that its feature is on, and that a filter uses it."
             )
-        elif kinds <= {"none", "told"} and not key.startswith("assumptions"):
+        elif kinds <= {"none", "told"} and not key.startswith(("assumptions", "integrity")):
             messages.append(
                 f"study: {key} is varied, but has no effect on the simulated clocks or measurements. "
                 "It changes only what the filters are told."
@@ -179,7 +179,7 @@ def idle_key_warnings(contrasts: list[Contrast], cases: int, first_trial: Callab
 
 
 def _verdict(one: Record, other: Record) -> str:
-    if _same(one["filters"], other["filters"]):
+    if _same(one["filters"], other["filters"]) and one.get("integrity") == other.get("integrity"):
         return "none"
     return "told" if one["world"] == other["world"] and one["told"] != other["told"] else "result"
 
@@ -217,15 +217,15 @@ class Plan:
     probes: list[Scenario]  # trial 0 of a case with one key changed, numbered on from the cases
     contrasts: list[Contrast]
     warnings: list[str]
-    records: list[str]  # what was understood of each clock record
+    records: list[str]  # a description of how each clock record was read
     trial_bytes: float  # the memory that the largest trial needs
 
     def quantiles(self, trial: int) -> dict[str, float]:
-        """Where in its distribution each drawn key falls. It is the same in every case."""
+        """The quantile of each drawn key in this trial. It is the same in every case."""
         return {key: float(_quantiles(self.seed, key, trial, 1)[0]) for key in self.study.draw}
 
     def all_quantiles(self, key: str) -> Floats:
-        """(trial,) the same for one key."""
+        """(trial,) the quantiles of one drawn key."""
         return _quantiles(self.seed, key, 0, self.study.trials)
 
     def draws(self, trial: int) -> dict[str, Any]:
@@ -240,7 +240,7 @@ class Plan:
         return f"case {case}, trial {trial}" if case < len(self.cases) else "a check of a varied key"
 
     def find_case(self, word: str) -> int:
-        """By number, or by name if only one case has it."""
+        """The index of the case with this number, or with this name if only one case has it."""
         named = [index for index, case in enumerate(self.cases) if case.name == word]
         if len(named) == 1:
             return named[0]
@@ -324,7 +324,7 @@ def _uncalibrated(checked: list[tuple[int, Scenario]]) -> list[str]:
 
 
 def _with_contrasts(plan: Plan, base: Scenario, cases: list[Case]) -> Plan:
-    """For each varied key, pairs of scenarios that differ in it alone. A probe is made where no case serves."""
+    """Adds pairs of scenarios that differ in one varied key alone. If no two cases do, it adds a probe scenario."""
     study = plan.study
     contrasts = []
     probes = list[Scenario]()

@@ -19,6 +19,7 @@ from estimator.assumptions import FaultMode
 from estimator.observations import Observations
 from igps_sim.scenario.faults import Anomaly, Integrity
 from igps_sim.scenario.schema import Scenario
+from igps_sim.scoring.alerts import components_of
 from igps_sim.scoring.errors import KINDS
 from igps_sim.scoring.integrity import Protected
 from igps_sim.streams import Streams
@@ -55,21 +56,6 @@ def fault_sizes(mode: FaultMode, count: int) -> list[tuple[float, float]]:
     return [(float(f"{step:.6g}"), float(f"{ramp:.6g}")) for step, ramp in np.broadcast(*axes)]
 
 
-def _components(part: str, observations: Observations) -> list[dict[str, str]]:
-    """Each as the keys of an anomaly that name it."""
-    svs, links = observations.satellites, observations.crosslinks
-    if part == "station":
-        return [{"station": name} for name in observations.stations]
-    if part == "link":
-        ends = {
-            tuple(sorted(pair)) for pair in zip(links.satellite_a.tolist(), links.satellite_b.tolist(), strict=True)
-        }
-        return [{"sv_a": svs[a], "sv_b": svs[b]} for a, b in sorted(ends)]
-    if part == "receiver":
-        return [{"sv": svs[index]} for index in observations.onboard.satellite] if observations.onboard else []
-    return [{"sv": sv} for sv in svs]
-
-
 def injections(scenario: Scenario, observations: Observations) -> Iterator[Injection]:
     """A fault's sizes share its component, time and sign, and so do the cases of a study where they can.
 
@@ -79,9 +65,9 @@ def injections(scenario: Scenario, observations: Observations) -> Iterator[Injec
         return
     is_broadcast = KINDS[scenario.requirement_on].needs_broadcast
     first = scenario.first_broadcast_epoch if is_broadcast else scenario.first_scored_epoch
-    references = len(_components("station", observations) + _components("receiver", observations))
+    references = len(components_of("station", observations) + components_of("receiver", observations))
     for number, mode in enumerate(scenario.integrity.faults):
-        components = [{}] if mode.together else _components(mode.part, observations)
+        components = [{}] if mode.together else components_of(mode.part, observations)
         if not (components and mode.per_hour):
             continue
         which, when, sign = Streams(scenario.seed, scenario.trial).of("injected fault", str(number)).random(3).tolist()

@@ -21,7 +21,7 @@ from igps_sim.scoring.errors import PooledExceedance, level_limits_ns, pooled_ve
 from igps_sim.streams import shared_generator
 from igps_sim.study.statistics import CONFIDENCE
 
-# --- The values that a search may try. Each has a fixed place, under which its trials are stored on any path.
+# --- The values that a search may try. Each has a fixed index, its place, under which its trials are stored.
 
 
 _SURVEYED = 5  # values tried first, to see the shape of the error
@@ -46,7 +46,7 @@ class Real:
         return list(range(0, _PLACES + 1, _PLACES // (_SURVEYED - 1)))
 
     def between(self, below: int, above: int) -> int | None:
-        """None if the two are as close as the answer needs."""
+        """The midpoint of two places, or None if their values are already within the tolerance."""
         lower = self.value(below)
         upper = self.value(above)
         is_close = upper - lower <= _TOLERANCE * min(max(abs(lower), abs(upper)), self.high - self.low)
@@ -61,7 +61,7 @@ class Real:
 
 @dataclass(frozen=True)
 class Multiples:
-    """Of a grain. The place is the multiple."""
+    """Candidates that are whole multiples of a step, the `grain`. The place of a candidate is its multiple."""
 
     first: int
     last: int
@@ -77,7 +77,7 @@ class Multiples:
         return None if above - below < 2 else round(_along(below, above, 0.5))
 
     def most_tried(self) -> int:
-        """A search is longest if it always goes on in the wider part."""
+        """The most values that a search can try. It is longest if it always continues in the wider interval."""
         places = self.survey()
         count = len(places)
         while True:
@@ -130,7 +130,7 @@ def _grain(base: Scenario, key: str, low: float, high: float, inputs: Inputs) ->
 
 
 def _refused(base: Scenario, key: str, low: float) -> int:
-    """For a range too narrow to be of whole numbers: the key's own fault, if it has one, says more."""
+    """Raises the key's own error if it has one, which says more than that the range holds too few whole numbers."""
     with_values(base, {key: low}, "study.solve")
     return 1
 
@@ -138,7 +138,7 @@ def _refused(base: Scenario, key: str, low: float) -> int:
 # --- What is known of the judged error at one value of the key.
 
 
-BOUND_TOLERANCE = 0.05  # to which refining its nodes holds a bound
+BOUND_TOLERANCE = 0.05  # the relative accuracy to which a covariance bound is refined
 
 
 class Evaluation(NamedTuple):
@@ -150,7 +150,7 @@ class Evaluation(NamedTuple):
 
 
 def from_trials(scenario: Scenario, records: list[dict[str, Any]], label: str) -> Evaluation:
-    """The errors of all trials, pooled. The largest error has no interval: it grows without limit with the trials."""
+    """Pools the errors of all trials. The largest error has no interval, because it grows with the number of trials."""
     share = scenario.requirement_share
     metrics = [each["filters"][label] for each in records]
     digests = [each["exceedances"][label][scenario.requirement_on] for each in records]
@@ -175,13 +175,13 @@ def from_bound(scenario: Scenario, level_ns: float) -> Evaluation:
 # --- A survey of the range, bisection where the verdict changes, and what the values tried then show.
 
 
-_NOTABLE = 0.03  # a smaller change of the error is no turn
+_NOTABLE = 0.03  # a smaller relative change of the error does not count as a rise or a fall
 
 Tried = dict[int, Evaluation]  # by place
 
 
 def search(candidates: Candidates, try_places: Callable[[list[int]], Tried]) -> Tried:
-    """In rising order. It stops early if `try_places` leaves out a place, as it does where a trial fails."""
+    """Returns the evaluations in rising order. It stops early if `try_places` omits a place because a trial failed."""
     wanted = candidates.survey()
     tried: Tried = {}
     while wanted:
@@ -197,7 +197,7 @@ def _crossings(tried: Tried) -> list[tuple[int, int]]:
 
 
 def solution_of(candidates: Candidates, tried: Tried, is_whole: bool) -> dict[str, Any]:
-    """For summary.json. `is_whole` is false if the search was cut short, and then no value is given."""
+    """The solution for summary.json. If the search was cut short, `is_whole` is false and no value is given."""
     crossings = _crossings(tried)
     found: dict[str, Any] = {"value": None, "interval": None, "met": None}
     if not is_whole:
@@ -230,7 +230,7 @@ def _described(value: float, evidence: Evaluation) -> dict[str, Any]:
 
 
 def _interval(candidates: Candidates, tried: Tried, crossing: tuple[int, int]) -> list[float] | None:
-    """From where each limit of the error crosses the requirement. It reaches an end of the range if one does not."""
+    """The values at which the error's confidence limits cross the requirement, or else the ends of the range."""
     one = tried[crossing[0]]
     if any(each.limits_ns is None for each in tried.values()):
         return None

@@ -34,7 +34,7 @@ class Mean:
         self.squares += change * (value - self.mean)
 
     def summary(self) -> dict[str, Any]:
-        """The interval is Student's, and needs two trials."""
+        """The mean with Student's confidence interval, which needs at least two trials."""
         if self.count < 2:
             return {"trials": self.count, "mean": self.mean if self.count else None, "sd": None, "interval": None}
         sd = math.sqrt(self.squares / (self.count - 1))
@@ -43,7 +43,7 @@ class Mean:
 
 
 def proportion(successes: int, count: int) -> dict[str, Any]:
-    """With the Clopper–Pearson interval, which never claims certainty from a few trials."""
+    """A proportion with its Clopper–Pearson interval, which is valid for any number of trials."""
     if not count:
         return {"trials": 0, "mean": None, "interval": None}
     low = float(betaincinv(successes, count - successes + 1, _TAIL)) if successes else 0.0
@@ -58,7 +58,10 @@ Entry = tuple[int, str]  # a case and a filter
 
 
 def rankings(errors_ns: Mapping[Entry, Floats]) -> list[dict[str, Any]]:
-    """From each entry's error by trial, NaN where it failed. One ranking a filter, if every case has the same ones."""
+    """Ranks the entries by their mean error.
+
+    A failed trial is NaN. If all cases have the same filters, each filter has a ranking of its own.
+    """
     cases = dict.fromkeys(case for case, _ in errors_ns)
     labels = dict.fromkeys(label for _, label in errors_ns)
     groups = [list(errors_ns)]
@@ -69,7 +72,7 @@ def rankings(errors_ns: Mapping[Entry, Floats]) -> list[dict[str, Any]]:
 
 
 def _ranking(errors_ns: dict[Entry, Floats]) -> dict[str, Any]:
-    """The lead counts only if it is significant over every other, which also allows for having picked the winner."""
+    """A lead counts only if it is significant over every other entry. That allows for having selected the best."""
     best, *others = sorted(errors_ns, key=lambda entry: np.nanmean(errors_ns[entry]))
     behind = []
     for case, label in others:
@@ -112,7 +115,7 @@ class Drawn(NamedTuple):
 
 
 def sensitivity(drawn: Mapping[str, Drawn], errors_ns: Floats) -> dict[str, Any]:
-    """For summary.json. `errors_ns` is (trial,), and NaN where a trial failed. Keys are in falling order of index."""
+    """The Sobol indices for summary.json, largest first. `errors_ns` is (trial,), and NaN where a trial failed."""
     ran = np.isfinite(errors_ns)
     count = int(ran.sum())
     errors_ns = errors_ns[ran]
@@ -156,7 +159,7 @@ def _terms(drawn: Mapping[str, Drawn], degree: int) -> int:
 
 
 def _chosen_bases(drawn: list[Drawn], highest: int, errors_ns: Floats) -> list[Floats]:
-    """Starts from the highest degree that the trials allow, and cuts each key's to the one with the least BIC.
+    """Starts from the highest degree that the trials allow, and lowers each key's degree to minimise the BIC.
 
     Too low a degree would miss a sharp effect, and too high a one would widen every interval.
     """
@@ -164,7 +167,7 @@ def _chosen_bases(drawn: list[Drawn], highest: int, errors_ns: Floats) -> list[F
     bases = [_basis(each.quantiles, each.choices, highest) for each in drawn]
 
     def criterion(columns: list[Floats]) -> float:
-        """With the unbiased residual variance, since there may be few trials for each term."""
+        """The BIC, exponentiated. It uses the unbiased variance, because there may be few trials for each term."""
         design = np.column_stack([np.ones(count), *columns])
         residuals_ns = errors_ns - design @ np.linalg.lstsq(design, errors_ns)[0]
         return float(residuals_ns @ residuals_ns / (count - design.shape[1]) * count ** (design.shape[1] / count))
@@ -178,7 +181,7 @@ def _chosen_bases(drawn: list[Drawn], highest: int, errors_ns: Floats) -> list[F
 
 
 def _basis(quantiles: Floats, choices: int, degree: int) -> Floats:
-    """(trial, term) with zero mean and unit variance, and uncorrelated, for a quantile that is uniform."""
+    """(trial, term) basis functions that are orthonormal and have zero mean for a uniform quantile."""
     if choices:
         return math.sqrt(choices) * helmert(choices).T[(quantiles * choices).astype(int)]
     legendre = np.polynomial.legendre.legvander(2.0 * quantiles - 1.0, degree)

@@ -32,12 +32,12 @@ _SV = "80"
 
 
 def is_by_first_release(scenario_data: dict[str, Any]) -> bool:
-    """It wrote an override for SV 80 into every scenario, and had no key `built_in`."""
+    """Release 0.1.0 wrote an override for SV 80 into every scenario, and had no key `built_in`."""
     return "built_in" not in scenario_data["clocks"]["overrides"].get(_SV, {"built_in": False})
 
 
 def with_former_sv_80(scenario: Scenario, begun: Scenario) -> Scenario:
-    """`scenario` as that release understood it, so that the trials to come are like those that are stored."""
+    """The scenario as release 0.1.0 understood it, so that new trials match the stored ones."""
     built_in = UNSTABLE_SV[_SV]
     spelt_out = built_in.model_copy(update={"built_in": False})
     own = scenario.clocks.overrides.get(_SV)
@@ -58,7 +58,7 @@ def _without_sv(scenario: Scenario) -> dict[str, Any]:
 
 
 def overrides_in_force(data: dict[str, Any]) -> dict[str, Any]:
-    """Of a scenario with every key: what each override sets, less the one for an SV 80 that is not there."""
+    """The keys that each clock override sets. An override for SV 80 is left out if there is no such satellite."""
     given = {
         sv: {key: value for key, value in own.items() if value is not None and key != "built_in"}
         for sv, own in data["clocks"]["overrides"].items()
@@ -67,7 +67,7 @@ def overrides_in_force(data: dict[str, Any]) -> dict[str, Any]:
 
 
 def without_former_defaults(data: Any, key: str = "") -> Any:
-    """It stored a record's interval as 1 s where none was given."""
+    """Removes the interval of 1 s that release 0.1.0 stored for a clock record that gave none."""
     if not isinstance(data, dict):
         return data
     if key == "record" and data.get("interval_s") == 1.0:
@@ -96,7 +96,7 @@ _MALFORMED = (AttributeError, KeyError, TypeError, ValidationError)
 
 
 def as_begun(scenario: Scenario, out: Path) -> Scenario:
-    """The scenario, with what has changed in its defaults since the study in `out` began."""
+    """The scenario with the defaults that applied when the study in `out` began."""
     with suppress(*_MALFORMED):  # TrialStore says what is wrong with it
         if _is_begun_by_first_release(out):
             return with_former_sv_80(scenario, Scenario.model_validate(_read(out / IDENTITY_FILE)["scenario"]))
@@ -199,7 +199,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _design(scenario_data: dict[str, Any]) -> dict[str, Any]:
-    """All that decides a trial's result: everything but how many there are, and the prices."""
+    """The keys that determine a trial's result, which are all except the number of trials and the prices."""
     data = Scenario.model_validate(scenario_data).model_dump(mode="json", exclude={"format_version", "trial"})
     data = without_former_defaults(data)
     study = data["study"]
@@ -228,7 +228,7 @@ Progress = Callable[[int, int], None]  # trials done, and in all
 
 
 class TrialRunner:
-    """Its cluster starts with the first trial that is missing, and lasts until `close`."""
+    """Runs the missing trials. Its cluster starts when the first one is needed, and lasts until `close`."""
 
     def __init__(self, workers: int | None, scheduler: str | None) -> None:
         self._workers = workers
@@ -269,7 +269,7 @@ class TrialRunner:
             )
 
     def _warn(self, case: int, record: dict[str, Any]) -> None:
-        """Now, and for all cases at the end."""
+        """Gives a trial's new warnings at once. The summary repeats them for all cases at the end."""
         for message in sorted(set(record.get("warnings", [])) - self._said):
             self._said.add(message)
             warn(f"study, case {case}: {message}")
@@ -294,7 +294,7 @@ def _missing(plan: Plan, store: TrialStore) -> Iterator[tuple[int, int]]:
 
 
 def _refuse_other_code(plan: Plan, record: dict[str, Any]) -> None:
-    """A worker may have joined late, or have been running since before an edit."""
+    """Refuses a record from other code. A worker may have joined late, or have started before an edit."""
     if record.get("version", __version__) != __version__:
         raise InputError(
             f"a worker has igps-sim {record['version']}, not {__version__}. Upgrade it, and run this again."

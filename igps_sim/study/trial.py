@@ -68,24 +68,24 @@ def _describe(error: BaseException) -> str:
 
 
 def failure(message: str, retry: bool) -> dict[str, Any]:
-    """`retry` marks a fault that may be the machine's, which resuming the study tries again."""
+    """The record of a failed trial. With `retry`, the machine may be the cause, and a resumed study runs it again."""
     return {"error": message, "retry": retry}
 
 
 def _blame(errors: list[BaseException]) -> dict[str, bool]:
-    """A fault that is surely the machine's is no result at all."""
+    """Whether the machine may have caused these errors. If it surely did, the trial is not stored."""
     causes = [cause for error in errors for cause in causes_of(error)]
     surely = any(isinstance(each, OSError) and each.errno in _MACHINE_ERRNOS for each in causes)
     perhaps = any(isinstance(each, OSError | MemoryError | ImportError) for each in causes)
     return {"retry": perhaps} | ({"machine": True} if surely else {})
 
 
-# What a worker loaded, which a later edit of the files does not change.
+# The digest of the code that a worker has loaded. A later edit of the files does not change it.
 _loaded_digest = cache(installed_digest)
 
 
 def run_trial(plan: Plan, case: int, trial: int) -> dict[str, Any]:
-    # Both stay in force: on a worker with several threads, restoring them would reach into other trials.
+    # Neither setting is restored, because on a worker with several threads that would affect other trials.
     one_blas_thread()
     warnings.simplefilter("ignore", InputWarning)
     try:
@@ -240,7 +240,7 @@ def connect(workers: int | None, scheduler: str | None, trials: int, trial_bytes
 
 @contextmanager
 def _without_logged_tracebacks() -> Iterator[None]:
-    """Dask logs each failed attempt to reach its scheduler. The failure itself reaches us as an exception."""
+    """Hides Dask's log of each failed attempt to reach its scheduler. The failure is raised as an exception anyway."""
 
     def is_plain(record: logging.LogRecord) -> bool:
         return not record.exc_info
@@ -254,7 +254,7 @@ def _without_logged_tracebacks() -> Iterator[None]:
 
 @contextmanager
 def _reporting_loss(client: Any) -> Iterator[None]:
-    """Any call to the cluster may be the one that finds it gone, and each fails with an error of its own."""
+    """Gives one clear error for a lost cluster. Any call may find it gone, and each raises a different exception."""
     address = client.scheduler.address
     try:
         yield
@@ -272,7 +272,7 @@ def _report_compiling(dask_worker: Any) -> None:
 
 @contextmanager
 def _environment_restored() -> Iterator[None]:
-    """Dask hands workers their variables by setting them in this process, each time that it starts one."""
+    """Restores the environment, which Dask changes in this process each time that it starts a worker."""
     before = dict(os.environ)
     try:
         yield
@@ -326,7 +326,7 @@ def map_trials(client: Any, plan: Plan, wanted: Iterator[Job]) -> Iterator[tuple
 
 
 def _finished(client: Any, plan: Plan, wanted: Iterator[Job]) -> Iterator[tuple[Job, dict[str, Any] | None]]:
-    """The record is None if the trial's workers died."""
+    """Yields each job with its record as it finishes. The record is None if the trial's worker died."""
     # A task, unlike scattered data, can be made again when the worker that held it dies.
     shared = client.submit(_Parcel(plan).open, pure=False)
     running: dict[Any, Job] = {}

@@ -34,7 +34,7 @@ _RATE_AGE_S = 900.0
 
 
 class Quality(NamedTuple):
-    """What a broadcast says of itself. None of it is truth."""
+    """The quality indicators that are broadcast with a correction. None of them depends on the truth."""
 
     usable: Flags  # (epoch, satellite)
     sigma_ns: Floats  # (epoch, satellite) the filter's, when the correction was made
@@ -42,21 +42,21 @@ class Quality(NamedTuple):
 
 
 class Coverage(NamedTuple):
-    """Shares of the places and times that have a satellite in view."""
+    """Fractions of the places and times that have a satellite in view."""
 
     from_any: float | None
     from_highest: float | None
 
 
 def _made_at(scenario: Scenario) -> Ints:
-    """(epoch,) when the correction in use was made. Until one is old enough, the first serves."""
+    """(epoch,) the epoch at which the correction in use was computed. The first serves until another is due."""
     return np.maximum(np.arange(scenario.epochs) - scenario.correction_age_epochs, 0)
 
 
 def broadcast_error_ns(scenario: Scenario, truth: Truth, estimates: Estimates) -> Floats:
-    """(epoch, satellite) of the estimate made a correction's age before, run forward by its rate if it has one.
+    """(epoch, satellite) the error of the correction in use: an old estimate, extrapolated by its rate if it has one.
 
-    Adjustments made since are in the error, unless they were announced.
+    Adjustments made since that estimate are part of the error, unless they were announced.
     """
     time_s = np.arange(scenario.epochs) * float(scenario.step_s)
     made = _made_at(scenario)
@@ -75,7 +75,7 @@ def broadcast_error_ns(scenario: Scenario, truth: Truth, estimates: Estimates) -
 
 
 def broadcast_usable(scenario: Scenario, estimates: Estimates) -> Flags:
-    """(epoch, satellite). A flag reaches users at once, and a correction made under one is never used."""
+    """(epoch, satellite) flags. A warning reaches users at once, and a correction computed during one is never used."""
     made = _made_at(scenario)
     usable = estimates.sigma_ns[made] < UNTIED_NS
     return usable if estimates.usable is None else usable & estimates.usable & estimates.usable[made]
@@ -92,14 +92,14 @@ def _noise_of(clock: Assumptions) -> ClockNoise:
     return ClockNoise(clock.clock_white_adev_1s, clock.clock_flicker_adev, clock.clock_random_walk_adev_1000s)
 
 
-def _ageing_ns(told: Assumptions, age_s: float, has_rate: bool) -> float:
-    """By the definition of the Allan variance, a line through the last τ misses the next by √2 τ σ_y(τ)."""
+def _ageing_ns(assumed: Assumptions, age_s: float, has_rate: bool) -> float:
+    """The σ of a correction's ageing. Extrapolating the last τ over the next τ has an error of √2 τ σ_y(τ)."""
     if not age_s:
         return 0.0
     frequencies = [
-        np.sqrt(2.0) * _noise_of(told).adev(np.array(age_s)),
-        told.clock_drift_per_day * age_s / DAY_S / 2.0,
-        0.0 if has_rate else told.clock_frequency_offset,
+        np.sqrt(2.0) * _noise_of(assumed).adev(np.array(age_s)),
+        assumed.clock_drift_per_day * age_s / DAY_S / 2.0,
+        0.0 if has_rate else assumed.clock_frequency_offset,
     ]
     return 1e9 * age_s * float(np.linalg.norm(frequencies))
 
@@ -162,7 +162,7 @@ def broadcast_level_ns(
 
 
 def views_of(scenario: Scenario, geometry: Geometry) -> UserViews:
-    """The geometry's, unless a fault silences a satellite."""
+    """The satellites that users see, without any that a fault has silenced."""
     heard = transmitting(scenario, geometry)
     if heard.all():
         return geometry.users
@@ -204,7 +204,7 @@ class Positioning:
     ranging_error_m: float
     clock_part_m: float
     orbit_part_m: float
-    between_satellites_m: float  # without the clock error that all share, which a position does not feel
+    between_satellites_m: float  # without the clock error that all share, which does not affect a position
     radial_weight: float  # the fleet's mean w_R
     transverse_weight: float  # and w_AC
     position_error_m: Floats  # (time, latitude, longitude) in three dimensions; NaN with under four satellites
@@ -216,7 +216,7 @@ class Positioning:
         return float(np.isfinite(self.position_error_m).mean())
 
     def position_level_m(self, share: float) -> float | None:
-        """The size within which this share of the fixes lie."""
+        """The position error that this fraction of the fixes does not exceed."""
         return float(np.nanquantile(self.position_error_m, share)) if self.fix_share else None
 
     def summary(self) -> dict[str, Any]:
@@ -247,7 +247,9 @@ def radial_weight(radius_m: Floats, mask_deg: float) -> Floats:
 def positioning(
     scenario: Scenario, geometry: Geometry, orbit_error_m: Floats, broadcast_error_ns: Floats, usable: Flags
 ) -> Positioning | None:
-    """After Montenbruck et al. (2018), with R, A and C the orbit's error and δt the clock's:
+    """The signal-in-space range error (SISRE), and the position error that follows from it.
+
+    After Montenbruck et al. (2018), with the orbit errors R, A and C and the clock error δt:
 
         ranging error² = (w_R R − c δt)² + w_AC² (A² + C²)        w_AC² = (1 − w_R²) / 2
 
@@ -294,7 +296,7 @@ def map_places() -> Floats:
 def _fix_errors_m(
     scenario: Scenario, geometry: Geometry, epoch: int, orbit_error_m: Floats, clock_error_m: Floats, usable: Flags
 ) -> Floats:
-    """(cell,) of a least-squares fix from one epoch's ranges, on a spherical Earth.
+    """(cell,) the error of a least-squares fix from one epoch's ranges, on a spherical Earth.
 
     With e the line of sight, a range is wrong by δρ = c δt − e·δr. The fix is wrong by (GᵀG)⁻¹ Gᵀ δρ, where each
     satellite in view gives G a row (−e, 1).

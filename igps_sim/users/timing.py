@@ -72,18 +72,18 @@ MASKS = {
 
 
 def limit_ns(segments: tuple[Segment, ...], tau_s: Floats) -> Floats:
-    """Infinite beyond the last segment, where the standard sets none."""
+    """The mask's limit at each τ. It is infinite beyond the last segment, where the standard sets none."""
     applies = [tau_s <= each.until_s for each in segments]
     return np.select(applies, [each.offset_ns + each.slope_ns_per_s * tau_s for each in segments], np.inf)
 
 
 def corners_s() -> list[float]:
-    """Where some mask bends. A curve that bends the other way comes nearest to it there."""
+    """The τ at which any mask has a corner. A curve often comes nearest to a mask there."""
     ends_s = {each.until_s for mask in MASKS.values() for each in (*mask.mtie, *mask.tdev)}
     return sorted(ends_s - {np.inf})
 
 
-# --- One draw of a timing receiver's world: its oscillator, its sky, and what its channels measure.
+# --- The simulation of a timing receiver: its oscillator, the satellites in view, and its measurements.
 
 
 CHANNELS = 12
@@ -98,7 +98,7 @@ class _Oscillator(NamedTuple):
 
 @dataclass(frozen=True)
 class Sky:
-    """What does not depend on the filter. Samples are the epochs at which a satellite is in view."""
+    """The part of a receiver's simulation that no filter affects. A sample is one satellite in view at one epoch."""
 
     clock_ns: Floats  # (epoch,) the receiver's oscillator, running free
     sample: Ints  # (epoch, satellite) the index of each, or IDLE out of view
@@ -136,7 +136,7 @@ def receiver_design(scenario: Scenario, receiver: Receiver, geometry: Geometry) 
 
 
 def simulate_sky(scenario: Scenario, receiver: Receiver, geometry: Geometry, orbit_errors: OrbitErrors) -> Sky:
-    """`orbit_errors` are those of the broadcast ephemeris."""
+    """Draws the receiver's clock and measurement errors. `orbit_errors` are those of the broadcast ephemeris."""
     streams = Streams(scenario.seed, scenario.trial)
     budget = scenario.downlinks
     place = receiver.place
@@ -152,7 +152,7 @@ def simulate_sky(scenario: Scenario, receiver: Receiver, geometry: Geometry, orb
     sine = sines[seen]
     towards_axes = np.einsum("si,sai->sa", sight[seen], orbit_axes(position_m[seen], velocity[seen]))
 
-    # Draws go by site, and are made for every epoch: two oscillators, or two masks, can then be compared in pairs.
+    # The draws depend only on the site and the epoch, so two oscillators or elevation masks see the same errors.
     of_pass = np.empty((2, len(sine)))
     white = np.empty(len(sine))
     for index in np.unique(satellite):
@@ -190,7 +190,7 @@ def _free_clock_ns(own: _Oscillator, geometry: Geometry, generator: np.random.Ge
 
 
 def measure(sky: Sky, broadcast_error_ns: Floats, quality: Quality, first_epoch: int) -> ReceiverMeasurements:
-    """From `first_epoch` on. A pseudorange less the modelled range, with the broadcast correction applied."""
+    """The measurements from `first_epoch` on: pseudorange minus modelled range, with the broadcast correction."""
     wanted = (sky.sample != IDLE) & quality.usable
     satellite = _assign_channels(sky, wanted, first_epoch)
     row, channel = np.nonzero(satellite != IDLE)
@@ -212,7 +212,7 @@ def measure(sky: Sky, broadcast_error_ns: Floats, quality: Quality, first_epoch:
 
 
 def _assign_channels(sky: Sky, wanted: Flags, first_epoch: int) -> Ints:
-    """(epoch from the first, channel). A channel keeps its satellite, and a free one takes the highest that is left."""
+    """(epoch from the first, channel) the tracked satellites. A free channel takes the highest untracked one."""
     channels = int(np.clip(wanted[first_epoch:].sum(axis=1).max(), 1, CHANNELS))
     satellite = np.full((len(wanted) - first_epoch, channels), IDLE)
     held = [IDLE] * channels
@@ -228,7 +228,7 @@ def _assign_channels(sky: Sky, wanted: Flags, first_epoch: int) -> Ints:
 # --- A timing receiver's output, judged as a timing service is.
 
 
-TAUS_IN_A_RECORD = 12  # that a TDEV needs
+TAUS_IN_A_RECORD = 12  # a TDEV at τ needs a record of 12 τ
 GPS_CODE_CELLS = 2 * 1023  # of half a chip
 _CELL_NS = 1e6 / GPS_CODE_CELLS  # the C/A code repeats every millisecond
 
@@ -259,10 +259,10 @@ class Timing:
     __repr__ = brief_repr
 
     def protection_ns(self, broadcast_level_ns: Floats, sigmas: float, step_s: float) -> Floats:
-        """(epoch,) a multiple of its σ, plus the largest level among the corrections that it has used of late.
+        """(epoch,) a multiple of the receiver's σ, plus the largest level among its recent corrections.
 
-        Its filter takes the errors of corrections as independent, and averages them. They may all be alike, and a mean
-        of them is then as wrong as they are. While it coasts, it keeps the error of the last ones.
+        The receiver's filter assumes that the errors of the corrections are independent. If they are all alike, their
+        mean is as wrong as each of them. While the receiver coasts, it keeps the error of the last corrections.
         """
         own = slice(len(self.error_ns) - len(self.sigma_ns), None)
         tracked = self.satellite != IDLE
@@ -274,7 +274,7 @@ class Timing:
         return level_ns
 
     def over_mask(self, name: str) -> dict[str, float]:
-        """The largest ratio to each of a mask's limits, of those that the run supports."""
+        """The largest ratio of the time error, MTIE and TDEV to the mask, over the τ that the run supports."""
         mask = MASKS[name]
         ratios = {"time error": self.largest_ns / mask.largest_error_ns}
         for text, curve, segments in (("MTIE", self.mtie, mask.mtie), ("TDEV", self.tdev, mask.tdev)):
@@ -306,7 +306,7 @@ def code_cells(error_ns: float) -> int:
 
 
 def receive(scenario: Scenario, sky: Sky, design: Design, broadcast_error_ns: Floats, quality: Quality) -> Timing:
-    """It starts on the corrections made halfway through settling, so that no cold start is scored."""
+    """Runs one receiver. It is switched on halfway through settling, so that its cold start is not scored."""
     switched_on = scenario.first_scored_epoch // 2 + scenario.correction_age_epochs
     measured = measure(sky, broadcast_error_ns, quality, switched_on)
     error_ns = np.full(scenario.epochs, np.nan)
@@ -333,7 +333,7 @@ def receive(scenario: Scenario, sky: Sky, design: Design, broadcast_error_ns: Fl
 
 
 def _spans(longest: int, step_s: float) -> Ints:
-    """In epochs, with the longest, a day, and the masks' corners."""
+    """The averaging times in epochs. They include the longest possible one, a day, and the corners of the masks."""
     named = [int(tau_s / step_s) for tau_s in (*corners_s(), 86400.0)]
     spans = np.union1d(decade_spans(longest), [*named, longest])
     return spans[(spans >= 1) & (spans <= longest)]
@@ -344,7 +344,7 @@ def _spans(longest: int, step_s: float) -> Ints:
 
 @dataclass(frozen=True)
 class Service:
-    """Empty unless the scenario asks, and for a filter that is not real time."""
+    """What users get from one filter. It is empty unless the scenario asks for it and the filter works in real time."""
 
     receivers: dict[str, Timing] = field(default_factory=dict)
     positioning: Positioning | None = None
