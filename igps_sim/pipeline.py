@@ -19,7 +19,7 @@ from estimator.support.errors import warn
 from estimator.support.timescale import utc_text
 from igps_sim.clocks.records.replay import summarise_records
 from igps_sim.clocks.satellites import AppliedAdjustments
-from igps_sim.covariance.holdover import loss_caveats
+from igps_sim.covariance.bound import loss_caveats
 from igps_sim.estimation import design_assumptions, filter_of, is_real_time, steering_choice
 from igps_sim.geometry.availability import availability_of, is_loss_unscored, orbits_outgrow
 from igps_sim.geometry.layout import Geometry, geometry_of

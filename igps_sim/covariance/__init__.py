@@ -1,1 +1,1 @@
-"""Covariance analysis: what the best linear estimator would reach, from the error budget alone and with no trials."""
+"""Covariance analysis: the accuracy of the best linear estimator, computed from the error budget without trials."""

@@ -1,4 +1,4 @@
-"""From a scenario to a linear system on given nodes, and from that to the bound."""
+"""Builds the linear system of a scenario, and computes the covariance lower bound from it."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -10,26 +10,22 @@ from estimator.support import limits
 from estimator.support.arrays import Floats
 from estimator.support.errors import InputError
 from igps_sim.clocks.satellites import clocks_of
-from igps_sim.covariance.linear.nodes import Nodes
-from igps_sim.covariance.linear.recursion import Recursion, Variances
-from igps_sim.covariance.linear.sources import ErrorSource
-from igps_sim.covariance.linear.system import SatelliteTerm, System
-from igps_sim.covariance.model.adjustments import Steps, Timetable, timetable_of
-from igps_sim.covariance.model.clock_states import clock_states
-from igps_sim.covariance.model.ground_rows import Site, add_downlinks, sites_of
-from igps_sim.covariance.model.omissions import omissions
-from igps_sim.covariance.model.satellites import add_satellites, clock_kinds, jump_densities
-from igps_sim.covariance.model.space_rows import add_crosslinks, add_onboard
-from igps_sim.covariance.model.tracking import Share, Tracking
-from igps_sim.geometry.availability import availability_of, longest_loss
+from igps_sim.covariance.adjustments import Steps, Timetable, timetable_of
+from igps_sim.covariance.clocks import add_satellites, clock_kinds, clock_states, jump_densities
+from igps_sim.covariance.downlinks import Site, add_downlinks, sites_of
+from igps_sim.covariance.links import Tracking, add_crosslinks, add_onboard
+from igps_sim.covariance.recursion import Recursion, Variances
+from igps_sim.covariance.system import ErrorSource, Nodes, SatelliteTerm, System
+from igps_sim.geometry.availability import Availability, availability_of, is_loss_unscored, longest_loss, orbits_outgrow
 from igps_sim.geometry.layout import Geometry
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
+from igps_sim.simulation.world import anomalies_in_force
 
 _WIDEST_SPACING_S = 600.0  # about a pass in low orbit
 _FEWEST_NODES_AN_ORBIT = 10  # to follow the links' errors, which have a term four times an orbit
 _FEWEST_NODES = 72
-_ROWS_A_PREDICTION = 50  # that cost as much to take in
+_ROWS_A_PREDICTION = 50  # one prediction costs as much as an update with this many rows
 AS_GIVEN = np.ones(len(ErrorSource))
 
 
@@ -40,8 +36,8 @@ class Bound:
     bound_2sigma_ns: float  # over the scored epochs
     time_s: Floats = field(repr=False)
     by_time_2sigma_ns: Floats = field(repr=False)
-    left_out: tuple[str, ...]  # a sentence for each thing in the scenario that it does not follow
-    resolved: bool = True  # false if its nodes are too far apart to hold it to 5 %; `left_out` then says so
+    left_out: tuple[str, ...]  # a sentence for each part of the scenario that the analysis does not model
+    resolved: bool = True  # false if the nodes are too far apart for an accuracy of 5 %; `left_out` then says so
     # The next four are None in a budget that an earlier release stored, and the last two if no reference is lost.
     worst_time_s: float | None = None  # the scored time at which it is largest
     worst_2sigma_ns: float | None = None
@@ -50,7 +46,7 @@ class Bound:
     _variances_ns2: Floats = field(default_factory=lambda: np.zeros((0, 0)), repr=False)  # (time, satellite)
 
     def _of(self, time_s: Floats, variances_ns2: Floats, scored_s: Floats) -> "Bound":
-        """With other variances (time, satellite), which run straight between their times. `scored_s` is (epoch,)."""
+        """The bound for other variances, (time, satellite), interpolated linearly to the scored times, (epoch,)."""
         # In a world with no errors, rounding may leave them below zero.
         mean_ns2 = np.maximum(variances_ns2.mean(axis=1), 0.0)
         scored_ns2 = np.interp(scored_s, time_s, mean_ns2)
@@ -69,12 +65,12 @@ class Bound:
 
 class Solution(NamedTuple):
     bound: Bound
-    roughness: float  # the share of the variance that comes or goes between two nodes
-    parts_ns2: Floats  # (source,) of the variance that was divided; empty if none was
+    roughness: float  # the fraction of the variance by which it changes between two nodes
+    parts_ns2: Floats  # (source,) each source's contribution to the variance; empty unless from `divide`
 
 
 def widest_nodes(scenario: Scenario, geometry: Geometry, loss: slice | None) -> Nodes:
-    """With a node on each side of the end of a `loss` of the reference, and one at the last epoch before it."""
+    """The coarsest nodes. A `loss` of the reference gets one just before it starts, and one on each side of its end."""
     epochs = len(geometry.time_s)
     widest_s = min(_WIDEST_SPACING_S, geometry.period_s.min() / _FEWEST_NODES_AN_ORBIT)
     marks = tuple(each for each in (loss.start - 1, loss.stop - 1, loss.stop) if each < epochs) if loss else ()
@@ -84,13 +80,13 @@ def widest_nodes(scenario: Scenario, geometry: Geometry, loss: slice | None) -> 
 
 
 def without_link_systematics(scenario: Scenario) -> Scenario:
-    """It has about half the states."""
+    """The scenario without systematic link errors, whose analysis has about half as many states."""
     none = {"in_plane_systematic_ns": 0.0, "cross_plane_systematic_ns": 0.0}
     return scenario.model_copy(update={"crosslinks": scenario.crosslinks.model_copy(update=none)})
 
 
 class Analysis:
-    """The satellites' side is built once, so that it can be tried with many sets of stations."""
+    """The analysis of one scenario. The space segment is built once, and can be reused with many sets of stations."""
 
     def __init__(
         self,
@@ -117,13 +113,9 @@ class Analysis:
         self._timetable = timetable or timetable_of(clocks, list(kinds.values()), geometry, available, inputs)
         self._steps = Steps(self._timetable, nodes, means)
         self._steps.add_to(self._space, self._times.phase)
-        satellites = len(geometry.satellites)
         jumps = jump_densities(scenario.clocks)
-        shares = [
-            Share(clock_states(kind.noise, jumps, nodes.step_s, nodes.spacing_s), len(members) / satellites)
-            for kind, members in kinds.items()
-        ]
-        self._tracking = Tracking(nodes, shares, means, satellites)
+        models = [(clock_states(kind.noise, jumps, nodes.step_s, nodes.spacing_s), len(kinds[kind])) for kind in kinds]
+        self._tracking = Tracking(nodes, models, means)
         self.sites = sites_of(scenario, geometry, available, nodes)
 
     def on(self, nodes: Nodes) -> "Analysis":
@@ -135,7 +127,7 @@ class Analysis:
         return system
 
     def operations(self, sites: list[Site]) -> float:
-        """Roughly how many the bound takes."""
+        """The approximate number of floating-point operations in one forward sweep."""
         system = self.system(sites)
         return float(system.states) ** 2 * (system.rows + _ROWS_A_PREDICTION * len(self.nodes))
 
@@ -143,7 +135,7 @@ class Analysis:
         return self.solve(sites, scale).bound
 
     def solve(self, sites: list[Site] | None = None, scale: Floats = AS_GIVEN) -> Solution:
-        """With other stations, or with each source's variance multiplied by its `scale`."""
+        """Computes the bound, optionally with other stations, or with each source's variance multiplied by `scale`."""
         sites = self.sites if sites is None else sites
         return self._solution(self._recursion(sites).variances(scale), sites, scale)
 
@@ -153,7 +145,7 @@ class Analysis:
         return self._times.signal
 
     def variance_ns2(self, terms: list[SatelliteTerm]) -> Floats:
-        """(node from hour 0, satellite) of the best estimate of another quantity."""
+        """The variance of the best estimate of the sum of these terms, as (node from hour 0, satellite)."""
         shape = (len(terms[0].state), len(self.nodes))
         spread = [
             each if each.factor is None else SatelliteTerm(each.state, np.broadcast_to(each.factor, shape))
@@ -162,7 +154,7 @@ class Analysis:
         return Recursion(self.system(self.sites), spread).variances(AS_GIVEN).updated[self.nodes.in_run]
 
     def divide(self, at_end_of_loss: bool = False) -> Solution:
-        """With each source's part of the mean variance over the scored epochs, or of that at the end of the loss."""
+        """Also gives each source's contribution to the variance: on average when scored, or at the end of the loss."""
         weights = self._weights
         if at_end_of_loss and self.loss:
             weights = (self.nodes.epoch == self.loss.stop - 1).astype(float)
@@ -193,24 +185,111 @@ class Analysis:
         return Solution(bound, roughness=quick_ns2 / scored_ns2 if scored_ns2 else 0.0, parts_ns2=np.zeros(0))
 
     def _between_ns2(self, variances: Variances, sites: list[Site], scale: Floats) -> Floats:
-        """(node, source) the two terms that are too quick for the nodes."""
+        """The variance that is too fast for the nodes, as (node, source): tracking error and unmeasured steps."""
         between_ns2 = self._tracking_ns2(variances, scale)
-        waiting_ns2 = self._steps.correction_ns2([site.points for site in sites], self.scenario.downlinks.noise_ns)
-        between_ns2[:, ErrorSource.ADJUSTMENTS] += scale[ErrorSource.ADJUSTMENTS] * waiting_ns2
+        unmeasured_ns2 = self._steps.correction_ns2([site.points for site in sites], self.scenario.downlinks.noise_ns)
+        between_ns2[:, ErrorSource.ADJUSTMENTS] += scale[ErrorSource.ADJUSTMENTS] * unmeasured_ns2
         return between_ns2
 
     def _tracking_ns2(self, variances: Variances, scale: Floats) -> Floats:
-        """(node, source). The steady state knows nothing of passes: a mean cannot hide more than it gained at all."""
+        """The tracking error, (node, source). Averaging cannot hide more variance than the links removed at a node."""
         parts_ns2 = self._tracking.parts_ns2(scale)
         gained_ns2 = (variances.predicted - variances.tracked).mean(axis=1)
         return parts_ns2 * np.minimum(gained_ns2 / np.maximum(parts_ns2.sum(axis=1), 1e-30), 1.0)[:, None]
 
 
 def _changes_ns2(variances: Variances) -> Floats:
-    """(node,) the mean over satellites of how far the variance moves on the way from the node before.
+    """The change of the variance since the previous node, averaged over the satellites, as (node,).
 
-    It grows as the clocks wander, less what links and receivers hold in check, and falls with each pass.
+    The variance grows with the clock noise that links and receivers do not remove, and falls with each pass.
     """
     moved_ns2 = variances.tracked - variances.updated
     moved_ns2[1:] += np.abs(variances.tracked[1:] - variances.updated[:-1])
     return moved_ns2.mean(axis=1)
+
+
+# --- Refinement: the nodes are moved closer together until the bound no longer depends on them.
+
+
+MOST_OPERATIONS = 1e12  # for all refinements of one bound: about a minute
+_SMOOTH = 0.1
+_ROUGH = 0.2  # above this roughness, refinement goes straight to fine nodes
+_AGREEMENT = 0.015
+
+
+class Refined(NamedTuple):
+    analysis: Analysis  # on the last nodes tried
+    bound: Bound
+
+
+def is_smooth(solution: Solution) -> bool:
+    """Whether the nodes are close enough.
+
+    To first order, the relative error of the variance is at most its roughness, and that of the bound is half of it.
+    """
+    return solution.roughness <= _SMOOTH
+
+
+def refine(analysis: Analysis, solution: Solution, most_operations: float = MOST_OPERATIONS) -> Refined:
+    """Refines the `solution` of `analysis` until it is smooth, stops changing, or has a node at every epoch.
+
+    Each refinement at least halves the spacing. An error of first order in it is then no larger than the last change.
+    """
+    spent = 0.0
+    while analysis.nodes.stride > 1 and not is_smooth(solution):
+        nodes = analysis.nodes.halved(fine=solution.roughness > _ROUGH)
+        growth = len(nodes) / len(analysis.nodes)  # estimates the cost before the larger system is built
+        if spent + growth * analysis.operations(analysis.sites) > most_operations:
+            return Refined(analysis, _unresolved(solution.bound, analysis.nodes.spacing_s))
+        before_ns = solution.bound.bound_2sigma_ns
+        analysis = analysis.on(nodes)
+        solution = analysis.solve()
+        spent += analysis.operations(analysis.sites)
+        if abs(solution.bound.bound_2sigma_ns - before_ns) <= _AGREEMENT * before_ns:
+            break
+    return Refined(analysis, solution.bound)
+
+
+def _unresolved(bound: Bound, spacing_s: float) -> Bound:
+    sentence = (
+        f"The bound is UNRESOLVED, and may be well off: it is found every {spacing_s:g} s, the error changes much in "
+        "that time, and a finer analysis would take too long. A shorter run or fewer satellites would allow one."
+    )
+    return replace(bound, left_out=(sentence, *bound.left_out), resolved=False)
+
+
+_FEWEST_SPACINGS = 3
+
+
+def omissions(scenario: Scenario, available: Availability, spacing_s: float) -> tuple[str, ...]:
+    """A sentence for each part of the scenario that the bound does not model, with the direction of the error."""
+    faults = scenario.faults
+    links = scenario.crosslinks
+    clocks = scenario.clocks
+    in_space = [*faults.link_failures, *faults.satellite_cutoffs, *faults.network_splits]
+    in_space += faults.gnss_denials if scenario.onboard_gnss.share else []
+    found = {
+        f"The bound is found every {spacing_s:g} s, so it follows only roughly a fault that lasts little longer.": any(
+            0.0 < (each.duration_hours or 0.0) * 3600.0 < _FEWEST_SPACINGS * spacing_s for each in in_space
+        ),
+        "The bound leaves out outliers, so a filter may be well above it.": (
+            faults.crosslink_outliers.fraction or faults.downlink_outliers.fraction
+        ),
+        "The bound leaves out anomalies, so a filter may be far above it.": anomalies_in_force(scenario),
+        "The bound takes links that are measured between epochs as measured at them, so a filter may be above it.": (
+            links.between_epochs
+        ),
+        "The bound leaves out UWP slips, so a filter may be above it.": links.uwp and links.uwp_slips_per_day,
+        "The bound leaves out downlink phase, so a filter that uses it may be well below it.": (
+            scenario.downlinks.phase and scenario.stations
+        ),
+        "The bound knows how fast orbit errors grow and the filters do not, so a filter may be well above it.": (
+            orbits_outgrow(scenario, available)
+        ),
+        "The longest loss of the reference is over before scoring starts, so the judged error leaves it out. "
+        "Shorten settling_hours, which may be 0 after a warm-up.": is_loss_unscored(scenario, available),
+        "The bound takes a clock record as the noise that fits its Allan deviation, with no drift.": any(
+            each.record for each in (clocks, *clocks.overrides.values())
+        ),
+    }
+    return tuple(sentence for sentence, applies in found.items() if applies)

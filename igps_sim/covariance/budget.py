@@ -1,4 +1,4 @@
-"""The bound divided among its sources, and what halving each would buy."""
+"""The error budget: the contribution of each error source to the bound, and the effect of halving each source."""
 
 import math
 from collections.abc import Callable
@@ -11,29 +11,28 @@ import numpy as np
 
 from estimator.filters.running import one_blas_thread
 from estimator.support.arrays import Floats
-from igps_sim.covariance.analysis import AS_GIVEN, Analysis, Bound, without_link_systematics
-from igps_sim.covariance.holdover import loss_caveats
-from igps_sim.covariance.linear.sources import ErrorSource, key_of
-from igps_sim.covariance.refinement import refine
+from igps_sim.covariance.analysis import AS_GIVEN, Analysis, Bound, refine, without_link_systematics
+from igps_sim.covariance.bound import loss_caveats
+from igps_sim.covariance.system import ErrorSource, key_of
 from igps_sim.geometry.layout import geometry_of
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
 
 FORMAT_VERSION = 1
-NEGLIGIBLE_GAIN = 0.005  # as a share of the bound
-_ALIKE = 0.01  # a smaller model whose bound is this close can say what a change buys
+NEGLIGIBLE_GAIN = 0.005  # as a fraction of the bound
+_REDUCED_MODEL_TOLERANCE = 0.01  # a reduced model may be used if its bound is within this fraction of the full one
 _SYSTEMATIC = (ErrorSource.IN_PLANE_SYSTEMATIC, ErrorSource.CROSS_PLANE_SYSTEMATIC)
 
 
 class Division(NamedTuple):
-    """One figure of the bound among its sources. Dictionaries are keyed by source, largest first. Sizes are 2σ."""
+    """One value of the bound, divided among the sources. Dictionaries are keyed by source, largest first, and in 2σ."""
 
     whole_ns: float
     sources: dict[str, float]  # their squares add up to the square of the whole
     halved: dict[str, float]  # the whole with this source alone at half its size
 
     def share_of(self, source: str) -> float:
-        """Of the square of the whole."""
+        """The source's fraction of the total variance."""
         return (self.sources[source] / self.whole_ns) ** 2
 
     def summary(self) -> dict[str, Any]:
@@ -48,7 +47,7 @@ class Budget:
     bound: Bound
     sources: dict[str, float] = field(repr=False)  # their squares add up to the square of the bound
     halved: dict[str, float] = field(repr=False)  # the bound with this source alone at half its size
-    keys: dict[str, str] = field(repr=False)  # that size them
+    keys: dict[str, str] = field(repr=False)  # the scenario key of each source
     _inputs: Inputs = field(repr=False)
     end_of_loss: Division | None = field(default=None, repr=False)  # the same at the end of a loss of the reference
     _caveats: dict[str, Any] | None = field(default=None, repr=False)
@@ -103,7 +102,7 @@ def budget_checked(scenario: Scenario, inputs: Inputs, on_stage: Callable[[str],
 
 
 class _Halving:
-    """The estimator adapts to a smaller source, so the recursion is run again for each.
+    """Computes the bound with each source halved. The optimal gains change, so each needs a new forward sweep.
 
     Most states are the links' systematic errors. Where those hardly matter, the change is found without them.
     """
@@ -116,7 +115,7 @@ class _Halving:
         self._with_halved = cache(_with_halved)
 
     def division(self, figure: Callable[[Bound], float], parts_ns2: Floats) -> Division:
-        """Of one `figure` of the bound, whose variance has these parts, (source,)."""
+        """`figure` picks one value of the bound, and `parts_ns2`, (source,), are the contributions to its variance."""
         ranked = [ErrorSource(each) for each in np.argsort(-parts_ns2, kind="stable") if parts_ns2[each] > 0.0]
         return Division(
             figure(self._bound),
@@ -127,11 +126,11 @@ class _Halving:
     def _halved_ns(self, figure: Callable[[Bound], float], source: ErrorSource, square_ns2: float) -> float:
         whole_ns = figure(self._bound)
         smaller_ns = figure(self._smaller_bound)
-        # The variance is concave in a source's variance, and convex in its inverse. So halving takes off
-        # between 3/4 of its part, which a fixed estimator gains, and three times it.
+        # The variance is concave in a source's variance, and convex in its inverse. So halving the source
+        # removes between 3/4 of its contribution, as it would with fixed gains, and three times its contribution.
         if 3.0 * square_ns2 < 2.0 * NEGLIGIBLE_GAIN * whole_ns**2:
             return math.sqrt(whole_ns**2 - 0.75 * square_ns2)
-        if source in _SYSTEMATIC or smaller_ns < (1.0 - _ALIKE) * whole_ns:
+        if source in _SYSTEMATIC or smaller_ns < (1.0 - _REDUCED_MODEL_TOLERANCE) * whole_ns:
             return figure(self._with_halved(self._whole, source))
         return whole_ns * figure(self._with_halved(self._smaller, source)) / smaller_ns
 

@@ -1,6 +1,6 @@
-"""The bound of the error that the requirement is on.
+"""The covariance lower bound of the error that `requirement_on` selects.
 
-The filter's covariance P is the same whatever is asked of it. With C the rows that give the signal times:
+The filter's covariance P is the same for every choice. With C the rows that give the signal times:
 
     between satellites    mean of diag(C P Cᵀ), less the variance of the fleet's mean
     broadcast, at age t   mean of diag(C F P Fᵀ Cᵀ) + Q, where F and Q carry the states over t
@@ -18,16 +18,14 @@ from estimator.filters.running import one_blas_thread
 from estimator.support.arrays import Floats
 from estimator.support.errors import InputError
 from estimator.support.timescale import DAY_S
-from igps_sim.covariance.analysis import Analysis, Bound
-from igps_sim.covariance.linear.nodes import Nodes
-from igps_sim.covariance.linear.system import NO_STATE, SatelliteTerm
-from igps_sim.covariance.model.satellites import states_of
-from igps_sim.covariance.refinement import MOST_OPERATIONS, refine
+from igps_sim.covariance.analysis import MOST_OPERATIONS, Analysis, Bound, refine
+from igps_sim.covariance.clocks import states_of
+from igps_sim.covariance.system import NO_STATE, Nodes, SatelliteTerm
 from igps_sim.geometry.layout import geometry_of
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
 
-RISK_OF_A_RUN = 0.05  # that some error is beyond the size that is said to hold every error
+RISK_OF_A_RUN = 0.05  # the probability that a run exceeds the level that is reported for "every error"
 _LEAST_VARIANCE_NS2 = 1e-24
 _NODES_AN_AGE = 2  # so that the states follow the clock's flicker over the time for which it is predicted
 _MOST_OPERATIONS = MOST_OPERATIONS / 5.0  # for closer nodes than the signal error needs
@@ -36,14 +34,14 @@ _MOST_OPERATIONS = MOST_OPERATIONS / 5.0  # for closer nodes than the signal err
 def check_judged(scenario: Scenario) -> None:
     """Refuses an error that is not that of a linear estimator with Gaussian errors."""
     if scenario.requirement_on == "user_time":
-        raise InputError("requirement_on: a receiver's time has no bound here. Use `method: trials`.")
+        raise InputError("requirement_on: a receiver's time has no bound by covariance analysis. Use `method: trials`.")
     if scenario.clocks.steering and scenario.requirement_on in ("broadcast", "steered"):
         raise InputError("requirement_on: covariance analysis does not cover the steering loop. Use `method: trials`.")
     is_overtaken = scenario.clocks.adjustments.enabled and not scenario.users.adjustments_announced
     if scenario.requirement_on == "broadcast" and is_overtaken and scenario.correction_age_epochs:
         raise InputError(
-            "requirement_on: unannounced adjustments rule the broadcast error, and are too far from Gaussian for a "
-            "bound. Use `method: trials`, or set users.adjustments_announced."
+            "requirement_on: unannounced adjustments dominate the broadcast error, and are too far from Gaussian for "
+            "a bound. Use `method: trials`, or set users.adjustments_announced."
         )
 
 
@@ -96,7 +94,7 @@ def gaussian_level_ns(scenario: Scenario, judged: Bound) -> float:
 
 
 def _fleet_mean(signal: list[SatelliteTerm]) -> list[SatelliteTerm]:
-    """As the terms of one satellite."""
+    """The fleet's mean signal time, written as the terms of a single satellite."""
     count = len(signal[0].state)
     return [
         SatelliteTerm(term.state[[index]], (np.ones((1, 1)) if term.factor is None else term.factor[[index]]) / count)
@@ -114,18 +112,18 @@ def _broadcast(scenario: Scenario, analysis: Analysis, signal: Bound) -> Bound:
         signal = replace(analysis.bound(), left_out=signal.left_out, resolved=signal.resolved)
     nodes = analysis.nodes
     phase, *others = analysis.signal
-    carried = [phase, *(_later(term, nodes, age_s) for term in others)]
-    gained_ns2 = np.full(len(phase.state), scenario.delays.satellite_walk_ns**2 * age_s / DAY_S)
+    propagated = [phase, *(_later(term, nodes, age_s) for term in others)]
+    process_noise_ns2 = np.full(len(phase.state), scenario.delays.satellite_walk_ns**2 * age_s / DAY_S)
     for kind, members in analysis.kinds.items():
         process = states_of(kind, scenario.clocks, nodes).process(age_s)
-        gained_ns2[members] += sum(noise[0, 0] for noise in process.noises.values())
+        process_noise_ns2[members] += sum(noise[0, 0] for noise in process.noises.values())
         is_member = np.isin(np.arange(len(phase.state)), members)
         for offset, factor in enumerate(process.transition[0, 1:], start=1):
-            carried.append(
+            propagated.append(
                 SatelliteTerm(np.where(is_member, phase.state + offset, NO_STATE), np.full((len(is_member), 1), factor))
             )
     # What is too quick for the nodes is in `signal`, and is carried over unchanged.
-    growth_ns2 = analysis.variance_ns2(carried) - analysis.variance_ns2(analysis.signal) + gained_ns2
+    growth_ns2 = analysis.variance_ns2(propagated) - analysis.variance_ns2(analysis.signal) + process_noise_ns2
     if nodes.spacing_s > age_s:
         rough = (
             f"The bound is found every {nodes.spacing_s:g} s, so it follows only roughly a younger correction's ageing."

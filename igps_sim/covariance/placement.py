@@ -1,7 +1,7 @@
-"""Where to put stations: the network of a given size with the least bound."""
+"""Station placement: the search for the network of a given size that has the smallest bound."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 from estimator.filters.running import one_blas_thread
 from estimator.support import limits
 from estimator.support.errors import InputError, InputWarning, quote, suggest, warn
-from igps_sim.covariance.analysis import Analysis, Bound, without_link_systematics
+from igps_sim.covariance.analysis import Analysis, Bound, is_smooth, without_link_systematics
 from igps_sim.covariance.bound import bound_checked
-from igps_sim.covariance.model.ground_rows import Site
-from igps_sim.covariance.refinement import is_smooth
-from igps_sim.covariance.site_search import Search, StationChoice
+from igps_sim.covariance.downlinks import Site
 from igps_sim.geometry.layout import geometry_of
 from igps_sim.preflight import check_scenario
 from igps_sim.scenario.fields import SITES
@@ -21,11 +19,92 @@ from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scenario.system import Station
 
+# --- The search adds one site at a time, and then exchanges sites for as long as that lowers the cost.
+
+
+_FULL_ROUNDS = 2  # of growth, in which every site is tried
+_SHORTLIST = 6  # the sites that would help most if added, which are then tried in place of each
+
+
+class StationChoice(NamedTuple):
+    sites: frozenset[int]
+    calibrated: frozenset[int]
+
+    def adding(self, site: int, calibrated: bool) -> "StationChoice":
+        return StationChoice(self.sites | {site}, self.calibrated | {site} if calibrated else self.calibrated)
+
+    def without(self, site: int) -> "StationChoice":
+        return StationChoice(self.sites - {site}, self.calibrated - {site})
+
+
+class Search:
+    """Every network includes `fixed`, and has `calibrations` calibrated stations if it has that many sites."""
+
+    def __init__(
+        self, cost: Callable[[StationChoice], float], candidates: int, fixed: StationChoice, calibrations: int
+    ) -> None:
+        self._find_cost = cost
+        self._candidates = candidates
+        self._fixed = fixed
+        self._calibrations = calibrations
+        self._costs: dict[StationChoice, float] = {}
+
+    def run(self, count: int) -> None:
+        network = self._fixed
+        while len(network.calibrated) < min(self._calibrations, len(network.sites)):
+            network = self._best(network.adding(site, True) for site in sorted(network.sites - network.calibrated))
+        self._cost(network)
+        order = sorted(set(range(self._candidates)) - network.sites)
+        for added in range(count - len(network.sites)):
+            # A site that helped little is unlikely to help later. The exchanges try every site again.
+            tried = order if added < _FULL_ROUNDS else order[: 2 * _SHORTLIST]
+            ranked = sorted(tried, key=lambda site: self._cost(self._adding(network, site)))
+            network = self._adding(network, ranked[0])
+            order = [*ranked[1:], *order[len(tried) :]]
+        while (better := self._best([network, *self._exchanges(network)])) != network:
+            network = better
+        while smaller := list(self._smaller(network)):  # parts of the best may beat the steps that led to it
+            network = self._best(smaller)
+
+    def ranked(self, count: int) -> list[StationChoice]:
+        """The networks with this many sites that were tried, best first."""
+        return sorted((each for each in self._costs if len(each.sites) == count), key=self._cost)
+
+    def _cost(self, network: StationChoice) -> float:
+        if network not in self._costs:
+            self._costs[network] = self._find_cost(network)
+        return self._costs[network]
+
+    def _best(self, networks: Iterator[StationChoice] | list[StationChoice]) -> StationChoice:
+        return min(networks, key=self._cost)
+
+    def _adding(self, network: StationChoice, site: int) -> StationChoice:
+        return network.adding(site, len(network.calibrated) < self._calibrations)
+
+    def _smaller(self, network: StationChoice) -> Iterator[StationChoice]:
+        for each in map(network.without, sorted(network.sites - self._fixed.sites)):
+            if each.sites and len(each.calibrated) == min(self._calibrations, len(each.sites)):
+                yield each
+
+    def _exchanges(self, network: StationChoice) -> Iterator[StationChoice]:
+        for old in sorted(network.calibrated - self._fixed.calibrated):
+            for new in sorted(network.sites - network.calibrated):
+                yield StationChoice(network.sites, network.calibrated - {old} | {new})
+        movable = sorted(network.sites - self._fixed.sites)
+        others = sorted(set(range(self._candidates)) - network.sites) if movable else []
+        for new in sorted(others, key=lambda site: self._cost(self._adding(network, site)))[:_SHORTLIST]:
+            for old in movable:
+                yield network.without(old).adding(new, old in network.calibrated)
+
+
+# --- The search applied to a scenario.
+
+
 FORMAT_VERSION = 1
-_SKETCH_SPACINGS = 3  # from one of the sketch's nodes to the next
-_SKETCH_TOLERANCE = 0.1  # of the bound
-_FEWEST_OPERATIONS_SKETCHED = 1e8  # below it the time goes to the interpreter, and a sketch gains little
-_FINALISTS = 12  # the sketch can misjudge networks whose bounds are within a per cent
+_REDUCED_SPACINGS = 3  # the reduced model's nodes are this many times further apart
+_REDUCED_TOLERANCE = 0.1  # of the bound
+_FEWEST_OPERATIONS_SKETCHED = 1e8  # below it the time goes to the interpreter, and a reduced model gains little
+_FINALISTS = 12  # the reduced model can misjudge networks whose bounds are within a per cent
 
 
 class Choice(NamedTuple):
@@ -75,9 +154,9 @@ def place_checked(
         on_stage("Finding each site's passes")
         given = Choice(scenario.stations, bound_checked(scenario, inputs).bound_2sigma_ns)
         exact = Analysis(everywhere, geometry_of(everywhere, inputs), inputs)
-        sketch = _sketch(exact, everywhere, inputs, count)
+        reduced = _reduced_model(exact, everywhere, inputs, count)
         on_stage("Searching")
-        search = Search(lambda each: _bound(sketch, each).bound_2sigma_ns, len(candidates), fixed, calibrations)
+        search = Search(lambda each: _bound(reduced, each).bound_2sigma_ns, len(candidates), fixed, calibrations)
         search.run(count)
         on_stage("Checking the best networks")
         by_count = {}
@@ -95,7 +174,7 @@ def place_checked(
 
 
 def _candidates(scenario: Scenario) -> tuple[list[Station], StationChoice]:
-    """With the fixed stations first. One that is among the scenario's own keeps its calibration."""
+    """The candidate sites, with the fixed stations first. A fixed station of the scenario keeps its calibration."""
     built_in = [Station.model_validate(site[0]) for site in SITES]
     offered = scenario.placement.candidates or built_in
     own = {each.name.casefold(): each for each in scenario.stations}
@@ -142,7 +221,7 @@ def _with_stations(scenario: Scenario, stations: list[Station]) -> Scenario:
     return scenario.model_copy(update={"stations": stations, "faults": scenario.faults.model_copy(update=kept)})
 
 
-def _sketch(exact: Analysis, scenario: Scenario, inputs: Inputs, count: int) -> Analysis:
+def _reduced_model(exact: Analysis, scenario: Scenario, inputs: Inputs, count: int) -> Analysis:
     """A quicker model to search with, if the exact one is slow and the two agree on a trial network."""
     trial = StationChoice(frozenset(range(count)), frozenset({0}))
     nodes = exact.nodes
@@ -151,12 +230,12 @@ def _sketch(exact: Analysis, scenario: Scenario, inputs: Inputs, count: int) -> 
     exact_ns = _bound(exact, trial).bound_2sigma_ns
     geometry = geometry_of(scenario, inputs)
     for rough in (True, False):
-        wider = nodes.spaced(_SKETCH_SPACINGS * nodes.spacing_s)
-        sketch = Analysis(without_link_systematics(scenario), geometry, inputs, wider if rough else nodes)
+        wider = nodes.spaced(_REDUCED_SPACINGS * nodes.spacing_s)
+        reduced = Analysis(without_link_systematics(scenario), geometry, inputs, wider if rough else nodes)
         if rough:
-            sketch.sites = [site._replace(points=site.points.means_alone()) for site in sketch.sites]
-        if abs(_bound(sketch, trial).bound_2sigma_ns - exact_ns) <= _SKETCH_TOLERANCE * exact_ns:
-            return sketch
+            reduced.sites = [site._replace(points=site.points.means_alone()) for site in reduced.sites]
+        if abs(_bound(reduced, trial).bound_2sigma_ns - exact_ns) <= _REDUCED_TOLERANCE * exact_ns:
+            return reduced
     return exact
 
 

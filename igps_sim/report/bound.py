@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from estimator.support.errors import InputError, quote, suggest
 from igps_sim.covariance.budget import NEGLIGIBLE_GAIN, Budget, Division
-from igps_sim.covariance.linear.sources import ABOUT, ErrorSource
 from igps_sim.covariance.placement import Choice, Placement
+from igps_sim.covariance.system import ErrorSource
 from igps_sim.report.labels import (
     Statement,
     beside,
@@ -37,7 +37,7 @@ _NOTABLE_SHARE = 0.05  # of a bound's square
 
 
 def label_of(source: str) -> str:
-    return ABOUT[ErrorSource[source.upper()]].label
+    return ErrorSource[source.upper()].label
 
 
 def budget_statements(budget: Budget) -> list[Statement]:

@@ -12,10 +12,9 @@ from estimator.files.output import OutputFolder
 from estimator.filters.running import one_blas_thread
 from estimator.report.style import Plate, colour, house_style, legend, panels, plate, write_page
 from estimator.support.errors import InputError
-from igps_sim.covariance.analysis import Analysis, Bound
+from igps_sim.covariance.analysis import MOST_OPERATIONS, Analysis, Bound, refine
 from igps_sim.covariance.budget import Budget, Division
 from igps_sim.covariance.placement import Placement
-from igps_sim.covariance.refinement import MOST_OPERATIONS, refine
 from igps_sim.geometry.layout import Geometry, geometry_of
 from igps_sim.pipeline import Outcome
 from igps_sim.report.bound import budget_rows, budget_statements, label_of, placement_rows, placement_sentence

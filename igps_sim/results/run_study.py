@@ -12,7 +12,7 @@ from estimator.support import limits
 from estimator.support.errors import InputError, warn
 from estimator.version import __version__
 from igps_sim.covariance.analysis import Bound
-from igps_sim.covariance.holdover import loss_caveats
+from igps_sim.covariance.bound import loss_caveats
 from igps_sim.covariance.judged import gaussian_level_ns, judged_bound
 from igps_sim.pipeline import SUMMARY_VERSION
 from igps_sim.report.study_tables import BOUND_AT_END, HOLDOVER, bounds_table, trials_table

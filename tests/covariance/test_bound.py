@@ -6,10 +6,9 @@ import pytest
 import igps_sim
 from estimator.support import limits
 from igps_sim.clocks.stations import station_wander
-from igps_sim.covariance.analysis import Analysis
-from igps_sim.covariance.linear.nodes import Nodes
-from igps_sim.covariance.model.station_time import station_time
-from igps_sim.covariance.refinement import refine
+from igps_sim.covariance.analysis import Analysis, refine
+from igps_sim.covariance.clocks import station_time
+from igps_sim.covariance.system import Nodes
 from igps_sim.geometry.layout import geometry_of
 from igps_sim.scenario.inputs import Inputs
 from tests.helpers import NO_ERRORS, SMALL, scenario, world

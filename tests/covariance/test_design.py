@@ -3,17 +3,17 @@
 import itertools
 import json
 import re
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import igps_sim
-from igps_sim.covariance import placement
+from igps_sim.covariance import placement, recursion
 from igps_sim.covariance.analysis import AS_GIVEN, Analysis
-from igps_sim.covariance.linear import recursion
-from igps_sim.covariance.linear.sources import ABOUT, ErrorSource
-from igps_sim.covariance.site_search import Search, StationChoice
+from igps_sim.covariance.placement import Search, StationChoice
+from igps_sim.covariance.system import ErrorSource
 from igps_sim.geometry.layout import geometry_of
 from igps_sim.report import bound_pages as distance
 from igps_sim.scenario.inputs import Inputs
@@ -50,7 +50,9 @@ def harsh():
 def test_each_part_is_the_bounds_slope_by_its_source_and_the_parts_add_up(harsh):
     bound, _, parts_ns2 = harsh.divide()
     whole_ns2 = bound.bound_2sigma_ns**2 / 4.0
-    assert [each.name for each in ErrorSource if parts_ns2[each] <= 0.0] == [], "set these in EVERYTHING"
+    absent = [each.name for each in ErrorSource if parts_ns2[each] <= 0.0]
+    # Steering would turn off the adjustments, so tests/simulation/test_steering.py checks its source.
+    assert absent == ["STEERING_EXECUTION"], "set these in EVERYTHING"
     assert parts_ns2.sum() == pytest.approx(whole_ns2, rel=1e-6)
     for sources in np.array_split(np.argsort(parts_ns2), 9):
         scale = AS_GIVEN.copy()
@@ -66,10 +68,10 @@ def test_gains_that_are_computed_twice_to_save_memory_give_the_same_parts(harsh,
 
 
 def test_every_source_names_a_key_that_exists():
-    data = scenario().model_dump()
+    data = scenario({"clocks.steering": {}}).model_dump()
     for source in ErrorSource:
-        section, key = ABOUT[source].key.split(".")
-        assert key in data[section]
+        *sections, key = source.key.split(".")
+        assert key in reduce(dict.get, sections, data)
 
 
 @pytest.mark.parametrize("systematic_ns", [2, 100])

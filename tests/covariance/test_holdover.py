@@ -12,9 +12,9 @@ import igps_sim
 from estimator import Estimates
 from estimator.ranging import LIGHT_M_PER_NS
 from igps_sim.covariance.analysis import Analysis
-from igps_sim.covariance.holdover import loss_caveats
+from igps_sim.covariance.bound import loss_caveats
 from igps_sim.covariance.judged import gaussian_level_ns, judged_bound
-from igps_sim.covariance.linear.nodes import Nodes
+from igps_sim.covariance.system import Nodes
 from igps_sim.geometry.layout import geometry_of
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.simulation.error_sources import OrbitErrors

@@ -177,8 +177,9 @@ def test_bound_takes_steering_execution_errors_as_a_random_walk_of_frequency():
     steered = scenario(ONBOARD, {"clocks.steering": {"interval_s": 100, "execution_error_frequency": 1e-10}})
     walk = np.hypot(2e-12, 1e-10 * np.sqrt(1000.0 / 100.0 / 3.0))
     alike = scenario(ONBOARD, {"clocks.adjustments.enabled": False, "clocks.random_walk_adev_1000s": walk})
-    bounds_ns = [igps_sim.error_bound(each).bound_2sigma_ns for each in (steered, alike)]
-    assert bounds_ns[0] == pytest.approx(bounds_ns[1], rel=1e-6)
+    budget, expected = map(igps_sim.error_budget, (steered, alike))
+    assert budget.bound.bound_2sigma_ns == pytest.approx(expected.bound.bound_2sigma_ns, rel=1e-6)
+    assert budget.sources["steering_execution"] == pytest.approx(expected.sources["clock_random_walk"], rel=0.01)
     _, observations, truth = world(ONBOARD, {"clocks.steering": steered.clocks.steering.model_dump()})
     assert observations.assumptions.clock_random_walk_adev_1000s == pytest.approx(walk, rel=0.05)
     errors_ns = (truth.steering_ns - commanded_phase_ns(observations.commands, observations))[::10]

@@ -1,10 +1,11 @@
-"""Commanded adjustments: known in time, and unknown in size.
+"""Commanded adjustments in the covariance analysis. Their times are known and their sizes are unknown.
 
-The simulator steers each clock to true time, which no operator has. So nothing is learnt from where it lands.
+The simulator adjusts each clock towards true time, which no operator has. The analysis therefore takes no information
+from the value that an adjustment leaves.
 
-The recursion follows one timetable. But a step that waits to be measured can outweigh all else, and whether one does is
-luck. So the timetable's waiting steps are taken out of the result, and their mean over all timetables is put in.
-The same is done for what their changes of rate build up while they wait.
+The recursion follows one random timetable of adjustments. A step that has not yet been measured can dominate the
+error, and whether one occurs is chance. So the unmeasured steps of that timetable are subtracted from the result, and
+their mean over all timetables is added. The same is done for the phase error that their frequency steps accumulate.
 """
 
 from dataclasses import replace
@@ -15,26 +16,24 @@ import numpy as np
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import kernel
 from igps_sim.clocks.satellites import AppliedAdjustments, simulate_clocks
-from igps_sim.covariance.linear.nodes import Nodes
-from igps_sim.covariance.linear.sources import ErrorSource
-from igps_sim.covariance.linear.system import NO_STATE, System
-from igps_sim.covariance.model.normal_points import NormalPoints
-from igps_sim.covariance.model.space_rows import Means
+from igps_sim.covariance.downlinks import NormalPoints
+from igps_sim.covariance.links import Means
+from igps_sim.covariance.system import NO_STATE, ErrorSource, Nodes, System
 from igps_sim.geometry.availability import Availability
 from igps_sim.geometry.layout import Geometry
 from igps_sim.scenario.clocks import Clocks
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.streams import Streams
 
-_SEED = 0  # fixed, so that the bound does not change with the scenario's
+_SEED = 0  # fixed, so that the bound does not depend on the scenario's seed
 _STEPS_WANTED = 2000  # their mean square is then good to 3 %
 _MOST_TIMETABLES = 64
-_SPANS = 8  # of the run, in each of which steps have their own mean square
+_SPANS = 8  # the run is divided into these, and the mean square of the steps is computed for each
 _LEAST_VARIANCE_NS2 = 1e-12
 
 
 class Timetable(NamedTuple):
-    """One draw of the adjustments, with what all draws have in common. It does not depend on the nodes."""
+    """One draw of the adjustments, with their statistics over all draws. It does not depend on the nodes."""
 
     satellite: Ints  # (step,), as are the next three
     epoch: Ints
@@ -48,9 +47,9 @@ class Timetable(NamedTuple):
 def timetable_of(
     clocks: Clocks, kinds: list[list[int]], geometry: Geometry, available: Availability, inputs: Inputs
 ) -> Timetable:
-    """Steps are alike if their clocks are of one kind, and both or neither is its clock's first.
+    """Draws a timetable. The sizes of the steps are averaged over each kind of clock.
 
-    A first step removes the starting bias and frequency, and so may be far larger than the rest.
+    A clock's first step removes its initial bias and frequency and may be far larger, so first steps are kept apart.
     """
 
     def draw(number: int) -> AppliedAdjustments:
@@ -96,7 +95,7 @@ def timetable_of(
 
 
 class Steps:
-    """A timetable on the nodes."""
+    """The steps of a timetable, assigned to nodes."""
 
     def __init__(self, timetable: Timetable, nodes: Nodes, means: list[Means]) -> None:
         self._timetable = timetable
@@ -122,38 +121,42 @@ class Steps:
         system.add_variance(ErrorSource.ADJUSTMENTS, self._node, phase[self._satellite] + 1, self._rate_ns2_per_s2)
 
     def correction_ns2(self, passes: list[NormalPoints], noise_ns: float) -> Floats:
-        """(node,) to the mean variance: steps that are expected to be waiting, less those of the timetable that are."""
+        """The correction to the mean variance, (node,): the expected unmeasured steps minus those of this timetable."""
         if self._timetable.measured.all() or not self._timetable.arriving_ns2.any():
             return np.zeros(len(self._nodes))
-        heard_s = self._heard_s(passes)
-        by_epoch_ns2 = self._expected_ns2(heard_s, noise_ns) + self._rate_correction_ns2(heard_s)
+        downlink_s = self._downlink_s(passes)
+        by_epoch_ns2 = self._expected_ns2(downlink_s, noise_ns) + self._rate_correction_ns2(downlink_s)
         by_node_ns2 = self._nodes.sums(by_epoch_ns2) / self._nodes.sums(np.ones(self._nodes.epochs))
         return by_node_ns2 - self._in_timetable_ns2(passes)
 
-    def _heard_s(self, passes: list[NormalPoints]) -> Floats:
-        """(satellite, epoch) the downlink samples since the epoch before."""
-        heard_s = np.zeros(self._timetable.measured.shape)
+    def _downlink_s(self, passes: list[NormalPoints]) -> Floats:
+        """The seconds of downlink samples since the previous epoch, as (satellite, epoch)."""
+        downlink_s = np.zeros(self._timetable.measured.shape)
         for points in passes:
             first = np.ceil((points.middle_s - (points.samples - 1) / 2.0) / self._nodes.step_s).astype(int)
             stop = np.ceil((points.middle_s + (points.samples - 1) / 2.0) / self._nodes.step_s).astype(int) + 1
             for index, satellite in enumerate(points.satellite):
-                heard_s[satellite, first[index] : stop[index]] += points.samples[index] / (stop[index] - first[index])
-        return heard_s
+                downlink_s[satellite, first[index] : stop[index]] += points.samples[index] / (
+                    stop[index] - first[index]
+                )
+        return downlink_s
 
-    def _expected_ns2(self, heard_s: Floats, noise_ns: float) -> Floats:
-        """(epoch,). A link or a receiver ends the wait. So does a pass, once it has averaged its noise down."""
+    def _expected_ns2(self, downlink_s: Floats, noise_ns: float) -> Floats:
+        """The expected variance of unmeasured steps, (epoch,). A pass measures a step as its noise averages out."""
         timetable = self._timetable
         typical_ns2 = timetable.step_ns2.mean() if len(timetable.step_ns2) else 0.0
-        kept = ~timetable.measured / (1.0 + typical_ns2 * heard_s / max(noise_ns**2, _LEAST_VARIANCE_NS2))
-        kept[:, 1:][(heard_s[:, :-1] > 0.0) & (heard_s[:, 1:] == 0.0)] = 0.0  # the nodes' own result holds from here
-        return _waiting_ns2(timetable.arriving_ns2[:, _spans(self._nodes.epochs)], kept)
+        kept = ~timetable.measured / (1.0 + typical_ns2 * downlink_s / max(noise_ns**2, _LEAST_VARIANCE_NS2))
+        kept[:, 1:][(downlink_s[:, :-1] > 0.0) & (downlink_s[:, 1:] == 0.0)] = (
+            0.0  # the nodes' own result holds from here
+        )
+        return _unmeasured_ns2(timetable.arriving_ns2[:, _spans(self._nodes.epochs)], kept)
 
-    def _rate_correction_ns2(self, heard_s: Floats) -> Floats:
-        """(epoch,) what changes of rate build up until the clock is next measured: the mean less the timetable's."""
+    def _rate_correction_ns2(self, downlink_s: Floats) -> Floats:
+        """The phase variance from unmeasured frequency steps, (epoch,): the mean minus that of this timetable."""
         timetable = self._timetable
         surplus = timetable.arriving_ns2_per_s2.copy()
         np.subtract.at(surplus, (timetable.satellite, timetable.epoch), timetable.rate_ns2_per_s2)
-        return _built_up_ns2(surplus * self._nodes.step_s**2, timetable.measured | (heard_s > 0.0))
+        return _accumulated_ns2(surplus * self._nodes.step_s**2, timetable.measured | (downlink_s > 0.0))
 
     def _in_timetable_ns2(self, passes: list[NormalPoints]) -> Floats:
         seen = self._information > 0.0  # (satellite, node), as is the next
@@ -164,22 +167,22 @@ class Steps:
             seen_after[points.satellite[~before], node[~before]] = True
         arriving_ns2 = np.zeros(seen.shape)
         np.add.at(arriving_ns2, (self._satellite, self._node), self._step_ns2)
-        waiting_ns2 = np.zeros(len(seen))
+        unmeasured_ns2 = np.zeros(len(seen))
         mean_ns2 = np.empty(len(self._nodes))
         for index in range(len(mean_ns2)):
-            waiting_ns2 = (waiting_ns2 + arriving_ns2[:, index]) * ~seen[:, index]
-            mean_ns2[index] = waiting_ns2.mean()
-            waiting_ns2 *= ~seen_after[:, index]
+            unmeasured_ns2 = (unmeasured_ns2 + arriving_ns2[:, index]) * ~seen[:, index]
+            mean_ns2[index] = unmeasured_ns2.mean()
+            unmeasured_ns2 *= ~seen_after[:, index]
         return mean_ns2
 
 
 def _spans(epochs: int) -> Ints:
-    """(epoch,) the span of each."""
+    """The span to which each epoch belongs."""
     return np.arange(epochs) * _SPANS // epochs
 
 
 @kernel
-def _waiting_ns2(arriving_ns2: Floats, kept: Floats) -> Floats:
+def _unmeasured_ns2(arriving_ns2: Floats, kept: Floats) -> Floats:
     """(epoch,) the mean over satellites of vₖ = (vₖ₋₁ + arrivingₖ) keptₖ. Both arguments are (satellite, epoch)."""
     mean_ns2 = np.zeros(kept.shape[1])
     for satellite in range(len(kept)):
@@ -191,10 +194,10 @@ def _waiting_ns2(arriving_ns2: Floats, kept: Floats) -> Floats:
 
 
 @kernel
-def _built_up_ns2(arriving: Floats, seen: Flags) -> Floats:
+def _accumulated_ns2(arriving: Floats, seen: Flags) -> Floats:
     """(epoch,) the mean over satellites of Σ aⱼ (k − j)², over the epochs j since the satellite was last seen.
 
-    `arriving` (a) is the variance of rate, in ns² an epoch². Both arguments are (satellite, epoch).
+    `arriving` (a) is the variance of the frequency steps, in ns² per epoch². Both arguments are (satellite, epoch).
     """
     mean_ns2 = np.zeros(seen.shape[1])
     for satellite in range(len(seen)):
@@ -220,7 +223,7 @@ def _information_of_one_epoch(means: list[Means], satellites: int, nodes: int) -
 
 
 def _measured_epochs(geometry: Geometry, available: Availability) -> Flags:
-    """(satellite, epoch) by a link or a receiver. No step comes before the first epoch, so that one counts."""
+    """Whether a link or a receiver measures each (satellite, epoch). Epoch 0 counts, because no step precedes it."""
     measured = np.zeros((len(geometry.satellites), len(geometry.time_s)), bool)
     for end in (geometry.topology.satellite_a, geometry.topology.satellite_b):
         for satellite, at_turns in zip(end, available.link_measured, strict=True):

@@ -1,13 +1,14 @@
-"""The Kalman filter's covariance over a System, and the adjoint sweep that divides it among the sources.
+"""The covariance recursion of the Kalman filter, and the adjoint sweep that divides its result among the error sources.
 
-Forwards, at each node, with C the rows that give each satellite's signal time:
+The forward sweep does this at each node, where C holds the rows that give each satellite's signal time:
 
     P ← F P Fᵀ + Q
     P ← P − Wᵀ W            W = L⁻¹ H P, where L Lᵀ = H P Hᵀ + R
-    J gains weight · trace(C P Cᵀ) / satellites
+    J ← J + weight · trace(C P Cᵀ) / satellites
 
-For fixed gains J is linear in every source's variance, and at the best gains a change of gain makes no first-order
-difference. So one backward sweep of Λ = ∂J/∂P gives each source's part, and the parts add up to J. With K = Wᵀ L⁻¹:
+For fixed gains, J is linear in the variance of every source. At the optimal gains, a change of gain has no first-order
+effect. One backward sweep of Λ = ∂J/∂P therefore gives the contribution of each source, and the contributions add up
+to J. With K = Wᵀ L⁻¹:
 
     a source's part of R adds trace(Kᵀ Λ K R)        Λ ← (I − K H)ᵀ Λ (I − K H)
     a source's part of Q adds trace(Λ Q)             Λ ← Fᵀ Λ F
@@ -23,11 +24,11 @@ from scipy.linalg import blas, cholesky, lapack
 from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import kernel
 from estimator.support.numerics import TILE, mirror
-from igps_sim.covariance.linear.sources import ErrorSource
-from igps_sim.covariance.linear.system import (
+from igps_sim.covariance.system import (
     AddedVariances,
     Copies,
     Entries,
+    ErrorSource,
     Resets,
     RowNoises,
     RowPlaces,
@@ -37,14 +38,14 @@ from igps_sim.covariance.linear.system import (
     System,
 )
 
-# No measurement is taken as better than this share of the variances that it differences, which rounding would swamp.
+# A measurement's variance is at least this fraction of the state variances in it. Less would be lost in rounding.
 _PRECISION = 1e-12
 _LEAST_VARIANCE_NS2 = 1e-14
-_MOST_KEPT_BYTES = 2**30  # of gains; beyond it they are computed twice
+_MOST_KEPT_BYTES = 2**30  # for stored gains; if they need more, they are computed twice
 
 
 class Variances(NamedTuple):
-    """Of the signal error, in ns². Each is (node, satellite)."""
+    """The variances of the signal error, in ns². Each is (node, satellite)."""
 
     predicted: Floats
     tracked: Floats  # after the node's links and receivers
@@ -87,7 +88,7 @@ class Recursion:
         self._resets = _by_node(resets, resets.node, self._nodes)
 
     def variances(self, scale: Floats) -> Variances:
-        """With each source's variance multiplied by its `scale`."""
+        """Runs the forward sweep, with the variance of each source multiplied by its `scale`."""
         covariance = np.zeros((self._states, self._states))
         variances = self._empty_variances()
         for node in range(self._nodes):
@@ -95,7 +96,7 @@ class Recursion:
         return variances
 
     def parts(self, weights: Floats) -> tuple[Variances, Floats]:
-        """And (source,) each source's part of J, for these `weights` of the nodes."""
+        """Runs both sweeps, and also returns each source's contribution to J for these `weights` of the nodes."""
         variances = self._empty_variances()
         parts = np.zeros(len(ErrorSource))
         adjoint = np.zeros((self._states, self._states))
@@ -166,7 +167,7 @@ class Recursion:
         return self._signal[node * self._satellites : (node + 1) * self._satellites]
 
     def _updates_backwards(self, variances: Variances) -> Iterator[tuple[int, _Update]]:
-        """Fills in `variances` first. Gains are kept for one stretch of nodes at a time, and the others' made again."""
+        """Fills in `variances` first. To limit memory, gains are stored for one stretch of nodes at a time."""
         node_bytes = 8.0 * self._states * self._matrix.shape[0] / self._nodes
         stretch = max(int(_MOST_KEPT_BYTES / (node_bytes + 1.0)), int(np.sqrt(self._nodes)))
         covariance = np.zeros((self._states, self._states))
@@ -186,7 +187,7 @@ class Recursion:
                 kept = [(node, self._advance(covariance, node, scale, variances)) for node in again]
 
     def _add_output(self, adjoint: Floats, sensitivity: Floats, node: int, update: _Update, weight: float) -> None:
-        """The node's own error, C (I − K H) x + C K v, for the gain of the rows that precede it."""
+        """Adds the node's own error, C (I − K H) x + C K v, where K is the gain of the measurements before the node."""
         output = self._output(node)
         before = self._rows_to(node, Stage.BEFORE)
         gain = (output @ update.whitened[:before].T) @ update.whitener[:before, :before]
@@ -248,7 +249,7 @@ def _sparse(entries: Sensitivities, rows: int, states: int) -> sparse.csr_array:
 
 
 def _by_node(entries: Entries, node: Ints, nodes: int) -> list[Entries]:
-    """Each node's own, where `node` (entry,) says whose each is."""
+    """Splits the entries into one group for each node. `node`, (entry,), gives the node of each entry."""
     order = np.argsort(node, kind="stable")
     cuts = np.searchsorted(node[order], np.arange(1, nodes))
     pieces = [np.split(column[order], cuts) for column in entries]
@@ -256,7 +257,7 @@ def _by_node(entries: Entries, node: Ints, nodes: int) -> list[Entries]:
 
 
 def _signal_matrix(system: System, signal: list[SatelliteTerm]) -> sparse.csr_array:
-    """Row by row, each satellite at each node."""
+    """The matrices C of all nodes, stacked: one row for each satellite at each node."""
     node, satellite = np.indices((len(system.nodes), len(signal[0].state))).reshape(2, -1)
     outputs = System(system.nodes)
     outputs.sense_terms(np.arange(len(node)), signal, satellite, node)
@@ -265,7 +266,7 @@ def _signal_matrix(system: System, signal: list[SatelliteTerm]) -> sparse.csr_ar
 
 @kernel
 def _diagonal(edges: Ints, state: Ints, factor: Floats, covariance: Floats) -> Floats:
-    """Of C P Cᵀ, with C in compressed rows."""
+    """The diagonal of C P Cᵀ, with C in compressed sparse row form."""
     diagonal = np.zeros(len(edges) - 1)
     for row in range(len(diagonal)):
         for i in range(edges[row], edges[row + 1]):

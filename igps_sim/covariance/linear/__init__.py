@@ -1,1 +1,0 @@
-"""A linear Gaussian system whose variances are labelled by source, and the Riccati recursion that solves it."""
