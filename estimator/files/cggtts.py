@@ -16,10 +16,10 @@ from estimator.observations import Downlinks, obliquity_at
 from estimator.support import limits
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.errors import InputError, quote, warn
-from estimator.support.text import Source, opening_text, read_source
+from estimator.support.text import Line, Source, opening_text, read_source
 from estimator.support.timescale import DAY_S, GPS_EPOCH, gps_from_utc
 
-# --- One CGGTTS file, of version 01, 02 or 2E (Defraigne and Petit, Metrologia 52, G1, 2015), to its tracks.
+# --- Reading the tracks of one CGGTTS file of version 01, 02 or 2E (Defraigne and Petit, Metrologia 52, G1, 2015).
 
 
 _SIGNATURE = re.compile(r"\s*[CR]?GGTTS\b(?P<kind>[^\n=]*)FORMAT VERSION *= *(?P<version>\w*)")
@@ -31,12 +31,12 @@ _COLUMNS = {
     "SAT": (1, 3), "CL": (5, 6), "MJD": (8, 12), "STTIME": (14, 19), "TRKL": (21, 24), "ELV": (26, 28),
     "AZTH": (30, 33), "REFSV": (35, 45), "SRSV": (47, 52), "REFSYS": (54, 64),
 }  # fmt: skip
-_MOST_NINES = 7  # in a value that is meant; receivers do not all fill the widest fields
-_OLD_SIGNAL = "L1C"  # version 01 names none, as it knows only the C/A code
+_MOST_NINES = 7  # more nines mark a missing value, even if they do not fill the field
+_OLD_SIGNAL = "L1C"  # version 01 names no signal, because it has only the C/A code
 
 
 class Track(NamedTuple):
-    """A figure that the file marks as missing is NaN."""
+    """One track. A value that the file marks as missing is NaN."""
 
     line: int
     sv: str
@@ -50,7 +50,7 @@ class Track(NamedTuple):
 
 class TrackFile(NamedTuple):
     header: dict[str, str]  # by keyword, such as LAB
-    header_is_sound: bool  # by its checksum. Each track has one of its own.
+    header_is_valid: bool  # whether the header's checksum is right. Each track has its own checksum.
     tracks: list[Track]
 
 
@@ -59,9 +59,9 @@ def is_cggtts(text: str) -> bool:
 
 
 def read_cggtts(source: Source, text: str) -> TrackFile:
-    """A line that is damaged is left out, with a warning. Files may be joined end to end."""
+    """Read the header and the tracks. A damaged line is skipped with a warning. Files may be joined end to end."""
     header: dict[str, str] = {}
-    header_is_sound = True
+    header_is_valid = True
     tracks: list[Track] = []
     faults: dict[str, list[int]] = defaultdict(list)
     for lines in _sections(text):
@@ -71,7 +71,7 @@ def read_cggtts(source: Source, text: str) -> TrackFile:
             raise source.error("this CGGTTS file has no line of headings, SAT CL MJD STTIME… Is it cut short?")
         above = [line for _, line in lines[:top]]
         header = {key.strip(): value.strip() for key, _, value in (line.partition("=") for line in above)} | header
-        header_is_sound &= _sums_up("".join(above).lstrip())
+        header_is_valid &= _checksum_is_right("".join(above).lstrip())
         headings = lines[top][1].split()
         for number, line in lines[top + 1 :]:
             if line.strip() and "hhmmss" not in line:
@@ -82,20 +82,20 @@ def read_cggtts(source: Source, text: str) -> TrackFile:
     for cause, numbers in faults.items():
         if not tracks:
             raise source.error(f"{cause}, and no track of the file is sound. Get the file again.", numbers[0])
-        warn(f"{source.name}, line {numbers[0]}: {cause}. Tracks like it are left out: {len(numbers):,}.")
-    return TrackFile(header, header_is_sound, tracks)
+        source.warn(f"{cause}. Tracks like it are left out: {len(numbers):,}.", numbers[0])
+    return TrackFile(header, header_is_valid, tracks)
 
 
 def best_signal(offers: Iterable[tuple[str, object]]) -> str:
-    """Of pairs of a signal and an occasion on which it was tracked: the one with most occasions.
+    """The signal that was tracked most often, from pairs of a signal and an occasion on which it was tracked.
 
-    Among equals, one that is free of the ionosphere comes first, and then the first frequency.
+    In a tie, an ionosphere-free signal is preferred, and then the first frequency.
     """
     occasions = Counter(signal for signal, _ in set(offers))
     return min(occasions, key=lambda signal: (-occasions[signal], signal[:2] != "L3", signal[1:2] != "1", signal))
 
 
-def _sections(text: str) -> Iterator[list[tuple[int, str]]]:
+def _sections(text: str) -> Iterator[list[Line]]:
     lines = list(enumerate(text.split("\n"), start=1))
     starts = [index for index, (_, line) in enumerate(lines) if _SIGNATURE.match(line)]
     for start, stop in zip(starts, [*starts[1:], len(lines)], strict=True):
@@ -115,14 +115,14 @@ def _checksum(text: str) -> str:
     return f"{sum(map(ord, text)) % 256:02X}"
 
 
-def _sums_up(header: str) -> bool:
-    """The sum ends with the blank after 'CKSUM =', which some receivers leave out."""
+def _checksum_is_right(header: str) -> bool:
+    """Whether the header's checksum is right. It includes the blank after 'CKSUM =', which some receivers omit."""
     summed, keyword, stated = header.partition("CKSUM =")
     return stated.strip().upper().zfill(2) in (_checksum(summed + keyword + " "), _checksum(summed + keyword))
 
 
 def _fields(line: str, headings: list[str]) -> dict[str, str]:
-    """Raises ValueError with the cause. Whatever follows the checksum is a comment."""
+    """Split a track into fields, or raise ValueError with the cause. Text after the checksum is a comment."""
     cells = list(re.finditer(r"[A-Z] \d(?= )(?<=^...)|\S+", line))  # a number may be padded, as in 'G 5'
     count = headings.index("CK") + 1 if "CK" in headings else len(headings)
     if len(cells) >= count:
@@ -137,7 +137,7 @@ def _fields(line: str, headings: list[str]) -> dict[str, str]:
 
 
 def _number(fields: dict[str, str], name: str) -> float:
-    """A missing value fills its field with nines, and one that is too large with asterisks."""
+    """A field's value. It is NaN if the field is filled with nines (missing) or asterisks (too large)."""
     cell = fields.get(name, "")
     first, last = _COLUMNS[name]
     digits = cell.lstrip("+-")
@@ -149,7 +149,7 @@ def _number(fields: dict[str, str], name: str) -> float:
 
 
 def _offset_ns(fields: dict[str, str], name: str) -> float:
-    """Counters give it within one second, so that −1 µs may be written as 0.999999 s."""
+    """A clock offset. Counters give it modulo one second, so −1 µs may be written as 0.999999 s."""
     return math.remainder(_number(fields, name) / 10.0, _SECOND_NS)
 
 
@@ -194,7 +194,7 @@ _ALL_IN_VIEW = "99"  # in place of a satellite's number: the track is a mean ove
 _LIKE_DELAYS_NS = 5.0  # about the uncertainty of a receiver's calibration
 
 
-class _Receiver(NamedTuple):
+class _ReceiverFile(NamedTuple):
     """What a file's name and header say about the receiver that wrote it."""
 
     path: Path
@@ -204,16 +204,16 @@ class _Receiver(NamedTuple):
     covered: frozenset[tuple[str, float]]  # the constellation and the start of each of its tracks
 
 
-class _Filed(NamedTuple):
+class _StationTrack(NamedTuple):
     path: Path
     station: str
     track: Track
 
 
 class TrackTable:
-    """One signal for each station and constellation, and each track once."""
+    """The tracks of a folder, with one signal for each station and constellation, and without duplicates."""
 
-    def __init__(self, filed: list[_Filed]) -> None:
+    def __init__(self, filed: list[_StationTrack]) -> None:
         self._filed = filed
         self.gps_s: Floats = np.array([each.track.gps_s for each in filed], float)
         self.stations = [each.station for each in filed]
@@ -227,7 +227,7 @@ class TrackTable:
             raise InputError(f"{_place(self._filed[row])}: {cause}")
 
     def added_to(self, others: Downlinks, start_gps_s: float, station: Ints, satellite: Ints) -> Downlinks:
-        """`station` and `satellite` are (track,) indices."""
+        """Merge the tracks with other downlinks. `station` and `satellite` are (track,) indices."""
         if not len(self):
             return others
         elevation_deg = np.array([each.track.elevation_deg for each in self._filed])
@@ -249,7 +249,7 @@ class TrackTable:
 
 
 def find_track_files(folder: Path) -> list[Path]:
-    """They are known by their first line, whatever their names."""
+    """The CGGTTS files in a folder. They are recognised by their first line, whatever their names."""
     found = []
     for path in sorted(folder.iterdir()):
         if path.name.startswith(".") or not path.is_file():
@@ -257,44 +257,44 @@ def find_track_files(folder: Path) -> list[Path]:
         if is_cggtts(opening_text(path)):
             found.append(path)
         elif _STANDARD_NAME.fullmatch(path.name):
-            warn(f"{path}: is not read. It is named as a CGGTTS file, and does not start as one.")
+            warn(f"{path}: is not read. It has the name of a CGGTTS file, but not the first line of one.")
     return found
 
 
 def read_tracks(paths: list[Path]) -> TrackTable:
     receivers = []
     measured = []
-    doubted = []
+    bad_headers = []
     for path in paths:
         source = read_source(path, limits.TABLE_BYTES)
-        header, header_is_sound, tracks = read_cggtts(source, source.text())
+        header, header_is_valid, tracks = read_cggtts(source, source.text())
         name = _STANDARD_NAME.fullmatch(path.name)
         lab, model = header.get("LAB", ""), " ".join(header.get("RCVR", "").split())
         covered = frozenset((each.sv[0], each.start_gps_s) for each in tracks)
-        receivers.append(_Receiver(path, name["station"].upper() if name else None, lab, model, covered))
+        receivers.append(_ReceiverFile(path, name["station"].upper() if name else None, lab, model, covered))
         measured.append(_measured(path, tracks))
-        doubted += [path] * (not header_is_sound)
+        bad_headers += [path] * (not header_is_valid)
     stations = _stations(receivers)
     filed = [
-        _Filed(path, station, track)
+        _StationTrack(path, station, track)
         for path, station, tracks in zip(paths, stations, measured, strict=True)
         for track in tracks
     ]
-    if doubted:
+    if bad_headers:
         warn(
-            f"{doubted[0]}: the header's checksum is wrong. Files like it: {len(doubted):,}. "
-            "Their tracks are used, as each has a checksum of its own."
+            f"{bad_headers[0]}: the header's checksum is wrong. Files like it: {len(bad_headers):,}. "
+            "Their tracks are used, because each has a checksum of its own."
         )
     filed = _each_once(_one_signal(filed))
     _warn_of_delays_between_systems(filed)
     return TrackTable(filed)
 
 
-def _place(each: _Filed) -> str:
+def _place(each: _StationTrack) -> str:
     return f"{each.path}, line {each.track.line}"
 
 
-def _stations(receivers: list[_Receiver]) -> list[str]:
+def _stations(receivers: list[_ReceiverFile]) -> list[str]:
     """The station of each file.
 
     Headers cannot overrule standard names, because laboratories copy one header to the files of several receivers.
@@ -331,9 +331,9 @@ def _stations(receivers: list[_Receiver]) -> list[str]:
     return stations
 
 
-def _warn_of_mixed_receivers(receivers: list[_Receiver], stations: list[str]) -> None:
-    """Each station gets one bias, so it should be exactly one receiver."""
-    by_station: dict[str, list[_Receiver]] = defaultdict(list)
+def _warn_of_mixed_receivers(receivers: list[_ReceiverFile], stations: list[str]) -> None:
+    """Warn unless each station is exactly one receiver, because the filter estimates one bias for each station."""
+    by_station: dict[str, list[_ReceiverFile]] = defaultdict(list)
     for station, each in zip(stations, receivers, strict=True):
         if each.model:
             by_station[station].append(each)
@@ -341,7 +341,7 @@ def _warn_of_mixed_receivers(receivers: list[_Receiver], stations: list[str]) ->
         if other := next((each for each in rest if each.model != first.model), None):
             warn(
                 f"{other.path}: names the receiver {quote(other.model)}, and {first.path.name} names "
-                f"{quote(first.model)}. Both are read as station {station}. If their delays differ, name them apart."
+                f"{quote(first.model)}. Both are read as station {station}. If their delays differ, rename one."
             )
     # Two stations that tracked one constellation at the same time are two receivers, whatever their headers say.
     covered = {station: {track for each in own for track in each.covered} for station, own in by_station.items()}
@@ -365,8 +365,8 @@ def _measured(path: Path, tracks: list[Track]) -> list[Track]:
     return measured
 
 
-def _one_signal(filed: list[_Filed]) -> list[_Filed]:
-    """Each signal has delays of its own, at both ends, so stations should all use the same one, and only that."""
+def _one_signal(filed: list[_StationTrack]) -> list[_StationTrack]:
+    """Keep one signal for each constellation, the same at every station if possible. Each signal has its own delays."""
     offers: dict[str, set[tuple[str, tuple[str, float]]]] = defaultdict(set)
     tracked: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
     for _, station, track in filed:
@@ -388,9 +388,9 @@ def _one_signal(filed: list[_Filed]) -> list[_Filed]:
     return [each for each in filed if each.track.signal == chosen[each.station, each.track.sv[0]]]
 
 
-def _warn_of_delays_between_systems(filed: list[_Filed]) -> None:
-    """A station has one bias, so in common view two stations should differ alike on every constellation."""
-    first: dict[tuple[str, float], _Filed] = {}
+def _warn_of_delays_between_systems(filed: list[_StationTrack]) -> None:
+    """Warn if two stations in common view differ by constellation, because a station has only one bias state."""
+    first: dict[tuple[str, float], _StationTrack] = {}
     differences_ns: dict[tuple[str, str], dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for each in sorted(filed, key=lambda each: each.station):
         other = first.setdefault((each.track.sv, each.track.gps_s), each)
@@ -407,8 +407,8 @@ def _warn_of_delays_between_systems(filed: list[_Filed]) -> None:
             )
 
 
-def _each_once(filed: list[_Filed]) -> list[_Filed]:
-    first: dict[tuple[str, str, float], _Filed] = {}
+def _each_once(filed: list[_StationTrack]) -> list[_StationTrack]:
+    first: dict[tuple[str, str, float], _StationTrack] = {}
     for each in filed:
         other = first.setdefault((each.station, each.track.sv, each.track.start_gps_s), each)
         if other.track.refsv_ns != each.track.refsv_ns:

@@ -22,7 +22,7 @@ from estimator.support.text import Source
 from estimator.support.timescale import GPS_EPOCH, gps_from_utc, gps_minus_utc_s
 from estimator.version import __version__
 
-# --- One clock of a RINEX clock file (2.00 to 3.04), an SP3 file (a to d) or a CGGTTS file, known by its first line.
+# --- Reading one clock from a RINEX clock file (2.00 to 3.04), an SP3 file (a to d) or a CGGTTS file.
 
 
 _EPOCH = r"(?P<minute>\d{4}(?: +\d\d?){4}) +(?P<second>\d\d?(?:\.\d*)?|\.\d+)"
@@ -52,7 +52,7 @@ class ClockSeries(NamedTuple):
 
 
 def read_clock_product(source: Source, text: str, name: str | None, column: str | None) -> ClockSeries | None:
-    """None if the file is of no such format. `name` is needed where it holds several clocks."""
+    """Read one clock, or return None if the file has none of these formats. `name` chooses among several clocks."""
     if is_cggtts(text):
         return ClockSeries("ns", _cggtts_values(source, text, name, column))
     if _RINEX_SIGNATURE.match(text):
@@ -66,14 +66,12 @@ def read_clock_product(source: Source, text: str, name: str | None, column: str 
 
 def _warn_of_column(source: Source, form: str, column: str | None) -> None:
     if column is not None:
-        warn(
-            f"{source.name}: `column: {column}` has no effect on this {form} file. "
-            "Remove it; the record's `satellite` chooses among its clocks."
-        )
+        remedy = "Remove it, and choose the clock with the record's `satellite`."
+        source.warn(f"`column: {column}` has no effect on this {form} file. {remedy}")
 
 
 def _choose_clock(source: Source, form: str, names: Collection[str], name: str | None) -> str:
-    """Of the `names` that a file of this `form` holds."""
+    """Choose the requested clock among the `names` that the file holds. `form` names the format in errors."""
     if name is None and len(names) == 1:
         return next(iter(names))
     if name is not None and name.upper() in names:
@@ -86,7 +84,10 @@ def _choose_clock(source: Source, form: str, names: Collection[str], name: str |
 
 
 def _time_s(source: Source, line: int, epoch: re.Match[str], scale: str) -> float:
-    """Writers that round an epoch up do not all carry the result, so second 60, minute 60 and hour 24 are read."""
+    """An epoch in seconds.
+
+    Second 60, minute 60 and hour 24 are accepted, because some writers round without carrying.
+    """
     year, month, day, hour, minute = map(int, epoch["minute"].split())
     second = float(epoch["second"])
     try:
@@ -96,9 +97,8 @@ def _time_s(source: Source, line: int, epoch: re.Match[str], scale: str) -> floa
         # Counting from the start of the minute makes second 60 a leap second where there is one.
         return second + (gps_from_utc(start) if scale in _WITH_LEAP_SECONDS else (start - GPS_EPOCH).total_seconds())
     except (OverflowError, ValueError) as error:
-        raise source.error(
-            f"{quote(epoch['minute'] + ' ' + epoch['second'])} is no valid time: {error}.", line
-        ) from None
+        written = quote(f"{epoch['minute']} {epoch['second']}")
+        raise source.error(f"{written} is not a valid time: {error}.", line) from None
 
 
 def _rinex_values(source: Source, lines: list[str], name: str | None) -> list[ClockValue]:
@@ -130,16 +130,16 @@ def _sp3_values(source: Source, lines: list[str], name: str | None) -> list[Cloc
             time_s = _time_s(source, number, epoch, scale)
         elif line.startswith("P") and time_s is not None:
             code = line[_SP3_NAME].ljust(3)
-            system = code[0].strip() or "G"  # version a knows only GPS, and has no letter
+            system = code[0].strip() or "G"  # version a has only GPS, and no letter
             by_name[system + code[1:].replace(" ", "0")].append((number, time_s))
     if not by_name:
         raise source.error("this SP3 file has no position and clock records. Is it cut short?")
     if not any(line.startswith("EOF") for line in lines):
-        warn(f"{source.name}: this SP3 file has no line EOF, and may be cut short.")
+        source.warn("this SP3 file has no line EOF, and may be cut short.")
     records = by_name[_choose_clock(source, "SP3", by_name, name)]
     predicted = [number for number, _ in records if lines[number - 1][_SP3_PREDICTED] == "P"]
     if predicted:
-        warn(f"{source.name}, line {predicted[0]}: {len(predicted):,} clock values are predictions, and are left out.")
+        source.warn(f"{len(predicted):,} clock values are predictions, and are left out.", predicted[0])
     measured = [each for each in records if lines[each[0] - 1][_SP3_PREDICTED] != "P"]
     return [ClockValue(number, time_s, _sp3_clock(source, number, lines[number - 1])) for number, time_s in measured]
 
@@ -149,26 +149,26 @@ def _sp3_clock(source: Source, number: int, line: str) -> str:
     if not field or field.startswith(_SP3_ABSENT):
         return "NaN"
     if not re.fullmatch(r"[+-]?\d*\.\d{6}", field):
-        raise source.error(f"{quote(field)} is no clock value of six decimals in columns 47 to 60.", number)
+        raise source.error(f"{quote(field)} is not a clock value with six decimals in columns 47 to 60.", number)
     return field
 
 
 def _cggtts_values(source: Source, text: str, name: str | None, column: str | None) -> list[ClockValue]:
-    """REFSV of one satellite, or REFSYS of one or as the mean over all in view."""
+    """Read REFSV or REFSYS of one satellite, or the mean REFSYS of all satellites in view."""
     tracks = read_cggtts(source, text).tracks
     if not tracks:
         raise source.error("this CGGTTS file holds no track.")
     heading = (column or ("REFSV" if name else "REFSYS")).upper()
     if heading not in _CGGTTS_COLUMNS:
-        raise source.error(f"`column: {column}` is no clock of a CGGTTS file. Give REFSV or REFSYS.")
+        raise source.error(f"`column: {column}` is not a clock of a CGGTTS file. Give REFSV or REFSYS.")
     if name and not column:
-        warn(f"{source.name}: REFSV is read, and not REFSYS. To be sure, give the record's `column`.")
+        source.warn("REFSV is read, and not REFSYS. To be sure, give the record's `column`.")
     if name or heading == "REFSV" or len({each.sv[0] for each in tracks}) != 1:
         sv = _choose_clock(source, "CGGTTS", {each.sv for each in tracks}, name)
         tracks = [each for each in tracks if each.sv == sv]
     signal = best_signal((each.signal, each.start_gps_s) for each in tracks)
     if unused := sorted({each.signal for each in tracks} - {signal}):
-        warn(f"{source.name}: the tracks of {signal} are read, and not those of {', '.join(unused)}.")
+        source.warn(f"the tracks of {signal} are read, and not those of {', '.join(unused)}.")
     by_start = defaultdict(list)
     for each in (each for each in tracks if each.signal == signal):
         by_start[each.start_gps_s].append(each)
@@ -179,7 +179,7 @@ def _cggtts_values(source: Source, text: str, name: str | None, column: str | No
     return values
 
 
-# --- Which satellite goes under which three-character code, and in which RINEX file.
+# --- Assigning each satellite a three-character code and a RINEX file.
 
 
 LABEL_COLUMNS = {"3.00": 60, "3.04": 65}  # by version, the width of a header line before its label
@@ -187,11 +187,11 @@ RINEX_CODE = re.compile(r"[GRECJISL](?!00)[0-9]{2}")
 _NUMBERS = 99  # the format has two digits
 _LEGEND = re.compile(r"[A-Z](?!00)[0-9]{2} = SV")
 
-Legend = tuple[str, ...]  # a satellite's header comment, less its code
+Legend = tuple[str, ...]  # the lines of a satellite's header comment, without its code
 
 
 class Place(NamedTuple):
-    part: int  # of the files, from 1
+    part: int  # the number of the file, from 1
     code: str
 
 
@@ -204,10 +204,10 @@ def legend_lines(code: str, label: str, width: int) -> list[str]:
 
 
 def assign_places(labels: Sequence[str], system: str, earlier_out: Path | None = None) -> list[Place]:
-    """One for each label.
+    """Choose a file and a code for each label.
 
-    A RINEX code, or a number up to 99, is its own code. Any other label keeps the place that it had in
-    `earlier_out`. Failing that its code follows from its own spelling, and not from its position in the fleet.
+    A label that is a RINEX code, or a number up to 99, keeps that code. Any other label keeps the place that it had in
+    `earlier_out`. Otherwise its code follows from its spelling, so that it does not depend on the rest of the fleet.
     """
     own = {label: code for label in labels if (code := _own_code(label, system))}
     earlier = _earlier_places(labels, system, earlier_out) if earlier_out and len(own) < len(labels) else {}
@@ -228,7 +228,7 @@ def assign_places(labels: Sequence[str], system: str, earlier_out: Path | None =
     for label, code in own.items():
         if places[label].part > parts and Place(1, code) in holders:
             holder = quote(holders[Place(1, code)])
-            warn(f"SV {quote(label)} is in {file_name(places[label].part)}, as SV {holder} already goes by {code}.")
+            warn(f"SV {quote(label)} is in {file_name(places[label].part)}, because SV {holder} is already {code}.")
     return [places[label] for label in labels]
 
 
@@ -239,7 +239,7 @@ def _own_code(label: str, system: str) -> str | None:
 
 
 def _choices(label: str, system: str, parts: int, earlier: Place | None) -> Iterator[Place]:
-    """Best first. Among them one is free, since `parts` files hold the fleet."""
+    """The places for a label, best first. One of them is free, because `parts` files can hold the whole fleet."""
     if earlier:
         yield earlier
     digits = re.search("[0-9]{1,9}$", label)
@@ -286,7 +286,7 @@ def _legends(path: Path) -> list[list[str]]:
     return legends
 
 
-# --- RINEX clock files of version 3.00 or 3.04, in GPS time.
+# --- Writing RINEX clock files of version 3.00 or 3.04, in GPS time.
 
 
 DEFAULT_VERSION = "3.04"
@@ -315,10 +315,10 @@ _LAYOUTS = {
 def clock_lines(
     observations: Observations, estimates: Estimates, satellites: dict[str, int], version: str = DEFAULT_VERSION
 ) -> Iterator[str]:
-    """One file. `satellites` gives the index that each code stands for.
+    """The lines of one file. `satellites` maps each code to its satellite's index.
 
-    A clock has no record until it is tied to system time. Periodic relativity is removed where it is known, because
-    readers of precise clock files compute it from the orbit and add it themselves.
+    A clock has no record until it is observable. Periodic relativity is removed where it is known, because readers of
+    precise clock files compute it from the orbit and add it themselves.
     """
     layout = _LAYOUTS[version]
     satellites = dict(sorted(satellites.items()))
@@ -392,7 +392,7 @@ def _relativity_remarks(observations: Observations, satellites: dict[str, int]) 
 
 
 def _station_records(observations: Observations, name_width: int) -> list[_Record]:
-    """Calibrated stations are the reference clocks. Each station has a short unique name, followed by its label."""
+    """The header records of the stations, each with a short unique name. Calibrated stations are reference clocks."""
     names: dict[str, str] = {}
     for station in observations.stations:
         label = re.sub("[^0-9A-Za-z]", "_", station)
@@ -412,7 +412,7 @@ def _station_records(observations: Observations, name_width: int) -> list[_Recor
 
 
 def _seconds(value_ns: float) -> str:
-    """Fortran's E19.12, whose mantissa starts with a zero."""
+    """The value in seconds, in Fortran's format E19.12, whose mantissa starts with a zero."""
     digits, _, power = f"{abs(value_ns):.11E}".partition("E")
     if abs(value_ns) < 1e-60:
         return " 0.000000000000E+00"

@@ -18,13 +18,13 @@ from estimator.support.errors import InputError, InputWarning, quote, suggest
 from estimator.support.text import Source, parse_time
 from estimator.support.timescale import DAY_S, utc_texts
 
-# --- Delimited tables as people and spreadsheets save them. Every fault names its line.
+# --- Reading tables as people and spreadsheets save them. Every error names its line.
 
 
-SEPARATORS = (",", ";", "\t", "|", " ")
+SEPARATORS = (";", "\t", "|", " ", ",")  # a clock record takes the first of those that fit equally well
 _HEADER_WITHIN_LINES = 200
 _PIECE_BYTES = 2**22
-_FEWEST_PIECES = 4  # a smaller table costs little to read whole
+_FEWEST_PIECES = 4  # a smaller table is cheap to read whole
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
@@ -32,25 +32,44 @@ _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 
 
 def as_cell(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula. `Table.labels` undoes it."""
+    """Escape text so that a spreadsheet will not run it as a formula. `Table.labels` removes the escape."""
     risky = text.lstrip("'").startswith(_FORMULA_START) and not _NUMBER.fullmatch(text)
     return "'" + text if risky else text
 
 
 def column_key(heading: str) -> str:
-    """'Offset (ns)' and 'OFFSET_NS' are the same column."""
+    """The normal form of a heading, in which 'Offset (ns)' and 'OFFSET_NS' are equal."""
     return re.sub(r"[^0-9a-z]+", "_", re.sub("[µμ]", "u", heading.lower())).strip("_")
 
 
 def split_line(line: str, separator: str) -> list[str]:
-    try:
-        return next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        return []
+    """The cells of a line, without their quotes and the blanks around them."""
+    cells = line.split(separator)
+    if '"' in line or separator == " ":
+        try:
+            cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
+        except csv.Error:
+            return []
+    return [cell.strip() for cell in cells]
+
+
+def decimal_comma_hint(separator: str) -> str:
+    """The remedy to add when a row has too many cells."""
+    return " With decimal commas, separate the columns by semicolons." if separator == "," else ""
+
+
+def comma_fault(cells: Sequence[str], comma_is_decimal: bool) -> tuple[int, str] | None:
+    """The first row with a comma and the cause, if the commas in these numbers may be thousands separators."""
+    commas = [row for row, cell in enumerate(cells) if "," in cell]
+    if commas and any("." in cell for cell in cells):
+        return commas[0], "is in a column with both commas and points. Save it with no thousands separator."
+    if commas and not comma_is_decimal and all(_THOUSANDS.fullmatch(cells[row]) for row in commas):
+        return commas[0], "has a comma that may mark decimals or thousands. Use a point."
+    return None
 
 
 class Table:
-    """Cells as text, in the columns asked for. Rows with nothing in them are gone."""
+    """The cells of a table as text, without its empty rows."""
 
     def __init__(
         self,
@@ -66,6 +85,7 @@ class Table:
         self.first_line = first_line
         self._separator = separator
         width = len(columns)
+        too_wide = f"more cells than the table's {width} columns.{decimal_comma_hint(separator)}"
         kinds = {i: "category" if i == width or columns[i] in repetitive else object for i in range(width + 1)}
         try:
             with warnings.catch_warnings():
@@ -85,20 +105,14 @@ class Table:
         except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
             place = re.search(r"(line|row) (\d+)", str(error))
             line = first_line + int(place[2]) - (2 if place[1] == "line" else 1) if place else first_line
-            raise source.error(
-                "a quote is never closed." if "EOF" in str(error) else self._too_wide(width), line
-            ) from None
+            raise source.error("a quote is never closed." if "EOF" in str(error) else too_wide, line) from None
         filled = np.zeros(len(frame), bool)
         for index in frame:
             filled |= np.asarray(frame[index] != "")
         self.lines: Ints = first_line - 1 + np.flatnonzero(filled)
         frame = frame[filled]
-        self.refuse(np.asarray(frame[width] != ""), self._too_wide(width))
+        self.refuse(np.asarray(frame[width] != ""), too_wide)
         self._cells = {name: frame[index] for index, name in enumerate(columns)}
-
-    def _too_wide(self, width: int) -> str:
-        hint = " With decimal commas, separate the columns by semicolons." if self._separator == "," else ""
-        return f"more cells than the table's {width} columns.{hint}"
 
     def __contains__(self, column: str) -> bool:
         return column in self._cells
@@ -115,7 +129,7 @@ class Table:
             raise self.source.error(cause, int(self.lines[np.argmax(rows)]))
 
     def labels(self, column: str, required: bool = True) -> tuple[Ints, list[str]]:
-        """For each row, an index into the list of texts, which may repeat."""
+        """The column as an index for each row, and the list of texts that it indexes. That list may have repeats."""
         codes, texts = pd.factorize(self._cells[column])
         texts = [text.strip() for text in texts]
         if required:
@@ -124,7 +138,7 @@ class Table:
         return codes, [text[1:] if text.startswith("'") and as_cell(text[1:]) == text else text for text in texts]
 
     def times(self, column: str) -> Floats:
-        """GPS seconds."""
+        """The column as GPS seconds."""
         codes, texts = self.labels(column)
         seconds = np.empty(len(texts))
         for index, text in enumerate(texts):
@@ -135,7 +149,7 @@ class Table:
         return seconds[codes]
 
     def numbers(self, column: str, limit: float) -> Floats:
-        """NaN where a cell is empty."""
+        """The column as numbers within ±`limit`, with NaN for an empty cell."""
         cells = self._cells[column].to_numpy(dtype=object)
         try:
             values = np.where(cells == "", "nan", cells).astype(float)
@@ -145,15 +159,9 @@ class Table:
         return values
 
     def _untidy_numbers(self, column: str, cells: list[str]) -> Floats:
-        commas = [row for row, cell in enumerate(cells) if "," in cell]
-        if commas:
-            cell = quote(cells[commas[0]])
-            line = int(self.lines[commas[0]])
-            if any("." in cell for cell in cells):
-                cause = f"'{column}' has both commas and points, as in {cell}. Save it with no thousands separator."
-                raise self.source.error(cause, line)
-            if self._separator != ";" and all(_THOUSANDS.fullmatch(cells[row]) for row in commas):
-                raise self.source.error(f"the comma in {cell} may mark decimals or thousands. Use a point.", line)
+        if fault := comma_fault(cells, self._separator == ";"):
+            row, cause = fault
+            raise self.source.error(f"{quote(cells[row])} under '{column}' {cause}", int(self.lines[row]))
         values = np.full(len(cells), np.nan)
         for row, cell in enumerate(cells):
             if _NUMBER.fullmatch(tidy := cell.replace(",", ".").replace("D", "E")):
@@ -164,14 +172,17 @@ class Table:
 
 
 def read_table(source: Source, required: Sequence[str], repetitive: Collection[str] = ()) -> Table:
-    """The table under the first line that names every required column. `repetitive` ones are stored compactly."""
+    """Read the table under the first line that names every required column.
+
+    `repetitive` columns are stored compactly.
+    """
     if "time" in required and len(source.data) > _FEWEST_PIECES * _PIECE_BYTES:
         _refuse_past_limits(source, required, repetitive)
     return _whole_table(source, required, repetitive)
 
 
 def _refuse_past_limits(source: Source, required: Sequence[str], repetitive: Collection[str]) -> None:
-    """Of an observation table, piece by piece: parsed whole, it would take ten times its size in memory."""
+    """Check a large observation table piece by piece, because parsing it whole takes ten times its size in memory."""
     satellites = set[str]()
     stations = set[str]()
     span_s = list[float]()
@@ -179,7 +190,7 @@ def _refuse_past_limits(source: Source, required: Sequence[str], repetitive: Col
         for column in {"sv", "sv_a", "sv_b"}.intersection(required):
             satellites.update(map(sv_label, piece.labels(column, required=False)[1]))
         stations.update(piece.labels("station", required=False)[1] if "station" in required else ())
-        with suppress(ValueError):  # in any one spelling, sorted texts have their extremes at or near the ends
+        with suppress(ValueError):  # sorted texts of one format have the earliest and latest time near their ends
             texts = piece.labels("time", required=False)[1]
             span_s += [parse_time(text) for text in (*texts[:1], *texts[-1:], min(texts), max(texts))]
         for what, count, limit in (
@@ -195,7 +206,7 @@ def _refuse_past_limits(source: Source, required: Sequence[str], repetitive: Col
 
 
 def _pieces(source: Source, required: Sequence[str], repetitive: Collection[str]) -> Iterator[tuple[Table, int]]:
-    """Rows that hold a measurement, and how far their line numbers fall short. They end at any fault."""
+    """Yield the rows with a measurement in pieces, each with the offset of its line numbers. Stop at any error."""
     data = source.data
     head = b""
     start = 0
@@ -206,7 +217,7 @@ def _pieces(source: Source, required: Sequence[str], repetitive: Collection[str]
             with warnings.catch_warnings(action="ignore", category=InputWarning):
                 piece = _whole_table(Source(source.name, head + data[start:stop]), required, repetitive)
             piece.keep(np.isfinite(piece.numbers(required[-1], np.inf)))
-        except InputError:  # reading it whole names the line
+        except InputError:  # reading the whole table will report it, with its line
             return
         yield piece, skipped_lines
         skipped_lines += data.count(b"\n", start, stop)
@@ -220,10 +231,10 @@ def _whole_table(source: Source, required: Sequence[str], repetitive: Collection
     lines = source.text().split("\n", _HEADER_WITHIN_LINES)
     nearest: tuple[int, int, list[str]] = (0, 0, [])
     for number, line in enumerate(lines[:_HEADER_WITHIN_LINES], start=1):
-        for separator in SEPARATORS:
+        for separator in (",", *SEPARATORS[:-1]):  # CSV is the usual format
             columns = [column_key(cell) for cell in split_line(line[:10_000].lstrip("# "), separator)]
             found = sum(name in columns for name in required)
-            # A comment may describe the columns; it is the header only if no plain one follows.
+            # A comment may describe the columns. It is the header only if no uncommented header follows.
             if found == len(required) and not (line.startswith("#") and _header_follows(lines[number:], required)):
                 return _table_under(source, lines, number, separator, columns, repetitive)
             nearest = max(nearest, (found, -number, columns))
@@ -252,7 +263,7 @@ def _table_under(
     if lines[number - 1] in body:  # files joined end to end
         body = re.sub(rf"(?m)^{re.escape(lines[number - 1])}$", "", body)
     if "#" in body:
-        # A label may itself start with #. Such a row is told from a comment by having every column.
+        # A label may itself start with #. Such a row differs from a comment in having every column.
         labelled = columns[0] in repetitive and columns[0] != "time"
 
         def blank(line: re.Match[str]) -> str:
@@ -294,7 +305,7 @@ def grid_labels(start_gps_s: float, time_s: Floats, satellites: Sequence[str]) -
 
 
 def write_csv(path: Path, columns: Mapping[str, Labels | np.ndarray]) -> None:
-    """Numbers get four decimals, and NaN an empty cell."""
+    """Write a table. Floats have four decimals, and NaN is an empty cell."""
     arrays = [
         np.array([csv_cell(text) for text in column.texts], object)[column.codes]
         if isinstance(column, Labels)

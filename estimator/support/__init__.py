@@ -1,1 +1,1 @@
-"""Plumbing that both packages share: types, errors, limits, settings, time scales and compilation."""
+"""Utilities that both packages share: types, errors, limits, settings, time scales and compilation."""

@@ -7,16 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-# --- Array type names, and how labels are spelt and ordered.
-
-
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 
 
 def sv_label(text: str) -> str:
-    """7, 07 and 7.0 are one satellite: spreadsheets rewrite them at will."""
+    """The normal form of an SV label. 7, 07 and 7.0 are one satellite, because spreadsheets rewrite numbers freely."""
     digits = text.removesuffix(".0").removesuffix(",0")
     return (digits.lstrip("0") or "0") if digits.isdigit() else text
 
@@ -28,27 +25,27 @@ def label_order(label: str) -> tuple[list[tuple[int, str]], str]:
 
 
 def padded(array: np.ndarray, count: int, fill: float = 0, axis: int = 0) -> np.ndarray:
-    """A copy that is `count` long on `axis`."""
+    """A copy that is extended with `fill` to the length `count` on `axis`."""
     shape = list(array.shape)
     shape[axis] = count - shape[axis]
     return np.concatenate([array, np.full(shape, fill, array.dtype)], axis, dtype=array.dtype)
 
 
 def blanked(array: np.ndarray, indices: Ints, fill: float = 0, axis: int = 0) -> np.ndarray:
-    """A copy with `fill` at these `indices` of `axis`, made longer if it does not reach them."""
+    """A copy with `fill` at these `indices` of `axis`. It is extended if it is too short for them."""
     longer = padded(array, max(array.shape[axis], int(indices.max(initial=-1)) + 1), fill, axis)
     np.moveaxis(longer, axis, 0)[indices] = fill
     return longer
-
-
-# --- A short repr for dataclasses of arrays.
 
 
 _MOST_ITEMS = 8
 
 
 def brief_repr(record: Any) -> str:
-    """Use it as the class's `__repr__`. Arrays show their shape, long lists their length, and None nothing."""
+    """A short `__repr__` for a dataclass.
+
+    It shows the shape of an array and the length of a long list, and omits None.
+    """
     values = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
     shown = ", ".join(f"{name}={_brief(value)}" for name, value in values.items() if value is not None)
     return f"{type(record).__name__}({shown})"

@@ -14,10 +14,11 @@ class Densities(NamedTuple):
 
 
 def densities_from_adev(white_adev_1s: float, flicker_adev: float, random_walk_adev_1000s: float) -> Densities:
-    """AVAR = S0/τ + S2·τ/3. Flicker has no finite state, so it is shared out between the two.
+    """The densities for which AVAR = S0/τ + S2·τ/3 approximates the given clock.
 
-    The stand-in touches the flicker floor at 1,000 s, and stays within a factor of 1.6 of it in ADEV
-    from 200 s to 5,000 s, the times over which these filters average.
+    Flicker noise has no finite state model, so it is divided between S0 and S2. The approximation touches the flicker
+    floor at 1,000 s. Its ADEV is within a factor of 1.6 of the floor from 200 s to 5,000 s, which are the averaging
+    times of these filters.
     """
     half_floor = (flicker_adev * 1e9) ** 2 / 2.0
     return Densities(

@@ -21,10 +21,10 @@ from estimator.support import progress
 from estimator.support.exports import FIRST_IMPORTED_NS
 from estimator.version import __version__
 
-# --- Which source files a piece of code rests on, found from its import statements without running them.
+# --- The source files on which a piece of code depends. They are found from its imports, without running them.
 
 
-# In formatted code each starts a line. Parsing whole files would add a tenth of a second to every start.
+# In formatted code every import starts a line. Parsing whole files would add a tenth of a second to every start.
 _IMPORT = re.compile(rb"(?m)^ *((?:from \S+ )?import (?:\([^)]*\)|.+))")
 
 
@@ -56,9 +56,9 @@ def _module_file(root: Path, name: str) -> Path | None:
 
 
 def source_stamp(function: Callable[..., Any]) -> bytes | None:
-    """A digest of the function's module and all that it imports from beside it, directly or not.
+    """A digest of the function's module and of every project file that it imports, directly or indirectly.
 
-    None if one of them was edited while this process ran, since the code in memory may then be the older.
+    It is None if one of those files was edited while this process ran, because the code in memory may then be older.
     """
     path = Path(function.__code__.co_filename)
     files = _reached(path.parents[function.__module__.count(".") + (path.name == "__init__.py")], path)
@@ -90,17 +90,17 @@ def _imported_files(root: Path, file: Path) -> frozenset[Path]:
     package = ".".join(file.relative_to(root).parent.parts)
     names = set[str]()
     for statement in _IMPORT.findall(file.read_bytes()):
-        with suppress(SyntaxError):  # a line of prose
+        with suppress(SyntaxError):  # the line is prose in a docstring
             names |= imported_names(statement, package)
     ours = {"estimator", file.relative_to(root).parts[0]} if file.parent != root else None
     found = (_module_file(root, name) for name in names if ours is None or name.split(".")[0] in ours)
     return frozenset(filter(None, found))
 
 
-# --- The cache on disk. At worst, a fault in it costs one compilation.
+# --- The cache on disk. At worst, a damaged cache costs one compilation.
 #
-# numba trusts a file whose kernel's own source is unchanged, runs whatever bytes it holds, and lets a failure to read
-# or write it end the program. Here each file ends in a checksum that starts from the stamp of all the kernel's sources.
+# numba trusts a cached file if the kernel's own source is unchanged, runs whatever bytes it holds, and ends the program
+# if it cannot be read or written. Here each file ends in a checksum of its content and of all the kernel's sources.
 
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -132,7 +132,7 @@ def _field_names(kinds: Any) -> tuple[Any, ...]:
 
 class _CheckedFiles(IndexDataCacheFile):
     def save(self, key: Any, data: Any) -> None:
-        # Processes that compile at once can give one file name to two signatures, so the file says which it holds.
+        # Processes that compile at the same time can give two signatures one file name, so the file stores its key.
         super().save(key, (key, data))
 
     def load(self, key: Any) -> Any:
@@ -163,7 +163,7 @@ class _CheckedFiles(IndexDataCacheFile):
         return content[-_CHECKSUM_BYTES:] == self._checksum(content[:-_CHECKSUM_BYTES])
 
 
-# --- Compilation of kernels: on first use, and cached on disk wherever that is possible.
+# --- The decorators that compile kernels. docs/architecture.md says when to use each.
 
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -176,19 +176,19 @@ class _Announcer(event.Listener):
         progress.compiling()
 
     def on_end(self, _: event.Event) -> None:
-        """Only the wait needs explaining."""
+        """Nothing needs to be said when the wait is over."""
 
 
 event.register("numba:compile", _Announcer())
 
 
 def inner(function: Function) -> Function:
-    """For what only kernels call. It compiles sooner, and from Python it is plain Python."""
+    """Compile a function that only kernels call. It compiles faster than a kernel, and Python calls it uncompiled."""
     return cast(Function, register_jitable(_nrt=True, **_OPTIONS)(function))
 
 
 def in_place(function: Function) -> Function:
-    """An inner function that makes and returns no array. It counts no references, which can take half the time."""
+    """Like `inner`, for a function that creates no array. It skips reference counting, which can take half the time."""
     return cast(Function, register_jitable(_nrt=False, **_OPTIONS)(function))
 
 
@@ -197,13 +197,13 @@ def kernel(function: Function) -> Function:
 
 
 def in_place_kernel(function: Function) -> Function:
-    """As `in_place`, for what Python calls."""
+    """Like `in_place`, for a function that Python calls."""
     return _cached(function, makes_arrays=False)
 
 
 def _cached(function: Function, makes_arrays: bool) -> Function:
     compiled = numba.njit(nogil=True, _nrt=makes_arrays, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    # From a read-only install numba falls back on the user's cache folder. With none writable, it raises.
+    # In a read-only installation numba uses the user's cache folder. It raises if no folder is writable.
     with suppress(RuntimeError, OSError):
         if stamp := source_stamp(function):
             compiled._cache = KernelCache(function, stamp)

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-FIRST_IMPORTED_NS = time.time_ns()  # both packages load this module before any other of substance
+FIRST_IMPORTED_NS = time.time_ns()  # both packages import this module before their other modules
 
 
 def lazily(package: str, modules: dict[str, str]) -> Callable[[str], Any]:

@@ -25,9 +25,9 @@ RECORD_LINES = 5_200_000  # the longest run, at one reading a second
 RECORD_CELLS = 8_000_000
 RECORD_COLUMNS = 1_000
 RECORD_LINE_LENGTH = 20_000
-RECORD_NOTES = 50_000  # different comments, and lines above or below the rows
+RECORD_NOTES = 50_000  # distinct comments, and lines above or below the rows
 
-# Tables of measurements pack 3 to 20 times. An archive that packs far better is small only until it is parsed.
+# Tables of measurements compress 3 to 20 times. An archive that compresses far better could exhaust the memory.
 PACKING_RATIO = 100
 
 NESTING_DEPTH = 20  # of YAML, JSON and dotted keys
@@ -35,5 +35,5 @@ INTEGER_DIGITS = 30
 YAML_ALIASES = 200
 YAML_VALUES = 50_000
 
-# A clock further than a second from system time is a wrong unit, and beyond the filters' precision.
+# An offset of more than a second from system time means a wrong unit, and is beyond the filters' precision.
 MEASUREMENT_NS = 1e9

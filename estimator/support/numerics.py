@@ -5,26 +5,24 @@ import numpy as np
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import in_place, in_place_kernel, kernel
 
-# --- Order statistics for kernels. NumPy's take seconds to compile, and branch where these do not.
-#
-# Each needs at least one value.
+# --- Order statistics for kernels, of at least one value. NumPy's take seconds to compile, and branch more than these.
 
 
 @in_place
 def upper_median(values: Floats) -> float:
-    """It reorders them."""
+    """The median, or the larger of the two middle values. It reorders `values`."""
     return _ranked(values, len(values) // 2)
 
 
 @in_place
 def median(values: Floats) -> float:
-    """It reorders them."""
+    """The median. It reorders `values`."""
     return (upper_median(values) + _ranked(values, (len(values) - 1) // 2)) / 2.0
 
 
 @in_place
 def _ranked(values: Floats, rank: int) -> float:
-    """The one that sorting would put at this place, by Hoare's selection with Lomuto's partition."""
+    """The value that sorting would put at index `rank`, by Hoare's selection with Lomuto's partition."""
     low = 0
     high = len(values)
     while True:
@@ -35,7 +33,7 @@ def _ranked(values: Floats, rank: int) -> float:
             own[index] = own[below]
             own[below] = value
             below += value < pivot
-        if not below:  # it is the least, so its equals go first
+        if not below:  # the pivot is the smallest value, so move the values equal to it to the front
             for index, value in enumerate(own):
                 own[index] = own[below]
                 own[below] = value
@@ -48,7 +46,7 @@ def _ranked(values: Floats, rank: int) -> float:
             low += below
 
 
-# --- Completing a symmetric matrix of which one triangle has been computed.
+# --- Symmetric matrices and connected components.
 
 
 TILE = 32  # rows and columns that stay in the cache together
@@ -56,16 +54,13 @@ TILE = 32  # rows and columns that stay in the cache together
 
 @in_place_kernel
 def mirror(matrix: Floats) -> None:
-    """Copies the lower triangle to the upper. For the other way, pass the transpose."""
+    """Copy the lower triangle to the upper one. For the other direction, pass the transpose."""
     size = len(matrix)
     for top in range(0, size, TILE):
         for left in range(top, size, TILE):
             for i in range(top, min(top + TILE, size)):
                 for j in range(max(left, i + 1), min(left + TILE, size)):
                     matrix[i, j] = matrix[j, i]
-
-
-# --- Which satellites are tied together by a set of links.
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Filters say how far they have got, and kernels when they compile. A command listens, and explains a long wait."""
+"""Progress messages. Filters report their progress and kernels their compilation, and a command prints them."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -8,7 +8,7 @@ from contextvars import ContextVar
 COMPILING = "Compiling the inner loops. That takes up to a minute, and only once after an installation or upgrade."
 _EVERY_S = 10.0
 _listener: ContextVar[Callable[[float], None] | None] = ContextVar("listener", default=None)
-awaiting_compilation: list[Callable[[str], None]] = []  # each is told once
+awaiting_compilation: list[Callable[[str], None]] = []  # listeners, each of which is called once
 
 
 def compiling() -> None:
@@ -17,14 +17,14 @@ def compiling() -> None:
 
 
 def reached(share: float) -> None:
-    """Of the present run of a filter, which ends with 1."""
+    """Report the fraction of the current filter run that is done. The last call gives 1."""
     if listener := _listener.get():
         listener(share)
 
 
 @contextmanager
 def progress_said(say: Callable[[str], None], clock: Callable[[], float] = time.monotonic) -> Iterator[None]:
-    first: tuple[float, float] | None = None  # time and share. What came before may have been compilation.
+    first: tuple[float, float] | None = None  # the first report's time and fraction, which exclude any compilation
     said_s = 0.0
 
     def listen(share: float) -> None:

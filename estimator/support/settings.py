@@ -1,4 +1,4 @@
-"""The base of everything that users configure, and what they are told when it is wrong."""
+"""The base class of all settings that users give, and the messages for invalid settings."""
 
 from typing import Any, Literal, get_args, get_origin
 
@@ -10,12 +10,12 @@ KeyPath = tuple[str, ...]
 
 
 class Settings(BaseModel):
-    """Frozen, finite, and strict about names."""
+    """Settings are immutable, and refuse unknown keys and numbers that are not finite."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     def __repr_args__(self) -> Any:
-        """Only what differs from the defaults."""
+        """Show only the values that differ from the defaults."""
         fields = type(self).model_fields
         return [
             (name, value)
@@ -44,7 +44,7 @@ class Settings(BaseModel):
 
 
 def explain(error: ValidationError, model: type[BaseModel]) -> list[tuple[KeyPath, str]]:
-    """Each fault as its key and a sentence."""
+    """The key and a sentence for each fault that pydantic found."""
     faults = []
     for fault in error.errors():
         path = tuple(str(part) for part in fault["loc"])

@@ -29,7 +29,7 @@ Version = Annotated[bool, typer.Option("--version", callback=_show_version, is_e
 
 class _App(typer.Typer):
     def __call__(self, *words: Any, **options: Any) -> Any:
-        # The libraries make many lasting objects. Sweeping them, in the run and at exit, would take a fifth of it.
+        # The libraries create many long-lived objects. Collecting them, in the run and at exit, takes a fifth of it.
         gc.set_threshold(100_000, 3, 3)
         atexit.register(gc.freeze)
         return super().__call__(*words, **options)
@@ -44,7 +44,7 @@ def run_app(app: typer.Typer, package: str) -> None:
 
 
 def printable(message: str) -> str:
-    """With no control character from a user's file."""
+    """The message with its control characters replaced, because they may come from a user's file."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", message)
 
 
@@ -54,10 +54,13 @@ def say(message: str) -> None:
 
 @contextmanager
 def reporting_faults() -> Iterator[None]:
-    """Bad input exits 2, and a failing machine 1, each with a sentence. Only a bug shows a traceback."""
+    """Turn errors into a sentence and an exit status: 2 for bad input, 1 for other failures.
+
+    A bug shows a traceback.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # σ must not end a run on a legacy code page
+            stream.reconfigure(errors="replace")  # printing σ must not fail on a legacy code page
     said: set[str] = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -78,7 +81,8 @@ def reporting_faults() -> Iterator[None]:
             say(f"error: the filter failed: {describe_failure(error)}")
         elif isinstance(error, OSError | MemoryError):
             say(f"error: {str(error) or 'out of memory'}. Earlier results and finished trials are intact.")
-        elif isinstance(error, EOFError):  # typer would take it for a closed keyboard, and say only "Aborted!"
+        # Typer would treat it as the end of keyboard input, and print only "Aborted!".
+        elif isinstance(error, EOFError):
             traceback.print_exc()
         else:
             raise

@@ -19,10 +19,11 @@ from estimator.support import limits
 from estimator.support.errors import InputError, quote, warn
 from estimator.support.timescale import gps_from_utc
 
-# --- The one way in for every input file: bytes as users save them, to clean text.
+# --- Unpacking and decoding files as users save them.
 
 
 TOO_DEEP = f"nested deeper than the limit of {limits.NESTING_DEPTH} levels"
+Line = tuple[int, str]  # its number, and its text
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
@@ -31,22 +32,28 @@ _MARKS = [
 _GZIP = b"\x1f\x8b"
 _UNIX_COMPRESS = b"\x1f\x9d"
 _OPENING_BYTES = 4096
-_SMALL_BYTES = 4 * 2**20  # so little text is cheap to parse, however well it was packed
+_SMALL_BYTES = 4 * 2**20  # text of this size is cheap to parse, however well it was compressed
 _REPLACEMENTS = [("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n"), ("\ufeff", ""), ("\u200b", ""), ("\xa0", " ")]
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file's name and its uncompressed bytes. It can travel to a machine that lacks the file."""
+    """A file's name and its uncompressed bytes. It can be sent to a worker that does not have the file."""
 
     name: str
     data: bytes
 
     def error(self, cause: str, line: int | None = None) -> InputError:
-        return InputError(f"{self.name}{f', line {line}' if line else ''}: {cause}")
+        return InputError(self._located(cause, line))
+
+    def warn(self, cause: str, line: int | None = None) -> None:
+        warn(self._located(cause, line))
+
+    def _located(self, cause: str, line: int | None) -> str:
+        return f"{self.name}{f', line {line}' if line else ''}: {cause}"
 
     def text(self) -> str:
-        """Lines end in a line feed, and keep their numbers."""
+        """The decoded text. Every line ends in a line feed, and the line numbers are those of the file."""
         text = self._decode()
         for old, new in _REPLACEMENTS:
             text = text.replace(old, new)
@@ -78,12 +85,12 @@ class Source:
             mostly_utf8 = len(kept) - len(kept.encode("ascii", errors="ignore")) >= len(self.data) - len(kept.encode())
             if encoding or mostly_utf8:
                 raise self.error(f"damaged {encoding or 'utf-8'} text. Save the file again as UTF-8.", line) from None
-        warn(f"{self.name}, line {line}: not UTF-8, so read as Windows-1252. Check names with accents.")
+        self.warn("the text is not UTF-8, so it is read as Windows-1252. Check names with accents.", line)
         return self.data.decode("cp1252", errors="replace")
 
 
 def parse_json(text: str) -> Any:
-    """Raises ValueError, also for a repeated key, of which Python's parser would silently keep the last."""
+    """Parse JSON, or raise ValueError. A repeated key is an error, whereas Python's parser silently keeps the last."""
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found = {}
@@ -109,10 +116,10 @@ def parse_json(text: str) -> Any:
 
 
 def is_too_deep(value: Any, under: int = 0) -> bool:
-    """Whether nested data, placed `under` so many levels, pass the limit. Data that contain themselves do."""
+    """Whether nested data exceed the depth limit when placed `under` so many levels. Circular data always do."""
     level = [value]
     for _ in range(under, limits.NESTING_DEPTH + 1):
-        # By identity, so that a collection which many others share is visited once on each level.
+        # Collections are keyed by identity, so that a shared one is visited only once on each level.
         collections = {id(each): each for each in level if isinstance(each, Mapping | list | tuple)}.values()
         level = [inner for each in collections for inner in (each.values() if isinstance(each, Mapping) else each)]
         if not level:
@@ -135,8 +142,8 @@ def read_source(path: Path, limit_bytes: int) -> Source:
             data = _unpacked(path, data, min(plausible_bytes, limit_bytes))
             if data is None and plausible_bytes < limit_bytes:
                 raise InputError(
-                    f"{path}: unpacks to more than the limit of {limits.PACKING_RATIO} times its size, which "
-                    "measurements do not. If it is the right file, unpack it first."
+                    f"{path}: unpacks to more than the limit of {limits.PACKING_RATIO} times its size. "
+                    "Measurements do not compress so well. If it is the right file, unpack it first."
                 )
     except FileNotFoundError:
         raise InputError(f"{path}: no such file. Check the path.") from None
@@ -152,7 +159,7 @@ def read_source(path: Path, limit_bytes: int) -> Source:
 
 
 def opening_text(path: Path) -> str:
-    """The start of a file, unpacked, for telling its format. Empty if it cannot be read."""
+    """The unpacked start of a file, from which to recognise its format. It is empty if the file cannot be read."""
     with suppress(OSError, ValueError, zlib.error), path.open("rb") as file:
         data = file.read(_OPENING_BYTES)
         if data.startswith(_GZIP):
@@ -165,7 +172,7 @@ def opening_text(path: Path) -> str:
 
 
 class _Bounded(io.BytesIO):
-    """Keeps no more than it is allowed, so that a small archive cannot fill the memory."""
+    """A buffer that discards whatever follows its limit, so that a small archive cannot fill the memory."""
 
     def __init__(self, limit_bytes: int) -> None:
         super().__init__()
@@ -176,7 +183,7 @@ class _Bounded(io.BytesIO):
 
 
 def _unpacked(path: Path, data: bytes, limit_bytes: int) -> bytes | None:
-    """None if that would pass the limit."""
+    """The unpacked bytes, or None if they would exceed the limit."""
     if data.startswith(_GZIP):
         return _read_at_most(gzip.GzipFile(fileobj=io.BytesIO(data)), limit_bytes)
     unpacked = _Bounded(limit_bytes)
@@ -198,7 +205,7 @@ def _read_at_most(file: io.BufferedIOBase, limit_bytes: int) -> bytes | None:
     return b"".join(pieces)
 
 
-# --- The usual spellings of a time and its zone.
+# --- Parsing dates and times in their usual formats.
 
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -220,7 +227,7 @@ _REMEDY = "Write it as 2011-12-16T20:49:19Z"
 
 
 def parse_time(text: str) -> float:
-    """GPS seconds. A time with no zone is UTC. Raises ValueError with the cause."""
+    """Convert a date and time to GPS seconds, or raise ValueError with the cause. A time with no zone is UTC."""
     plain = text.strip().lower()
     match = next((found for pattern in _PATTERNS if (found := pattern.fullmatch(plain))), None)
     if not match:

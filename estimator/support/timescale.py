@@ -1,4 +1,4 @@
-"""UTC at the edges, GPS seconds (continuous, from 1980-01-06) inside."""
+"""Time scales. Files and messages use UTC. The code uses GPS seconds, which are continuous from 1980-01-06."""
 
 from bisect import bisect_right
 from datetime import datetime, timedelta
@@ -23,7 +23,7 @@ def _skyfield() -> Any:
 
 @cache
 def _leaps() -> tuple[list[float], list[float]]:
-    """Calendar seconds of each midnight after a leap second; GPS − UTC before the first and after each."""
+    """The calendar seconds of each midnight after a leap second, and GPS − UTC before the first and after each."""
     midnights_s = (_skyfield().leap_dates - GPS_EPOCH_JD) * DAY_S
     offsets_s = (_skyfield().leap_offsets - _TAI_MINUS_GPS_S).tolist()
     return midnights_s.tolist(), [offsets_s[0] - 1.0, *offsets_s]
@@ -39,13 +39,13 @@ def gps_from_utc(minute: datetime, second: float = 0.0) -> float:
 
 
 def gps_minus_utc_s(gps_s: Floats) -> Floats:
-    """During a leap second this is already the new offset, so the calendar repeats 23:59:59."""
+    """GPS − UTC. During a leap second it is already the new offset, so the calendar repeats 23:59:59."""
     midnights_s, offsets_s = map(np.array, _leaps())
     return offsets_s[np.searchsorted(midnights_s + offsets_s[:-1], gps_s, side="right")]
 
 
 def utc_datetimes(gps_s: Floats) -> np.ndarray:
-    """UTC as datetime64, which cannot spell a leap second."""
+    """UTC as datetime64, which cannot represent a leap second."""
     calendar_us = np.round((gps_s - gps_minus_utc_s(gps_s)) * 1e6).astype("timedelta64[us]")
     return np.datetime64(GPS_EPOCH, "us") + calendar_us
 

@@ -82,7 +82,7 @@ def test_a_rinex_epoch_may_too(written):
 
 @pytest.mark.parametrize("written", ["25  0  0.0", "21 61  0.0", "21 59 61.0"])
 def test_an_epoch_that_no_rounding_gives_is_refused(written):
-    with pytest.raises(InputError, match="is no valid time"):
+    with pytest.raises(InputError, match="is not a valid time"):
         read([line.replace("22  0  0.0", written) for line in sp3()], satellite="G02")
 
 

@@ -114,7 +114,7 @@ def test_a_contradiction_in_kind_is_refused(header, keys, message):
         (rows(lambda t, x: f"{10 * t} {x}"), 1, 10, "its times are 10 s apart"),
         (["Tau: 30", "time_s phase", *rows(lambda t, x: f"{10 * t} {x}")], None, 10, "but its times are 10 s apart"),
         (["-1,about 0", *rows(lambda t, x: f"{t},{x}")], None, 1, "line 1: '-1,about 0' is unlike the other rows"),
-        (["Points: 900", *S], None, 1, "says 900 points, and it has 600"),
+        (["Points: 900", *S], None, 1, "says 900 points, but it has 600"),
         (["# frequency data", *S], None, 1, "but is read as phase_s"),
         (["# units: ps", "phase_s", *S], None, 1, "line 1: it says '# units: ps', but is read as phase_s"),
     ],
@@ -225,17 +225,22 @@ def test_one_of_several_columns_or_channels_is_named():
     [
         (replaced(S, {40: "1.2e-9x"}), "line 41: '1.2e-9x' is not a number"),
         ([f"x{each}y" for each in S], f"line 600: 'x{S[-1]}y' has no cell that is a plain number"),
-        (replaced(S, {40: "0.5"}), "line 41: '0.5' read as phase_s makes the fractional frequency swing"),
+        (
+            replaced(S, {40: "0.5"}),
+            "line 41: '0.5' makes the fractional frequency swing by 5.0e-01 when read as phase_s",
+        ),
         (replaced(rows(lambda t, x: f"{t},{x}"), {40: "40,1,2e-9"}), "line 41: '40,1,2e-9' has more numbers"),
         (rows(lambda t, x: f"{t // 10} {x}"), "line 2: the same time as line 1"),
         (rows(lambda t, x: f"{t};1.200,{t}"), "line 1: '1.200,0' is not a number"),
         (rows(lambda t, x: f"{10 * t},"), "line 1: '0' starts a column of even steps"),
+        (replaced(S, {40: "1,2e-9"}), "line 41: '1,2e-9' is in a column with both commas and points"),
+        (rows(lambda t, x: f"{t}\t1,{t * t % 997:03d}"), "line 1: '1,000' has a comma that may mark decimals"),
         *(
             (rows(lambda t, x, cell=cell: f"2024-03-14T10:{t // 60:02d}:{t % 60:02d}Z{cell.format(t)}"), "no thousands")
             for cell in (";1 500,{}", ";1.500,{}", ',"1 500.{}"')
         ),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_messages_quote_the_value(lines, message):
     with pytest.raises(InputError, match=re.escape(message)):

@@ -1,1 +1,1 @@
-"""The steps from a clock record's text to evenly spaced readings. `replay.py` takes them in turn."""
+"""Conversion of a clock record's text to evenly spaced readings. Start at `read_record` in `replay.py`."""

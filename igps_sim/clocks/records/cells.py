@@ -12,8 +12,9 @@ from typing import Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
+from estimator.files.tables import comma_fault
 from estimator.support.arrays import Floats, Ints
-from estimator.support.errors import InputError, quote, warn
+from estimator.support.errors import InputError, quote
 from estimator.support.text import Source
 from estimator.support.timescale import DAY_S
 
@@ -80,7 +81,7 @@ def reading_unit(text: str) -> Unit | None:
             return Unit("ratio", scale * top.size / bottom.size)
         if (over.lower(), under.lower()) in (("df", "f"), ("δf", "f")):
             return Unit("ratio", scale)
-    # '10 MHz' names the oscillator, and an H or a D names a maser or a channel.
+    # In '10 MHz' the unit describes the oscillator, and a lone H or D names a maser or a channel.
     named = re.sub(
         r"(?i)[\d.]+[ _]*[kmg]?hz|(?<![\d.^e-])(?!0\.0*1 ?[pnuµμm]?s|100? ?[pnuµμm]s)[\d.]+ ?m?s\b", "", text
     )
@@ -90,7 +91,7 @@ def reading_unit(text: str) -> Unit | None:
     return Unit(units[-1].of, scale * units[-1].size)
 
 
-# --- One column of a clock record: what its cells hold, and their numbers.
+# --- One column of a clock record: the type of its cells, and their numbers.
 
 
 _FLOAT_DIGITS = 15
@@ -104,34 +105,33 @@ _NUMBER = re.compile(
     r"(?P<digits>[+\-−]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][+\-−]?\d+)?)\s*(?P<unit>[^\W\d_]*)",
 )
 _PLAIN = re.compile(r"[+-]?(\d+\.?|\d*[.,]\d+)(E[+-]?\d+)?")
-# As counters print: 9,999,999.987,654 or 0.123,4. In 10.000,127 either mark could be the decimal one.
+# Counters group digits, as in 9,999,999.987,654 or 0.123,4. In 10.000,127 either mark could be the decimal mark.
 _GROUPED = re.compile(
     r"[+-]?(\d{1,3}(,\d{3})+\.(\d{3},)*\d*|\d+\.(\d{3},){2,}\d{1,3}|0\.\d{3},\d{1,3})(E[+-]?\d+)?", re.ASCII
 )
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _DATE_OR_CLOCK = re.compile(
     r"[^;|\t]*\d:\d\d(:\d\d([.,]\d+)?)?[\w :()+-]*|\d{8}T[\d.]+[\w:+-]*"
     r"|\d{1,4}(?P<mark>[-/.])(\d\d?|[A-Za-z]{3})(?P=mark)\d{1,4}|\d{4}-\d{3}|\d\d? [A-Za-z]{3,9} \d{4}"
 )
 
 
-class Holds(Enum):
+class CellType(Enum):
     NUMBER = 1
     TIME = 2  # a date, a time of day, or both
     TEXT = 3
     NOTHING = 4
 
 
-def holds(cell: str) -> Holds:
+def cell_type(cell: str) -> CellType:
     if _NO_READING.fullmatch(cell):
-        return Holds.NOTHING
+        return CellType.NOTHING
     if _parts(cell):
-        return Holds.NUMBER
-    return Holds.TIME if cell[0].isalnum() and "=" not in cell and _DATE_OR_CLOCK.fullmatch(cell) else Holds.TEXT
+        return CellType.NUMBER
+    return CellType.TIME if cell[0].isalnum() and "=" not in cell and _DATE_OR_CLOCK.fullmatch(cell) else CellType.TEXT
 
 
 def _parts(cell: str) -> tuple[str, Unit | None] | None:
-    """The digits, with at most one point or comma among them, and the unit."""
+    """Split a number into its digits, which have at most one point or comma, and its unit. None if it is no number."""
     match = _NUMBER.fullmatch(cell)
     if not match:
         return None
@@ -145,19 +145,19 @@ def _parts(cell: str) -> tuple[str, Unit | None] | None:
 class Column:
     source: Source
     heading: str  # as written; empty if there is none
-    content: Holds
+    content: CellType
     cells: list[str]
     lines: Ints
-    comma_is_decimal: bool = True  # else 1,234 is ambiguous
+    comma_is_decimal: bool = True  # if false, 1,234 is ambiguous
 
     def fault(self, row: int, cause: str) -> InputError:
         return self.source.error(f"{quote(self.cells[row])} {cause}", int(self.lines[row]))
 
     def warn(self, row: int, cause: str) -> None:
-        warn(f"{self.source.name}, line {self.lines[row]}: {cause}")
+        self.source.warn(cause, int(self.lines[row]))
 
     def guess(self, reading: str, key: str) -> None:
-        """Every choice that nothing states, and that could be otherwise, is told here with the key that settles it."""
+        """Warn of a choice that neither the file nor the scenario states, and name the `key` that settles it."""
         self.warn(0, f"{reading}. To be sure, give the record's {key}.")
 
     @property
@@ -166,7 +166,7 @@ class Column:
 
     @cached_property
     def _parsed(self) -> list[tuple[str, Unit | None] | None]:
-        """Empty if every cell is a plain number, as in most records."""
+        """The digits and unit of each cell. The list is empty if every cell is a plain number, as in most records."""
         with suppress(ValueError):
             np.array(self.cells, float)
             return []
@@ -174,12 +174,12 @@ class Column:
 
     @cached_property
     def digits(self) -> list[str]:
-        """Each cell's number as Python reads it, with every digit that is written."""
+        """Each cell's number in Python's syntax, with all the digits that were written."""
         return [parts[0].replace(",", ".") if parts else "nan" for parts in self._parsed] or self.cells
 
     @cached_property
     def values(self) -> Floats:
-        """NaN where there is no number. For a look at a column that may go unused, so that its damage is no error."""
+        """The numbers, with NaN for any other cell. Damage is no error here, because the column may not be used."""
         values = np.array(self.digits, float)
         return np.where(np.abs(values) < _OVERFLOW, values, np.nan)
 
@@ -187,7 +187,7 @@ class Column:
         return [Decimal(self.digits[row] if self.values[row] else 0) for row in rows]
 
     def offsets(self) -> Floats:
-        """The numbers less the first, which may have more digits than a float holds."""
+        """The numbers minus the first. The subtraction is exact, because a cell may have more digits than a float."""
         values, unit = self.numbers()
         if unit or np.isnan(values).any() or max(map(len, self.cells)) <= _FLOAT_DIGITS:
             return values - values[0]
@@ -195,21 +195,18 @@ class Column:
         return np.array([float(each - exact[0]) for each in exact])
 
     def numbers(self) -> tuple[Floats, Unit | None]:
-        """NaN where there is no reading. If the cells carry units, all are turned into the one that is returned."""
+        """The numbers, with NaN for a missing reading, and the unit of the cells. Mixed units are converted to it."""
         values = self.values.copy()
         if not self._parsed:
             return values, None
         for row, parts in enumerate(self._parsed):
             if not (parts or _NO_READING.fullmatch(self.cells[row])):
                 raise self.fault(row, "is not a number. Correct it, or write NaN for a missing reading.")
-        found = {row: parts for row, parts in enumerate(self._parsed) if parts}
-        commas = [row for row, (digits, _) in found.items() if "," in digits]
-        if commas and any("." in digits for digits, _ in found.values()):
-            raise self.fault(commas[0], "has a comma, and other cells a point. Save it with no thousands separator.")
-        if commas and not self.comma_is_decimal and all(_THOUSANDS.fullmatch(self.cells[row]) for row in commas):
-            raise self.fault(commas[0], "has a comma that may mark decimals or thousands. Use a point.")
-        first = next((unit for _, unit in found.values() if unit), None)
-        for row, (_, unit) in found.items():
+        digits, units = zip(*(parts or ("", None) for parts in self._parsed), strict=True)
+        first = next(filter(None, units), None)
+        if fault := comma_fault(digits, self.comma_is_decimal or bool(first)):
+            raise self.fault(*fault)
+        for row, unit in enumerate(units):
             if first and unit and unit.of == first.of:
                 values[row] *= unit.size / first.size
             elif first and abs(values[row]) > 0.0:
@@ -265,17 +262,17 @@ _NOMINAL = re.compile(rf"(?i)\b(?:nominal|carrier|f_?0|f_?nom)(?:[ _]freq(?:uenc
 _POINTS = re.compile(r"(?i)\W*points\s*:\s*(\d{1,12})")
 
 
-class Said(NamedTuple, Generic[Value]):
+class Statement(NamedTuple, Generic[Value]):
     value: Value
     line: int | None
     text: str
-    firm: bool = True  # else a remark that may be about something else
+    explicit: bool = True  # if false, it is a remark that may be about something else
 
 
 class Statements(NamedTuple):
-    intervals_s: list[Said[float]]
-    is_phase: list[Said[bool]]
-    units: list[Said[Unit]]
+    intervals_s: list[Statement[float]]
+    is_phase: list[Statement[bool]]
+    units: list[Statement[Unit]]
     tag_unit_s: float | None = None
     nominal_hz: float | None = None
     points: int | None = None
@@ -288,15 +285,15 @@ def read_statements(notes: list[tuple[int, str]], file_name: str) -> Statements:
     suffix = file_name.lower().removesuffix(".gz").removesuffix(".z")[-4:]
     stable32 = suffix in (".phd", ".frd") or any(map(STABLE32_HEADER_END.match, texts))
     quantities = [(*note, match) for note in notes for kind in (_TYPE, _PROSE) for match in kind.finditer(note[1])]
-    is_phase = [Said(bool(match["phase"]), line, text, match.re is _TYPE) for line, text, match in quantities]
-    if suffix in (".phd", ".frd"):  # Stable32's
-        is_phase.append(Said(suffix == ".phd", None, suffix, firm=False))
+    is_phase = [Statement(bool(match["phase"]), line, text, match.re is _TYPE) for line, text, match in quantities]
+    if suffix in (".phd", ".frd"):  # Stable32's files of phase and of frequency
+        is_phase.append(Statement(suffix == ".phd", None, suffix, explicit=False))
     tag_units = {unit for text in texts for unit in _tag_units_s(text)}
     nominal = (_amount(match, "hertz") for text in texts for match in _NOMINAL.finditer(text))
     return Statements(
-        [Said(found, line, text, firm) for line, text in notes for found, firm in _intervals_s(text)],
+        [Statement(found, line, text, explicit) for line, text in notes for found, explicit in _intervals_s(text)],
         is_phase,
-        [Said(found, line, text, firm) for line, text in notes for found, firm in _units(text)],
+        [Statement(found, line, text, explicit) for line, text in notes for found, explicit in _units(text)],
         tag_units.pop() if len(tag_units) == 1 else None,
         next(filter(None, nominal), None),
         next((int(match[1]) for text in texts if (match := _POINTS.fullmatch(text))), None),
@@ -305,7 +302,7 @@ def read_statements(notes: list[tuple[int, str]], file_name: str) -> Statements:
 
 
 def _amount(match: re.Match[str], of: str) -> float | None:
-    """In seconds or hertz. A bare number counts only after a mark such as a colon."""
+    """The matched amount in seconds or hertz. A number with no unit counts only after a mark such as a colon."""
     parts = match.groupdict()
     word = parts["unit"] if unit_called(parts["unit"]) else parts.get("key_unit") or ""
     unit = unit_called(word)
@@ -345,5 +342,5 @@ def _units(text: str) -> Iterator[tuple[Unit, bool]]:
 def _tag_units_s(text: str) -> Iterator[float]:
     words = [match[1] or match[3] or "day" for match in _TAG_UNIT.finditer(text)]
     words += [match["unit"] for match in _UNIT.finditer(text) if (match["of"] or "").lower() in ("time", "tag")]
-    # 'Start MJD: 58000' dates the record, and says nothing of its columns.
+    # A line such as 'Start MJD: 58000' dates the record, and says nothing about its columns.
     return filter(None, map(tag_unit_s, [] if re.search(r"\d{5}", text) else words))

@@ -10,16 +10,16 @@ import numpy as np
 from estimator.files.clock_products import ClockSeries, read_clock_product
 from estimator.support import limits
 from estimator.support.arrays import Flags, Floats, Ints
-from estimator.support.errors import quote, warn
+from estimator.support.errors import quote
 from estimator.support.text import Source
 from igps_sim.clocks.noise import allan_deviation
 from igps_sim.clocks.records.cells import (
     FRACTION,
     HERTZ,
     SECOND,
+    CellType,
     Column,
-    Holds,
-    Said,
+    Statement,
     Statements,
     Unit,
     read_statements,
@@ -32,12 +32,12 @@ from igps_sim.clocks.records.sampling import (
     find_jumps,
     find_markers,
     find_sampling,
-    noise_of,
     phase_of_pulses,
+    robust_sigma,
     unwrap,
 )
 from igps_sim.clocks.records.table import (
-    Roles,
+    ColumnRoles,
     Sheet,
     find_roles,
     names_interval,
@@ -53,8 +53,8 @@ from igps_sim.scenario.inputs import Inputs
 
 _KINDS = {"phase_s": SECOND, "phase_ns": Unit("time", 1e-9), "fractional_frequency": FRACTION, "frequency_hz": HERTZ}
 _NAMES = {unit: kind for kind, unit in _KINDS.items()}
-_LOWEST_OSCILLATOR_HZ = 1e3  # a smaller figure is an offset or a beat
-LARGEST_SWING = 1e-5  # of any clock's fractional frequency
+_LOWEST_OSCILLATOR_HZ = 1e3  # a smaller value is a frequency offset or a beat frequency
+LARGEST_SWING = 1e-5  # the largest change of fractional frequency that a real clock shows
 
 
 class Quantity(NamedTuple):
@@ -63,46 +63,51 @@ class Quantity(NamedTuple):
     name: str
 
 
-def find_kind(column: Column, values: Floats, in_cells: Unit | None, said: Statements, given: str | None) -> Quantity:
-    """`given` is the scenario's kind. A heading is about its own column, so it counts before a note."""
+def find_kind(column: Column, values: Floats, in_cells: Unit | None, stated: Statements, given: str | None) -> Quantity:
+    """Decide what the readings are. `given` is the scenario's `kind`. A column's heading overrules the file's notes."""
     source = column.source
     readings = values[np.abs(values) > 0.0]  # a zero may mark a gap
     centre = float(np.median(readings)) if len(readings) else 0.0
     own_units, quantities = _own_statements(column, in_cells)
-    noted_units = [each for each in said.units if each.firm]
+    noted_units = [each for each in stated.units if each.explicit]
     if not (own_units or quantities):
-        quantities = [each for each in said.is_phase if each.firm]
+        quantities = [each for each in stated.is_phase if each.explicit]
     units = own_units or noted_units
     if given:
         unit = _KINDS[given]
-        witness = f"the scenario says `kind: {given}`"
+        basis = f"the scenario says `kind: {given}`"
         units = [each for each in units if _agree(each.value, unit)] or units  # notes may name several
     elif units:
         unit = units[0].value
-        witness = f"it says {quote(units[0].text)}"
+        basis = f"it says {quote(units[0].text)}"
     else:
-        unit = _implied(column, readings, centre, said, quantities)
-        witness = f"its values look like {_name(unit)}"
+        unit = _implied(column, readings, centre, stated, quantities)
+        basis = f"its values look like {_name(unit)}"
     is_phase = unit.of in ("time", "angle")
-    against: list[Said[Any]] = [each for each in units if not _agree(each.value, unit)]
+    against: list[Statement[Any]] = [each for each in units if not _agree(each.value, unit)]
     for claim in against + [each for each in quantities if each.value != is_phase]:
         what = f"its column is headed {claim.text}" if claim.line is None else f"the file says {quote(claim.text)}"
-        raise source.error(f"{what}, but {witness}. Correct one, or give the record's `kind`.", claim.line)
+        raise source.error(f"{what}, but {basis}. Correct one, or give the record's `kind`.", claim.line)
     unit = units[0].value if units else unit
-    remarks = [*said.is_phase, *(Said(False, each.line, each.text, each.firm) for each in said.units if not each.firm)]
+    remarks = [
+        *stated.is_phase,
+        *(Statement(False, each.line, each.text, each.explicit) for each in stated.units if not each.explicit),
+    ]
     against = [each for each in noted_units if own_units and each.value.of == unit.of and not _agree(each.value, unit)]
-    for doubt in (against + remarks * all(each.value != is_phase for each in remarks))[:1]:
-        place = f", line {doubt.line}" if doubt.line else ""
-        warn(f"{source.name}{place}: it says {quote(doubt.text)}, but is read as {_name(unit)}, as {witness}.")
-    return Quantity(is_phase, _scale(column, unit, centre, said.nominal_hz), _name(unit))
+    for remark in (against + remarks * all(each.value != is_phase for each in remarks))[:1]:
+        source.warn(f"it says {quote(remark.text)}, but is read as {_name(unit)}, as {basis}.", remark.line)
+    return Quantity(is_phase, _scale(column, unit, centre, stated.nominal_hz), _name(unit))
 
 
-def _own_statements(column: Column, in_cells: Unit | None) -> tuple[list[Said[Unit]], list[Said[bool]]]:
+def _own_statements(column: Column, in_cells: Unit | None) -> tuple[list[Statement[Unit]], list[Statement[bool]]]:
+    """What the column's own heading and cells say: about its unit, and about whether it is phase."""
     heading = column.heading.lower()
     headed = reading_unit(column.heading)
-    units = [Said(headed, None, column.heading)] if headed and not in_cells else []
-    units += [Said(in_cells, int(column.lines[0]), column.cells[0])] if in_cells else []
-    quantities = [Said("phase" in heading, None, column.heading)] if ("phase" in heading) != ("freq" in heading) else []
+    units = [Statement(headed, None, column.heading)] if headed and not in_cells else []
+    units += [Statement(in_cells, int(column.lines[0]), column.cells[0])] if in_cells else []
+    quantities = (
+        [Statement("phase" in heading, None, column.heading)] if ("phase" in heading) != ("freq" in heading) else []
+    )
     return units, [] if units and not in_cells and "phase" not in heading else quantities
 
 
@@ -110,16 +115,20 @@ def _agree(one: Unit, other: Unit) -> bool:
     return one.of == other.of and (one.of == "hertz" or math.isclose(one.size, other.size))
 
 
-def _implied(column: Column, readings: Floats, centre: float, said: Statements, quantities: list[Said[bool]]) -> Unit:
-    claims = {each.value for each in quantities or said.is_phase}
+def _implied(
+    column: Column, readings: Floats, centre: float, stated: Statements, quantities: list[Statement[bool]]
+) -> Unit:
+    """The unit of readings whose unit is not stated, if their values or the file's format leave only one choice."""
+    claims = {each.value for each in quantities or stated.is_phase}
     steady = centre > _LOWEST_OSCILLATOR_HZ and np.ptp(np.percentile(readings, [25, 75])) < LARGEST_SWING * centre
     if steady and True not in claims:
-        if not claims and abs(centre / float(f"{centre:.4g}") - 1.0) > LARGEST_SWING:  # no oscillator's nominal
+        # It is no round nominal frequency.
+        if not claims and abs(centre / float(f"{centre:.4g}") - 1.0) > LARGEST_SWING:
             column.guess(f"values such as {quote(column.cells[0])} are read as hertz", "`kind`")
         return HERTZ
-    if said.stable32 and len(claims) == 1:  # its units are fixed
+    if stated.stable32 and len(claims) == 1:  # Stable32 has fixed units
         return SECOND if claims.pop() else FRACTION
-    if any(each.value == FRACTION for each in said.units) and True not in claims:
+    if any(each.value == FRACTION for each in stated.units) and True not in claims:
         return FRACTION
     raise column.source.error(
         "cannot tell phase from frequency, or in what unit. Give the record's `kind`: phase_s, phase_ns, "
@@ -136,7 +145,7 @@ def _scale(column: Column, unit: Unit, centre: float, nominal_hz: float | None) 
         return 1.0 / centre
     raise column.fault(
         0,
-        f"is {'an angle' if unit.of == 'angle' else 'no whole reading in hertz'}, which needs the oscillator's "
+        f"is {'an angle' if unit.of == 'angle' else 'not a whole reading in hertz'}, which needs the oscillator's "
         "frequency. Add a line such as '# nominal: 10 MHz', or check the record's `kind`.",
     )
 
@@ -147,17 +156,17 @@ def _name(unit: Unit) -> str:
     return _NAMES.get(unit, f"{general} in units of {unit.size:.3g}{suffix}")
 
 
-# --- Measured clock records, read and replayed.
+# --- Reading a record, and replaying it.
 
 
-_FEWEST_VALUES = 16  # to judge a table's layout and noise by
+_FEWEST_VALUES = 16  # needed to recognise a table's layout and to estimate its noise
 _FEWEST_IN_NAMED_FORMAT = 8
 _JUMPS_NAMED = 3
 
 
 @dataclass(frozen=True)
 class MeasuredClock:
-    """Evenly spaced phase. The mean frequency, which is the counter's set-up as much as the clock, is removed."""
+    """Evenly spaced phase. The mean frequency is removed, because it depends on the counter as much as on the clock."""
 
     phase_ns: Floats
     interval_s: float
@@ -171,7 +180,7 @@ class MeasuredClock:
         return (len(self.phase_ns) - 1) * self.interval_s
 
     def replay_ns(self, time_s: Floats) -> Floats:
-        """Past its end the record's frequency is played backwards, then forwards, so nothing jumps."""
+        """The phase at these times. After its end, the record's frequency plays back and forth, so it never jumps."""
         turn, within_s = np.divmod(time_s, self.span_s)
         backwards = turn % 2 == 1
         at_s = np.where(backwards, self.span_s - within_s, within_s)
@@ -182,24 +191,24 @@ class MeasuredClock:
 
 @lru_cache(maxsize=128)
 def read_record(source: Source, record: Record) -> MeasuredClock:
-    roles, said, sheet = _read_layout(source, record)
+    roles, stated, sheet = _read_layout(source, record)
     fewest = _FEWEST_VALUES if sheet else _FEWEST_IN_NAMED_FORMAT
     column = roles.reading
     values, unit = column.numbers()
     _require(source, fewest, values)
     if sheet:
-        warn_of_lost_rows(sheet, column, {each.line for each in said.intervals_s})
-    if said.points not in (None, len(values)):
-        warn(f"{source.name}: its header says {said.points:,} points, and it has {len(values):,}.")
-    kind = find_kind(column, values, unit, said, record.kind)
-    values[find_markers(values, kind.is_phase, said.stable32)] = np.nan
+        warn_of_lost_rows(sheet, column, {each.line for each in stated.intervals_s})
+    if stated.points not in (None, len(values)):
+        source.warn(f"its header says {stated.points:,} points, but it has {len(values):,}.")
+    kind = find_kind(column, values, unit, stated, record.kind)
+    values[find_markers(values, kind.is_phase, stated.stable32)] = np.nan
     _require(source, fewest, values)
-    sampling = find_sampling(roles, values, kind.scale if kind.is_phase else None, said, record)
+    sampling = find_sampling(roles, values, kind.scale if kind.is_phase else None, stated, record)
     _require(source, fewest, values[sampling.rows])
     if kind.is_phase:
         values, sampling = phase_of_pulses(column, values, kind.scale, sampling)
     if sampling.origin == ASSUMED:
-        column.guess("nothing gives its interval, which is taken as 1 s", "`interval_s`")
+        column.guess("nothing gives its interval, so it is taken as 1 s", "`interval_s`")
     have = np.isfinite(values[sampling.rows])
     missing = _account_for_gaps(column, sampling, have, fewest)
     frequency = _frequency(column, values, kind, sampling, have)
@@ -207,30 +216,30 @@ def read_record(source: Source, record: Record) -> MeasuredClock:
     return MeasuredClock(phase_ns, sampling.interval_s, sampling.origin, kind.name, int(have.sum()), missing)
 
 
-def _read_layout(source: Source, record: Record) -> tuple[Roles, Statements, Sheet | None]:
-    """A named format has no sheet, since nothing of it is guessed."""
+def _read_layout(source: Source, record: Record) -> tuple[ColumnRoles, Statements, Sheet | None]:
+    """Find the columns and the statements. A standard format, such as RINEX, is not split as a table."""
     text = source.text()
     require_at_most(source, text.count("\n"), limits.RECORD_LINES, "lines")
     if series := read_clock_product(source, text, record.satellite, record.column):
         return _roles_in(series, source, record), Statements([], [], []), None
     sheet = read_sheet(source, text, record)
     roles = find_roles(sheet.columns, record)
-    # A column that never changes, such as tau_s, says what a line of the header would.
+    # A column that never changes, such as tau_s, is equivalent to a line of the header.
     constants = [each for each in roles.others if names_interval(each.heading) and not each.varies]
     notes = sheet.notes + [(int(each.lines[0]), f"{each.heading}: {each.cells[0]}") for each in constants]
     return roles, read_statements(notes, source.name), sheet
 
 
-def _roles_in(series: ClockSeries, source: Source, record: Record) -> Roles:
+def _roles_in(series: ClockSeries, source: Source, record: Record) -> ColumnRoles:
     if record.time_column or record.time_unit:
         raise source.error("its format fixes its times. Remove the record's `time_column` and `time_unit`.")
     if record.kind not in (None, f"phase_{series.unit}"):
         unit = "µs" if series.unit == "us" else series.unit
         raise source.error(f"its format fixes its readings as phase in {unit}. Remove the record's `kind`.")
     lines = np.array([each.line for each in series.values])
-    times = Column(source, "time_s", Holds.NUMBER, [f"{each.time_s:.6f}" for each in series.values], lines)
-    phase = Column(source, f"phase_{series.unit}", Holds.NUMBER, [each.digits for each in series.values], lines)
-    return Roles(phase, [times], exact_times=True)
+    times = Column(source, "time_s", CellType.NUMBER, [f"{each.time_s:.6f}" for each in series.values], lines)
+    phase = Column(source, f"phase_{series.unit}", CellType.NUMBER, [each.digits for each in series.values], lines)
+    return ColumnRoles(phase, [times], exact_times=True)
 
 
 def _require(source: Source, fewest: int, values: Floats) -> None:
@@ -239,7 +248,7 @@ def _require(source: Source, fewest: int, values: Floats) -> None:
 
 
 def _frequency(column: Column, values: Floats, kind: Quantity, sampling: Sampling, have: Flags) -> Floats:
-    """Fractional, in each interval."""
+    """The fractional frequency in each interval of the even grid."""
     rows = sampling.rows[have]
     place = sampling.place[have] - sampling.place[have][0]
     values = values[rows]
@@ -258,25 +267,25 @@ def _frequency(column: Column, values: Floats, kind: Quantity, sampling: Samplin
         times = f"{len(wraps):,} time{'s' * (len(wraps) > 1)} from here on"
         column.warn(rows[wraps[0]], f"the phase wraps by {period * kind.scale:g} s, {times}, and is unwrapped.")
     if sampling.is_even and sampling.tagged_place is not None:
-        place = _truer_place(values, place, sampling.tagged_place[have])
+        place = _better_place(values, place, sampling.tagged_place[have])
     in_intervals = kind.scale * (values - np.median(values)) / sampling.interval_s
     rates = np.diff(in_intervals) / np.diff(place)
     _refuse_swings(column, rows[1:], rates, kind)
     _warn_of_jumps(column, rows, *find_jumps(values, place, is_phase=True))
-    # Without its slope, so that a grid which ends just past the last reading sees no jump.
+    # The slope is removed first, so that no jump appears if the grid ends just after the last reading.
     return np.diff(np.interp(grid, place, in_intervals - np.median(rates) * place))
 
 
-def _truer_place(phase: Floats, even: Floats, tagged: Floats) -> Floats:
-    """Tags that jitter are believed only if the phase shows that the readings jittered with them."""
+def _better_place(phase: Floats, even: Floats, tagged: Floats) -> Floats:
+    """Use the jittered time tags only if the phase shows that the readings were really taken at those times."""
     if not np.all(np.diff(tagged) > 0.0):
         return even
-    as_even, as_tagged = (noise_of(np.diff(np.diff(phase) / np.diff(place))) for place in (even, tagged))
+    as_even, as_tagged = (robust_sigma(np.diff(np.diff(phase) / np.diff(place))) for place in (even, tagged))
     return (tagged - tagged[0]) * even[-1] / (tagged[-1] - tagged[0]) if as_tagged < as_even / 2.0 else even
 
 
 def _account_for_gaps(column: Column, sampling: Sampling, have: Flags, fewest: int) -> int:
-    """The number of missing readings."""
+    """Count the missing readings and warn of them. Refuse a record that is mostly gaps."""
     place = sampling.place[have]
     count = round(place[-1] - place[0]) + 1
     if not fewest <= count <= 2 * len(place):
@@ -286,7 +295,7 @@ def _account_for_gaps(column: Column, sampling: Sampling, have: Flags, fewest: i
             "Use its longest even part.",
         )
     if not sampling.is_even:
-        warn(f"{column.source.name}: its times are uneven, so it is interpolated every {sampling.interval_s:g} s.")
+        column.source.warn(f"its times are uneven, so it is interpolated every {sampling.interval_s:g} s.")
         return int((~have).sum())
     inner = count - int(have.sum())
     outer = int(np.argmax(have) + np.argmax(have[::-1]))
@@ -303,7 +312,7 @@ def _refuse_swings(column: Column, rows: Ints, frequency: Floats, kind: Quantity
     if swing.max() > LARGEST_SWING:
         raise column.fault(
             rows[np.argmax(swing > max(LARGEST_SWING, swing.max() / 2.0))],
-            f"read as {kind.name} makes the fractional frequency swing by {swing.max():.1e}, which no clock does. "
+            f"makes the fractional frequency swing by {swing.max():.1e} when read as {kind.name}. No clock does that. "
             "Check the record's `kind`, or write NaN in place of a damaged value.",
         )
 
@@ -314,18 +323,18 @@ def _warn_of_jumps(column: Column, rows: Ints, jumps: Ints, sigmas: Floats) -> N
     worst, *others = rows[jumps[np.argsort(-sigmas, kind="stable")[: 1 + _JUMPS_NAMED]]]
     more = f" There are {len(jumps) - 1:,} more, as at line {', '.join(map(str, column.lines[others]))}." * bool(others)
     jump = f"the record jumps at {quote(column.cells[worst])}, by {sigmas.max():.2g} times its own noise.{more}"
-    column.warn(worst, f"{jump} Jumps are replayed as they are: remove those that are not the clock's.")
+    column.warn(worst, f"{jump} Jumps are replayed as they are. Remove any that the clock did not cause.")
 
 
-# --- What was understood of each clock record, so that its owner can check it.
+# --- A summary of how each record was read, so that the user can check it.
 
 
 _MOST_TAUS = 5
-_FEWEST_SPANS = 3  # in the record, for an Allan deviation to mean much
+_FEWEST_SPANS = 3  # an Allan deviation is meaningful only if the record is this many times longer than τ
 
 
 def summarise_records(sections: list[Clocks], inputs: Inputs) -> list[dict[str, Any]]:
-    """As summary.json holds them: once each, however many scenarios name it."""
+    """The `records` of summary.json. Each record appears once, however many scenarios name it."""
     records = dict.fromkeys(
         (key, own.record)
         for clocks in sections
@@ -351,7 +360,7 @@ def _summary(record: Record, inputs: Inputs) -> dict[str, Any]:
 
 
 def _adev(clock: MeasuredClock) -> list[list[float]]:
-    """[τ in s, ADEV] at each decade of the interval, or in a short record at each octave."""
+    """Pairs of τ in seconds and ADEV. τ rises from the interval in decades, or in octaves for a short record."""
     longest = len(clock.phase_ns) / _FEWEST_SPANS
     spans = (10 if longest >= 100 else 2) ** np.arange(_MOST_TAUS)
     spans = spans[spans <= longest]

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.files.tables import column_key, split_line
+from estimator.files.tables import SEPARATORS, column_key, decimal_comma_hint, split_line
 from estimator.support import limits
-from estimator.support.errors import quote, suggest, warn
-from estimator.support.text import Source
+from estimator.support.errors import quote, suggest
+from estimator.support.text import Line, Source
 from igps_sim.clocks.records.cells import (
     STABLE32_HEADER_END,
+    CellType,
     Column,
-    Holds,
-    holds,
+    cell_type,
     reading_unit,
     tag_unit_s,
     unit_called,
@@ -25,7 +25,7 @@ from igps_sim.clocks.records.cells import (
 )
 from igps_sim.scenario.clocks import NO_TIME_COLUMN, Record
 
-# --- The headings of a clock record's columns, wherever they are written, and what they name.
+# --- Finding the headings of the columns, and what they name.
 
 
 _READING = re.compile(r"(.*_)?(phase|freq|fractional|tie(_|$)|time_(error|interval|diff|offset|dev))")
@@ -49,7 +49,7 @@ Cells = list[list[str]]  # by column
 
 
 def names_reading(heading: str) -> int:
-    """2 if it surely heads the clock's readings, 1 if it may, −1 if it heads something else, and 0."""
+    """How surely the heading names the clock's readings: 2 certainly, 1 possibly, 0 unknown, −1 certainly not."""
     key = column_key(heading.lower().replace("δ", "delta_"))
     if _ABOUT_READING.match(key):
         return -1
@@ -57,7 +57,7 @@ def names_reading(heading: str) -> int:
 
 
 def names_time(heading: str, surely: bool = False) -> bool:
-    """A unit of time may be that of phase, as in 'Rb (s)' or 'time_ns', and so is not sure."""
+    """Whether the heading names time tags. A unit alone is not sure, because 'Rb (s)' or 'time_ns' may be phase."""
     key = column_key(heading)
     unit_s = tag_unit_s(heading)
     is_phase = (unit_s or 1.0) <= 1e-9 and not re.search("stamp|unix|epoch", key)
@@ -74,7 +74,7 @@ def names_counter(heading: str) -> bool:
 
 
 def matching(word: str, headings: list[str]) -> list[int]:
-    """The places of the headings that `word` names: as it is spelt, else in any case and spacing, else less a unit."""
+    """The indices of the headings that `word` names: exactly, or else ignoring case and spacing, or else the unit."""
     key = column_key(word)
     spelt = [index for index, each in enumerate(headings) if each.split() == word.split()]
     alike = [index for index, each in enumerate(headings) if key and column_key(each) == key]
@@ -83,14 +83,17 @@ def matching(word: str, headings: list[str]) -> list[int]:
 
 
 def find_headings(above: list[str], split: Split, groups: list[range], cells: Cells, stated: list[str]) -> list[str]:
-    """One for each group of the rows' cells, or fewer if that is all there are. `stated` ones mark the right line."""
+    """Find a heading for each group of cells, in the lines `above` the rows. The file may have fewer headings.
+
+    A line is accepted at once if it holds one of the headings that the scenario has `stated`.
+    """
     described = dict(sorted((int(match[1]), match[2]) for line in above if (match := _DESCRIBED.fullmatch(line))))
     if len(described) == len(groups) > 1:
         return list(described.values())
     units = [""] * len(groups)
-    needed = sum(holds(cells[each.start][0]) is not Holds.TEXT for each in groups)
+    needed = sum(cell_type(cells[each.start][0]) is not CellType.TEXT for each in groups)
     for distance, line in enumerate(reversed(above[-_LINES_SEARCHED:])):
-        for found in _readings_of(line, split, groups, len(cells)):
+        for found in _candidate_headings(line, split, groups, len(cells)):
             is_stated = any(matching(word, found) for word in stated)
             if not is_stated and any(_NO_HEADING.match(re.sub(r"[(\[].*", "", name)) for name in found):
                 continue
@@ -100,7 +103,7 @@ def find_headings(above: list[str], split: Split, groups: list[range], cells: Ce
                 return [f"{name} {unit}".strip() for name, unit in zip(found, units, strict=False)]
     if any(units):
         return units
-    # As in 't= 0 phase= 1e-9'.
+    # The headings may stand inside each row, as in 't= 0 phase= 1e-9'.
     labels = [cells[group[0] - 1][0] if group[0] else "" for group in groups]
     return [label[:-1] if label.endswith((":", "=")) else "" for label in labels]
 
@@ -109,8 +112,8 @@ def _is_unit(name: str) -> bool:
     return len(words_of(name)) < 2 and all(map(unit_called, words_of(name)))
 
 
-def _readings_of(line: str, split: Split, groups: list[range], width: int) -> list[list[str]]:
-    """The ways in which a line could head the groups, whole ones first. A # is a heading only before a separator."""
+def _candidate_headings(line: str, split: Split, groups: list[range], width: int) -> list[list[str]]:
+    """The ways to split a line into headings, complete ones first. A # is a heading only before a separator."""
     text = re.sub(r"(?i)^([#%/!](?!\s*[,;\t|]))*\s*((columns?|format|fields)\s*[:=]\s*)?", "", line)
     readings = []
     for names in (split(text), _WIDE_GAP.split(text), _WORD_AND_UNIT.findall(text)):
@@ -119,14 +122,14 @@ def _readings_of(line: str, split: Split, groups: list[range], width: int) -> li
         by_group = len(filled) == len(groups) and not _DATE_TIME.search(text)
         if len(names) == width or (len(filled) < width and not by_group):
             filled = [" ".join(names[each.start : each.stop]) for each in groups if each.start < len(names)]
-        if len({name[0] in "([" for name in filled if name}) == 1:  # else a unit is cut from its name
+        if len({name[0] in "([" for name in filled if name}) == 1:  # otherwise a unit has been split from its name
             readings.append(filled)
     whole = [names for names in readings if len(names) == len(groups)]
     return whole + [names for names in readings if 0 < len(names) < len(groups)]
 
 
 def _is_plausible(names: list[str], plain: bool, needed: int, first_cells: list[str]) -> bool:
-    """A title can have as many words as there are columns. `needed` of them hold numbers or times."""
+    """Whether these words are headings and not a title. `needed` is the number of columns with numbers or times."""
     if len(names) == 1:
         is_word = len(re.sub(r" *[(\[].*", "", names[0]).split()) == 1
         is_named = is_word and (names_reading(names[0]) > 0 or reading_unit(names[0]))
@@ -145,18 +148,16 @@ def are_tags(cells: list[str]) -> bool:
     return (second > first and abs((third - second) / (second - first) - 1.0) < 1e-6) or 3e4 < first < third < 1e5
 
 
-# --- A clock record's text, split into columns of cells and the notes around them.
+# --- Splitting the text into columns of cells, and the notes around them.
 
 
-Line = tuple[int, str]  # its number, and its text
-Shape = tuple[tuple[int, Holds], ...]  # where a row has numbers and times
+RowShape = tuple[tuple[int, CellType], ...]  # the index and type of each cell of a row that is a number or a time
 
 _COMMENT = re.compile(r'[ \t"]*(#(?!N/A|[A-Z/0]+!)|%|//|!)')
 _TRAILING_COMMENT = re.compile(r"(?<=\d)\s+#(?!N/A|[A-Z/0]+!).*")
 _BLANKS = " "
 _WHOLE_LINE = ";"  # a file with no semicolon has one cell a line under that separator
-_SEPARATORS = (_WHOLE_LINE, "\t", "|", _BLANKS, ",")
-# Two columns left in one cell: this separator has cut a number such as 1 500,25 in two, and is not the file's.
+# These match two columns left in one cell. The separator is then wrong: it has split a number such as 1 500,25.
 _UNSPLIT = {_BLANKS: re.compile(r"\d.*[;|,]\W*\d"), ",": re.compile(r"\d.*[;|]\W*\d")}
 _SAMPLE_LINES = 400  # from each end
 _EDGE_ROWS = 16
@@ -166,8 +167,8 @@ _PART_OF_TIME = re.compile(r"(?i)am|pm|z|utc|gmt")
 
 class Sheet(NamedTuple):
     columns: list[Column]
-    notes: list[Line]  # comments, and whatever stands above or below the rows
-    outside: list[Line]  # the latter
+    notes: list[Line]  # comments, and the lines above or below the rows
+    outside: list[Line]  # only the lines above or below the rows
 
 
 def require_at_most(source: Source, count: int, limit: int, what: str) -> None:
@@ -199,7 +200,7 @@ def read_sheet(source: Source, text: str, record: Record) -> Sheet:
     if not shape:
         cause = f"{quote(lines[-1][1])} has no cell that is a plain number" if lines else "it holds no readings"
         raise source.error(
-            f"{cause}. Give a reading a line, with no thousands separator, and with blanks, commas or semicolons "
+            f"{cause}. Give one reading on each line, with no thousands separator. Put blanks, commas or semicolons "
             "between columns.",
             lines[-1][0] if lines else None,
         )
@@ -213,28 +214,30 @@ def read_sheet(source: Source, text: str, record: Record) -> Sheet:
 
 
 def split(line: str, separator: str) -> list[str]:
-    if separator == _BLANKS:
+    if separator == _BLANKS:  # a label such as 'phase=' is a cell of its own
         return [cell.strip('"') for cell in line.replace("=", "= ").split()]
-    return [cell.strip() for cell in (split_line(line, separator) if '"' in line else line.split(separator))]
+    return split_line(line, separator)
 
 
-def _shape(cells: list[str]) -> Shape:
-    return tuple((index, kind) for index, kind in enumerate(map(holds, cells)) if kind in (Holds.NUMBER, Holds.TIME))
+def _shape(cells: list[str]) -> RowShape:
+    return tuple(
+        (index, kind) for index, kind in enumerate(map(cell_type, cells)) if kind in (CellType.NUMBER, CellType.TIME)
+    )
 
 
-def _layout(sample: list[str]) -> tuple[str, Shape]:
+def _layout(sample: list[str]) -> tuple[str, RowShape]:
     """The separator under which rows have the most numbers and the least text, and the usual row's shape."""
-    scores: dict[tuple[str, Shape], tuple[float, ...]] = {}
-    for separator in _SEPARATORS:
+    scores: dict[tuple[str, RowShape], tuple[float, ...]] = {}
+    for separator in SEPARATORS:
         rows = [split(line, separator) for line in sample]
-        shapes = Counter(shape for shape in map(_shape, rows) if any(kind is Holds.NUMBER for _, kind in shape))
+        shapes = Counter(shape for shape in map(_shape, rows) if any(kind is CellType.NUMBER for _, kind in shape))
         if not shapes:
             continue
         shape = shapes.most_common(1)[0][0]
         fitting = [row for row in rows if _fits(row, shape)]
         if separator == _WHOLE_LINE and _is_one_number_a_line(fitting, len(sample)):
             return separator, shape
-        texts = [cell for row in fitting for cell in row if holds(cell) is Holds.TEXT]
+        texts = [cell for row in fitting for cell in row if cell_type(cell) is CellType.TEXT]
         if separator in _UNSPLIT and sum(bool(_UNSPLIT[separator].match(cell)) for cell in texts) > len(fitting) / 2:
             continue
         scores[separator, shape] = (
@@ -251,17 +254,17 @@ def _is_one_number_a_line(rows: list[list[str]], lines: int) -> bool:
     return len(numbers) > max(lines / 2, 1) and bool(np.mean(np.diff(numbers) > 0.0) < 0.9)
 
 
-def _fits(cells: list[str], shape: Shape) -> bool:
-    found = [holds(cells[index]) if index < len(cells) else Holds.NOTHING for index, _ in shape]
-    allowed = all(own in (kind, Holds.NOTHING) for own, (_, kind) in zip(found, shape, strict=True))
-    return allowed and any(own is not Holds.NOTHING for own in found)
+def _fits(cells: list[str], shape: RowShape) -> bool:
+    found = [cell_type(cells[index]) if index < len(cells) else CellType.NOTHING for index, _ in shape]
+    allowed = all(own in (kind, CellType.NOTHING) for own, (_, kind) in zip(found, shape, strict=True))
+    return allowed and any(own is not CellType.NOTHING for own in found)
 
 
-def _extent(lines: list[Line], sample: list[str], separator: str, shape: Shape) -> tuple[int, int]:
-    """The first row and the stop. A title such as '10 MHz OCXO' has a row's shape, but words that rows lack."""
+def _extent(lines: list[Line], sample: list[str], separator: str, shape: RowShape) -> tuple[int, int]:
+    """The range of lines that are rows. A title such as '10 MHz OCXO' has a row's shape, but has words of its own."""
 
     def words(line: str) -> set[str]:
-        return {cell for cell in split(line, separator) if holds(cell) is Holds.TEXT}
+        return {cell for cell in split(line, separator) if cell_type(cell) is CellType.TEXT}
 
     sample = [line for line in sample if _fits(split(line, separator), shape)]
     seen = Counter(word for line in sample for word in words(line))
@@ -276,7 +279,7 @@ def _extent(lines: list[Line], sample: list[str], separator: str, shape: Shape) 
 
 
 def warn_of_lost_rows(sheet: Sheet, reading: Column, understood: set[int | None]) -> None:
-    """A line outside the rows may be one: it has a number near the readings, or numbers and hardly a word."""
+    """Warn of an ignored line that may be a row: it has a number near the readings, or numbers and at most one word."""
     values = reading.values[np.isfinite(reading.values)]
     lost = []
     for number, line in (each for each in sheet.outside if each[0] not in understood):
@@ -288,11 +291,11 @@ def warn_of_lost_rows(sheet: Sheet, reading: Column, understood: set[int | None]
             lost.append((number, line))
     for number, line in lost[:1]:
         cause = f"{quote(line)} is unlike the other rows, and is ignored. Lines like it: {len(lost):,}."
-        warn(f"{reading.source.name}, line {number}: {cause}")
+        reading.source.warn(cause, number)
 
 
 def _columns(
-    source: Source, body: list[Line], separator: str, shape: Shape, notes: list[Line], record: Record
+    source: Source, body: list[Line], separator: str, shape: RowShape, notes: list[Line], record: Record
 ) -> list[Column]:
     needed = shape[-1][0] + 1
     widths = Counter(len(split(line, separator)) for _, line in body)  # counted before any cell is kept
@@ -303,12 +306,11 @@ def _columns(
     for index, row in enumerate(rows if len(widths) > 1 else ()):
         if len(row) < needed and separator == "\t":  # a row typed with spaces
             rows[index] = body[index][1].split() if " " in body[index][1].strip() else row
-        elif len(row) > width == needed and holds(row[width]) is Holds.NUMBER:
-            hint = " With decimal commas, separate the columns by semicolons." * (separator == ",")
-            raise source.error(f"{quote(body[index][1])} has more numbers than other rows.{hint}", body[index][0])
+        elif len(row) > width == needed and cell_type(row[width]) is CellType.NUMBER:
+            cause = f"{quote(body[index][1])} has more numbers than other rows.{decimal_comma_hint(separator)}"
+            raise source.error(cause, body[index][0])
     cells = [[row[index] if index < len(row) else "" for row in rows] for index in range(width)]
-    contents = [dict(shape).get(index, Holds.TEXT) for index in range(width)]
-    # A unit belongs to the number before it, and a time of day or a zone to the date.
+    contents = [dict(shape).get(index, CellType.TEXT) for index in range(width)]
     starts = [index for index in range(width) if not (index and _continues(contents, cells, index))]
     groups = [range(start, stop) for start, stop in pairwise([*starts, width]) if any(cells[start])]
     above = [line for number, line in notes if number < body[0][0]]
@@ -318,43 +320,38 @@ def _columns(
     # The first column may be the one with no heading, if it numbers the rows and the times follow it.
     numbered = bool(unheaded) and cells[0][:2] in (["0", "1"], ["1", "2"]) and are_tags(cells[1])
     shift = numbered and not names_counter(headings[0])
-    if (shift or Holds.NUMBER in unheaded) and not (record.column or "").isdigit():
+    if (shift or CellType.NUMBER in unheaded) and not (record.column or "").isdigit():
         guess = f"it has more columns than headings, which are taken to start at column {1 + shift}"
-        warn(f"{source.name}: {guess}. To be sure, give the record's `column` and `time_column` as numbers.")
+        source.warn(f"{guess}. To be sure, give the record's `column` and `time_column` as numbers.")
     headings = ["#"] * shift + headings + [""] * (len(unheaded) - shift)
     numbers = np.array([number for number, _ in body])
+    texts = (_joined(cells[group.start : group.stop]) for group in groups)
     return [
-        Column(
-            source,
-            heading,
-            contents[group[0]],
-            _joined(cells[group.start : group.stop]),
-            numbers,
-            separator == _WHOLE_LINE,
-        )
-        for heading, group in zip(headings, groups, strict=True)
+        Column(source, heading, contents[group[0]], own, numbers, comma_is_decimal=separator == _WHOLE_LINE)
+        for heading, group, own in zip(headings, groups, texts, strict=True)
     ]
 
 
-def _continues(contents: list[Holds], cells: list[list[str]], index: int) -> bool:
+def _continues(contents: list[CellType], cells: list[list[str]], index: int) -> bool:
+    """Whether these cells belong to the column before them, as a unit, a time of day or a time zone does."""
     own = set(cells[index][:_SAMPLE_LINES]) - {""}
     before = cells[index - 1][0]
-    if contents[index] is Holds.TIME:
-        return contents[index - 1] is Holds.TIME and ":" not in before and bool(re.match(r"\d\d?:", cells[index][0]))
-    if contents[index] is not Holds.TEXT or not own:
+    if contents[index] is CellType.TIME:
+        return contents[index - 1] is CellType.TIME and ":" not in before and bool(re.match(r"\d\d?:", cells[index][0]))
+    if contents[index] is not CellType.TEXT or not own:
         return False
-    if ":" in before and contents[index - 1] is Holds.TIME:
+    if ":" in before and contents[index - 1] is CellType.TIME:
         return all(map(_PART_OF_TIME.fullmatch, own))
     is_flag = any(len(word) == 1 and word != "s" for word in own)
-    return contents[index - 1] is Holds.NUMBER and not is_flag and all(map(unit_called, own))
+    return contents[index - 1] is CellType.NUMBER and not is_flag and all(map(unit_called, own))
 
 
 def _joined(parts: list[list[str]]) -> list[str]:
     rows = zip(*parts, strict=True) if len(parts) > 1 else ()
-    return [row[0] if holds(row[0]) is Holds.NOTHING else " ".join(row).strip() for row in rows] or parts[0]
+    return [row[0] if cell_type(row[0]) is CellType.NOTHING else " ".join(row).strip() for row in rows] or parts[0]
 
 
-# --- Which columns of a table hold its readings and its times: as stated, as headed, or else as they behave.
+# --- Choosing the columns of readings and times: by the scenario, or else by the headings, or else by the values.
 
 
 _LABEL_HEADING = re.compile(r"sv|sat|satellite|prn|name|ch|chan|channel")
@@ -362,49 +359,49 @@ _CALENDAR = [(1957, 2200), (1, 12), (1, 31), (0, 23), (0, 59), (0, 61)]
 _MOSTLY = 0.9
 
 
-class Roles(NamedTuple):
+class ColumnRoles(NamedTuple):
     reading: Column
     times: list[Column]  # may be several, such as a day and its seconds
     counter: Column | None = None
     others: Sequence[Column] = ()
-    exact_times: bool = False  # else they may be rounded, or have jittered
+    exact_times: bool = False  # if false, the tags may be rounded or jittered
 
 
-def find_roles(columns: list[Column], record: Record) -> Roles:
+def find_roles(columns: list[Column], record: Record) -> ColumnRoles:
     columns = _one_clock(columns, record.satellite)
-    chosen = _stated(columns, "column", record.column, [Holds.NUMBER])
+    chosen = _stated(columns, "column", record.column, [CellType.NUMBER])
     untimed = record.time_column == NO_TIME_COLUMN
-    timed = _stated(columns, "time_column", None if untimed else record.time_column, [Holds.NUMBER, Holds.TIME])
+    timed = _stated(columns, "time_column", None if untimed else record.time_column, [CellType.NUMBER, CellType.TIME])
     dated = _with_calendar(columns, chosen)
-    numeric = [each for each in dated if each.content is Holds.NUMBER and each is not timed]
+    numeric = [each for each in dated if each.content is CellType.NUMBER and each is not timed]
     numeric = [each for each in numeric if not _is_label(each)] or numeric
     if not numeric or (timed and timed is chosen):
         raise columns[0].source.error("`time_column` names the column of the readings. Correct it.")
-    times = [each for each in dated if each.content is Holds.TIME]
+    times = [each for each in dated if each.content is CellType.TIME]
     counter = next((each for each in numeric[:-1] if each is not chosen and _is_counter(each, bool(times))), None)
     numeric = [each for each in numeric if each is not counter]
     reading = chosen or _reading(numeric, bool(times or timed or counter), record.kind)
     if not chosen:
-        _refuse_stand_in(reading, dated)
+        _refuse_tags_as_readings(reading, dated)
     others = [each for each in numeric if each is not reading]
     headed = [each for each in others if names_time(each.heading, surely=True) and names_reading(each.heading) < 2]
     times += [each for each in headed if each.varies]
-    # Under any other name, or none: to ignore a time column would give a wrong interval.
+    # A column that advances is taken as time whatever its heading, because ignoring it would give a wrong interval.
     times = times or [each for each in others if _advances(each, evenly=len(others) > 1 or bool(counter))][:1]
     if record.time_column:
         times = [] if timed is None else [timed if timed in dated else dated[0]]
     if record.time_unit == "sample" and times:
-        if times[0].content is Holds.TIME:
+        if times[0].content is CellType.TIME:
             raise times[0].fault(0, "is a time, and `time_unit: sample` is for a row counter. Remove it.")
-        return Roles(reading, [], times[0], others)
+        return ColumnRoles(reading, [], times[0], others)
     if record.time_unit and not (times or counter):
         raise reading.source.error("`time_unit` is given, and no column looks like times. Give `time_column`.")
     if record.time_unit not in (None, "sample") and not times:
         reading.warn(0, "`time_unit` has no effect, as no column is read as times. Name one as `time_column`.")
-    return Roles(reading, times, None if untimed else counter, others)
+    return ColumnRoles(reading, times, None if untimed else counter, others)
 
 
-def _stated(columns: list[Column], key: str, word: str | None, contents: list[Holds]) -> Column | None:
+def _stated(columns: list[Column], key: str, word: str | None, contents: list[CellType]) -> Column | None:
     if word is None:
         return None
     places = matching(word, [each.heading for each in columns])
@@ -416,7 +413,7 @@ def _stated(columns: list[Column], key: str, word: str | None, contents: list[Ho
 
 
 def _reading(numeric: list[Column], has_time: bool, kind: str | None) -> Column:
-    """The column whose heading names a clock best, or the one that is left beside the time."""
+    """The column whose heading best names a clock, or else the only column besides the time."""
     best = max(names_reading(each.heading) for each in numeric)
     candidates = [each for each in numeric if names_reading(each.heading) == best]
     candidates = [each for each in candidates if each.varies] or candidates
@@ -434,7 +431,7 @@ def _reading(numeric: list[Column], has_time: bool, kind: str | None) -> Column:
             int(numeric[0].lines[0]),
         )
     (reading,) = candidates
-    # Where no heading names a clock, any column but one of times could be it.
+    # If no heading names a clock, any column except the times could be the clock.
     rivals = [each for each in numeric if each is not reading and each.varies]
     rivals = [each for each in rivals if names_reading(each.heading) > 0] if best > 0 else rivals[not has_time :]
     for rival in rivals[:1]:
@@ -443,13 +440,13 @@ def _reading(numeric: list[Column], has_time: bool, kind: str | None) -> Column:
     return reading
 
 
-def _refuse_stand_in(reading: Column, columns: list[Column]) -> None:
-    """If the readings are missing, or cannot be read as numbers, the time must not pass for them."""
+def _refuse_tags_as_readings(reading: Column, columns: list[Column]) -> None:
+    """Refuse to take the time tags for the readings when the real readings are missing or are not numbers."""
     steps = np.diff(reading.offsets()) if _advances(reading, evenly=True) else np.zeros(1)
     is_tags = steps[0] > 0.0 and np.mean(np.abs(steps / steps[0] - 1.0) < 1e-13) > _MOSTLY
     named_time = names_time(reading.heading) and names_reading(reading.heading) < 1 and steps.any()
     for each in columns:
-        if each.content is Holds.TEXT and re.search(r"\d", each.cells[0]) and each.varies:
+        if each.content is CellType.TEXT and re.search(r"\d", each.cells[0]) and each.varies:
             like_number = re.match(r"\W?[+-]?\d", each.cells[0]) and (is_tags or named_time)
             if like_number or names_reading(each.heading) > max(names_reading(reading.heading), 0):
                 raise each.fault(0, "is not a number. Write it with no thousands separator, and no text but a unit.")
@@ -458,11 +455,11 @@ def _refuse_stand_in(reading: Column, columns: list[Column]) -> None:
 
 
 def _is_label(column: Column) -> bool:
-    return column.content is Holds.TEXT or bool(_LABEL_HEADING.fullmatch(column_key(column.heading)))
+    return column.content is CellType.TEXT or bool(_LABEL_HEADING.fullmatch(column_key(column.heading)))
 
 
 def _one_clock(columns: list[Column], name: str | None) -> list[Column]:
-    """Only the rows of the named satellite or channel."""
+    """Keep only the rows of the named satellite or channel. A file with several needs a name."""
     labels = [each for each in columns if _is_label(each)]
     for each in labels:
         cells = np.array(each.cells)
@@ -482,7 +479,7 @@ def _one_clock(columns: list[Column], name: str | None) -> list[Column]:
 
 
 def _with_calendar(columns: list[Column], chosen: Column | None) -> list[Column]:
-    """Year, month, day and so on, in columns of their own, as one column."""
+    """Join separate columns of year, month, day, hour, minute and second into one column of times."""
     parts: list[Column] = []
     for each, (lowest, highest) in zip(columns[:-1], _CALENDAR, strict=False):
         whole = len(parts) == len(_CALENDAR) - 1 or np.all(each.values % 1.0 == 0.0)
@@ -495,7 +492,7 @@ def _with_calendar(columns: list[Column], chosen: Column | None) -> list[Column]
     rows = np.zeros((len(parts[0].cells), 6))
     rows[:, : len(parts)] = np.column_stack([each.values for each in parts])
     cells = ["{:.0f}-{:.0f}-{:.0f} {:02.0f}:{:02.0f}:{:09.6f}".format(*row) for row in rows]
-    return [replace(parts[0], heading="", content=Holds.TIME, cells=cells), *columns[len(parts) :]]
+    return [replace(parts[0], heading="", content=CellType.TIME, cells=cells), *columns[len(parts) :]]
 
 
 def _is_counter(column: Column, has_time: bool) -> bool:
@@ -505,6 +502,7 @@ def _is_counter(column: Column, has_time: bool) -> bool:
 
 
 def _advances(column: Column, evenly: bool) -> bool:
+    """Whether the values mostly move in one direction, or are an even sequence in another order."""
     values = column.values[np.isfinite(column.values)]
     spacings = np.diff(np.unique(values))
     if len(spacings) < 2:

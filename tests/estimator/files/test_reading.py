@@ -169,7 +169,7 @@ def test_gaps_in_a_record_are_filled_and_reported():
     ("lines", "settings", "message"),
     [
         ([str(each) for each in FREQUENCY], {}, "cannot tell phase from frequency"),
-        ([str(each) for each in PHASE_NS], {"kind": "phase_s"}, "no clock does"),
+        ([str(each) for each in PHASE_NS], {"kind": "phase_s"}, "No clock does"),
         ([*HERTZ[:20], "1OOOOOOO.1", *HERTZ[20:]], {}, "line 21"),
         ([f"{t // 2} {each}" for t, each in enumerate(HERTZ)], {}, "line 2: the same time"),
         ([f"{t} {t % 7} {each}" for t, each in enumerate(HERTZ)], {}, "which of 3 columns"),

@@ -51,7 +51,7 @@ def test_newcomers_take_no_code_of_a_resumed_run(tmp_path):
 
 def test_a_newcomer_whose_own_code_is_in_use_goes_in_the_next_file(tmp_path):
     first = written(tmp_path / "1", ["unit 5"])
-    with pytest.warns(InputWarning, match="already goes by G05"):
+    with pytest.warns(InputWarning, match="is already G05"):
         second = written(tmp_path / "2", ["G05", "unit 5"], earlier=tmp_path / "1")
     assert second == first | {"G05": ("estimates_2.clk", "G05")}
 
