@@ -1,4 +1,4 @@
-"""The operations centre: measurements in, clock estimates out. It never sees truth.
+"""Estimation of satellite clocks from measurements, as in an operations centre. It never sees the true clocks.
 
 Only the names in `__all__` are public. docs/api.md describes them.
 """

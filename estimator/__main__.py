@@ -15,32 +15,32 @@ app = make_app()
 @app.command()
 def main(
     observations_dir: Annotated[
-        Path, typer.Argument(help="Holds crosslinks.csv, downlinks.csv, onboard.csv or CGGTTS files.")
+        Path, typer.Argument(help="A folder with crosslinks.csv, downlinks.csv, onboard.csv or CGGTTS files.")
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the estimates.")],
     filter_name: Annotated[
         str,
         typer.Option(
-            "--filter", metavar="NAME", help="paper, calibrating, smoothed, or file.py:Class, which runs that code."
+            "--filter", metavar="NAME", help="paper, calibrating, smoothed, or file.py:Class to run your own code."
         ),
     ] = "calibrating",
     calibrated: Annotated[
-        list[str] | None, typer.Option(metavar="STATION", help="Its hardware bias is already removed. May be repeated.")
+        list[str] | None, typer.Option(metavar="STATION", help="A station with its bias removed. May be repeated.")
     ] = None,
     option: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=VALUE", help="For the filter. May be repeated.")
+        list[str] | None, typer.Option(metavar="KEY=VALUE", help="An option of the filter. May be repeated.")
     ] = None,
     resume: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="The --out of an earlier call, whose state to go on from.")
+        Path | None, typer.Option(metavar="DIR", help="Continue from the state in the --out of an earlier call.")
     ] = None,
     no_report: Annotated[bool, typer.Option("--no-report", help="Leave out report.html and its figures.")] = False,
     rinex_system: Annotated[
-        str, typer.Option(metavar="LETTER", help="G suits readers that know only GNSS letters.")
+        str, typer.Option(metavar="LETTER", help="The satellite letter in estimates.clk. Use G for GNSS software.")
     ] = "L",
     rinex_version: Annotated[
-        str, typer.Option(metavar="3.00|3.04", help="Of estimates.clk. RTKLIB 2.4.3 silently ignores 3.04.")
+        str, typer.Option(metavar="3.00|3.04", help="The version of estimates.clk. RTKLIB 2.4.3 ignores 3.04.")
     ] = "3.04",
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Set aside other files that are in the way.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Rename other files that are in the way.")] = False,
     version: Version = False,
 ) -> None:
     """Estimate satellite clocks from crosslink, downlink and on-board observations."""
@@ -62,7 +62,7 @@ def main(
 
 
 def _is_same_folder(one: Path, other: Path) -> bool:
-    """The file system is asked, since two spellings name one folder where case is ignored, or across a mount."""
+    """Ask the file system, because two paths can name one folder across a mount or where case is ignored."""
     try:
         return one.resolve().samefile(other.resolve())
     except OSError:

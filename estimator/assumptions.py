@@ -1,4 +1,4 @@
-"""What an operations centre knows beforehand: design figures, never the values that were realised."""
+"""The a priori parameters of the filters. They are design values, and never the errors that were actually drawn."""
 
 from numbers import Real
 from typing import Any, Literal, Self
@@ -18,7 +18,7 @@ from estimator.support.settings import Settings
 
 
 def by_sv_label(given: Any) -> Any:
-    """For a validator: a mapping by SV, with each label spelt as the data's labels are."""
+    """Normalise the SV labels that are the keys of a mapping, as the data's labels are. Validators call this."""
     if not isinstance(given, dict):
         return given
     spelt: dict[str, Any] = {}
@@ -29,7 +29,7 @@ def by_sv_label(given: Any) -> Any:
 
 
 class ClockFigures(Settings):
-    """Where one satellite's clock differs from the fleet's. The keys are those of `Assumptions`."""
+    """The parameters in which one satellite's clock differs from the fleet's. The keys are those of `Assumptions`."""
 
     clock_white_adev_1s: float | None = Field(None, ge=0, le=1e-7)
     clock_flicker_adev: float | None = Field(None, ge=0, le=1e-7)
@@ -113,47 +113,47 @@ class IntegrityAssumptions(IntegrityTarget):
 
 
 class Assumptions(Settings):
-    """Design figures that filters may rely on. Sizes are 1σ, and the defaults suit Iridium."""
+    """The a priori parameters that filters may rely on. Errors are 1σ values, and the defaults suit Iridium."""
 
-    orbit_period_s: float = Field(6028.0, ge=1000, le=1e6, description="Node to node.")
-    clock_white_adev_1s: float = Field(1e-12, ge=0, le=1e-7, description="Of a typical satellite clock.")
-    clock_flicker_adev: float = Field(2e-12, ge=0, le=1e-7, description="Its flicker floor.")
-    clock_random_walk_adev_1000s: float = Field(2e-12, ge=0, le=1e-7, description="Its random walk.")
+    orbit_period_s: float = Field(6028.0, ge=1000, le=1e6, description="The nodal period.")
+    clock_white_adev_1s: float = Field(1e-12, ge=0, le=1e-7, description="White frequency noise of a clock.")
+    clock_flicker_adev: float = Field(2e-12, ge=0, le=1e-7, description="The flicker floor of a clock.")
+    clock_random_walk_adev_1000s: float = Field(2e-12, ge=0, le=1e-7, description="Random-walk frequency noise.")
     clock_frequency_offset: float = Field(3e-11, ge=0, le=1e-5, description="At the start or after a step.")
-    clock_drift_per_day: float = Field(1e-11, ge=0, le=1e-5, description="Fractional frequency a day.")
-    clock_thermal_frequency: float = Field(0.0, ge=0, le=1e-6, description="Amplitude of a cycle once an orbit.")
-    clock_frequency_jump: float = Field(0.0, ge=0, le=1e-6, description="Of a jump that nobody commanded.")
-    clock_frequency_jumps_per_day: float = Field(0.0, ge=0, le=1e4, description="For each satellite.")
-    adjustment_interval_hours: float = Field(12.0, gt=0, le=1e6, description="Between adjustments.")
-    adjustment_size_ns: float = Field(1100.0, ge=0, le=1e9, description="Of a typical one.")
-    in_plane_noise_ns: float = Field(2.0, ge=0, le=1e5, description="White, two-way VRO.")
-    cross_plane_noise_ns: float = Field(5.0, ge=0, le=1e5, description="White, two-way VRO.")
-    in_plane_systematic_ns: float = Field(10.0, ge=0, le=1e5, description="For each link.")
-    cross_plane_systematic_ns: float = Field(20.0, ge=0, le=1e5, description="For each link.")
-    uwp_noise_ns: float = Field(0.1, ge=0, le=1e5, description="White, two-way UWP.")
+    clock_drift_per_day: float = Field(1e-11, ge=0, le=1e-5, description="Fractional frequency change per day.")
+    clock_thermal_frequency: float = Field(0.0, ge=0, le=1e-6, description="Amplitude of the once-per-orbit cycle.")
+    clock_frequency_jump: float = Field(0.0, ge=0, le=1e-6, description="Size of an uncommanded frequency jump.")
+    clock_frequency_jumps_per_day: float = Field(0.0, ge=0, le=1e4, description="Rate of jumps in each clock.")
+    adjustment_interval_hours: float = Field(12.0, gt=0, le=1e6, description="Time between adjustments.")
+    adjustment_size_ns: float = Field(1100.0, ge=0, le=1e9, description="Size of a typical adjustment.")
+    in_plane_noise_ns: float = Field(2.0, ge=0, le=1e5, description="White noise of two-way VRO.")
+    cross_plane_noise_ns: float = Field(5.0, ge=0, le=1e5, description="White noise of two-way VRO.")
+    in_plane_systematic_ns: float = Field(10.0, ge=0, le=1e5, description="Systematic error of each link.")
+    cross_plane_systematic_ns: float = Field(20.0, ge=0, le=1e5, description="Systematic error of each link.")
+    uwp_noise_ns: float = Field(0.1, ge=0, le=1e5, description="White noise of two-way UWP.")
     satellite_offset_ns: float = Field(64.0, ge=0, le=1e6, description="L-band minus crosslink time.")
-    transmitter_bias_ns: float = Field(45.0, ge=0, le=1e6, description="The part of it in the L-band chain.")
-    satellite_delay_cycle_ns: float = Field(0.0, ge=0, le=1e5, description="Amplitude once an orbit, in each chain.")
-    satellite_delay_walk_ns: float = Field(0.0, ge=0, le=1e5, description="Random walk in a day, in each chain.")
-    station_delay_cycle_ns: float = Field(0.0, ge=0, le=1e5, description="Amplitude once a day.")
-    station_bias_ns: float = Field(70.0, ge=0, le=1e6, description="Of an uncalibrated station.")
-    calibration_ns: float = Field(3.0, ge=0, le=1e6, description="Left at a calibrated station.")
+    transmitter_bias_ns: float = Field(45.0, ge=0, le=1e6, description="The L-band chain's part of that offset.")
+    satellite_delay_cycle_ns: float = Field(0.0, ge=0, le=1e5, description="Once-per-orbit amplitude in each chain.")
+    satellite_delay_walk_ns: float = Field(0.0, ge=0, le=1e5, description="Random walk over a day in each chain.")
+    station_delay_cycle_ns: float = Field(0.0, ge=0, le=1e5, description="Amplitude of a station's daily cycle.")
+    station_bias_ns: float = Field(70.0, ge=0, le=1e6, description="Bias of an uncalibrated station.")
+    calibration_ns: float = Field(3.0, ge=0, le=1e6, description="Residual bias of a calibrated station.")
     station_wander_ns: float = Field(12.0, ge=0, le=1e6, description="Error of a station's clock filter.")
-    station_wander_time_s: float = Field(12000.0, ge=1, le=1e7, description="Its correlation time.")
-    downlink_noise_ns: float = Field(600.0, ge=0, le=1e6, description="White, of one sample, until data show it.")
-    pass_error_ns: float = Field(32.0, ge=0, le=1e6, description="Other error that a pass keeps.")
-    zenith_residual_ns: float = Field(2.0, ge=0, le=1e5, description="Delay that corrections leave overhead.")
+    station_wander_time_s: float = Field(12000.0, ge=1, le=1e7, description="Correlation time of that error.")
+    downlink_noise_ns: float = Field(600.0, ge=0, le=1e6, description="Initial value of a sample's white noise.")
+    pass_error_ns: float = Field(32.0, ge=0, le=1e6, description="Error that does not average out over a pass.")
+    zenith_residual_ns: float = Field(2.0, ge=0, le=1e5, description="Zenith delay left after correction.")
     ionosphere_ns: float = Field(0.0, ge=0, le=1e5, description="Vertical delay left uncorrected, at all hours.")
-    ionosphere_daily_ns: float = Field(0.0, ge=0, le=1e5, description="What the afternoon adds to it, at most.")
-    onboard_noise_ns: float = Field(1.0, ge=0, le=1e5, description="White, of an on-board receiver's time.")
-    onboard_wander_ns: float = Field(1.0, ge=0, le=1e5, description="Its slow error.")
-    onboard_wander_time_s: float = Field(1800.0, ge=1, le=1e7, description="Correlation time of that.")
-    onboard_bias_ns: float = Field(3.0, ge=0, le=1e6, description="Its constant error.")
-    pass_rate_error_ns_per_s: float = Field(0.2, ge=0, le=1e5, description="Of a pass's phase slope.")
+    ionosphere_daily_ns: float = Field(0.0, ge=0, le=1e5, description="Peak extra delay in the afternoon.")
+    onboard_noise_ns: float = Field(1.0, ge=0, le=1e5, description="White noise of an on-board receiver.")
+    onboard_wander_ns: float = Field(1.0, ge=0, le=1e5, description="Slowly varying error of that receiver.")
+    onboard_wander_time_s: float = Field(1800.0, ge=1, le=1e7, description="Correlation time of that error.")
+    onboard_bias_ns: float = Field(3.0, ge=0, le=1e6, description="Constant bias of that receiver.")
+    pass_rate_error_ns_per_s: float = Field(0.2, ge=0, le=1e5, description="Error of a pass's phase slope.")
     shortest_pass_s: float = Field(180.0, ge=3, le=900, description="Shorter passes are dropped.")
-    pass_gap_s: float = Field(30.0, ge=1, le=600, description="A longer silence ends a pass.")
+    pass_gap_s: float = Field(30.0, ge=1, le=600, description="A longer gap in the data ends a pass.")
     clocks: dict[str, ClockFigures] = Field(
-        default_factory=dict, description="By SV, the `clock_…` figures and `adjustment_size_ns` that are its own."
+        default_factory=dict, description="By SV, its own `clock_…` parameters and `adjustment_size_ns`."
     )
     integrity: IntegrityAssumptions | None = Field(None, description="Its presence asks for a protection level.")
 
@@ -170,12 +170,12 @@ class Assumptions(Settings):
         return hash(tuple(value for key, value in self if key != "clocks"))
 
     def of_clock(self, sv: str) -> "Assumptions":
-        """The figures that hold for this satellite."""
+        """The assumptions with this satellite's own clock parameters in place of the fleet's."""
         own = self.clocks.get(sv_label(sv))
         return self.model_copy(update={"clocks": {}, **(own.model_dump() if own else {})})
 
 
 def within_limits(found: dict[str, float]) -> dict[str, float]:
-    """Figures for keys of `Assumptions`, to three digits, and no higher than each key allows."""
+    """Round values for keys of `Assumptions` to three digits, and cap each at its key's upper limit."""
     highest = {key: each.le for key in found for each in Assumptions.model_fields[key].metadata if hasattr(each, "le")}
     return {key: min(float(f"{value:.3g}"), highest[key]) for key, value in found.items()}

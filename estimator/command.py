@@ -25,13 +25,15 @@ from estimator.support.errors import InputError, warn
 from estimator.support.terminal import say
 from estimator.support.timescale import utc_text
 
-# --- One folder after another through the real-time filter, with the results of a single run over them all.
+# --- Resuming the real-time filter. Folders that are run in turn give the results of one run over all of them.
 
 
 _EPOCH_ARRAYS = ("bias_ns", "sigma_ns", "rate_ns_per_s", "nis", "usable", "group_sigma_ns")
 
 
 class Leg(NamedTuple):
+    """The result of filtering one observation folder."""
+
     observations: Observations
     estimates: Estimates
     state: Arrays
@@ -42,7 +44,7 @@ def first_leg(options: CalibratingFilter, observations: Observations) -> Leg:
 
 
 def next_leg(options: CalibratingFilter, folder: Path, calibrated: list[str], earlier_out: Path) -> Leg:
-    """It starts at the epoch after the last of `earlier_out`."""
+    """Resume the filter at the epoch after the last one in `earlier_out`."""
     path = earlier_out / STATE_FILE
     stream = read_state(path)
     setup = stream.setup
@@ -68,7 +70,10 @@ def next_leg(options: CalibratingFilter, folder: Path, calibrated: list[str], ea
 
 
 def _run(stream: Stream, observations: Observations) -> Leg:
-    """The state is taken before the last epoch is used, since the next folder may hold more of that epoch."""
+    """Filter one folder.
+
+    The state is saved before the last epoch, because the next folder may have more data for it.
+    """
     state: Arrays = {}
     with one_blas_thread():
         estimates = stream.feed(observations, before_last_epoch=lambda: state.update(arrays_of(stream)))
@@ -94,7 +99,7 @@ def _after_first_epoch(observations: Observations) -> Observations:
     )
 
 
-# --- From an observation folder to a folder of estimates: read, filter, check, write.
+# --- The steps of the command.
 
 
 class Request(NamedTuple):
@@ -108,10 +113,10 @@ class Request(NamedTuple):
 
 
 def estimate_folder(folder: Path, out: Path, request: Request, overwrite: bool) -> str:
-    """Returns a summary for the terminal."""
+    """Run the command, and return a summary for the terminal."""
     estimator = load_filter(request.filter_name, request.options)
     if request.resume and type(estimator) is not CalibratingFilter:
-        raise InputError(f"--resume: only the filter 'calibrating' can go on from a state, not {request.filter_name}.")
+        raise InputError(f"--resume: only the filter 'calibrating' can resume from a state, not {request.filter_name}.")
     with open_output(out, "estimates", overwrite) as output:
         # The user's own file must stay as it is.
         settings_name = SUPPORTED_FILE if folder.is_dir() and folder.samefile(out) else SETTINGS_FILE
@@ -148,7 +153,7 @@ def _write_supported(output: OutputFolder, path: Path, observations: Observation
 def _filtered(folder: Path, estimator: Filter, request: Request) -> Leg:
     live = estimator if type(estimator) is CalibratingFilter else None
     if live and request.resume:
-        say(f"Going on from {request.resume}")
+        say(f"Resuming from {request.resume}")
         return next_leg(live, folder, request.calibrated, request.resume)
     observations = read_observations(folder, request.calibrated)
     if observations.defaults:
@@ -176,5 +181,5 @@ def _summary(observations: Observations, estimates: Estimates) -> str:
     if estimates.alerts:
         lines.append(f"Alerts: {len(estimates.alerts)}, in alerts.csv")
     if not tied.all():
-        lines.append(f"Clocks that nothing has tied to system time: {np.sum(~tied)}")
+        lines.append(f"Clocks that no measurement connects to system time: {np.sum(~tied)}")
     return "\n".join(lines)

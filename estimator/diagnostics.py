@@ -16,7 +16,7 @@ _SIGNS = (
     "minus clock b."
 )
 _ASSUMPTIONS = "If the system is not as assumed, describe it in assumptions.json"
-_MOST_CAUSES = 3  # more failed parts than this point to the data themselves
+_MOST_CAUSES = 3  # more failed components than this suggest a mistake in the data
 
 
 def defaults_text(system: str) -> str:
@@ -28,14 +28,14 @@ def warn_of_doubts(observations: Observations, estimates: Estimates) -> None:
     if estimates.alerts:
         more = len(estimates.alerts) - _MOST_CAUSES
         first = "; ".join(alert_text(observations, alert) for alert in estimates.alerts[:_MOST_CAUSES])
-        warn(f"the filter holds that something has failed: {first}{f'; and {more:,} more' * (more > 0)}.")
+        warn(f"the filter reports that something has failed: {first}{f'; and {more:,} more' * (more > 0)}.")
     for doubt in doubts(observations, estimates):
         warn(f"do not trust these estimates: {doubt}")
 
 
 def alert_text(observations: Observations, alert: Alert) -> str:
     part = f"every {alert.part}" if alert.name == ALL else f"{alert.part} {alert.name}"
-    ramp = f", and gaining {alert.ramp_ns_per_hour:+,.3g} ns an hour" * bool(alert.ramp_ns_per_hour)
+    ramp = f", and drifting by {alert.ramp_ns_per_hour:+,.3g} ns an hour" * bool(alert.ramp_ns_per_hour)
     when = utc_text(observations.start_gps_s + alert.epoch * observations.step_s)
     return f"{'perhaps ' * (not alert.certain)}{part}, {alert.size_ns:+,.1f} ns off at {when}{ramp}"
 
@@ -48,12 +48,12 @@ def _likely_cause(observations: Observations, estimates: Estimates) -> str:
 
 
 def doubts(observations: Observations, estimates: Estimates) -> list[str]:
-    """Signs that the data contradict the assumptions, and so that σ is not to be trusted."""
+    """Sentences on how the data contradict the assumptions. If there are any, σ cannot be trusted."""
     assumed = observations.assumptions
     passes = observations.passes
     cause = _likely_cause(observations, estimates)
     found = []
-    # The passes of a few stations that the filter has found to be faulty should disagree with sound estimates.
+    # Passes of a faulty station should disagree with correct estimates, so they are excused if such stations are few.
     failed = np.isin(observations.stations, [each.name for each in estimates.alerts if each.part == "station"])
     is_excused = failed[passes.station] & (2 * failed.sum() < len(failed))
     late = np.flatnonzero((passes.middle_s > observations.time_s[-1] / 4.0) & ~is_excused)
@@ -90,11 +90,11 @@ def doubts(observations: Observations, estimates: Estimates) -> list[str]:
 
 
 _MEDIAN_TO_SIGMA = 1.4826
-_FEWEST = 8  # values from which a spread is taken
-_FAR = 2.0  # a factor within which an assumption is fair
-_WORTH_A_WARNING = 3.5  # the same, for a filter that learns as it goes
+_FEWEST = 8  # the fewest values from which a spread is estimated
+_FAR = 2.0  # an assumption within this factor of the data agrees with them
+_WORTH_A_WARNING = 3.5  # a wider factor for warnings, because the filter adapts to the data
 _FEWEST_STEPS = 3
-_SLOPE_SAMPLES = 6  # apart: few enough that most such spans hold no step
+_SLOPE_SAMPLES = 6  # the span of a slope, which is short enough that most spans have no step
 _CLOCK_NOISES = ("clock_white_adev_1s", "clock_flicker_adev", "clock_random_walk_adev_1000s")
 _AVERAGING_S = np.array([300.0, 3000.0, 30_000.0])  # from about one update of a filter to the gap between passes
 
@@ -113,7 +113,7 @@ class Evidence(NamedTuple):
 
 
 def pass_residuals_ns(observations: Observations, estimates: Estimates) -> tuple[Ints, Floats]:
-    """The passes over clocks that were tied, and what the estimates leave of each."""
+    """The indices of the passes of observable clocks, and their residuals against the estimates."""
     passes = observations.passes
     last = len(observations.time_s) - 1
     position = np.clip(passes.middle_s / observations.step_s, 0, last)
@@ -127,7 +127,7 @@ def pass_residuals_ns(observations: Observations, estimates: Estimates) -> tuple
         left_ns -= estimates.station_bias_ns[passes.station]
     used = estimates.sigma_ns[before, passes.satellite] < UNTIED_NS
     end_s = observations.downlinks.time_s[passes.stop - 1] + observations.step_s
-    for epoch, satellite, _ in estimates.steps:  # no line fits a pass with a step in it
+    for epoch, satellite, _ in estimates.steps:  # a line cannot fit a pass with a step in it
         used &= (
             (passes.satellite != satellite)
             | ~(passes.start_s <= epoch * observations.step_s)
@@ -137,20 +137,20 @@ def pass_residuals_ns(observations: Observations, estimates: Estimates) -> tuple
 
 
 def spread(values: Floats) -> float:
-    """A σ about zero that outliers do not move. NaN from too few values."""
+    """A robust σ about zero, or NaN if there are too few values."""
     values = values[np.isfinite(values)]
     return float(_MEDIAN_TO_SIGMA * np.median(np.abs(values))) if len(values) >= _FEWEST else np.nan
 
 
 def _scatter_ns(table: Crosslinks | Onboard, wanted: Flags | bool, step_s: float) -> float:
-    """Of the `wanted` columns' values about the line through each one's neighbours."""
+    """The scatter of each sample about the line through its neighbours, over the `wanted` columns."""
     column, epoch = np.nonzero((np.isfinite(table.offset_ns) & wanted).T)
     time_s = epoch * step_s - (0.0 if table.age_s is None else table.age_s[epoch, column])
     return spread(second_differences(time_s, table.offset_ns[epoch, column])[column[2:] == column[:-2]])
 
 
 def _frequency_offset(observations: Observations) -> float:
-    """From the links' slopes in their first hour, before clocks have wandered far. NaN if link errors could give it."""
+    """The clocks' frequency spread, from the links' slopes in the first hour. NaN if link errors could explain it."""
     assumed = observations.assumptions
     offset_ns = observations.crosslinks.offset_ns
     epochs = np.flatnonzero(np.isfinite(offset_ns).any(axis=1))
@@ -183,14 +183,14 @@ def _rms(values: Floats | None) -> float:
 
 
 def evidence(observations: Observations, estimates: Estimates) -> list[Evidence]:
-    """Only what these data can show."""
+    """Compare each assumption that these data can test with the value that they show."""
     assumed = observations.assumptions
     links = observations.crosslinks
     onboard = observations.onboard
     step_s = observations.step_s
     used, left_ns = pass_residuals_ns(observations, estimates)
     beyond_ns2 = spread(left_ns) ** 2 - np.median(observations.passes.sigma_ns[used] ** 2) if len(used) else np.nan
-    # A part that has failed says nothing of what is usual.
+    # A failed component says nothing about typical values.
     failed = [alert.name for alert in estimates.alerts if alert.part in ("station", "transmitter")]
     uncalibrated = ~np.isin(observations.stations, [*observations.calibrated, *failed])
     stations_ns = None if estimates.station_bias_ns is None else estimates.station_bias_ns[uncalibrated]
@@ -198,7 +198,7 @@ def evidence(observations: Observations, estimates: Estimates) -> list[Evidence]
     if offsets_ns is not None:
         offsets_ns = offsets_ns[~np.isin(observations.satellites, failed)]
     sizes_ns = np.array([step.size_ns for step in estimates.steps])
-    watched_hours = len(observations.satellites) * observations.time_s[-1] / 3600.0
+    observed_hours = len(observations.satellites) * observations.time_s[-1] / 3600.0
     found = {
         "in_plane_noise_ns": ("Scatter of in-plane links", _scatter_ns(links, ~links.cross_plane, step_s)),
         "cross_plane_noise_ns": ("Scatter of cross-plane links", _scatter_ns(links, links.cross_plane, step_s)),
@@ -209,36 +209,37 @@ def evidence(observations: Observations, estimates: Estimates) -> list[Evidence]
         "satellite_offset_ns": ("Downlink minus crosslink time", _rms(offsets_ns)),
         "clock_frequency_offset": ("Spread of the clocks' frequencies", _frequency_offset(observations)),
         "adjustment_size_ns": ("Size of the steps found", _rms(sizes_ns)),
-        "adjustment_interval_hours": ("Time between them", watched_hours / len(sizes_ns) if len(sizes_ns) else np.nan),
+        "adjustment_interval_hours": ("Time between them", observed_hours / len(sizes_ns) if len(sizes_ns) else np.nan),
     }
     return [Evidence(key, what, getattr(assumed, key), size) for key, (what, size) in found.items() if size == size]
 
 
 def supported_assumptions(observations: Observations, estimates: Estimates) -> Assumptions:
-    """For the next run: what the filter came to, or the plain figure where that is sound."""
-    learnt = estimates.assumptions or observations.assumptions
+    """Assumptions for the next run: the filter's estimates, or a statistic of the data where that is reliable."""
+    estimated = estimates.assumptions or observations.assumptions
     found = {}
     for each in evidence(observations, estimates):
         if each.key == "downlink_noise_ns":
-            sound = True
+            reliable = True
         elif each.key.endswith("noise_ns"):  # a scatter includes the clocks' noise, so it is an upper bound
-            sound = each.found < getattr(learnt, each.key)
+            reliable = each.found < getattr(estimated, each.key)
         elif each.key == "pass_error_ns" and estimates.assumptions:
-            sound = False  # a sparse pass's mean keeps much white noise, which the filter has told apart
+            reliable = False  # the mean of a sparse pass keeps much white noise, which only the filter separates
         elif each.key.startswith("adjustment"):
-            sound = len(estimates.steps) >= _FEWEST_STEPS
-        else:  # estimates of biases shrink towards zero, and so are a lower bound. A wide prior costs little.
-            sound = each.found > getattr(learnt, each.key)
-        if sound:
+            reliable = len(estimates.steps) >= _FEWEST_STEPS
+        else:  # estimated biases shrink towards zero, so they are a lower bound; a wide prior costs little
+            reliable = each.found > getattr(estimated, each.key)
+        if reliable:
             found[each.key] = each.found
-    return _where_far(observations.assumptions, learnt.model_copy(update=within_limits(found)))
+    return _where_far(observations.assumptions, estimated.model_copy(update=within_limits(found)))
 
 
 def _where_far(given: Assumptions, found: Assumptions) -> Assumptions:
     """The given assumptions, changed only where the data contradict them.
 
-    A filter's estimate starts from the assumption, has a short memory, and for a slow error cannot fall below it. If
-    every small change were kept, a user who ran again and again with the result would add up such changes without end.
+    A filter's estimate starts from the assumption, has a short memory, and cannot fall below the assumption for a slow
+    error. If every small change were kept, a user who reran with the result would accumulate such changes without
+    limit.
     """
     fleet = given.model_copy(update={key: getattr(found, key) for key in _far_keys(given, found, _FAR)})
     own = {
@@ -270,18 +271,18 @@ def _allan_deviations(assumed: Assumptions) -> Floats:
 
 
 def far_from_given(given: Assumptions, supported: Assumptions) -> list[str]:
-    """In words."""
+    """A phrase for each supported assumption that differs enough from the given one to deserve a warning."""
     phrases = [
         f"{key} {getattr(supported, key):.3g}, not {getattr(given, key):.3g}"
         for key in _far_keys(given, supported, _WORTH_A_WARNING)
     ]
     expected = supported.model_copy(update={"clocks": given.clocks})  # the fleet's changes are named already
     own = [sv for sv in supported.clocks if _far_keys(expected.of_clock(sv), supported.of_clock(sv), _WORTH_A_WARNING)]
-    return phrases + [f"other figures for the clock of SV {', '.join(own)}"] * bool(own)
+    return phrases + [f"other parameters for the clock of SV {', '.join(own)}"] * bool(own)
 
 
 def second_differences(time_s: Floats, value_ns: Floats) -> Floats:
-    """Of each sample from the line through its neighbours, scaled so that white noise keeps its size."""
+    """Each sample's distance from the line through its neighbours, scaled so that white noise keeps its σ."""
     whole_s = time_s[2:] - time_s[:-2]
     late = np.divide(time_s[1:-1] - time_s[:-2], whole_s, out=np.zeros(len(whole_s)), where=whole_s > 0.0)
     off_ns = value_ns[1:-1] - (1.0 - late) * value_ns[:-2] - late * value_ns[2:]

@@ -9,7 +9,7 @@ from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import in_place, in_place_kernel, kernel
 
 LIGHT_M_PER_NS = 0.299792458
-_NEIGHBOURS_KEPT = 32  # links come in order, so few satellites' motions need be held at once
+_NEIGHBOURS_KEPT = 32  # links are sorted, so the cache needs to hold only a few satellites
 MARGIN = 3  # extra rows at each end of a table, so that interpolation is always central
 
 
@@ -121,7 +121,7 @@ def _evaluate(coefficients: Quintic, u: float) -> tuple[float, float]:
 
 
 @in_place
-def _turned(x: float, y: float, cos: float, sin: float) -> tuple[float, float]:
+def _rotated(x: float, y: float, cos: float, sin: float) -> tuple[float, float]:
     return cos * x - sin * y, sin * x + cos * y
 
 
@@ -159,8 +159,8 @@ def _downlink_paths(
         px = _polynomial(position_m, i, row, 0)
         py = _polynomial(position_m, i, row, 1)
         pz = _polynomial(position_m, i, row, 2)
-        site_x, site_y = _turned(site_m[s, 0], site_m[s, 1], cosines[row], sines[row])
-        up_x, up_y = _turned(zenith[s, 0], zenith[s, 1], cosines[row], sines[row])
+        site_x, site_y = _rotated(site_m[s, 0], site_m[s, 1], cosines[row], sines[row])
+        up_x, up_y = _rotated(zenith[s, 0], zenith[s, 1], cosines[row], sines[row])
         site_z = site_m[s, 2]
         up_z = zenith[s, 2]
         sweep = earth_angle_rad[row + 1] - earth_angle_rad[row]
@@ -170,11 +170,11 @@ def _downlink_paths(
             x, vx = _evaluate(px, u)
             y, vy = _evaluate(py, u)
             z, vz = _evaluate(pz, u)
-            turn = u * sweep  # a milliradian: a short series is exact
+            turn = u * sweep  # about a milliradian, so a short series is exact enough
             cos = 1.0 - turn * turn * 0.5
             sin = turn - turn * turn * turn * (1.0 / 6.0)
-            at_x, at_y = _turned(site_x, site_y, cos, sin)
-            towards_x, towards_y = _turned(up_x, up_y, cos, sin)
+            at_x, at_y = _rotated(site_x, site_y, cos, sin)
+            towards_x, towards_y = _rotated(up_x, up_y, cos, sin)
             dx = x - at_x
             dy = y - at_y
             dz = z - site_z

@@ -15,7 +15,7 @@ from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.clock_model import Densities, process_noise, transition
 from estimator.support.compiled import in_place_kernel, kernel
 
-# --- What reaches the operations centre, before any reduction.
+# --- The raw measurements that reach the operations centre.
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class RawMeasurements:
 # --- One three-state filter for each station clock, on its GPS point solutions (Eq. 5–9).
 
 
-# Bias, frequency and drift of an atomic standard about which nothing is yet known.
+# The 1σ bias, frequency and drift of an atomic standard before any measurement.
 PRIOR_SIGMAS = np.array([1e5, 1e-2, 1e-7])
 
 
@@ -79,13 +79,13 @@ PRIOR_SIGMAS = np.array([1e5, 1e-2, 1e-7])
 class StationClockEstimate:
     bias_ns: Floats  # (epoch,)
     rate_ns_per_s: Floats
-    holdover_ns: Floats  # 1σ gained since the last point solution
+    holdover_ns: Floats  # the 1σ error accumulated since the last point solution
 
 
 def filter_station_clock(
     solutions_ns: Floats, sigma_ns: float, densities: Densities, step_s: float
 ) -> StationClockEstimate:
-    """`solutions_ns` has one GPS point solution an epoch, NaN where GPS is lost."""
+    """Filter a station's clock. `solutions_ns` has one GPS point solution for each epoch, or NaN where GPS is lost."""
     states, variance = _run(
         solutions_ns,
         max(sigma_ns, 1e-2) ** 2,
@@ -144,8 +144,8 @@ def _run(z: Floats, r: float, phi: Floats, q: Floats, p: Floats) -> tuple[Floats
 _GM_M3_PER_S2 = 3.986004418e14
 _J2_R2_M2 = 1.08263e-3 * 6378137.0**2
 _C2_M2_PER_S_NS = 1e9 * LIGHT_M_PER_NS**2
-_POINTS = 240  # for a day; spread unevenly, so that no period aliases
-_RIDGE = 1e-6  # over a short span the terms are nearly alike, and must not cancel at great size
+_POINTS = 240  # points in a day, spaced unevenly so that no period aliases
+_RIDGE = 1e-6  # regularisation: over a short span the terms are nearly collinear, and could cancel at large amplitudes
 
 
 def fit_relativity(ephemeris: Ephemeris, raw: RawMeasurements) -> Relativity:
@@ -195,7 +195,7 @@ def _rates_rad_per_s(r: Floats, v: Floats, time_s: Floats) -> tuple[Floats, Floa
     axis_m = np.mean(1.0 / (2.0 / radius_m - _dot(v, v) / _GM_M3_PER_S2), axis=1)
     motion = np.sqrt(_GM_M3_PER_S2 / axis_m**3)
     cos_i = np.mean(momentum[..., 2] / np.sqrt(_dot(momentum, momentum)), axis=1)
-    # The angle swept, less the equation of the centre, runs evenly.
+    # The angle swept, minus the equation of the centre, grows at a constant rate.
     normal = np.cross(r[:, :-1], r[:, 1:])
     swept = np.arctan2(np.sqrt(_dot(normal, normal)), _dot(r[:, :-1], r[:, 1:]))
     even = swept - 2.0 * np.diff(_dot(r, v), axis=1) / (motion * axis_m**2)[:, None]
@@ -233,7 +233,7 @@ def reduce_measurements(raw: RawMeasurements, ephemeris: Ephemeris, assumptions:
 
 
 def _difference_two_ways(raw: RawCrosslinks, ephemeris: Ephemeris) -> Crosslinks:
-    # The two flight times differ, by 642 ns in-plane, so differencing alone does not remove them.
+    # The two flight times differ, by 642 ns within a plane, so differencing alone does not remove them.
     asymmetry_ns, flight_to_b_ns = ephemeris.crosslink_light_times_ns(raw.satellite_a, raw.satellite_b)
     asymmetry_ns -= flight_to_b_ns
 
@@ -301,7 +301,7 @@ def _add_station(
     zenith_delay_ns: float,
 ) -> None:
     for sample in range(len(time_s)):
-        # The last epoch is carried forward: interpolating would borrow from the future.
+        # The last epoch's estimate is extrapolated, because interpolation would use future data.
         epoch = int(time_s[sample] / step_s)
         clock_ns = bias_ns[epoch] + rate_ns_per_s[epoch] * (time_s[sample] - epoch * step_s)
         modelled_ns[sample] += clock_ns + zenith_delay_ns * obliquity[sample]

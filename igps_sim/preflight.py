@@ -26,14 +26,11 @@ from igps_sim.scenario.schema import Scenario
 from igps_sim.scenario.system import EARTH_RADIUS_M, Constellation
 from igps_sim.scoring.time_scale import FEWEST_EPOCHS
 
-# --- What the schema alone cannot check. It all happens before anything large is allocated or compiled.
-
-
 _DATA_SHEET_MISFIT = 0.25
 
 
 def check_scenario(scenario: Scenario, inputs: Inputs) -> Fleet:
-    """Also reads every file that the scenario names into `inputs`."""
+    """Check what the schema cannot, before anything large is allocated. Reads the scenario's files into `inputs`."""
     if scenario.first_scored_epoch >= scenario.epochs - 1:
         raise InputError("settling_hours: leaves nothing to score. Make it shorter than duration_hours.")
     if (scenario.crosslinks.interval_s or 0) % scenario.step_s:
@@ -64,13 +61,13 @@ def check_scenario(scenario: Scenario, inputs: Inputs) -> Fleet:
 
 
 def _needs_broadcast(scenario: Scenario) -> str | None:
-    """The first key that does."""
-    asked = {
+    """The first scenario key that needs a broadcast, if any."""
+    requested = {
         "requirement_on": scenario.requirement_on in ("broadcast", "user_time"),
         "users.receivers": scenario.users.receivers,
         "users.positioning": scenario.users.positioning,
     }
-    return next((key for key, value in asked.items() if value), None)
+    return next((key for key, value in requested.items() if value), None)
 
 
 def _check_users(scenario: Scenario) -> None:
@@ -91,11 +88,11 @@ def _check_users(scenario: Scenario) -> None:
 def _check_constellation(design: Constellation, fleet: Fleet) -> None:
     for key, why in design.idle_keys.items():
         if (key, design.planes) != ("planes", len(fleet.planes)):
-            warn(f"constellation.{key}: has no effect, as {why}.")
+            warn(f"constellation.{key}: has no effect, because {why}.")
 
 
 def downlink_samples(scenario: Scenario, fleet: Fleet) -> float:
-    """About: as if satellites were spread evenly over the sky."""
+    """The approximate number of downlink samples, for satellites that are spread evenly over the sky."""
     mask_rad = math.radians(scenario.downlinks.elevation_mask_deg)
     radius_m = np.array([orbit.a * orbit.radiusearthkm * 1e3 for orbit in fleet.orbits.values()])
     reach_rad = np.arccos(np.minimum(EARTH_RADIUS_M / radius_m, 1.0) * math.cos(mask_rad)) - mask_rad
@@ -140,17 +137,12 @@ def _check_faults(scenario: Scenario, fleet: Fleet) -> None:
     for kind, windows in faults:
         for index, window in enumerate(windows if isinstance(windows, list) else []):
             key = f"faults.{kind}.{index}"
-            for field, known in (
-                ("station", stations),
-                ("sv", fleet.orbits),
-                ("sv_a", fleet.orbits),
-                ("sv_b", fleet.orbits),
-            ):
+            for field in ("station", "sv", "sv_a", "sv_b"):
                 name = getattr(window, field, None)
+                known = stations if field == "station" else fleet.orbits
                 if name is not None and name not in known:
-                    raise InputError(
-                        f"{key}.{field}: there is no {quote(name)} in this scenario. {suggest(name, known)}"
-                    )
+                    cause = f"there is no {quote(name)} in this scenario. {suggest(name, known)}"
+                    raise InputError(f"{key}.{field}: {cause}")
             if getattr(window, "after_plane", 0) >= len(fleet.planes):
                 raise InputError(f"{key}.after_plane: must be below the number of planes, {len(fleet.planes)}.")
             if window.start_hours >= scenario.duration_hours:
@@ -166,7 +158,7 @@ def _check_anomalies(scenario: Scenario, fleet: Fleet) -> None:
         if anomaly.part == "receiver" and anomaly.sv not in (None, *carriers):
             raise InputError(f"{key}.sv: SV {anomaly.sv} carries no GNSS receiver. These do: {', '.join(carriers)}.")
         if anomaly.part == "link" and not scenario.crosslinks.enabled:
-            raise InputError(f"{key}: this scenario has no links, as crosslinks.enabled is false.")
+            raise InputError(f"{key}: this scenario has no links, because crosslinks.enabled is false.")
         if anomaly.part == "station" and not scenario.stations:
             raise InputError(f"{key}: this scenario has no stations.")
 
@@ -206,9 +198,10 @@ def _check_clocks(scenario: Scenario, fleet: Fleet, inputs: Inputs) -> None:
 # --- How much memory a run needs, and how many of them this machine holds.
 
 
-# Bytes, fitted to the peaks of trials that each stretch one size. A filter of the user's own is not counted.
+# Bytes for each item, fitted to the peak memory of trials that each make one size large. Users' own filters are not
+# counted.
 _PROCESS = 320e6  # Python, the libraries and the kernels
-_SATELLITE = 1e6  # what users see of it
+_SATELLITE = 1e6  # for the users' views of it
 _SATELLITE_EPOCH = 45
 _ESTIMATE_EPOCH = 24
 _CHANNEL_EPOCH = 29  # a link has one channel, or two with UWP
@@ -232,11 +225,11 @@ def machine_room() -> Room:
 
 
 def cgroup_limit_bytes(root: Path = Path("/")) -> float:
-    """The least limit on this process's control group and those above it, as a container, Slurm or systemd sets them.
+    """The lowest memory limit of this process's control group and its parents, from a container, Slurm or systemd.
 
-    Dask's `memory_limit` reads only the top of the tree, and so misses a job's own group.
+    Dask's `memory_limit` reads only the root of the tree, so it misses a job's own group.
     """
-    places = [("", "", "memory.max"), ("memory", "", "memory.limit_in_bytes")]  # a container sees its own as the top
+    places = [("", "", "memory.max"), ("memory", "", "memory.limit_in_bytes")]  # a container's group is the root
     with suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
@@ -264,18 +257,15 @@ def peak_bytes(scenario: Scenario, inputs: Inputs) -> float:
     for estimator in (filter_of(choice, inputs) for choice in scenario.filters):
         if isinstance(estimator, CalibratingFilter):
             kept = scenario.duration_hours * 3600.0 / estimator.block_s * isinstance(estimator, SmoothedFilter)
-            own = (
-                size.states(estimator.exact_satellites) ** 2 * (_STATE_PAIR + _SMOOTHED_PAIR_BLOCK * kept)
-                + samples * _FILTERED_SAMPLE
-            )
-            filtering = max(filtering, own)
+            state_bytes = size.states(estimator.exact_satellites) ** 2 * (_STATE_PAIR + _SMOOTHED_PAIR_BLOCK * kept)
+            filtering = max(filtering, state_bytes + samples * _FILTERED_SAMPLE)
     if scenario.users.receivers or scenario.users.positioning:
         filtering = max(filtering, size.satellites * scenario.epochs * _SERVED_EPOCH)
     return _PROCESS + each_epoch * scenario.epochs + samples * _SAMPLE + max(filtering, size.satellites * _SATELLITE)
 
 
 def check_memory(needed_bytes: float, what: str = "this run") -> None:
-    """Against all that the machine has: what is free changes, and the system may make room."""
+    """Compare with the machine's total memory. Free memory changes, and the system can often release more."""
     if needed_bytes > (whole := machine_room().whole_bytes):
         raise InputError(
             f"{what} needs about {needed_bytes / 1e9:.3g} GB of memory, and this machine has {whole / 1e9:.3g} GB. "

@@ -18,7 +18,7 @@ from estimator.support.text import read_source
 
 FORMAT_VERSION = 1
 SETTINGS_FILE = "assumptions.json"
-SUPPORTED_FILE = f"supported_{SETTINGS_FILE}"  # our output, where the user's own file has the usual name
+SUPPORTED_FILE = f"supported_{SETTINGS_FILE}"  # the output's name if the input file is in the same folder
 
 System = Literal["iridium", "gnss"]
 
@@ -34,7 +34,7 @@ _GNSS_PARAMETERS = {
     "adjustment_size_ns": 0.0,
     "satellite_offset_ns": 3.0,
     "transmitter_bias_ns": 2.0,
-    "station_bias_ns": 300.0,  # the cables of a receiver whose delays were never entered
+    "station_bias_ns": 300.0,  # the cable delay of a receiver that was never calibrated
     "station_wander_ns": 2.0,
     "downlink_noise_ns": 3.0,
     "pass_error_ns": 5.0,
@@ -56,7 +56,7 @@ class Cosine(Settings):
 
 class FolderSettings(Settings):
     format_version: int = Field(FORMAT_VERSION, ge=1, le=FORMAT_VERSION)
-    defaults: System | None = Field(None, exclude=True)  # a file that we write states every key, and needs none
+    defaults: System | None = Field(None, exclude=True)  # not written, because a written file states every key
     step_s: int = Field(10, ge=1, le=limits.STEP_S)
     assumptions: Assumptions = Field(default_factory=Assumptions)
     relativity: dict[str, Annotated[list[Cosine], Field(max_length=16)]] = Field(default_factory=dict)  # by SV
@@ -84,7 +84,7 @@ class FolderSettings(Settings):
         return Relativity(terms) if terms.any() else None
 
     def with_defaults(self, system: System) -> "FolderSettings":
-        """The keys in which the systems differ count as stated from then on."""
+        """Fill in the system's defaults. Afterwards, the keys in which the systems differ count as stated."""
         usual = _GNSS_PARAMETERS if system == "gnss" else Assumptions().model_dump(include=set(_GNSS_PARAMETERS))
         assumptions = Assumptions.model_validate(usual | self.assumptions.model_dump(exclude_unset=True))
         step_s = _GNSS_STEP_S if system == "gnss" and "step_s" not in self.model_fields_set else self.step_s
@@ -124,7 +124,7 @@ def are_gnss_codes(satellites: Collection[str], has_cggtts: bool = False) -> boo
 def system_of(
     folder: Path, settings: FolderSettings, has_gnss_codes: bool, has_links: bool, has_long_passes: Callable[[], bool]
 ) -> System:
-    """The system whose defaults suit the data. What the user states counts first, then labels, then the passes."""
+    """The system whose defaults suit the data. The user's settings decide first, then the labels, then the passes."""
     if settings.defaults:
         return settings.defaults
     has_period = "orbit_period_s" in settings.assumptions.model_fields_set
@@ -132,7 +132,7 @@ def system_of(
         return "iridium"
     if has_gnss_codes:
         return "gnss"
-    if has_links:  # such a fleet may be in a high orbit and still be nothing like GNSS
+    if has_links:  # a fleet with links may be in a high orbit and still be unlike GNSS
         return "iridium"
     if has_period:
         return "gnss"

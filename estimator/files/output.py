@@ -1,11 +1,11 @@
-"""The one way out: folders that hold one whole result, and in which nothing of anyone else's is lost.
+"""Writing output folders, so that each holds one complete result and no file of the user's is lost.
 
-A run writes its files under scratch names, and they take their places together when it has succeeded. A run that
-fails therefore leaves the earlier result as it was.
+A run writes its files under scratch names, and renames them all when it has succeeded. A run that fails therefore
+leaves the earlier result as it was.
 
-A journal lists the hash of each file before it is put in place. A file is ours only while its content is listed
-there, so one that a user has edited is theirs. New entries follow a blank line, and the journal is rewritten without
-it once the folder is complete. A blank line thus marks a folder whose writer was stopped half way.
+A journal lists the hash of each file before the file is put in place. A file may be replaced only while its hash is
+listed there, so a file that the user has edited is kept. New entries follow a blank line, and the journal is rewritten
+without that line once the folder is complete. A blank line thus marks a folder whose writer was interrupted.
 """
 
 import errno
@@ -29,7 +29,7 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
-    """Yields a scratch path, which takes the place of `path` once it is complete and on the disk."""
+    """Yield a scratch path, which replaces `path` once it is complete and on the disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with _scratch(path, path.parent) as partial:
         yield partial
@@ -39,7 +39,10 @@ def atomically(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def _scratch(path: Path, folder: Path) -> Iterator[Path]:
-    """A new name in `folder` for the content of `path`. A failure removes the file, and is reported for `path`."""
+    """Yield a new name in `folder` for the content of `path`.
+
+    A failure removes the file, and its error names `path`.
+    """
     partial = folder / f".igps-{uuid.uuid4().hex}.partial"
     try:
         yield partial
@@ -55,12 +58,12 @@ def _flush(path: Path) -> None:
         try:
             os.fsync(file.fileno())
         except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):  # some file systems cannot
+            if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):  # some file systems have no fsync
                 raise
 
 
 def remove_partials(folder: Path) -> None:
-    """What a killed process left half written."""
+    """Remove the scratch files that a killed process left behind."""
     for path in folder.glob(".igps-*.partial"):
         if _PARTIAL.fullmatch(path.name):
             path.unlink()
@@ -72,7 +75,7 @@ def _digest(path: Path) -> str:
 
 
 def refuse_incomplete(folder: Path, *kinds: str) -> None:
-    """For readers of results of these kinds, whose files may otherwise come from two different runs."""
+    """Refuse to read results of these kinds if their writer has not finished, since they may mix two runs."""
     for journal in (folder / f".igps-{kind}" for kind in kinds):
         if journal.is_file() and "" in journal.read_text("utf-8", "replace").splitlines():
             raise InputError(
@@ -82,7 +85,7 @@ def refuse_incomplete(folder: Path, *kinds: str) -> None:
 
 
 class OutputFolder:
-    """Use `open_output` to get one."""
+    """A folder that is being written. Use `open_output` to get one."""
 
     def __init__(self, path: Path, kind: str, overwrite: bool) -> None:
         self.path = path
@@ -90,7 +93,7 @@ class OutputFolder:
         self._journal = path / f".igps-{kind}"
         self._known: dict[str, set[str]] = {}
         self._written: dict[str, str] = {}
-        self._waiting: dict[str, Path] = {}  # the scratch files of those that are not yet in place
+        self._waiting: dict[str, Path] = {}  # by final name, the scratch files that are not yet in place
         if self._journal.exists():
             for line in self._journal.read_text("utf-8", "replace").splitlines():
                 digest, _, name = line.partition(" ")
@@ -100,11 +103,12 @@ class OutputFolder:
             remove_partials(folder)
 
     def _is_foreign(self, name: str) -> bool:
+        """Whether a file of this name exists that the journal does not list with its present content."""
         path = self.path / name
         return os.path.lexists(path) and not (path.is_file() and _digest(path) in self._known.get(name, ()))
 
     def reserve(self, names: Iterable[str]) -> None:
-        """Refuse now, before any work, if one of these cannot be written."""
+        """Raise `InputError` before any work is done if one of these files cannot be written."""
         for name in names:
             parent = (self.path / name).parent
             if parent.exists() and not (parent.is_dir() and os.access(parent, os.W_OK)):
@@ -113,13 +117,13 @@ class OutputFolder:
                 )
             if not self._overwrite and self._is_foreign(name):
                 raise InputError(
-                    f"{self.path / name}: already there, and not as this kind of run wrote it. Choose another "
+                    f"{self.path / name}: already there, and was edited or written by something else. Choose another "
                     "--out, or give --overwrite, which keeps the file under a new name."
                 )
 
     @contextmanager
     def create(self, name: str) -> Iterator[Path]:
-        """Yields the path to write the file's content to."""
+        """Yield the scratch path to which the file's content must be written."""
         path = self.path / name
         with _scratch(path, path.parent if path.parent.is_dir() else self.path) as partial:
             yield partial
@@ -136,7 +140,7 @@ class OutputFolder:
     def publish(self, remove_stale: bool) -> None:
         """Put the files written so far in place. If that changes the folder, it is incomplete until `finish`.
 
-        Stale files are ours from an earlier run that this one has not replaced. They could pass for its results.
+        Stale files are those of an earlier run that this run has not replaced. They could be mistaken for its results.
         """
         present = {name: _digest(self.path / name) for name in self._waiting if (self.path / name).is_file()}
         changed = [name for name in self._waiting if present.get(name) != self._written[name]]
@@ -163,7 +167,7 @@ class OutputFolder:
         self._waiting.clear()
 
     def finish(self) -> None:
-        # The complete journal is written first, so that a full disk is met before any file has been replaced.
+        # The complete journal is written first, so that a full disk causes an error before any file is replaced.
         with atomically(self._journal) as partial:
             partial.write_text(self._entries(), "utf-8")
             self.publish(remove_stale=True)
@@ -178,9 +182,9 @@ class OutputFolder:
 
 @contextmanager
 def open_output(path: Path, kind: str, overwrite: bool = False) -> Iterator[OutputFolder]:
-    """Create and lock a folder for results of one `kind`, and prove that it can be written.
+    """Create and lock a folder for results of one `kind`, and test that it can be written.
 
-    The files take their places when the block ends without an error.
+    The files are put in place when the block ends without an error.
     """
     try:
         path.mkdir(parents=True, exist_ok=True)
@@ -189,7 +193,7 @@ def open_output(path: Path, kind: str, overwrite: bool = False) -> Iterator[Outp
             partial.write_bytes(b"probe")
         probe.unlink()
     except OSError as error:
-        if error.errno in _NO_ROOM:  # the machine's fault, not the input's
+        if error.errno in _NO_ROOM:  # a failure of the machine, and not bad input
             raise OSError(error.errno, error.strerror, str(path)) from error
         raise InputError(f"{path}: cannot write there: {error.strerror}. Choose another --out.") from None
     with _locked(path):
@@ -220,7 +224,7 @@ def _locked(folder: Path) -> Iterator[None]:
 
 
 def _has_locks(folder: Path) -> bool:
-    """A lock that is held and one that cannot exist may fail alike. Nobody holds that of a new file."""
+    """Whether the file system supports locks. A new file is tried, because no other process can hold its lock."""
     if sys.platform == "win32":
         return True
     import fcntl  # filelock would fall back on a marker file, which a killed run leaves behind

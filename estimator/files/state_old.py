@@ -1,8 +1,9 @@
-"""States of format versions 1 (release 0.2.0) and 2 (releases 0.3.0 and 0.3.1), put into today's filter.
+"""Conversion of filter states in format 1 (release 0.2.0) and format 2 (releases 0.3.0 and 0.3.1) to the current
+filter.
 
-Those filters kept their belief at the start of the open block, and the measurements since then. Today's states are a
-linear function T of theirs, so the mean becomes T x and the covariance T P Tᵀ. The open block is then run again, which
-also finds the faults that were decided on within it.
+Those filters stored their estimate at the start of the open block, and the measurements since then. The current states
+are a linear function T of the old ones, so the mean becomes T x and the covariance T P Tᵀ. The open block is then run
+again, which also detects the faults that were accepted within it.
 """
 
 from collections.abc import Callable
@@ -40,14 +41,14 @@ from estimator.support.arrays import Flags, Floats, Ints
 Arrays = dict[str, np.ndarray]
 
 _RUNS = 2**32  # an ambiguity's member was its link's number times this, plus the count of its restarts
-_LOST_NS = 1e4  # σ of a link's constant that the old filter had given up
-_POINTS_IN_A_PASS = 8  # the old filter's normal points
-_FEWEST_DIFFERENCES = 8  # from which it took a station's noise
-_CLOCK_WEIGHT = 25.0  # of the noise that it had found for a clock; it kept no such weight itself
-# By their old numbers. Any other fault stays open as an outlier, with the effect that it has had.
+_LOST_NS = 1e4  # σ of a link's constant bias if the old filter had discarded its estimate
+_POINTS_IN_A_PASS = 8  # the number of normal points that the old filter made of a pass
+_FEWEST_DIFFERENCES = 8  # the old filter needed this many to estimate a station's noise
+_CLOCK_WEIGHT = 25.0  # the weight given to a clock's estimated noise, for which the old filter stored none
+# The fault modes, by their old numbers. Any other fault stays open as an outlier, and keeps its effect so far.
 _PARTS = {0: Part.CLOCK, 1: Part.TRANSMITTER, 2: Part.LINK, 3: Part.RECEIVER, 4: Part.STATION}
 _POOLS = {"link": Process.LINK, "ripple": Process.MULTIPATH, "pass": Pool.PASS, "tilt": Pool.ALONG_TRACK}
-# The old families of satellites and stations: today's family, and which of its terms they were.
+# For each old family of satellite and station states: the current family, and a test for the terms that match.
 _FAMILIES: dict[str, tuple[str, Callable[[Term], bool]]] = {
     "clock": ("clock", lambda term: True),
     "offset": ("offset", lambda term: True),
@@ -61,7 +62,7 @@ _FAMILIES: dict[str, tuple[str, Callable[[Term], bool]]] = {
     "shared_troposphere": ("atmosphere", lambda term: term.factor == Factor.TROPOSPHERE),
     "shared_ionosphere": ("atmosphere", lambda term: term.factor == Factor.IONOSPHERE),
 }
-# The start of each name in version 1, after "memory.", and in version 2.
+# The prefix of each array's name in version 1 (after "memory."), and its prefix in version 2.
 _RENAMED = {
     "start": "block.start",
     "use.": "block.channels.",
@@ -71,8 +72,8 @@ _RENAMED = {
     "monitor.channels.": "channels.",
     "monitor.tally.white_scale": "tally.scale",
     "monitor.tally.": "tally.",
-    "slow.belief.unknown": "states.diffuse",
-    "slow.belief.": "states.",
+    "slow.converter.unknown": "states.diffuse",
+    "slow.converter.": "states.",
     "slow.states.owner": "states.owner",
     "slow.states.": "",
     "slow.learning.asked.": "learnt.",
@@ -89,25 +90,26 @@ _RENAMED = {
 
 
 def fill_from_old(stream: Stream, header: dict[str, Any], old: Arrays) -> int:
-    """Leaves a new `stream` at the start of the open block. Returns the stored epoch, for `catch_up`."""
+    """Fill a new `stream` up to the start of the open block. Returns the stored epoch, for `catch_up`."""
     if header["format_version"] == 1:
         header, old = _as_version_2(header, old, stream.setup.step_s)
     _enrol(stream, Header(**{key: value for key, value in header.items() if key != "families"}), old)
     kalman = stream.kalman
     kalman.start = kalman.epoch = int(old["block.start"])
     _carry_noise(kalman, old)
-    belief = _Belief(kalman, old)
-    belief.carry_satellites_and_stations()
-    belief.carry_links()
-    belief.carry_tracks()
-    belief.carry_ramps()
-    _carry_open_faults(kalman, old, belief.install())
+    converter = _StateConverter(kalman, old)
+    converter.carry_satellites_and_stations()
+    converter.carry_links()
+    converter.carry_tracks()
+    converter.carry_ramps()
+    _carry_open_faults(kalman, old, converter.install())
     for name in ("block", "inbox"):
         stream.inbox.post_samples(_records(old, f"{name}.samples", LINK_ROW))
         stream.inbox.post_downlinks(
             _records(old, f"{name}.downlinks", DOWNLINK_ROW), kalman.start + 1, stream.setup.step_s
         )
-    # These steps have been reported, and today's filter may need a few more epochs to be sure of them.
+    # These steps were already reported. The current filter may accept them a few epochs later, and must not repeat
+    # them.
     labels = stream.index.satellites.labels()
     for part, member, onset in _rows(old, "block.faults", "part", "member", "onset"):
         if _PARTS.get(part) == Part.CLOCK and member in labels:
@@ -116,7 +118,7 @@ def fill_from_old(stream: Stream, header: dict[str, Any], old: Arrays) -> int:
 
 
 def catch_up(stream: Stream, epoch: int) -> None:
-    """Runs the open block again. Relativity is out of its measurements already, and its events have been reported."""
+    """Run the open block again. Its measurements are already free of relativity, and its events already reported."""
     if epoch > stream.epoch:
         due = stream.inbox.take(stream.epoch + 1, epoch - stream.epoch, stream.setup.step_s)
         stream.kalman.run(due)
@@ -124,7 +126,7 @@ def catch_up(stream: Stream, epoch: int) -> None:
 
 
 def _as_version_2(header: dict[str, Any], arrays: Arrays, step_s: float) -> tuple[dict[str, Any], Arrays]:
-    """As far as this module reads it. Version 1 kept no open faults, and a table of samples by epoch and link."""
+    """Convert the arrays that this module reads. Version 1 had no open faults, and stored samples by epoch and link."""
     old = {}
     for stored, array in arrays.items():
         columns = {f"{stored}.{column}": array[column] for column in array.dtype.names or ()} or {stored: array}
@@ -144,7 +146,7 @@ def _as_version_2(header: dict[str, Any], arrays: Arrays, step_s: float) -> tupl
         arc = np.where(old["channels.kind"] == Kind.UWP, arc, UNSTATED_ARC)
         columns = {"epoch": first + row, "time": first + row, "value_ns": values_ns[row, link], "arc": arc[link]}
         old |= {f"{name}.samples.{column}": values for column, values in (columns | {"channel": link}).items()}
-    # Columns for one link were channels of their own, told apart by a fifth number.
+    # Several columns for one link were separate channels, which a fifth number distinguished.
     labels = header | {"channels": [(a, b, kind, cross + 2 * copy) for a, b, kind, cross, copy in header["channels"]]}
     numbered = {
         kind: [(label, number) for number, label in enumerate(labels[kind])]
@@ -160,13 +162,14 @@ def _records(old: Arrays, table: str, dtype: np.dtype) -> np.ndarray:
 
 
 def _rows(old: Arrays, table: str, *columns: str) -> list[tuple]:
-    """There are none if this version had no such table."""
+    """The rows of a stored table. The list is empty if this version had no such table."""
     if f"{table}.{columns[0]}" not in old:
         return []
     return list(zip(*(old[f"{table}.{column}"].tolist() for column in columns), strict=True))
 
 
 def _enrol(stream: Stream, header: Header, old: Arrays) -> None:
+    """Register the stored satellites, stations and channels with the new filter."""
     index = stream.index
     for numbers, kind in zip(index.kinds(), ("satellites", "stations", "channels"), strict=True):
         numbers.of_label = dict(getattr(header, kind))
@@ -186,10 +189,11 @@ def _enrol(stream: Stream, header: Header, old: Arrays) -> None:
 
 
 def _carry_noise(kalman: Kalman, old: Arrays) -> None:
+    """Copy the old filter's estimates of the noise parameters."""
     layout, levels = kalman.layout, kalman.levels
     kinds = len(old["tally.scale"])
     levels["ratio"][:kinds] = old["tally.scale"]
-    levels["weight"][:kinds] = np.minimum(old["tally.votes"] / 4.0, MEMORY)  # a vote was only a sign
+    levels["weight"][:kinds] = np.minimum(old["tally.votes"] / 4.0, MEMORY)  # the old filter counted only signs
     count = old["stations.noise_count"].ravel()
     shown = np.flatnonzero(count >= _FEWEST_DIFFERENCES)
     variance_ns2 = np.maximum(old["stations.noise_sum_ns2"].ravel()[shown] / count[shown], RESOLUTION_NS**2)
@@ -219,23 +223,23 @@ def _carry_noise(kalman: Kalman, old: Arrays) -> None:
 
 
 def _patience(model: Model, interval: Floats | float) -> Floats:
-    """The silence that ends a track or an arc, as in samples.py."""
+    """The length of the data gap that ends a track or an arc, as in samples.py."""
     return np.minimum(np.maximum(3.0 * interval, model.pass_epochs / 5.0), model.orbit / 4.0).astype(np.float32)
 
 
-class _Belief:
-    """Opens the channels, and gathers T. What the method for large fleets kept in small filters goes to L."""
+class _StateConverter:
+    """Opens the channels and builds T. The small filters of the old method for large fleets become the local part L."""
 
     def __init__(self, kalman: Kalman, old: Arrays) -> None:
         self._kalman, self._layout, self._old = kalman, kalman.layout, old
         self._layout.large_fleet = bool(len(old["states.owner"]))
-        self._unknown = np.round(old["states.diffuse"], 6) + 0.0  # (old state, direction that has no prior)
-        self._entries: list[list[np.ndarray]] = []  # of T: today's states, old states and coefficients
+        self._unknown = np.round(old["states.diffuse"], 6) + 0.0  # (old state, direction with a diffuse prior)
+        self._entries: list[list[np.ndarray]] = []  # the entries of T: current states, old states and coefficients
         self._local: list[tuple[Ints, Floats, Floats]] = []  # states (member, term), their means and covariances
-        self._lost: Ints = np.zeros(0, np.int64)  # constants of links
+        self._lost: Ints = np.zeros(0, np.int64)  # the states of the link biases whose estimates were discarded
 
     def _places(self, family: str, members: Ints) -> Ints:
-        """(member, term) their old states. State 0 was always zero, and stands for those that did not exist."""
+        """(member, term) the indices of the old states. State 0 was always zero, and stands for absent states."""
         own = self._old.get(f"members.{family}", ())
         if not len(own):
             return np.zeros((len(members), 0), np.int64)
@@ -246,7 +250,7 @@ class _Belief:
         return np.asarray(places.any(axis=1) & ~self._unknown[places].any(axis=(1, 2)))
 
     def _rotation(self, family: str, terms: list[int]) -> Floats:
-        """An old periodic error was x₀ cos ω(t − start) + x₁ sin ω(t − start). Today's is c cos ωt + s sin ωt."""
+        """Rotate an old periodic error, x₀ cos ω(t − start) + x₁ sin ω(t − start), into c cos ωt + s sin ωt."""
         model = self._kalman.model
         at_start = model.shapes(self._kalman.start)[0]
         matrix = np.eye(len(terms))
@@ -257,7 +261,7 @@ class _Belief:
         return matrix
 
     def _carry(self, family: str, members: Ints, terms: list[int], places: Ints, matrix: Floats | None = None) -> None:
-        """These terms gain `matrix` times the old states `places` (member, any). By default they are only rotated."""
+        """Add `matrix` times the old states `places` (member, any) to these terms. The default is the rotation."""
         if not (own := places.any(axis=1)).any():
             return
         if matrix is None:
@@ -284,7 +288,7 @@ class _Belief:
         if self._layout.large_fleet:
             own = old["fleet.clock_means"][started], old["fleet.clock_covariances"][started]
             self._carry_local("clock", started, list(range(places.shape[1])), *own)
-        # Clocks that have been compared with each other have the same unknown part, and tied clocks have none.
+        # Clocks that have been compared share one diffuse component. Clocks that are observable have none.
         unknown = self._unknown[places[started, PHASE]]
         _, first, group = np.unique(unknown, axis=0, return_index=True, return_inverse=True)
         clocks["datum"][started] = np.where(unknown.any(axis=1), clocks["datum"][started[first[group]]], SYSTEM_TIME)
@@ -295,7 +299,7 @@ class _Belief:
         clocks["heard"] = np.minimum(heard_s / self._kalman.model.step_s, seen)
 
     def carry_links(self) -> None:
-        """Receivers too. After a fault, the old filter added an ambiguity to the constant of the link."""
+        """Convert links and on-board receivers. After a fault, the old filter added an ambiguity to the link's bias."""
         old, layout, sampler, start = self._old, self._layout, self._kalman.sampler, self._kalman.start
         a, b, kind = sampler.ends.T
         run, on = old["block.channels.run"], old["block.channels.on"].astype(bool)
@@ -308,7 +312,8 @@ class _Belief:
         arc_goes_on = on & ~lost & (run == old["channels.run"])
         used = np.flatnonzero((old["channels.sampled"] > NEVER) & ((kind != Kind.UWP) | arc_goes_on))
 
-        # The times are those of the latest samples, so they are taken back by whole turns to before the block.
+        # The stored times are those of the latest samples, so they are moved back by whole intervals to before the
+        # block.
         interval = np.maximum(old["channels.interval"], 1.0)
         latest = np.maximum(old["channels.last_time"], old["channels.sampled"] - 1.0)
         last = latest - interval * np.ceil(np.maximum(latest - start, 0.0) / interval)
@@ -338,7 +343,7 @@ class _Belief:
                     self._carry_local(family, channels, steady[1:], *harmonics)
 
     def _open(self, *columns: Any) -> Ints:
-        """Channels, from a, b, kind, station, owner, the times of the first and last samples, interval and patience."""
+        """Open a channel for each row of the columns, which are given in the order of `names` below."""
         new = np.zeros(len(columns[0]), CHANNEL)
         names = "a", "b", "kind", "station", "owner", "first", "last", "interval", "patience"
         for name, values in zip(names, columns, strict=True):
@@ -380,7 +385,10 @@ class _Belief:
             self._kalman.sampler.pairs[name][station, satellite] = values
 
     def carry_ramps(self) -> None:
-        """The old filter added a ramp to its component's constant after each block, so the rest counts from `start`."""
+        """Convert ramps.
+
+        The old filter added each to its component's bias after every block, so it restarts at `start`.
+        """
         layout = self._layout
         for number, *component in _rows(self._old, "test.ramps", "number", "part", "member"):
             part, member = _component(self._kalman, *component)
@@ -392,7 +400,7 @@ class _Belief:
                 self._carry(family, members, [0, 1], places, np.array([[-self._kalman.start], [1.0]]))
 
     def install(self) -> csr_array:
-        """Fills in the mean and the covariance, and returns T. A state that is new since then keeps its prior."""
+        """Fill in the mean and the covariance, and return T. A state that the old filter lacked keeps its prior."""
         kalman, layout, old = self._kalman, self._layout, self._old
         estimate, covariance = kalman.estimate, kalman.estimate.covariance
         kalman.reconnect()
@@ -413,7 +421,7 @@ class _Belief:
         covariance.uncentred[layout.members["clock"]] = False
 
         estimate.mean = transform @ old["states.mean"].astype(float)
-        # The clocks of an ensemble have the same rows of T, so any of them gives the row of their place.
+        # The clocks of an ensemble have equal rows of T, so any one of them gives the row of the ensemble.
         places, first = np.unique(covariance.place, return_index=True)
         rows = transform[first]
         dense = rows @ (rows @ old["states.covariance"]).T
@@ -425,7 +433,7 @@ class _Belief:
 
 
 def _component(kalman: Kalman, old_part: int, member: int) -> tuple[Part, int]:
-    """Today's part and member. The old member of a link or a receiver is the number of its source."""
+    """The current fault mode and member. For a link or a receiver, the old member is the number of its source."""
     part = _PARTS.get(old_part, Part.POINT)
     if part in (Part.LINK, Part.RECEIVER) and member != EVERY:
         member = int(kalman.sampler.links["channel"][member])
@@ -434,7 +442,7 @@ def _component(kalman: Kalman, old_part: int, member: int) -> tuple[Part, int]:
 
 
 def _carry_open_faults(kalman: Kalman, old: Arrays, transform: csr_array) -> None:
-    """They stay open, with their evidence, and so are reported if later data confirm them."""
+    """Keep the undecided faults open with their evidence, so that they are reported if later data confirm them."""
     components = [_component(kalman, *each) for each in _rows(old, "test.candidates", "part", "member")]
     if not components:
         return
@@ -447,7 +455,7 @@ def _carry_open_faults(kalman: Kalman, old: Arrays, transform: csr_array) -> Non
     usual_ns2 = kalman.clocks["step_ns2"][table["member"][clock]]
     table["adjustment_ns2"][clock] = np.maximum(usual_ns2, table["step_ns2"][clock]) * (usual_ns2 > 0.0)
 
-    # The evidence [A r] has the old information AᵀA and score Aᵀr. Steps and ramps are first brought to one scale.
+    # The evidence [A r] must have the old information AᵀA and score Aᵀr. Steps and ramps are first scaled alike.
     information = old["test.information"].reshape(2 * len(table), 2 * len(table))
     scale = np.sqrt(np.where(information.diagonal() > 0.0, information.diagonal(), 1.0))
     squares, axes = np.linalg.eigh(information / scale / scale[:, None])
@@ -464,4 +472,4 @@ def _carry_open_faults(kalman: Kalman, old: Arrays, transform: csr_array) -> Non
     cases.mean, cases.covariance = posterior.probability @ posterior.sizes, np.array(posterior.covariance, float)
     cases.rivals = np.zeros((0, len(cases.mean)))
     if np.any(table["probability"] > CONCEIVABLE):
-        kalman.loss[0] = np.inf  # the first epoch then has an update, whose test finds the rival hypotheses
+        kalman.loss[0] = np.inf  # this forces an update at the first epoch, whose test finds the competing hypotheses

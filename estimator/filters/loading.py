@@ -23,7 +23,7 @@ from estimator.support.errors import USERS_PACKAGES, InputError, describe_failur
 from estimator.support.settings import explain
 from estimator.support.text import Source, read_source
 
-# --- A user's filter file, with the files beside it that it imports: found, carried as bytes, and run from those.
+# --- Running a user's filter file, and the local files that it imports, from bytes that can be sent to a worker.
 
 
 _NEVER_BESIDE = {*sys.stdlib_module_names, "estimator", "igps_sim"}
@@ -32,8 +32,10 @@ _MOST_FILES = 500
 
 @dataclass(frozen=True)
 class Code(Source):
-    own_name: str  # the file's, with no folder
-    beside: tuple[tuple[str, Source], ...]  # each by its path from that folder, with forward slashes
+    """A user's filter file, with the local files that it imports."""
+
+    own_name: str  # the file's name without its folder
+    beside: tuple[tuple[str, Source], ...]  # each imported file by its relative path, with forward slashes
 
     @property
     def files(self) -> dict[str, Source]:
@@ -46,7 +48,7 @@ class Code(Source):
 
 
 def read_code(path: Path | str, limit_bytes: int, within: str | None = None, root: Path | None = None) -> Code:
-    """Imports are looked for in `root`, by default the file's folder, and only in the package `within` if given."""
+    """Read a file and its imports from `root`, by default its folder. `within` restricts them to one package."""
     root = root or Path(path).parent
     main = read_source(Path(path), limit_bytes)
     own_name = Path(path).relative_to(root).as_posix()
@@ -76,7 +78,7 @@ def _imported_files(root: Path, name: str, source: Source, within: str | None) -
 
 
 def module_digest(module_name: str) -> str | None:
-    """Of an imported module's source on disk, with what it imports from its own package or folder."""
+    """A digest of an imported module's source, and of the files that it imports from its own package or folder."""
     module = sys.modules[module_name]
     path = Path(getattr(module, "__file__", None) or "")
     if path.suffix != ".py" or not path.is_file():
@@ -87,10 +89,10 @@ def module_digest(module_name: str) -> str | None:
 
 
 def run_code(code: Code) -> types.ModuleType:
-    # Named by content, so that edited files are loaded afresh, and two filters may each have their own helper.py.
+    # The name depends on the content, so an edited file is loaded again, and two filters may each have a helper.py.
     package = "igps_filter_" + hashlib.sha256((code.digest + code.name).encode()).hexdigest()[:16]
     if package not in USERS_PACKAGES:
-        sys.meta_path.insert(0, _Carried(package, code))
+        sys.meta_path.insert(0, _BytesImporter(package, code))
         USERS_PACKAGES.add(package)
     return importlib.import_module(f"{package}.{_module_name(code.own_name)}")
 
@@ -99,13 +101,13 @@ def _module_name(file_name: str) -> str:
     return file_name.removesuffix(".py").removesuffix("/__init__").replace(".", "_").replace("/", ".")
 
 
-class _Carried(MetaPathFinder, Loader):
+class _BytesImporter(MetaPathFinder, Loader):
     """Imports a filter's files from their bytes, as the modules of one package of their own."""
 
     def __init__(self, package: str, code: Code) -> None:
         self._package = package
         files = code.files
-        # As in Python, a folder with __init__.py comes before a file of its name.
+        # As in Python, a folder with __init__.py has priority over a file of the same name.
         in_order = sorted(files, key=lambda name: name.endswith("/__init__.py"))
         self._sources = {f"{package}.{_module_name(name)}": files[name] for name in in_order}
         self._folders = {package} | {
@@ -170,7 +172,7 @@ def _is_users_module(name: str) -> bool:
 
 
 def installed_digest(name: str) -> str | None:
-    """Of the source of a filter that was loaded as `package.module:Class`, which does not travel with a study."""
+    """A digest of the source of a filter given as `package.module:Class`. That source is not sent to workers."""
     return module_digest(name.rpartition(":")[0]) if _is_users_module(name) else None
 
 

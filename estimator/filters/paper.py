@@ -7,7 +7,7 @@ The state x (satellite,) is each clock's bias, a random walk. With q the process
     a pass        z = x_i + v, where z is −δD at its midpoint
 
 A measurement fails the test if its innovation ν = z − H x has ν² > k² (H P Hᵀ + R), for a threshold of k σ. The
-clocks that are held to have stepped then lose their rows and columns of P, and start again from the reset variance.
+clocks that are judged to have stepped then lose their rows and columns of P, and restart from the reset variance.
 """
 
 from typing import NamedTuple
@@ -29,10 +29,10 @@ from estimator.support.settings import Settings
 
 @kernel
 def blame(count: int, a: Ints, b: Ints, sign: Ints) -> Flags:
-    """`sign` is that of each live link's innovation if it failed the test, and otherwise 0."""
+    """Flag the clocks to reset. `sign` is the sign of each live link's innovation if it failed the test, or else 0."""
     blamed = np.zeros(count, np.bool_)
     open_link = np.ones(len(a), np.bool_)
-    # A step trips every link of one satellite with one sign. The clearest case goes first.
+    # A step makes every link of one satellite fail with the same sign. The satellite with most such links goes first.
     while True:
         up = np.zeros(count, np.int64)
         down = np.zeros(count, np.int64)
@@ -47,7 +47,7 @@ def blame(count: int, a: Ints, b: Ints, sign: Ints) -> Flags:
             blamed[satellite] |= max(up[satellite], down[satellite]) == most
         for link in range(len(a)):
             open_link[link] = not (blamed[a[link]] or blamed[b[link]])
-    # What is left: a satellite on its last link, or neighbours that stepped alike. The minority moved.
+    # What remains is a satellite with one link, or neighbours that stepped together. The smaller group is blamed.
     group = groups(count, a, b, open_link & (sign == 0))
     size = np.bincount(group)
     moved = np.zeros(count, np.bool_)
@@ -66,8 +66,8 @@ def blame(count: int, a: Ints, b: Ints, sign: Ints) -> Flags:
 _WORK_AT_ONCE = 10**10  # epochs × satellites³ between reports of progress: about half a second
 SMALLEST_VARIANCE_NS2 = 0.01  # keeps the update well conditioned when every error is switched off
 _PAPER_STEP_S = 10.0
-_KNOWN_SHARE = 0.25  # of the reset variance. A clock less certain than that is being found, and has not stepped.
-_FAR_OUT = 2.0  # times the threshold: a pass that may show a step which a whole group shares
+_CONVERGED_FRACTION = 0.25  # a clock above this fraction of the reset variance is still converging, and has not stepped
+_FAR_OUT = 2.0  # a pass beyond this multiple of the threshold may show a step of a whole group
 
 
 class LinkTable(NamedTuple):
@@ -87,7 +87,7 @@ class PassTable(NamedTuple):
 
 
 class PassMeasurement(NamedTuple):
-    """What a pass says of its clock at the epoch when it is taken."""
+    """A pass's measurement of its clock, propagated to the epoch at which it is used."""
 
     epoch: int
     satellite: int
@@ -102,20 +102,20 @@ class Tuning(NamedTuple):
 
 
 class PaperState(NamedTuple):
-    """The state and its covariance, padded as differences.py keeps them."""
+    """The state and its covariance, padded as paper_update.py needs them."""
 
     x: Floats
     p: Floats
     scratch: Floats
-    reset_epoch: Ints  # (satellite,) of its last reset
+    reset_epoch: Ints  # (satellite,) the epoch of the last reset
 
 
 class PassHistory(NamedTuple):
-    """What it takes to use a pass that ended minutes after its midpoint."""
+    """The history that is needed to use a pass, which ends minutes after its midpoint."""
 
-    by_links_ns: Floats  # (epoch, satellite) the estimate without what passes have added to it
-    by_passes_ns: Floats  # (satellite,) what they have added
-    doubt_sigmas: Floats  # by a group's first satellite: its last pass, if that was far out
+    by_links_ns: Floats  # (epoch, satellite) the estimate without the corrections from passes
+    by_passes_ns: Floats  # (satellite,) the sum of those corrections
+    suspect_sigmas: Floats  # by a group's first satellite, the last pass's innovation in σ if it was far out
 
 
 class History(NamedTuple):
@@ -126,11 +126,14 @@ class History(NamedTuple):
 
 
 class PaperFilter(Settings):
-    """One bias for each satellite; a clock that fails the innovation test is reset."""
+    """The paper's filter.
+
+    It has one bias state for each satellite, and resets a clock that fails the innovation test.
+    """
 
     process_noise_ns2: float = Field(25.0, gt=0, le=1e8, description="Added to each variance every 10 s.")
-    threshold_sigmas: float = Field(3.0, ge=1, le=1e3, description="Of the innovation test.")
-    reset_sigma_ns: float = Field(3000.0, ge=1, le=1e5, description="At the start and after a reset.")
+    threshold_sigmas: float = Field(3.0, ge=1, le=1e3, description="The threshold of the innovation test.")
+    reset_sigma_ns: float = Field(3000.0, ge=1, le=1e5, description="The σ at the start and after a reset.")
     downlink_systematic_ns: float = Field(100.0, ge=0, le=1e5, description="Added to a pass's formal error.")
 
     def estimate(self, observations: Observations) -> Estimates:
@@ -140,13 +143,13 @@ class PaperFilter(Settings):
         shape = (epochs, count)
         noise_ns2 = self.process_noise_ns2 * observations.step_s / _PAPER_STEP_S
         tuning = Tuning(noise_ns2, self.threshold_sigmas, self.reset_sigma_ns**2)
-        belief = PaperState(*allocate(count), reset_epoch=np.zeros(count, np.int64))
+        state = PaperState(*allocate(count), reset_epoch=np.zeros(count, np.int64))
         ground = PassHistory(np.empty(shape), np.zeros(count), np.zeros(count))
         log = History(np.empty(shape), np.empty(shape), np.zeros(shape), np.full(epochs, np.nan))
         at_once = max(_WORK_AT_ONCE // count**3, 1)
         for first in range(0, epochs, at_once):
             stop = min(first + at_once, epochs)
-            _run(belief, ground, links, passes, tuning, log, first, stop)
+            _run(state, ground, links, passes, tuning, log, first, stop)
             reached(stop / epochs)
         steps = [Step(int(k), int(i), float(log.step_ns[k, i])) for k, i in np.argwhere(log.step_ns != 0.0)]
         return Estimates(log.bias_ns, np.sqrt(log.variance_ns2, out=log.variance_ns2), steps, nis=log.nis)
@@ -177,7 +180,7 @@ class PaperFilter(Settings):
 
 @kernel
 def _run(
-    belief: PaperState,
+    state: PaperState,
     ground: PassHistory,
     links: LinkTable,
     passes: PassTable,
@@ -187,29 +190,29 @@ def _run(
     stop: int,
 ) -> None:
     count = log.bias_ns.shape[1]
-    x = belief.x
-    p = belief.p
+    x = state.x
+    p = state.p
     due = 0  # the next pass
     while due < len(passes.ready_epoch) and passes.ready_epoch[due] < first:
         due += 1
     if not first:
-        _reset(belief, np.ones(count, np.bool_), tuning, 0)
+        _reset(state, np.ones(count, np.bool_), tuning, 0)
     for k in range(first, stop):
         if k:
             _predict(p, count, tuning)
         live = _measured(links, k)
         failed = _test(x, p, live, tuning)
-        stepped = _reset_blamed(belief, live, failed, tuning, k) if failed.any() else np.empty(0, np.int64)
-        nis_sum = _update(belief, live)
+        stepped = _reset_blamed(state, live, failed, tuning, k) if failed.any() else np.empty(0, np.int64)
+        nis_sum = _update(state, live)
         used = len(live.a)
         for i in stepped:
             log.step_ns[k, i] = x[i] - log.bias_ns[k - 1, i]
         for i in range(count):
             ground.by_links_ns[k, i] = x[i] - ground.by_passes_ns[i]
         while due < len(passes.ready_epoch) and passes.ready_epoch[due] <= k:
-            # A line through a step is wrong, and one before it is out of date.
-            if belief.reset_epoch[passes.satellite[due]] <= passes.start_epoch[due]:
-                nis_sum += _take_pass(belief, ground, _carried(passes, due, ground, tuning, k), live, tuning, log)
+            # A pass that contains a step is wrong, and a pass before a step is out of date.
+            if state.reset_epoch[passes.satellite[due]] <= passes.start_epoch[due]:
+                nis_sum += _take_pass(state, ground, _propagated(passes, due, ground, tuning, k), live, tuning, log)
                 used += 1
             due += 1
         for i in range(count):
@@ -221,7 +224,7 @@ def _run(
 
 @inner
 def _predict(p: Floats, count: int, tuning: Tuning) -> None:
-    """Eq. 11: each bias stays as it was, and grows less certain."""
+    """Eq. 11: each bias stays the same, and its variance grows."""
     for i in range(count):
         p[i, i] += tuning.process_noise_ns2
 
@@ -258,35 +261,35 @@ def _test(x: Floats, p: Floats, live: LinkTable, tuning: Tuning) -> Ints:
 
 
 @inner
-def _reset_blamed(belief: PaperState, live: LinkTable, failed: Ints, tuning: Tuning, epoch: int) -> Ints:
-    """Returns the clocks that stepped: those reset that were known until now."""
-    count = len(belief.reset_epoch)
+def _reset_blamed(state: PaperState, live: LinkTable, failed: Ints, tuning: Tuning, epoch: int) -> Ints:
+    """Reset the blamed clocks, and return those that stepped. A clock that had not yet converged did not step."""
+    count = len(state.reset_epoch)
     blamed = blame(count, live.a, live.b, failed)
     stepped = blamed.copy()
     for i in range(count):
-        stepped[i] &= belief.p[i, i] < _KNOWN_SHARE * tuning.reset_ns2
-    _reset(belief, blamed, tuning, epoch)
+        stepped[i] &= state.p[i, i] < _CONVERGED_FRACTION * tuning.reset_ns2
+    _reset(state, blamed, tuning, epoch)
     return np.flatnonzero(stepped)
 
 
 @inner
-def _reset(belief: PaperState, which: Flags, tuning: Tuning, epoch: int) -> None:
+def _reset(state: PaperState, which: Flags, tuning: Tuning, epoch: int) -> None:
     for i in np.flatnonzero(which):
-        belief.p[i, :] = 0.0
-        belief.p[:, i] = 0.0
-        belief.p[i, i] = tuning.reset_ns2
-        belief.reset_epoch[i] = epoch
+        state.p[i, :] = 0.0
+        state.p[:, i] = 0.0
+        state.p[i, i] = tuning.reset_ns2
+        state.reset_epoch[i] = epoch
 
 
 @inner
-def _update(belief: PaperState, live: LinkTable) -> float:
-    """Returns the summed NIS."""
-    return absorb(belief.x, belief.p, belief.scratch, live.a, live.b, live.offset_ns, live.variance_ns2, len(live.a))
+def _update(state: PaperState, live: LinkTable) -> float:
+    """Update with these links, and return the sum of their normalised innovations squared (NIS)."""
+    return absorb(state.x, state.p, state.scratch, live.a, live.b, live.offset_ns, live.variance_ns2, len(live.a))
 
 
 @inner
-def _carried(passes: PassTable, index: int, ground: PassHistory, tuning: Tuning, epoch: int) -> PassMeasurement:
-    """A pass's midpoint, moved on by what the links have seen of its clock since."""
+def _propagated(passes: PassTable, index: int, ground: PassHistory, tuning: Tuning, epoch: int) -> PassMeasurement:
+    """Propagate a pass from its midpoint to `epoch`, with the change in its clock that the links have measured."""
     i = passes.satellite[index]
     middle = passes.middle_epoch[index]
     signal_ns = passes.signal_ns[index] + ground.by_links_ns[epoch, i] - ground.by_links_ns[middle, i]
@@ -297,41 +300,46 @@ def _carried(passes: PassTable, index: int, ground: PassHistory, tuning: Tuning,
 
 @inner
 def _take_pass(
-    belief: PaperState, ground: PassHistory, fix: PassMeasurement, live: LinkTable, tuning: Tuning, log: History
+    state: PaperState, ground: PassHistory, fix: PassMeasurement, live: LinkTable, tuning: Tuning, log: History
 ) -> float:
-    """Returns its NIS."""
-    count = len(belief.reset_epoch)
+    """Test a pass, update with it, and return its NIS."""
+    count = len(state.reset_epoch)
     i = fix.satellite
-    before_ns = belief.x[:count].copy()
-    stepped = _test_pass(belief, ground.doubt_sigmas, fix, live, tuning)
-    # The padding state is zero, so against it a difference measures the clock itself.
+    before_ns = state.x[:count].copy()
+    stepped = _test_pass(state, ground.suspect_sigmas, fix, live, tuning)
+    # The padding state is zero, so a difference from it measures the clock itself.
     row = LinkTable(np.array([i]), np.array([count]), np.array([fix.signal_ns]), np.array([fix.variance_ns2]))
-    nis = _update(belief, row)
+    nis = _update(state, row)
     for index in range(count):
-        ground.by_passes_ns[index] += belief.x[index] - before_ns[index]
+        ground.by_passes_ns[index] += state.x[index] - before_ns[index]
     if stepped:
-        log.step_ns[fix.epoch, i] = belief.x[i] - before_ns[i]
+        log.step_ns[fix.epoch, i] = state.x[i] - before_ns[i]
     return nis
 
 
 @inner
-def _test_pass(belief: PaperState, doubt_sigmas: Floats, fix: PassMeasurement, live: LinkTable, tuning: Tuning) -> bool:
-    """Resets what the pass shows to have stepped. Returns whether that is one known clock, with no link."""
-    count = len(belief.reset_epoch)
+def _test_pass(
+    state: PaperState, suspect_sigmas: Floats, fix: PassMeasurement, live: LinkTable, tuning: Tuning
+) -> bool:
+    """Reset the clocks that the pass shows to have stepped.
+
+    Returns whether that is one converged clock with no link.
+    """
+    count = len(state.reset_epoch)
     i = fix.satellite
-    sigmas = (fix.signal_ns - belief.x[i]) / np.sqrt(belief.p[i, i] + fix.variance_ns2)
+    sigmas = (fix.signal_ns - state.x[i]) / np.sqrt(state.p[i, i] + fix.variance_ns2)
     failed = abs(sigmas) > tuning.threshold_sigmas
     far_out = abs(sigmas) > _FAR_OUT * tuning.threshold_sigmas
-    if not (failed or doubt_sigmas.any()):
+    if not (failed or suspect_sigmas.any()):
         return False
     group = groups(count, live.a, live.b, np.ones(len(live.a), np.bool_))
     members = group == group[i]
     alone = failed and members.sum() == 1
-    stepped = alone and belief.p[i, i] < _KNOWN_SHARE * tuning.reset_ns2
-    # Links cannot see a step that a whole group shares. Two passes far out on one side can.
-    if alone or (far_out and sigmas * doubt_sigmas[group[i]] > 0.0):
-        _reset(belief, members, tuning, fix.epoch)
+    stepped = alone and state.p[i, i] < _CONVERGED_FRACTION * tuning.reset_ns2
+    # Links cannot observe a step of a whole group. Two passes that are far out with the same sign can.
+    if alone or (far_out and sigmas * suspect_sigmas[group[i]] > 0.0):
+        _reset(state, members, tuning, fix.epoch)
         own = members[live.a]
-        _update(belief, LinkTable(live.a[own], live.b[own], live.offset_ns[own], live.variance_ns2[own]))
-    doubt_sigmas[group[i]] = sigmas if far_out else 0.0
+        _update(state, LinkTable(live.a[own], live.b[own], live.offset_ns[own], live.variance_ns2[own]))
+    suspect_sigmas[group[i]] = sigmas if far_out else 0.0
     return stepped

@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import in_place, in_place_kernel
 
-# --- The two inner loops of `differences.absorb`, written as LLVM vectors.
+# --- The two inner loops of `absorb`, written with LLVM vectors.
 #
 # Every processor supports these in some form. The loop vectoriser does not keep a tile in registers,
 # and at this size BLAS spends longer in the call than in the sums.
@@ -22,7 +22,7 @@ TILE_ROWS = 4  # more would overflow the registers of AVX2
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
-class _Code:
+class _VectorCode:
     """Shorthand over an LLVM builder, for C-ordered arrays of doubles that share one row length."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, arrays: list[Any]) -> None:
@@ -71,7 +71,7 @@ def subtract_tile(typing_context: Any, p: Any, w: Any, count: Any, row: Any, col
     """p[row:row+4, column:column+8] -= w[:count, row:row+4].T @ w[:count, column:column+8]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        code = _Code(context, builder, signature, arguments[:2])
+        code = _VectorCode(context, builder, signature, arguments[:2])
         p, w = code.arrays
         count, row, column = arguments[2:]
         rows = [builder.add(row, row.type(offset)) for offset in range(TILE_ROWS)]
@@ -103,7 +103,7 @@ def gain_piece(
     """Over eight columns: w[m] = scale · (p[i] − p[j] − overlap[:m] @ w[:m]); x += innovation · w[m]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        code = _Code(context, builder, signature, arguments[:4])
+        code = _VectorCode(context, builder, signature, arguments[:4])
         p, w, x, overlap = code.arrays
         m, i, j, column, scale, innovation = arguments[4:]
         start = builder.fsub(code.symmetric_piece(p, i, column), code.symmetric_piece(p, j, column))

@@ -1,1 +1,1 @@
-"""What is fixed: where satellites are, and who sees whom. Nothing here is drawn."""
+"""Satellite positions, links and visibility. Nothing here is random."""

@@ -11,11 +11,11 @@ from igps_sim.orbits.fleet import Fleet
 from igps_sim.scenario.faults import Denial, Faults, StationWindow
 from igps_sim.scenario.schema import Scenario
 
-# --- When links are measured: at which epochs, and how long before them.
+# --- The link schedule: at which epochs each link is measured, and in which time slot.
 
 
 _MOST_SWEEPS = 50
-_SLOTS = 8  # in a step
+_SLOTS = 8  # time slots in one step
 
 
 def measured_epochs(links: Topology, turns: int) -> Flags:
@@ -26,25 +26,28 @@ def measured_epochs(links: Topology, turns: int) -> Flags:
 
 
 def slot_ages_s(links: Topology, step_s: float) -> Floats:
-    """(link,) from the middle of each link's time slot to the next epoch. A satellite's links have different slots."""
+    """(link,) the time from the middle of each link's slot to the next epoch.
+
+    A satellite's links get separate slots.
+    """
     return (_assign_turns(links, _SLOTS) + 0.5) * (step_s / _SLOTS)
 
 
 def _assign_turns(links: Topology, turns: int) -> Ints:
-    """Each link moves to the turn that fewest of its rivals have, until none shares one or the sweeps run out."""
-    rivals = _rivals(links)
+    """Give each link the turn with fewest conflicts. This repeats until no conflict is left, up to a limit."""
+    conflicts = _conflicts(links)
     turn = np.full(len(links.live), -1)
-    generator = np.random.default_rng(0)  # only breaks ties, and alike in every trial
+    generator = np.random.default_rng(0)  # it only breaks ties, in the same way in every trial
     for _ in range(_MOST_SWEEPS):
-        for link, others in enumerate(rivals):
+        for link, others in enumerate(conflicts):
             taken = np.bincount(turn[others] + 1, minlength=turns + 1)[1:]
             turn[link] = generator.choice(np.flatnonzero(taken == taken.min()))
-        if not any((turn[others] == turn[link]).any() for link, others in enumerate(rivals)):
+        if not any((turn[others] == turn[link]).any() for link, others in enumerate(conflicts)):
             break
     return turn
 
 
-def _rivals(links: Topology) -> list[Ints]:
+def _conflicts(links: Topology) -> list[Ints]:
     """For each link, the others that share a satellite with it and are ever live at the same time."""
     a = links.satellite_a
     b = links.satellite_b
@@ -55,15 +58,15 @@ def _rivals(links: Topology) -> list[Ints]:
     return found
 
 
-# --- What is measured, and when: the geometry, less the scenario's faults. It holds no randomness.
+# --- The measurements that remain after the scenario's outages.
 
 
 @dataclass(frozen=True)
 class Availability:
     link_working: Flags  # (link, epoch)
-    link_measured: Flags  # (link, epoch) working, and its turn
-    link_age_s: Floats | None  # (link,) how long before its epoch a sample is taken, if not at it
-    downlinks: Flags | slice  # of the geometry's sightings
+    link_measured: Flags  # (link, epoch) working and scheduled
+    link_age_s: Floats | None  # (link,) how long before its epoch each sample is taken; None if at the epoch
+    downlinks: Flags | slice  # selects from the geometry's sightings
     station_working: Flags  # (station, epoch)
     station_gnss: Flags  # (station, epoch)
     receivers: Ints  # (receiver,) the satellites that carry one
@@ -76,12 +79,12 @@ class Availability:
 
     @property
     def lost(self) -> Flags:
-        """(epoch,) where it did so once, and does not now."""
+        """(epoch,) where GNSS time has reached the system before, but does not now."""
         return ~self.referenced & np.logical_or.accumulate(self.referenced)
 
 
 def availability_of(scenario: Scenario, geometry: Geometry) -> Availability:
-    """Over the geometry's epochs, which include the warm-up unless it has been cut off."""
+    """The availability at each epoch of the geometry, including the warm-up if the geometry has one."""
     scenario = scenario._unrolled() if geometry.warm_up_epochs else scenario
     faults = scenario.faults
     time_s = geometry.time_s
@@ -99,7 +102,7 @@ def availability_of(scenario: Scenario, geometry: Geometry) -> Availability:
     age_s = None
     if scenario.crosslinks.between_epochs:
         age_s = slot_ages_s(geometry.topology, scenario.step_s)
-        measured[:, 0] = False  # its slots lie before the start
+        measured[:, 0] = False  # the time slots of the first epoch lie before the start
     return Availability(
         link_working=working,
         link_measured=measured,
@@ -113,13 +116,13 @@ def availability_of(scenario: Scenario, geometry: Geometry) -> Availability:
 
 
 def choose_receivers(fleet: Fleet, share: float) -> Ints:
-    """Spread evenly over planes and slots. A larger share keeps every satellite of a smaller one."""
+    """The satellites with a receiver, spread evenly. A larger fraction includes all those of a smaller one."""
     index_of = {sv: index for index, sv in enumerate(fleet.satellites)}
     return np.sort(np.array([index_of[sv] for sv in fleet.spread_evenly[: fleet.count_of(share)]], np.int64))
 
 
 def transmitting(scenario: Scenario, geometry: Geometry) -> Flags:
-    """(epoch, satellite) where users can hear it."""
+    """(epoch, satellite) where users can receive the satellite."""
     heard = np.ones((len(geometry.time_s), len(geometry.satellites)), bool)
     for cutoff in scenario.faults.satellite_cutoffs:
         if cutoff.downlinks:
@@ -134,7 +137,7 @@ def spans_of(flags: Flags) -> list[slice]:
 
 
 def longest_loss(lost: Flags) -> slice | None:
-    """The loss of the reference by which holdover is judged."""
+    """The longest loss of the reference, on which holdover is scored."""
     return max(spans_of(lost), key=lambda span: span.stop - span.start, default=None)
 
 
@@ -145,7 +148,7 @@ def is_loss_unscored(scenario: Scenario, available: Availability) -> bool:
 
 
 def orbit_growth_m(scenario: Scenario, lost: Flags) -> Floats:
-    """(epoch,) the rms of the error that the ephemeris has gained since the reference was lost."""
+    """(epoch,) the rms error that the ephemeris has accumulated since the reference was lost."""
     epochs_lost = np.zeros(len(lost))
     for span in spans_of(lost):
         epochs_lost[span] = np.arange(span.stop - span.start)
@@ -153,7 +156,7 @@ def orbit_growth_m(scenario: Scenario, lost: Flags) -> Floats:
 
 
 def orbits_outgrow(scenario: Scenario, available: Availability) -> bool:
-    """Whether a station tracks while the ephemeris has gained more than the error that filters assume it to have."""
+    """Whether a station ever tracks while the accumulated ephemeris error exceeds what the filters assume."""
     tracked = available.station_working.any(axis=0)
     return bool((orbit_growth_m(scenario, available.lost)[tracked] > scenario.ephemeris.error_m).any())
 

@@ -33,7 +33,7 @@ from igps_sim.scenario.system import EARTH_RADIUS_M, Constellation
 
 
 _LOWEST_PATH_M = EARTH_RADIUS_M + 50e3
-_FURTHEST_SLOTS = 0.75  # from the ideal place; any further, and the partner's slot is empty
+_FURTHEST_SLOTS = 0.75  # a partner further than this from the ideal place means that the right slot is empty
 
 
 @dataclass(frozen=True)
@@ -67,12 +67,14 @@ def find_links(
             _arcs(members[0], members[1], len(fleet.planes[east]), position_m, velocity)
         ):
             on = allowed[own, first:stop] & allowed[partner, first:stop]
-            if not (on & taken[partner, first:stop]).any():  # the nearer claimant came first
+            if not (on & taken[partner, first:stop]).any():  # a better-fitting satellite has priority
                 taken[partner, first:stop] |= on
                 live[min(own, partner), max(own, partner), True][first:stop] |= on
     for bridge in fleet.bridges if cutoff_deg is not None else []:
         gateways, partners = (np.array([index_of[sv] for sv in svs], np.int64) for svs in bridge)
-        for own, partner, first, stop in _holds(gateways, partners, position_m, np.abs(latitude_deg) <= cutoff_deg):
+        for own, partner, first, stop in _gateway_arcs(
+            gateways, partners, position_m, np.abs(latitude_deg) <= cutoff_deg
+        ):
             live[min(own, partner), max(own, partner), True][first:stop] = True
     for (a, b, _), on in live.items():
         on &= _clear_of_earth(position_m[a], position_m[b])
@@ -92,8 +94,10 @@ def _clear_of_earth(one_m: Floats, other_m: Floats) -> Flags:
     return np.vecdot(lowest_m, lowest_m) > _LOWEST_PATH_M**2
 
 
-def _holds(gateways: Ints, partners: Ints, position_m: Floats, allowed: Flags) -> Iterator[tuple[int, int, int, int]]:
-    """For each unbroken link between two shells: gateway, partner, first epoch, stop. A partner serves one."""
+def _gateway_arcs(
+    gateways: Ints, partners: Ints, position_m: Floats, allowed: Flags
+) -> Iterator[tuple[int, int, int, int]]:
+    """Yield the gateway, partner, first epoch and stop of each arc between two shells. A partner has one gateway."""
     epochs = position_m.shape[1]
     free = allowed[partners]
     for own in gateways.tolist():
@@ -112,7 +116,7 @@ def _holds(gateways: Ints, partners: Ints, position_m: Floats, allowed: Flags) -
 def _arcs(
     west: Ints, east: Ints, slots: int, position_m: Floats, velocity: Floats
 ) -> list[tuple[float, int, int, int, int]]:
-    """For each half orbit of each western satellite: misfit, itself, its partner, first epoch, stop."""
+    """For each half orbit of each western satellite: the misfit, the satellite, its partner, first epoch and stop."""
     arcs = []
     for own in west.tolist():
         firsts = np.flatnonzero(np.diff(velocity[own, :, 2] > 0.0, prepend=not velocity[own, 0, 2] > 0.0))
@@ -123,7 +127,7 @@ def _arcs(
         # With the satellite on the equator, the nearest point of the other orbit leads it by this much.
         ideal = np.arctan2(-np.sin(nodes - node) * normal[2] / np.linalg.norm(normal), np.cos(nodes - node))
         misfit = np.abs(wrapped(alongs - along - ideal))
-        # A symmetric pattern has two equally near; all must then choose alike.
+        # In a symmetric pattern two partners are equally near, and every satellite must then choose the same side.
         nearest = np.argmin(misfit + 2e-3 * (wrapped(alongs - along - ideal) < 0.0), axis=0)
         for arc, choice in enumerate(nearest):
             if misfit[choice, arc] <= _FURTHEST_SLOTS * 2.0 * np.pi / slots:
@@ -146,7 +150,7 @@ class Sightings:
     pass_edges: Ints  # (pass + 1,) indices of samples
 
     def since(self, start_s: float) -> "Sightings":
-        """Those from this time on, which becomes time zero."""
+        """The sightings from `start_s` on, with their times counted from it."""
         kept = np.flatnonzero(self.time_s >= start_s)
         return Sightings(
             time_s=self.time_s[kept] - start_s,
@@ -166,7 +170,7 @@ def find_sightings(
     radius2_m2 = np.einsum("ijk,ijk->ij", position_ecef_m, position_ecef_m)
     parts = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0), np.zeros(0))]
     for index, (site_m, zenith) in enumerate(zip(site_ecef_m, zenith_ecef, strict=True)):
-        # The epochs find the passes; only inside them is each second worked out.
+        # Passes are found at the epochs first, so that single seconds are computed only inside them.
         range_m = np.sqrt(radius2_m2 - 2.0 * position_ecef_m @ site_m + site_m @ site_m)
         margin_m = 8e3 * step_s / 2.0  # the furthest that a satellite moves from its nearest epoch
         near = position_ecef_m @ zenith - site_m @ zenith + 2.0 * margin_m > range_m * np.sin(np.radians(mask_deg))
@@ -188,14 +192,14 @@ def find_sightings(
     return Sightings(time_s, station, satellite, light_time_ns, sine, np.append(np.flatnonzero(starts), len(time_s)))
 
 
-# --- The periodic part of an orbiting clock's proper time. Arrays are (satellite, epoch, xyz), in inertial axes.
-
+# --- Periodic relativity and the direction of the Sun.
 
 _J2 = 1.08263e-3
+_J2000_JD = 2451545.0
 
 
 def eccentricity_term_ns(position_m: Floats, velocity_m_per_s: Floats) -> Floats:
-    """−2 r·v / c²."""
+    """The periodic part of proper time, −2 r·v / c². Arrays are (satellite, epoch, xyz), in inertial axes."""
     return -2e-9 * np.einsum("ijk,ijk->ij", position_m, velocity_m_per_s) / LIGHT_M_PER_NS**2
 
 
@@ -203,12 +207,6 @@ def flattening_term_ns(position_m: Floats, velocity_m_per_s: Floats) -> Floats:
     """What the Earth's flattening adds to that: −(3/2) J2 R² n sin²i sin 2u / c², which is −3 J2 R² z ż / (r c)²."""
     per_s = position_m[..., 2] * velocity_m_per_s[..., 2] / np.einsum("ijk,ijk->ij", position_m, position_m)
     return -3e-9 * _J2 * EARTH_RADIUS_M**2 * per_s / LIGHT_M_PER_NS**2
-
-
-# --- Where the Sun is, for what follows daylight.
-
-
-_J2000_JD = 2451545.0
 
 
 def sun_direction_teme(gps_s: Floats) -> Floats:
@@ -220,25 +218,13 @@ def sun_direction_teme(gps_s: Floats) -> Floats:
     return np.stack([np.cos(longitude), np.cos(tilt) * np.sin(longitude), np.sin(tilt) * np.sin(longitude)], axis=-1)
 
 
-def angle_from_noon_rad(position: Floats, velocity: Floats, sun: Floats) -> Floats:
-    """(satellite, epoch) along each orbit, from its point nearest the Sun."""
-    up, ahead = (np.einsum("ijk,jk->ij", axis, sun) / np.linalg.norm(axis, axis=2) for axis in (position, velocity))
-    return np.arctan2(-ahead, up)
+# --- The whole geometry of a scenario.
 
 
-def solar_hours(longitude_rad: Floats, earth_angle_rad: Floats, sun: Floats) -> Floats:
-    """(site, epoch) local time by a sundial."""
-    hour_angle = longitude_rad[:, None] + earth_angle_rad - np.arctan2(sun[:, 1], sun[:, 0])
-    return (12.0 + np.degrees(hour_angle) / 15.0) % 24.0
-
-
-# --- Everything about a scenario that holds no randomness. Trials share it.
-
-
-# Fixed, so that the error at a given latitude does not change when the cutoff does.
+# The rms latitudes of Iridium's links. They are fixed, so the error at a latitude does not depend on the cutoff.
 _IN_PLANE_TYPICAL_DEG = 56.0
 _CROSS_PLANE_TYPICAL_DEG = 34.3
-_SAME_SHELL = 0.01  # periods that differ by a smaller share
+_SAME_SHELL = 0.01  # periods that differ by less than this fraction belong to one shell
 _USER_PLACES = 200
 _USER_TIMES = 240
 
@@ -248,7 +234,7 @@ class UserViews(NamedTuple):
 
     epoch: Ints  # (time,)
     visible: Flags  # (time, place, satellite)
-    highest: Ints  # (time, place) of those that transmit
+    highest: Ints  # (time, place) the highest satellite that transmits
     transmitting: Flags  # (time, satellite)
 
 
@@ -271,7 +257,7 @@ class _GeometryInputs(NamedTuple):
 
 @dataclass(frozen=True)
 class Geometry:
-    """From the start of the warm-up, if there is one."""
+    """The geometry at every epoch, from the start of the warm-up if there is one."""
 
     fleet: Fleet
     satellites: tuple[str, ...]
@@ -290,7 +276,7 @@ class Geometry:
 
     @cached_property
     def after_warm_up(self) -> "Geometry":
-        """From hour 0, which becomes its first epoch."""
+        """The geometry without the warm-up, so that hour 0 is its first epoch."""
         if not (first := self.warm_up_epochs):
             return self
         true = self.ephemeris
@@ -319,30 +305,34 @@ class Geometry:
 
     @cached_property
     def period_s(self) -> Floats:
-        """(satellite,) node to node: the median of its shell."""
+        """(satellite,) the nodal period, as the median over the satellite's shell."""
         own_s = np.array([nodal_period_s(self.fleet.orbits[sv]) for sv in self.satellites])
         return np.array([np.median(own_s[np.abs(own_s / each - 1.0) < _SAME_SHELL]) for each in own_s])
 
     @cached_property
     def flattening_relativity_ns(self) -> Floats:
-        """(satellite, epoch)."""
+        """(satellite, epoch) the periodic relativity that the Earth's flattening causes."""
         return flattening_term_ns(*self.state_teme)
 
     @cached_property
     def from_noon_rad(self) -> Floats:
         """(satellite, epoch) the angle along each orbit from its point nearest the Sun."""
-        return angle_from_noon_rad(*self.state_teme, sun_direction_teme(self.fleet.start_gps_s + self.time_s))
+        sun = sun_direction_teme(self.fleet.start_gps_s + self.time_s)
+        up, ahead = (np.einsum("ijk,jk->ij", axis, sun) / np.linalg.norm(axis, axis=2) for axis in self.state_teme)
+        return np.arctan2(-ahead, up)
 
     @cached_property
     def solar_hours(self) -> Floats:
-        """(station, epoch) local time."""
+        """(station, epoch) local solar time."""
         return self.solar_hours_at(self.zenith_ecef)
 
     def solar_hours_at(self, zenith_ecef: Floats) -> Floats:
-        """(place, epoch) from (place, xyz)."""
+        """(place, epoch) local solar time, from the zenith directions (place, xyz)."""
         longitude_rad = np.arctan2(zenith_ecef[:, 1], zenith_ecef[:, 0])
         sun = sun_direction_teme(self.fleet.start_gps_s + self.time_s)
-        return solar_hours(longitude_rad, self.ephemeris.earth_angle_rad[MARGIN:-MARGIN], sun)
+        right_ascension_rad = longitude_rad[:, None] + self.ephemeris.earth_angle_rad[MARGIN:-MARGIN]
+        hour_angle_rad = right_ascension_rad - np.arctan2(sun[:, 1], sun[:, 0])
+        return (12.0 + np.degrees(hour_angle_rad) / 15.0) % 24.0
 
     @property
     def state_teme(self) -> tuple[Floats, Floats]:
@@ -358,7 +348,7 @@ def nodal_period_s(orbit: Satrec) -> float:
 
 
 def fleet_of(scenario: Scenario, inputs: Inputs) -> Fleet:
-    """Quick: nothing is propagated over the run, and nothing compiled."""
+    """The fleet alone. This is fast, because nothing is propagated over the run or compiled."""
     return _fleet(scenario.constellation, _elements(scenario, inputs), scenario.start)
 
 
@@ -397,7 +387,7 @@ def _fleet(design: Constellation, elements: Source | None, start: str | None) ->
 @lru_cache(maxsize=1)
 def _geometry(layout: _GeometryInputs) -> Geometry:
     fleet = _fleet(layout.design, layout.elements, layout.start)
-    # The orbits are flown backwards through the warm-up, so that it leaves the geometry of hour 0 as it is.
+    # The orbits are propagated backwards through the warm-up, so that the geometry of hour 0 does not depend on it.
     fleet = replace(fleet, start_gps_s=fleet.start_gps_s - layout.warm_up_epochs * layout.step_s)
     satellites = fleet.satellites
     inner = slice(MARGIN, -MARGIN)
@@ -442,7 +432,7 @@ def _earth_fixed(ephemeris: Ephemeris, epochs: slice) -> Floats:
 
 
 def turned(vectors: Floats, angle_rad: Floats) -> Floats:
-    """(..., xyz) turned eastward about the pole. The Earth's angle takes Earth-fixed axes to TEME."""
+    """Rotate vectors (..., xyz) eastward about the pole. Rotation by GMST takes Earth-fixed axes to TEME."""
     x, y, z = np.moveaxis(vectors, -1, 0)
     cos = np.cos(angle_rad)
     sin = np.sin(angle_rad)

@@ -1,1 +1,1 @@
-"""From element sets or a Walker pattern to positions, true and as operations know them."""
+"""Satellite orbits, from an element file or from a Walker pattern."""

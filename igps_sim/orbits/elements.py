@@ -11,14 +11,14 @@ from defusedxml import ElementTree
 from sgp4.api import WGS72, Satrec
 
 from estimator.files.tables import read_table
-from estimator.support.errors import quote, warn
-from estimator.support.text import Source, parse_time
+from estimator.support.errors import quote
+from estimator.support.text import Line, Source, parse_time
 from estimator.support.timescale import DAY_S, GPS_EPOCH_JD, gps_from_utc_julian, gps_minus_utc_s
 
 # --- Iridium SV numbers by catalogue number, from the public catalogue, for element sets that have no name.
 
 
-# A catalogue number, and the SVs that have it and those after it.
+# Each entry gives the SVs that have consecutive catalogue numbers, starting from the key.
 _RUNS = {
     24792: [8, 7, 6, 5, 4],
     24836: [914, 12],
@@ -70,7 +70,7 @@ _MINUTES_A_DAY = 1440.0
 
 @dataclass(frozen=True)
 class Entry:
-    """What a file lists."""
+    """An object that an element file lists."""
 
     name: str
     catalogue_number: int | None
@@ -98,19 +98,19 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class OddSet(Entry):
-    """A set that cannot be read. It refuses the file only if it could be a satellite in service."""
+class UnreadableSet(Entry):
+    """A set that cannot be read. The file is refused only if the set could be a satellite in service."""
 
     fault: str
     revolutions_per_day: float  # NaN if that cannot be read either
     inclination_deg: float
-    garbled: bool = False  # so that any one of its figures may be wrong
+    garbled: bool = False  # if true, any one of its values may be wrong
 
 
 @dataclass(frozen=True)
 class ElementSet(Entry):
     orbit: Satrec
-    other_theory: str | None = None  # that the elements were fitted with, if it is not SGP4
+    other_theory: str | None = None  # the theory that the elements were fitted with, if it is not SGP4
 
     @property
     def inclination_deg(self) -> float:
@@ -133,7 +133,7 @@ def number_or_nan(text: str) -> float:
 
 
 def theory_of(ephemeris_type: int) -> str | None:
-    """None for SGP4. Its sets are published as type 0, and were once marked 1 to 3."""
+    """The name of the theory, or None for SGP4. SGP4 sets are published as type 0, and were once types 1 to 3."""
     if ephemeris_type <= 3:
         return None
     return f"{'SGP4-XP' if ephemeris_type == 4 else 'another theory'} (ephemeris type {ephemeris_type})"
@@ -192,11 +192,9 @@ _LAYOUTS = {
 _ELEMENT_LINE = re.compile(r"[12] +[0-9A-Z]?\d+[A-Z]? .*\d\.\d")
 _CONFLICT = re.compile(r"(<{7}|>{7}|\|{7})( |$)")
 
-Line = tuple[int, str]  # its number, and its text
 
-
-def read_tle(source: Source, text: str) -> list[ElementSet | OddSet]:
-    sets: list[ElementSet | OddSet] = []
+def read_tle(source: Source, text: str) -> list[ElementSet | UnreadableSet]:
+    sets: list[ElementSet | UnreadableSet] = []
     titles: list[Line] = []
     first: Line | None = None
     for number, line in enumerate(map(str.strip, text.split("\n")), start=1):
@@ -224,13 +222,13 @@ def read_tle(source: Source, text: str) -> list[ElementSet | OddSet]:
     if first:
         raise source.error("the file ends before line 2 of this element set.", first[0])
     if len(sets) > 1 and not any(each.name for each in sets[1:]):
-        sets[0] = replace(sets[0], name="")  # that was a title
+        sets[0] = replace(sets[0], name="")  # the first name was the title of the file
     if sets:
         _warn_of_strays(source, titles)
     return sets
 
 
-def _tle_element_set(name: str, first: Line, second: Line) -> ElementSet | OddSet:
+def _tle_element_set(name: str, first: Line, second: Line) -> ElementSet | UnreadableSet:
     faults = [(number, fault) for number, line in (first, second) if (fault := _fault(line))]
     if not faults:
         orbit = Satrec.twoline2rv(first[1], second[1])
@@ -238,7 +236,7 @@ def _tle_element_set(name: str, first: Line, second: Line) -> ElementSet | OddSe
             return ElementSet(name, orbit.satnum, first[0], orbit, theory_of(int(first[1][62].strip() or 0)))
         faults = [(first[0], "the epoch's day, the inclination or the mean motion is out of range.")]
     in_columns = len(second[1]) in (68, 69)
-    return OddSet(
+    return UnreadableSet(
         name,
         int(second[1][2:7]) if re.fullmatch(" *[0-9]+", second[1][2:7]) else None,
         *faults[0],
@@ -250,7 +248,7 @@ def _tle_element_set(name: str, first: Line, second: Line) -> ElementSet | OddSe
 
 def _warn_of_strays(source: Source, strays: list[Line]) -> None:
     for number, line in strays[:1]:
-        warn(f"{source.name}, line {number}: {quote(line)} has no element set after it, and is ignored.")
+        source.warn(f"{quote(line)} has no element set after it, and is ignored.", number)
 
 
 def _fault(line: str) -> str | None:
@@ -261,7 +259,7 @@ def _fault(line: str) -> str | None:
             cause = f"the field B* is malformed: {quote(line[53:61])}"
         else:
             cause = "a field is malformed"
-        return f"not a valid element line: {cause}. Spaces matter; get the file again."
+        return f"not a valid element line: {cause}. Spaces matter, so get the file again."
     total = line.count("-", 0, 68) + sum(digit * line.count(str(digit), 0, 68) for digit in range(1, 10))
     if len(line) == 69 and total % 10 != int(line[68]):
         return f"the checksum is {line[68]}, but the line sums to {total % 10}. It is damaged."
@@ -283,7 +281,7 @@ _RANGES = {
 }
 _EXPECTED = {"CENTER_NAME": "EARTH", "REF_FRAME": "TEME", "TIME_SYSTEM": "UTC"}
 _SGP4_NAMES = {"", "SGP4", "SGP/SGP4", "TLE"}
-# The standard's unit, and a pattern for its spellings.
+# For each key, the unit that the standard requires and a pattern for its spellings.
 _UNITS = {
     "MEAN_MOTION": ("rev/day", r"rev(olution)?s?(/|per)d(ay)?"),
     "ECCENTRICITY": ("no unit", r"n/a|none|1|-"),
@@ -292,8 +290,8 @@ _UNITS = {
 _WITH_UNIT = re.compile(r"(.*?)\s*\[([^\]]*)\]")
 
 
-def read_omm(source: Source, text: str) -> list[ElementSet | OddSet] | None:
-    """None if the text is not an OMM at all."""
+def read_omm(source: Source, text: str) -> list[ElementSet | UnreadableSet] | None:
+    """Read every message, or return None if the text is not an OMM."""
     head = text.lstrip()[:20_000]
     if re.match(r'\[\s*[{\]]|\{\s*"', head):
         messages = _json(source)
@@ -361,13 +359,13 @@ def _csv(source: Source) -> Iterator[Message]:
         yield line, {key: column[row] for key, column in columns.items()}
 
 
-def _omm_element_set(source: Source, index: int, line: int | None, given: dict[str, Any]) -> ElementSet | OddSet:
+def _omm_element_set(source: Source, index: int, line: int | None, given: dict[str, Any]) -> ElementSet | UnreadableSet:
     name = str(given.get("OBJECT_NAME") or "").strip()
     place = f"object {index}{f' ({quote(name)})' if name else ''}"
     catalogue_number = None
     try:
         fields = {key: _without_unit(key, value) for key, value in given.items()}
-    except ValueError as error:  # its figures cannot even say whether it is in service
+    except ValueError as error:  # in the wrong unit, its values cannot show whether it is in service
         raise source.error(f"{place}: {error}.", line) from None
     try:
         if not fields.get("NORAD_CAT_ID"):
@@ -385,7 +383,7 @@ def _omm_element_set(source: Source, index: int, line: int | None, given: dict[s
         gps_s = np.array([parse_time(fields["EPOCH"])])
     except ValueError as error:
         rate, inclination_deg = (number_or_nan(fields.get(key, "")) for key in ("MEAN_MOTION", "INCLINATION"))
-        return OddSet(name, catalogue_number, line, f"{place}: {error}.", rate, inclination_deg)
+        return UnreadableSet(name, catalogue_number, line, f"{place}: {error}.", rate, inclination_deg)
     utc_days = float((gps_s - gps_minus_utc_s(gps_s))[0]) / DAY_S
     return ElementSet(name, catalogue_number, line, make_orbit(utc_days, *numbers), theory)
 
@@ -414,7 +412,7 @@ def _catalogue_number(text: str) -> int:
     if re.fullmatch(f"[{letters}][0-9]{{4}}", text):
         return (10 + letters.index(text[0])) * 10_000 + int(text[1:])
     if not re.fullmatch(r"[0-9]{1,9}(\.0*)?", text):
-        raise ValueError(f"NORAD_CAT_ID is {quote(text)}, which is no catalogue number")
+        raise ValueError(f"NORAD_CAT_ID is {quote(text)}, which is not a catalogue number")
     return int(float(text))
 
 

@@ -16,13 +16,13 @@ from estimator.support.timescale import DAY_S, GPS_EPOCH_JD, gps_minus_utc_s, ut
 from igps_sim.orbits.elements import Entry, make_orbit
 from igps_sim.scenario.system import ORBIT_KEYS, Constellation, Shell
 
-# --- sgp4 on a continuous time scale, with its error codes turned into errors.
+# --- SGP4 on a continuous time scale, with its error codes raised as exceptions.
 
 
 def propagate(
     orbits: Sequence[Satrec], names: Sequence[str], start_gps_s: float, time_s: Floats
 ) -> tuple[Floats, Floats]:
-    """TEME position in m and velocity in m/s, each (orbit, time, xyz). A leap second moves nothing."""
+    """TEME position in m and velocity in m/s, each (orbit, time, xyz). A leap second causes no jump."""
     codes, failed, position, velocity = _sgp4(orbits, start_gps_s, time_s)
     if failed.any():
         orbit, index = np.argwhere(failed)[0]
@@ -37,13 +37,13 @@ def propagate(
 
 
 def states_at(orbits: Sequence[Satrec], gps_s: float) -> tuple[Floats, Floats]:
-    """As `propagate`, at one time, so each is (orbit, xyz). NaN where sgp4 fails."""
+    """Like `propagate` for one time, so each array is (orbit, xyz). It is NaN where SGP4 fails."""
     _, failed, position, velocity = _sgp4(orbits, gps_s, np.zeros(1))
     return np.where(failed, np.nan, 1e3 * position[:, 0]), np.where(failed, np.nan, 1e3 * velocity[:, 0])
 
 
 def _sgp4(orbits: Sequence[Satrec], start_gps_s: float, time_s: Floats) -> tuple[Ints, Flags, Floats, Floats]:
-    """Error codes, where it failed, position in km, velocity in km/s."""
+    """Returns the error codes, flags of failure, the position in km and the velocity in km/s."""
     days, seconds = divmod(start_gps_s - float(gps_minus_utc_s(np.array(start_gps_s))), DAY_S)
     codes, position, velocity = SatrecArray(orbits).sgp4(
         np.full(len(time_s), GPS_EPOCH_JD + days), (seconds + time_s) / DAY_S
@@ -54,7 +54,7 @@ def _sgp4(orbits: Sequence[Satrec], start_gps_s: float, time_s: Floats) -> tuple
 
 
 def earth_angle_rad(gps_s: Floats) -> Floats:
-    """GMST from UT1, unwrapped: the one rotation from TEME to Earth-fixed axes."""
+    """GMST from UT1, unwrapped. It is the angle of the rotation from TEME to Earth-fixed axes."""
     return np.unwrap(theta_GMST1982(*ut1_julian(gps_s))[0])
 
 
@@ -71,10 +71,10 @@ def wrapped(angle_rad: Floats) -> Floats:
     return (angle_rad + np.pi) % (2.0 * np.pi) - np.pi
 
 
-# --- The satellites in service, and where each sits.
+# --- The satellites in service, and their slots.
 
 
-# March 2010, in order of argument of latitude.
+# Iridium's planes in March 2010, each in order of argument of latitude.
 _IRIDIUM_PLANES = [
     [62, 70, 75, 72, 21, 68, 67, 66, 65, 64, 63],
     [25, 76, 23, 22, 3, 26, 49, 20, 47, 46, 45],
@@ -97,7 +97,7 @@ class LeftOut(NamedTuple):
 
 
 class Bridge(NamedTuple):
-    """Satellites of one shell, each of which keeps a link to any one of another."""
+    """The links between two shells. Each gateway, in one shell, keeps a link to one of the partners in the other."""
 
     gateways: list[str]
     partners: list[str]
@@ -119,7 +119,7 @@ class Fleet:
 
     @property
     def spread_evenly(self) -> list[str]:
-        """The satellites, in an order of which every unbroken stretch is spread evenly over planes and slots."""
+        """The satellites, ordered so that any consecutive group of them is spread evenly over planes and slots."""
         in_order = [sv for plane in self.planes for sv in plane if sv]
         return [in_order[index] for index in np.argsort(np.arange(len(in_order)) * _GOLDEN_RATIO % 1.0)]
 
@@ -129,7 +129,7 @@ class Fleet:
 
     @property
     def most_cross_plane_links(self) -> int:
-        """At any one time."""
+        """The largest number of cross-plane links that can be on at the same time."""
         between_planes = sum(min(len(self.planes[west]), len(self.planes[east])) for west, east in self.adjacent)
         return between_planes + sum(len(bridge.gateways) for bridge in self.bridges)
 
@@ -169,7 +169,7 @@ def build_fleet(design: Constellation, start_gps_s: float) -> Fleet:
 
 
 def _spacing_and_lead_deg(shell: Shell) -> tuple[float, float]:
-    """Of each plane from the one to its west: in node, and in argument of latitude."""
+    """The differences in node and in argument of latitude between a plane and its western neighbour."""
     if shell.pattern == "iridium":
         spacing_deg = _IRIDIUM_NODE_SPACING_DEG * 6 / shell.planes
         lead_deg = _IRIDIUM_LEAD_DEG * 11 / shell.slots
@@ -182,7 +182,7 @@ def _spacing_and_lead_deg(shell: Shell) -> tuple[float, float]:
 def stack(
     layers: list[Layer[str]], shell_links: int | None
 ) -> tuple[list[Plane], list[tuple[int, int]], tuple[Bridge, ...]]:
-    """Shells as one fleet: its planes, the pairs of them that may link, and what joins each shell to the last."""
+    """Join shells into one fleet. Returns its planes, the pairs that may link, and the bridges between shells."""
     planes: list[Plane] = []
     adjacent: list[tuple[int, int]] = []
     for layer in layers:
@@ -197,47 +197,54 @@ def stack(
 
 
 def adjacent_planes(gaps_deg: list[float]) -> list[tuple[int, int]]:
-    """From the gap east of each plane. A wide one is the seam or a missing plane; past 90°, planes counter-rotate."""
+    """The pairs of planes that may link, from the gap east of each plane.
+
+    A wide gap is the seam or a missing plane. Planes that are more than 90° apart counter-rotate.
+    """
     count = len(gaps_deg)
     widest_deg = min(1.5 * min(gaps_deg), 90.001)
     return [(plane, (plane + 1) % count) for plane in range(count) if gaps_deg[plane] <= widest_deg]
 
 
-# --- The account of every object of an element file that does not fly.
+# --- The list of the objects of an element file that are left out.
 
 
-_MOST_LISTED = 1000  # beyond this the file is a catalogue, and objects that are nothing like the fleet are counted
+_MOST_LISTED = 1000  # in a larger catalogue, objects that are unrelated to the fleet are only counted
 _MOST_PRINTED = 12
 _MOST_NAMED = 40
 OUT_OF_SERVICE = "out of service"
 
 
-class Cut(NamedTuple):
+class Exclusion(NamedTuple):
+    """Why an object is left out."""
+
     entry: Entry
-    test: str  # that cut it, in words that can follow a count
-    reason: str  # with its own figures
+    test: str  # the test that it failed, worded to follow a count of objects
+    reason: str  # the same, with this object's own values
     unrelated: bool = False
 
 
-def account(cuts: list[Cut]) -> list[LeftOut]:
-    counted = [len(cuts) > _MOST_LISTED and cut.unrelated for cut in cuts]
-    listed = [cut for cut, is_counted in zip(cuts, counted, strict=True) if not is_counted]
-    namesakes = Counter(cut.entry.title for cut in listed)
+def left_out_list(exclusions: list[Exclusion]) -> list[LeftOut]:
+    counted = [len(exclusions) > _MOST_LISTED and exclusion.unrelated for exclusion in exclusions]
+    listed = [exclusion for exclusion, is_counted in zip(exclusions, counted, strict=True) if not is_counted]
+    namesakes = Counter(exclusion.entry.title for exclusion in listed)
     rows = [
         LeftOut(entry.title + f" ({entry.catalogue_number})" * (namesakes[entry.title] > 1), reason)
         for entry, _, reason, _ in listed
     ]
     rows.sort(key=lambda each: (each.reason.startswith(OUT_OF_SERVICE), len(each.name), each.name))
-    tests = Counter(cut.test for cut, is_counted in zip(cuts, counted, strict=True) if is_counted)
+    tests = Counter(exclusion.test for exclusion, is_counted in zip(exclusions, counted, strict=True) if is_counted)
     return rows + [LeftOut(f"{count:,} other object{'s' * (count > 1)}", test) for test, count in tests.most_common()]
 
 
-def tally(cuts: list[Cut]) -> str:
-    return "; ".join(f"{count:,} {test}" for test, count in Counter(cut.test for cut in cuts).most_common())
+def tally(exclusions: list[Exclusion]) -> str:
+    return "; ".join(
+        f"{count:,} {test}" for test, count in Counter(exclusion.test for exclusion in exclusions).most_common()
+    )
 
 
 def left_out_lines(left_out: list[LeftOut]) -> list[str]:
-    """Short enough for a terminal."""
+    """The list in a form that is short enough for a terminal."""
     lines = [f"Left out: {name}, {reason}" for name, reason in left_out[:_MOST_PRINTED]]
     if rest := [each.name for each in left_out[_MOST_PRINTED:]]:
         more = f" and {len(rest) - _MOST_NAMED:,} more" * (len(rest) > _MOST_NAMED)

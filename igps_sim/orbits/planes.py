@@ -11,7 +11,15 @@ from scipy.spatial.distance import pdist
 
 from estimator.support.arrays import Flags, Floats, Ints
 from igps_sim.orbits.elements import ElementSet
-from igps_sim.orbits.fleet import OUT_OF_SERVICE, Cut, Layer, adjacent_planes, plane_angles_rad, states_at, wrapped
+from igps_sim.orbits.fleet import (
+    OUT_OF_SERVICE,
+    Exclusion,
+    Layer,
+    adjacent_planes,
+    plane_angles_rad,
+    states_at,
+    wrapped,
+)
 from igps_sim.scenario.system import Constellation
 
 # --- Shells and planes found from the orbits alone, with no lattice of slots.
@@ -20,32 +28,35 @@ from igps_sim.scenario.system import Constellation
 STRAY = "a stray"
 FEWEST_IN_PLANE = 3  # fewer objects in one orbit may be chance
 IN_SMALL_PLANE = "in a plane under a third as large as the others"
-# A shell has no wider gap than these. The first is a share, and about 25 km in low orbit.
+# The widest gaps within one shell. The first is a fraction, which is about 25 km in low orbit.
 _SHELL_GAP_IN_MEAN_MOTION = 0.005
 _SHELL_GAP_IN_INCLINATION_DEG = 2.0
 _SHELL_GAP_IN_ECCENTRICITY = 0.03
-# A lone satellite this near a plane, such as one on its way to or from a slot, still belongs to it.
+# A single satellite this close to a plane, such as one on its way to or from a slot, still belongs to it.
 REACH_IN_MEAN_MOTION = 0.03
 REACH_IN_INCLINATION_DEG = 3.0
-_TIGHTEST_PLANE_DEG = 0.3  # between orbit normals, as is the next
+_TIGHTEST_PLANE_DEG = 0.3  # this and the next are angles between orbit normals
 _WIDEST_PLANE_DEG = 25.0
-_SMALLEST_SHARE = 1.0 / 3.0  # of a typical plane; a smaller group is strays
-_KEPT_MEAN_MOTION = 0.0005  # a share; only satellites that are kept at one height agree so well
-_WIDEST_TILT_DEG = 10.0  # by which such a satellite's inclination may have left its shell's
-_LOOSEST_SHARE = 0.25  # of the angle to the next plane, by which neighbours in a loose plane may differ
-_WIDEST_LINKED_GAP_DEG = 135.0  # three planes round the globe are linked; the two sides of a seam are not
-_SEAM_RATIO = 1.5  # to the typical gap between planes
+_SMALLEST_FRACTION = 1.0 / 3.0  # a group below this fraction of a typical plane counts as strays
+_KEPT_MEAN_MOTION = 0.0005  # a fraction; only satellites under station keeping agree so closely
+_WIDEST_TILT_DEG = 10.0  # the most that such a satellite's inclination may differ from its shell's
+_LOOSEST_FRACTION = 0.25  # the largest angle within a loose plane, as a fraction of that to the next plane
+_WIDEST_LINKED_GAP_DEG = 135.0  # three planes around the globe are linked, but the two sides of a seam are not
+_SEAM_RATIO = 1.5  # the seam is wider than this multiple of the typical gap between planes
 
 
 def find_layers(
     objects: list[ElementSet], position_m: Floats, velocity: Floats, start_gps_s: float
-) -> tuple[list[Layer[ElementSet]], list[Cut]]:
-    """Shells, largest first. States are (object, xyz) at the elements' epoch; order along a plane is the start's."""
+) -> tuple[list[Layer[ElementSet]], list[Exclusion]]:
+    """Find the shells, largest first, from the states (object, xyz) at the epoch of the elements.
+
+    The satellites of a plane are ordered by their positions at the start of the run.
+    """
     normal = _normals(position_m, velocity)
     shape = _shapes(objects)
     shells = sorted(_shells(shape), key=len, reverse=True)
     found = [_planes(members, normal) for members in shells]
-    fewest = min(max(FEWEST_IN_PLANE, _SMALLEST_SHARE * _typical_size(found[0][0])), len(shells[0]))
+    fewest = min(max(FEWEST_IN_PLANE, _SMALLEST_FRACTION * _typical_size(found[0][0])), len(shells[0]))
     found = [each for each in found if sum(map(len, each[0])) >= fewest] or found[:1]
     plane_of = np.full(len(objects), -1)
     reach_rad = np.zeros(len(objects))
@@ -56,8 +67,8 @@ def find_layers(
     shell_planes = [[int(plane_of[members[0]]) for members in planes] for planes, _ in found]
     too_few = _add_loose_planes(shell_planes, plane_of, normal, shape)
     flying = np.flatnonzero(plane_of >= 0)
-    cuts = [
-        Cut(objects[index], IN_SMALL_PLANE, f"{STRAY}, {IN_SMALL_PLANE}")
+    exclusions = [
+        Exclusion(objects[index], IN_SMALL_PLANE, f"{STRAY}, {IN_SMALL_PLANE}")
         if too_few[index]
         else _stray(objects, index, flying, normal, shape)
         for index in np.flatnonzero(plane_of < 0).tolist()
@@ -72,16 +83,16 @@ def find_layers(
         adjacent = [(west, (west + 1) % len(order)) for west, gap in enumerate(gaps_deg) if gap <= widest_deg]
         flown = [_in_flight_order(whole[index], *at_start) for index in order]
         layers.append(Layer([[objects[index] for index in members] for members in flown], adjacent))
-    return layers, cuts
+    return layers, exclusions
 
 
 def largest_plane(objects: Sequence[ElementSet], gps_s: float) -> int:
-    """The most of these objects that share one orbit closely, as only satellites that are kept there do."""
+    """The largest number of these objects that share one orbit as closely as only station keeping achieves."""
     if not objects:
         return 0
     normal = _normals(*states_at([each.orbit for each in objects], gps_s))
     rate = _shapes(objects)[:, 0]
-    # A whole catalogue has too many pairs to hold, so each object meets only those of nearly its own mean motion.
+    # A whole catalogue has too many pairs for memory, so only objects of nearly equal mean motion are compared.
     order = np.argsort(rate)
     normal, rate = normal[order], rate[order]
     firsts = np.searchsorted(rate, rate - _KEPT_MEAN_MOTION, side="right")
@@ -125,7 +136,7 @@ def _shells(shape: Floats) -> list[Ints]:
 
 
 def _typical_size(groups: list[Ints]) -> float:
-    """Of the group that a typical object is in, so that many small groups do not decide it."""
+    """The size of the group that the median object is in, so that many small groups do not dominate."""
     sizes = [len(members) for members in groups]
     return float(np.median(np.repeat(sizes, sizes)))
 
@@ -133,8 +144,9 @@ def _typical_size(groups: list[Ints]) -> float:
 def _planes(shell: Ints, normal: Floats) -> tuple[list[Ints], float]:
     """The planes of one shell, and the angle between orbits that separates two planes.
 
-    One fleet's planes are 5° apart, and another's members stray by 10°, so no one angle serves. Of all angles, the
-    number of planes holds over the longest range for those between the spread within planes and the gap between them.
+    No fixed angle works: one fleet's planes are 5° apart, while another's members stray from their plane by 10°. So a
+    range of angles is tried. The number of planes is constant between the spread within a plane and the gap between
+    planes, and the middle of the longest such interval is chosen.
     """
     angles_rad = np.radians(np.geomspace(_TIGHTEST_PLANE_DEG, _WIDEST_PLANE_DEG, 48))
     if len(shell) == 1:
@@ -144,8 +156,8 @@ def _planes(shell: Ints, normal: Floats) -> tuple[list[Ints], float]:
     for angle_rad in angles_rad:
         groups = [shell[members] for members in _groups(fcluster(tree, 2.0 * math.sin(angle_rad / 2.0), "distance"))]
         if trials and min((normal[each] @ normal[each].T).min() for each in groups) < math.cos(angles_rad[-1]):
-            break  # planes have begun to run together
-        fewest = _SMALLEST_SHARE * _typical_size(groups)
+            break  # separate planes have begun to merge
+        fewest = _SMALLEST_FRACTION * _typical_size(groups)
         trials.append([members for members in groups if len(members) >= fewest])
     counts = [len(planes) for planes in trials]
     steady = max(np.split(np.arange(len(counts)), np.flatnonzero(np.diff(counts)) + 1)[::-1], key=len)
@@ -158,12 +170,12 @@ def _angles_rad(normal: Floats, others: Floats) -> Floats:
 
 
 def _unlike(shape: Floats, others: Floats) -> Flags:
-    """(other, 3) whether each figure of its orbit is out of reach."""
+    """(other, 3) whether the mean motion, inclination and eccentricity differ too much for one plane."""
     return np.abs(others - shape) > [REACH_IN_MEAN_MOTION, REACH_IN_INCLINATION_DEG, _SHELL_GAP_IN_ECCENTRICITY]
 
 
 def _adopt_strays(plane_of: Ints, reach_rad: Floats, normal: Floats, shape: Floats) -> None:
-    """Gives a plane, in `plane_of`, to each object that is within reach of a member."""
+    """Assign each stray that is close enough to a member of a plane to that plane, in `plane_of`."""
     members = np.flatnonzero(plane_of >= 0)
     for index in np.flatnonzero(plane_of < 0):
         alike = members[~_unlike(shape[index], shape[members]).any(axis=1)]
@@ -173,23 +185,23 @@ def _adopt_strays(plane_of: Ints, reach_rad: Floats, normal: Floats, shape: Floa
 
 
 def _members(numbers: list[int], plane_of: Ints) -> list[Ints]:
-    """Of each of these planes that has any."""
+    """The members of each of these planes, leaving out planes that have none."""
     return [np.flatnonzero(plane_of == number) for number in numbers if number in plane_of]
 
 
 def _add_loose_planes(shell_planes: list[list[int]], plane_of: Ints, normal: Floats, shape: Floats) -> Flags:
-    """Adds to each shell's plane numbers, and to `plane_of`. Flags the objects of planes that are too small to fly."""
+    """Add loose planes to `shell_planes` and `plane_of`. Returns flags for the objects of planes that are too small."""
     too_few = np.zeros(len(plane_of), bool)
     new_numbers = itertools.count(int(plane_of.max()) + 1)
     for rank, numbers in enumerate(shell_planes):
         if not (planes := _members(numbers, plane_of)):
             continue
-        # A loose plane may have passed for a small shell, whose planes hold one or two each.
+        # A loose plane may have been mistaken for a small shell with one or two satellites in each plane.
         later = _members([number for own in shell_planes[rank + 1 :] for number in own], plane_of)
         fragments = [members for members in later if len(members) < FEWEST_IN_PLANE]
         strays = np.concatenate([np.flatnonzero(plane_of < 0), *fragments])
         for members in _loose_planes(np.concatenate(planes), strays, normal, shape):
-            if len(members) < _SMALLEST_SHARE * _typical_size(planes):
+            if len(members) < _SMALLEST_FRACTION * _typical_size(planes):
                 too_few[members] = True
             else:
                 numbers.append(next(new_numbers))
@@ -198,13 +210,14 @@ def _add_loose_planes(shell_planes: list[list[int]], plane_of: Ints, normal: Flo
 
 
 def _loose_planes(shell: Ints, strays: Ints, normal: Floats, shape: Floats) -> list[Ints]:
-    """Further planes of a shell, among strays that are kept at its height.
+    """Find more planes of a shell among the strays at its height.
 
-    In high orbits the Sun and Moon tilt each satellite by its age, so that one plane's inclinations can differ by
-    more than a shell's. Such a plane is known by being far tighter than its distance from the others.
+    In high orbits the Sun and Moon tilt each orbit by an amount that grows with its age, so the inclinations in one
+    plane can differ by more than those of a shell. Such a loose plane is still far narrower than its distance from the
+    others.
     """
     least_off = np.abs(shape[strays, None] - shape[shell]).min(axis=1)
-    reach_rad = _LOOSEST_SHARE * _angles_rad(normal[strays], normal[shell]).min(axis=1)
+    reach_rad = _LOOSEST_FRACTION * _angles_rad(normal[strays], normal[shell]).min(axis=1)
     reach_rad = np.minimum(reach_rad, math.radians(_WIDEST_PLANE_DEG))
     kept = (least_off[:, 0] < _KEPT_MEAN_MOTION) & (least_off[:, 2] < _SHELL_GAP_IN_ECCENTRICITY)
     kept &= np.radians(least_off[:, 1]) <= np.minimum(reach_rad, math.radians(_WIDEST_TILT_DEG))
@@ -216,14 +229,14 @@ def _loose_planes(shell: Ints, strays: Ints, normal: Floats, shape: Floats) -> l
     return [strays[members] for members in groups if len(members) >= FEWEST_IN_PLANE]
 
 
-def _stray(objects: list[ElementSet], index: int, flying: Ints, normal: Floats, shape: Floats) -> Cut:
-    """Says what keeps it from the nearest plane, whichever shell that is in."""
+def _stray(objects: list[ElementSet], index: int, flying: Ints, normal: Floats, shape: Floats) -> Exclusion:
+    """Explain why an object does not belong to the nearest plane of any shell."""
     each = objects[index]
     unlike = _unlike(shape[index], shape[flying])
     if unlike.any(axis=1).all():
         orbit = f"{each.revolutions_per_day:.4f} rev/day, {each.inclination_deg:.2f}°"
         why = f"{STRAY}, in an orbit like no shell's: {orbit}, eccentricity {each.orbit.ecco:.4f}"
-        return Cut(each, "in an orbit like no shell's", why)
+        return Exclusion(each, "in an orbit like no shell's", why)
     apart_deg = np.degrees(_angles_rad(normal[index], normal[flying]))
     nearest = int(np.argmin(apart_deg))
     why = f"{STRAY}, {apart_deg[nearest]:.1f}° from a plane"
@@ -235,11 +248,11 @@ def _stray(objects: list[ElementSet], index: int, flying: Ints, normal: Floats, 
             f"eccentricity is {other.orbit.ecco:.4f}, and its own {each.orbit.ecco:.4f}",
         ]
         why += f" of another shell, whose {figures[np.argmax(unlike[nearest])]}"
-    return Cut(each, "outside the planes", why)
+    return Exclusion(each, "outside the planes", why)
 
 
 def _in_flight_order(members: Ints, position_m: Floats, velocity: Floats) -> Ints:
-    """By angle from one member. Angles from each orbit's own node would fail near the equator."""
+    """Sort by the angle from one member, because the angle from the node is undefined in an equatorial orbit."""
     outward_m = position_m[members[0]]
     ahead_m = np.cross(_normals(position_m[members], velocity[members]).mean(axis=0), outward_m)
     return members[np.argsort(np.arctan2(position_m[members] @ ahead_m, position_m[members] @ outward_m))]
@@ -253,11 +266,10 @@ _INCLINATION_TOLERANCE_DEG = 0.3
 _ECCENTRICITY_TOLERANCE = 0.003
 _SLOT_TOLERANCE_DEG = 1.5  # members sit within 0.5°; the rest allows for sets of different ages
 _PLANE_GAP_DEG = 2.0
-_FEWEST_IN_PLANE = 3
 
 
-def unlike_design(each: ElementSet, design: Constellation) -> Cut | None:
-    """Names every test that the object fails, and no other."""
+def unlike_design(each: ElementSet, design: Constellation) -> Exclusion | None:
+    """Exclude an object whose orbit differs from the design, naming every test that it fails."""
     rate = each.revolutions_per_day
     inclination_deg = each.inclination_deg
     eccentricity = each.orbit.ecco
@@ -270,13 +282,11 @@ def unlike_design(each: ElementSet, design: Constellation) -> Cut | None:
     if off_deg > _INCLINATION_TOLERANCE_DEG:
         rule = f"not within {_INCLINATION_TOLERANCE_DEG:g}° of {design.inclination_deg:g}°"
         failed.append(("inclination", f"{inclination_deg:.2f}°", rule))
-    if eccentricity > design.eccentricity + _ECCENTRICITY_TOLERANCE:
-        failed.append(
-            ("eccentricity", f"{eccentricity:.4f}", f"over {design.eccentricity + _ECCENTRICITY_TOLERANCE:g}")
-        )
+    if eccentricity > (highest := design.eccentricity + _ECCENTRICITY_TOLERANCE):
+        failed.append(("eccentricity", f"{eccentricity:.4f}", f"over {highest:g}"))
     if not failed:
         return None
-    return Cut(
+    return Exclusion(
         each,
         "with " + " and ".join(f"{name} {rule}" for name, _, rule in failed),
         f"{OUT_OF_SERVICE}: " + " and ".join(f"{name} {value} is {rule}" for name, value, rule in failed),
@@ -287,20 +297,20 @@ def unlike_design(each: ElementSet, design: Constellation) -> Cut | None:
 
 def fit_lattice(
     objects: list[ElementSet], position_m: Floats, velocity: Floats, slots: int
-) -> tuple[list[Layer[ElementSet]], list[Cut]]:
-    """One shell, or none. States are (object, xyz)."""
+) -> tuple[list[Layer[ElementSet]], list[Exclusion]]:
+    """Fit the objects to one shell of evenly spaced slots, if any fit. The states are (object, xyz)."""
     node_rad, along_rad = plane_angles_rad(position_m, velocity)
     planes = []
     nodes_deg = []
-    cuts = list[Cut]()
+    exclusions = list[Exclusion]()
     for members in _cluster(np.degrees(node_rad) % 360.0):
-        if plane := _fill_slots([objects[index] for index in members], along_rad[members], slots, cuts):
+        if plane := _fill_slots([objects[index] for index in members], along_rad[members], slots, exclusions):
             planes.append(plane)
             nodes_deg.append(mean_node_deg(node_rad[members]))
     if not planes:
-        return [], cuts
+        return [], exclusions
     order, gaps_deg = eastward(nodes_deg)
-    return [Layer([planes[index] for index in order], adjacent_planes(gaps_deg))], cuts
+    return [Layer([planes[index] for index in order], adjacent_planes(gaps_deg))], exclusions
 
 
 def _cluster(node_deg: Floats) -> list[Ints]:
@@ -308,9 +318,11 @@ def _cluster(node_deg: Floats) -> list[Ints]:
     return np.split(np.array(order), np.flatnonzero(np.array(gaps_deg[:-1]) > _PLANE_GAP_DEG) + 1)
 
 
-def _fill_slots(members: list[ElementSet], along_rad: Floats, slots: int, cuts: list[Cut]) -> list[ElementSet | None]:
+def _fill_slots(
+    members: list[ElementSet], along_rad: Floats, slots: int, exclusions: list[Exclusion]
+) -> list[ElementSet | None]:
     tolerance_rad = min(math.radians(_SLOT_TOLERANCE_DEG), 0.4 * math.tau / slots)
-    offsets_rad = wrapped(slots * (along_rad[None] - along_rad[:, None])) / slots  # if the lattice ran through each
+    offsets_rad = wrapped(slots * (along_rad[None] - along_rad[:, None])) / slots  # for a lattice through each member
     near = np.abs(offsets_rad) < tolerance_rad
     best = int(np.argmin(np.minimum(np.abs(offsets_rad), tolerance_rad).sum(axis=1)))
     phase_rad = (along_rad[best] + np.median(offsets_rad[best, near[best]])) % (math.tau / slots)
@@ -321,14 +333,18 @@ def _fill_slots(members: list[ElementSet], along_rad: Floats, slots: int, cuts: 
         holder = plane[slot_of[index]]
         if off_rad[index] >= tolerance_rad:
             why = f"{SPARE}, {math.degrees(off_rad[index]):.1f}° from a slot"
-            cuts.append(Cut(members[index], f"between a plane's {slots} even slots (constellation.slots)", why))
+            exclusions.append(
+                Exclusion(members[index], f"between a plane's {slots} even slots (constellation.slots)", why)
+            )
         elif holder:
-            cuts.append(Cut(members[index], "sharing a slot", f"{SPARE}, sharing the slot of {holder.title}"))
+            exclusions.append(
+                Exclusion(members[index], "sharing a slot", f"{SPARE}, sharing the slot of {holder.title}")
+            )
         else:
             plane[slot_of[index]] = members[index]
-    fewest = min(_FEWEST_IN_PLANE, slots)
+    fewest = min(FEWEST_IN_PLANE, slots)
     if sum(map(bool, plane)) >= fewest:
         return plane
     test = f"in a plane with under {fewest} of its {slots} even slots filled (constellation.slots)"
-    cuts += [Cut(each, test, f"{SPARE}, {test}") for each in plane if each]
+    exclusions += [Exclusion(each, test, f"{SPARE}, {test}") for each in plane if each]
     return []

@@ -237,7 +237,7 @@ def _consistency(bench: Bench, scenario: Scenario, trials: int) -> tuple[float, 
 
 
 class _FaultCase(NamedTuple):
-    name: str  # to follow "after" in a sentence
+    name: str  # worded to follow "after" in a sentence
     keys: Keys  # the scenario's `faults`
     recovered_epoch: int
     stepped: tuple[int, int] | None = None  # the epoch and the satellite of a clock step
@@ -400,9 +400,9 @@ def _recovery_ns(scenario: Scenario, fault: _FaultCase, trial: Trial, clean: Tri
 
     sigma_ns = trial.estimates.sigma_ns
     excess_ns = change_ns - allowed_ns - _gaussian_limit(change_ns.size) * sigma_ns
-    watched = usable_satellites(trial.estimates) & ~_unconfirmed(trial, fault)
-    worst = _worst(excess_ns, watched)
-    if watched[worst] and excess_ns[worst] > 0.0:
+    checked = usable_satellites(trial.estimates) & ~_unconfirmed(trial, fault)
+    worst = _worst(excess_ns, checked)
+    if checked[worst] and excess_ns[worst] > 0.0:
         raise Failure(
             scenario,
             f"after {fault.name}, an estimate that is disturbed has a σ that covers it, or is marked unusable.",
@@ -418,7 +418,7 @@ def _unconfirmed(trial: Trial, fault: _FaultCase) -> Flags:
     if fault.stepped:
         epoch, satellite = fault.stepped
         measured = measured_satellites(trial.observations, trial.truth)[:, satellite]
-        # A smoother cannot know when, since the last sample before it, the step came.
+        # A smoother cannot know when the step came after the last sample before it.
         since = max(np.flatnonzero(measured[:epoch]), default=-1) + 1
         excused[since:, satellite] = np.cumsum(measured[since:]) <= _SAMPLES_TO_CONFIRM
     return excused

@@ -110,7 +110,7 @@ def parametrize_with_checks(
     `expected_failed_checks` maps a check's name to the reason why it fails, or is a function that returns such a
     mapping for a filter. These failures are strict: the test fails if the check passes.
     """
-    import pytest  # only its users need it
+    import pytest  # only the callers of this function need pytest
 
     if isinstance(filters, str | dict) or not isinstance(filters, Iterable):
         raise InputError("parametrize_with_checks takes a list of filters, as in [MyFilter()].")

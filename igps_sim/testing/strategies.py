@@ -126,16 +126,16 @@ def _scenarios(
         "crosslinks": {"interval_s": drawn["link_interval_s"], "between_epochs": drawn["links_between_epochs"]},
     }
     # The caller's values are checked before anything is computed from them.
-    asked = _validated(data)
-    data["settling_hours"] = asked.duration_hours / 2.0
-    interval_s = asked.crosslinks.interval_s or asked.step_s
+    requested = _validated(data)
+    data["settling_hours"] = requested.duration_hours / 2.0
+    interval_s = requested.crosslinks.interval_s or requested.step_s
     data["step_s"] = math.gcd(interval_s, draw(st.sampled_from([60, 30])))
     if data["step_s"] == interval_s:
         del data["crosslinks"]["interval_s"]
-    data["constellation"] |= _orbits(draw, asked.constellation.slots)
+    data["constellation"] |= _orbits(draw, requested.constellation.slots)
     if draw(st.booleans()) and (other := draw(choices["clocks"])) != drawn["clocks"]:
         data["clocks"]["overrides"] = {"1": {"type": other}}
-    if asked.clocks.adjustments.enabled:
+    if requested.clocks.adjustments.enabled:
         data["clocks"]["adjustments"]["interval_hours"] = draw(st.sampled_from([12, 6, 3]))
     data["crosslinks"] |= _scaled(draw, CrosslinkSettings(), "in_plane_noise_ns", "cross_plane_noise_ns")
     data["crosslinks"] |= _scaled(draw, CrosslinkSettings(), "in_plane_systematic_ns", "cross_plane_systematic_ns")
