@@ -11,7 +11,7 @@ from estimator.filters.calibrating.covariance import Transition
 from estimator.filters.calibrating.ensembles import is_worthwhile
 from estimator.filters.calibrating.faults import EVERY, Part
 from estimator.filters.calibrating.hypotheses import WIDENING_SIGMAS
-from estimator.filters.calibrating.inbox import joined
+from estimator.filters.calibrating.inbox import joined, taken
 from estimator.filters.calibrating.layout import NOTHING
 from estimator.filters.calibrating.memory import POINTS_IN_A_PASS, Memory
 from estimator.filters.calibrating.model import NEVER, RESOLUTION_NS, SYSTEM_TIME, Factor, Pool
@@ -40,6 +40,7 @@ class Linear(NamedTuple):
     """The linear model of one block, apart from its faults."""
 
     equations: Equations
+    edges: list[int]  # of the blocks of the innovation matrix, as in BlockCholesky
     transition: Transition
     new: Ints  # the states that it is the first to measure
     priors: Floats  # (state,) of those
@@ -135,18 +136,21 @@ def _points(memory: Memory, ended: Ints) -> Points:
 def _linear_model(memory: Memory, ended: Ints, on: Flags) -> Linear:
     """It also gives the states that are new their place in the covariance."""
     layout, ensembles, forecaster = memory.layout, memory.estimate.ensembles, memory.forecaster
-    equations = equations_of(layout, _points(memory, ended), forecaster.shapes, forecaster.densities)
-    new = unmeasured(layout, equations)
+    points = _points(memory, ended)
+    new = unmeasured(layout, points.table)
     ensembles.begin(new, forecaster.priors, on)
     densities = forecaster.densities[layout.members["clock"][:, :CLOCK_STATES]]
     ensembles.weigh(noise_ns2=densities @ memory.model.gathered[-1, :CLOCK_STATES, 0, 0])
     ensembles.split(on)
+    order, edges = ensembles.arrange(points.table, memory.scratch.network)
+    points = Points(taken(points.table, order), points.weights[order])
+    equations = equations_of(layout, points, forecaster.shapes, forecaster.densities)
     sets, memory.clocks["datum"] = first_comparisons(layout, memory.clocks["datum"], equations.points)
     free = [layout.members["clock"][members, PHASE] for members in sets]
     free += list(new[np.isinf(layout.states["prior"][new]), None])
     renewed = _renewed_holdover(memory, equations.points)
     transition = transition_of(layout, forecaster.densities, memory.epoch - memory.start, renewed)
-    return Linear(equations, transition, new, forecaster.priors, free, len(sets))
+    return Linear(equations, edges, transition, new, forecaster.priors, free, len(sets))
 
 
 def _update(memory: Memory, linear: Linear, listener: Listener | None) -> None:
@@ -175,13 +179,13 @@ def _update(memory: Memory, linear: Linear, listener: Listener | None) -> None:
         np.append(np.full(len(linear.free), np.inf), priors[sized]),
     )
     del free
-    update = Update(memory.estimate, linear.transition, equations, certain)
+    update = Update(memory.estimate, linear.transition, equations, linear.edges, certain)
 
     held = equations.points["count"] > 0
     held[held] = memory.samples["status"][equations.points["sample"][held]] == HELD
-    innovations = Innovations(equations, update.innovation_ns, update.weight, update.whiten, held, True)
+    innovations = Innovations(equations, update.innovation_ns, update.weight, update.solve, update.whiten, held, True)
     residual_ns = cases.test(memory.context(), innovations, np.ones(len(cases.table), bool), start, memory.epoch)
-    memory.noise.learn_processes(equations.shared, update.weight, update.weight @ residual_ns)
+    memory.noise.learn_processes(equations.shared, update.weight, update.solve(residual_ns))
     _learn_from_steps(memory, cases.table, cases.mean, cases.covariance.diagonal(), SURE)
 
     growth = _growth(memory)

@@ -58,7 +58,8 @@ class Innovations(NamedTuple):
 
     equations: Equations
     value_ns: Floats  # (point,)
-    weight: Floats  # S⁻¹
+    weight: Floats  # S⁻¹, at least for the pairs of points in which one component shows
+    solve: Callable[[Floats], Floats]  # multiplies a vector by S⁻¹
     whiten: Callable[[Floats], Floats]  # gives vectors whose products are those of its columns under S⁻¹
     held: Flags  # (point,) whether it is a sample that the gate has held back
     whole: bool  # whether these are the points of an update, whose evidence is then kept
@@ -152,7 +153,8 @@ class Cases:
         held, mode = innovations.held, WHOLE_BLOCK if innovations.whole else ONLY_HELD
         evidence, posterior = earlier, None
         for _ in range(_ROUNDS):
-            new = propose(context, points, innovations.weight, residual_ns, held, joined(table, self.table), mode)
+            solved = innovations.solve(residual_ns)
+            new = propose(context, points, innovations.weight, solved, held, joined(table, self.table), mode)
             if not (len(new) or (posterior is None and len(table))):
                 break
             table = joined(table, new)
@@ -166,7 +168,7 @@ class Cases:
             mean = posterior.probability @ posterior.sizes
             change_ns = innovations.value_ns - columns @ mean - residual_ns
             residual_ns = residual_ns + change_ns
-            if change_ns @ innovations.weight @ change_ns < 1.0:
+            if change_ns @ innovations.solve(change_ns) < 1.0:
                 break
             held, mode = np.zeros(len(points), bool), mode & WHOLE_BLOCK
         if posterior is None:

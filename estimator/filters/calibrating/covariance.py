@@ -14,19 +14,15 @@ mean is then still exact for that P, but the correlations between the blocks of 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from estimator.filters.calibrating.clock import CLOCK_STATES
-from estimator.filters.calibrating.normal_points import Equations, combine_rows
+from estimator.filters.calibrating.matrices import ROUNDING, BlockCholesky, add_square, combine_rows, spread_rows
+from estimator.filters.calibrating.normal_points import Equations
 from estimator.support.arrays import Floats, Ints, padded
 from estimator.support.compiled import in_place, in_place_kernel, kernel
-from estimator.support.numerics import mirror
 
 NOWHERE = 0  # a place whose row and column of D are always zero
 BLOCK_WIDTH = 12  # the most states that a clock or a link has
-# A variance that is the difference of larger ones is no more exact than this fraction of them. It is 1,000 times the
-# precision of a double, which allows for the rounding that many updates gather.
-ROUNDING = 1e-13
 
 
 class Transition(NamedTuple):
@@ -59,9 +55,11 @@ class Parts(NamedTuple):
 class Gain(NamedTuple):
     """What an update leaves for applying K."""
 
-    factor: Floats  # the lower Cholesky factor of S
-    weight: Floats  # S⁻¹
-    dense: Floats  # factor⁻¹·U (point, place)
+    factor: BlockCholesky  # G, where S = G Gᵀ
+    weight: Floats  # S⁻¹, for the pairs of points that share a clock or of which one is in the border
+    inner: Floats  # the rows of G⁻¹U for the links within ensembles, which are zero but for the `shared` places
+    shared: Ints  # the places of the ensembles
+    border: Floats  # the other rows of G⁻¹U, as (point, place)
     local: Floats  # the part of U that comes through L, as (point, slot)
     state: Ints  # (point, slot)
 
@@ -125,47 +123,59 @@ class Covariance:
         _gather(self.parts, priors, states, matrix)
         return matrix
 
-    def advance(self, transition: Transition, equations: Equations) -> Gain:
-        """Replaces P by P′, but for L, which holds F L Fᵀ + Q until `ensembles.settle` has been called."""
+    def advance(self, transition: Transition, equations: Equations, edges: list[int]) -> Gain:
+        """Replaces P by P′, but for L, which holds F L Fᵀ + Q until `ensembles.settle` has been called.
+
+        The `edges` are those of BlockCholesky. The points before the last edge are links within an ensemble. They do
+        not see D, and so only neighbouring links are correlated.
+        """
+        first = edges[-1]
         places = self.place[equations.state]
-        through_dense = np.zeros((len(places), len(self.dense)))
-        combine_rows(places, equations.design, self.dense, through_dense)
+        border = np.zeros((len(places) - first, len(self.dense)))
+        combine_rows(places[first:], equations.design[first:], self.dense, border)
         innovation = equations.noise()
-        through_local = _project(self.parts, equations.state, equations.design, through_dense, innovation)
-        factor = cholesky(innovation)
+        through_local = _project(self.parts, equations.state, equations.design, border, innovation)
+        factor = BlockCholesky(innovation, edges)
 
         clock_places = self.place[transition.clocks[:, :CLOCK_STATES]]
         clock_places = np.ascontiguousarray(clock_places[np.unique(clock_places[:, 0], return_index=True)[1]])
         decay = np.ones(len(self.dense))
         decay[self.place] = transition.decay
-        _transform_columns(through_dense, clock_places, transition.clock_matrix, decay)
+        _transform_columns(border, clock_places, transition.clock_matrix, decay)
         _transform(self.dense, clock_places, transition.clock_matrix, decay)
         _advance_local(self.parts, transition, equations.state, through_local)
         # The parts in L of an ensemble's clocks have no mean, though they are kept as independent. So only new
         # variance adds to the ensemble's.
         new = self.weight * (self.uncentred | (self.weight == 1.0))
         self.uncentred[:] = False
-        _share(self.parts, new, equations.state, through_local, through_dense)
+        _share(self.parts, new)
         noise = np.zeros(self.local.shape)
         noise[np.arange(len(noise)), self.term] = transition.noise
         noise[transition.clocks[:, :CLOCK_STATES], :CLOCK_STATES] = transition.clock_noise
-        _share(self.parts._replace(local=noise), self.weight, equations.state, equations.with_end, through_dense)
+        _share(self.parts._replace(local=noise), self.weight)
         self.local += noise
+        to_places = new[equations.state] * through_local + self.weight[equations.state] * equations.with_end
+        np.add.at(border, (np.arange(len(border))[:, None], places[first:]), to_places[first:])
+
+        shared, column = np.unique(places[:first] * (to_places[:first] != 0.0), return_inverse=True)
+        narrow = np.zeros((len(places), len(shared)))
+        np.add.at(narrow, (np.arange(first)[:, None], column), to_places[:first])
+        narrow = factor.whiten(narrow)
+        border = factor.whiten_border(border)
+        border[:, shared] += narrow[first:]
+        add_square(self.dense, -1.0, border)
+        self.dense[shared[:, None], shared] -= narrow[:first].T @ narrow[:first]
         through_local += equations.with_end
-        if not len(places):
-            return Gain(factor, factor, through_dense, through_local, equations.state)
-        whitened = whiten(factor, through_dense)
-        add_square(self.dense, -1.0, whitened)
-        return Gain(factor, inverse(factor), whitened, through_local, equations.state)
+        return Gain(factor, factor.inverse(), narrow[:first], shared, border, through_local, equations.state)
 
     def gain_times(self, gain: Gain, whitened: Floats) -> Floats:
-        """K·columns (state, any), from `whitened` = factor⁻¹·columns."""
-        through_dense = gain.dense.T @ whitened
-        if not len(whitened) or np.all(self.weight[gain.state[gain.local != 0.0]] == 1.0):
+        """K·columns (state, any), from `whitened` = G⁻¹·columns."""
+        through_dense = gain.border.T @ whitened[len(gain.inner) :]
+        through_dense[gain.shared] += gain.inner.T @ whitened[: len(gain.inner)]
+        if not whitened.size or np.all(self.weight[gain.state[gain.local != 0.0]] == 1.0):
             return through_dense[self.place]
         product = np.zeros((len(self.place), whitened.shape[1]))
-        solved = blas.dtrsm(1.0, gain.factor.T, whitened.T, side=1, lower=0, trans_a=1).T
-        spread_rows(gain.state, gain.local, solved, product)
+        spread_rows(gain.state, gain.local, gain.factor.solve_whitened(whitened), product)
         # D's part already has the weighted mean of what the clocks of an ensemble gain through L.
         product += (through_dense - self.to_places(product))[self.place]
         return product
@@ -175,62 +185,6 @@ class Covariance:
         result = np.zeros((len(self.dense), columns.shape[1]))
         spread_rows(self.place[:, None], self.weight[:, None], np.ascontiguousarray(columns), result)
         return result
-
-
-def cholesky(matrix: Floats) -> Floats:
-    """The lower factor, from the lower triangle.
-
-    LAPACK orders by column, so here and below it is given the transposes, and works on the upper triangle.
-    """
-    diagonal = matrix.diagonal().copy()
-    for boost in ROUNDING * 1e3 ** np.arange(5):
-        factor, failed = lapack.dpotrf(matrix.T, lower=0, clean=1)
-        if not failed:
-            return factor.T
-        # Rounding has made the matrix indefinite, so its rows are less exact than they claim to be.
-        matrix[np.diag_indices(len(matrix))] = np.abs(diagonal) * (1.0 + 1e3 * boost)
-    raise FloatingPointError("the covariance of the innovations is not finite")
-
-
-def whiten(factor: Floats, columns: Floats) -> Floats:
-    """factor⁻¹·columns. It may overwrite `columns`."""
-    if not columns.size:
-        return columns
-    return blas.dtrsm(1.0, factor.T, np.ascontiguousarray(columns).T, side=1, lower=0, overwrite_b=1).T
-
-
-def inverse(factor: Floats) -> Floats:
-    matrix = lapack.dpotri(factor.T, lower=0)[0].T
-    mirror(matrix)
-    return matrix
-
-
-def square_root(dense: Floats, places: Ints) -> Floats:
-    """Columns C (place, any) such that D − C Cᵀ is zero in these places' rows, by Cholesky's method with pivoting."""
-    places = places[dense[places, places] > 0.0]
-    if not len(places):
-        return np.zeros((len(dense), 0))
-    scale = dense[places, places] ** -0.5
-    factor, order, rank, _ = lapack.dpstrf(scale[:, None] * dense[np.ix_(places, places)] * scale, tol=1e-14)
-    order = order[:rank] - 1
-    return lapack.dtrtrs(factor[:rank, :rank], scale[order, None] * dense[places[order]], trans=1)[0].T
-
-
-def add_square(matrix: Floats, sign: float, rows: Floats) -> None:
-    """matrix += sign·rowsᵀ·rows, in place. `matrix` is symmetric and in C order."""
-    if rows.size:
-        blas.dsyrk(sign, np.ascontiguousarray(rows).T, 1.0, matrix.T, overwrite_c=True)
-        mirror(matrix)
-
-
-@in_place_kernel
-def spread_rows(index: Ints, coefficient: Floats, matrix: Floats, result: Floats) -> None:
-    """result[index[i, k]] += coefficient[i, k] · matrix[i], which is the transpose of `combine_rows`."""
-    for i in range(len(matrix)):
-        for k in range(index.shape[1]):
-            if coefficient[i, k] and index[i, k]:
-                for j in range(matrix.shape[1]):
-                    result[index[i, k], j] += coefficient[i, k] * matrix[i, j]
 
 
 @in_place
@@ -253,8 +207,9 @@ def _gather(parts: Parts, priors: Floats, states: Ints, matrix: Floats) -> None:
 
 @kernel
 def _project(parts: Parts, state: Ints, design: Floats, through_dense: Floats, innovation: Floats) -> Floats:
-    """Adds H P Hᵀ to the lower triangle of `innovation`, given H E D. Returns H L as (point, slot)."""
+    """Adds H P Hᵀ to the lower triangle of `innovation`, given the last rows of H E D. Returns H L (point, slot)."""
     count, width = state.shape
+    first = count - len(through_dense)  # the earlier rows of H E are zero
     through_local = np.zeros((count, width))
     earlier = np.full(count * width, -1)  # the slot before each that has the same state
     latest = np.full(len(parts.place), -1)
@@ -273,26 +228,22 @@ def _project(parts: Parts, state: Ints, design: Floats, through_dense: Floats, i
             if design[row, slot]:
                 earlier[row * width + slot] = latest[one]
                 latest[one] = row * width + slot
-            if design[row, slot] and place:
+            if design[row, slot] and place and row >= first:
                 entry = 0
                 while entry < used[row] and places[row, entry] != place:
                     entry += 1
                 places[row, entry] = place
                 values[row, entry] += design[row, slot]
                 used[row] = max(used[row], entry + 1)
-        size = 0.0
-        for entry in range(used[row]):
-            size += abs(values[row, entry])
-        used[row] *= size > 0.0  # a link within an ensemble does not see D
         innovation[row, row] += ROUNDING * (magnitude + innovation[row, row])
         for slot in range(width):
             other = latest[state[row, slot]] if through_local[row, slot] else -1
             while other >= 0:
                 innovation[row, other // width] += through_local[row, slot] * design[other // width, other % width]
                 other = earlier[other]
-        for column in range(row + 1 if used[row] else 0):
+        for column in range(first, row + 1):
             for entry in range(used[column]):
-                innovation[row, column] += through_dense[row, places[column, entry]] * values[column, entry]
+                innovation[row, column] += through_dense[row - first, places[column, entry]] * values[column, entry]
     return through_local
 
 
@@ -369,7 +320,7 @@ def _advance_local(parts: Parts, transition: Transition, state: Ints, through_lo
 
 
 @kernel
-def _share(parts: Parts, weight: Floats, state: Ints, through_local: Floats, through_dense: Floats) -> None:
+def _share(parts: Parts, weight: Floats) -> None:
     """Each place takes the weighted mean of its states' parts in L. A state that is alone there has none left."""
     places = np.zeros(parts.local.shape, np.int64)  # (first state of a block, term)
     for one in range(len(weight)):
@@ -380,6 +331,3 @@ def _share(parts: Parts, weight: Floats, state: Ints, through_local: Floats, thr
                 value = weight[one] ** 2 * parts.local[one, term]
                 parts.dense[parts.place[one], places[parts.block[one], term]] += value
             parts.local[one, term] *= weight[one] < 1.0
-    for row in range(len(state)):
-        for slot in range(state.shape[1]):
-            through_dense[row, parts.place[state[row, slot]]] += weight[state[row, slot]] * through_local[row, slot]

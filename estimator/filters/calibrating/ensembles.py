@@ -10,8 +10,10 @@ import math
 import numpy as np
 
 from estimator.filters.calibrating.clock import CLOCK_STATES, PHASE
-from estimator.filters.calibrating.covariance import NOWHERE, ROUNDING, Covariance, Gain, Parts, add_square, square_root
+from estimator.filters.calibrating.covariance import NOWHERE, Covariance, Gain, Parts
+from estimator.filters.calibrating.laplacian import Network
 from estimator.filters.calibrating.layout import Layout
+from estimator.filters.calibrating.matrices import ROUNDING, add_square, square_root
 from estimator.filters.calibrating.model import NEVER, RESOLUTION_NS, Kind
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import kernel
@@ -23,6 +25,7 @@ WORTH_SAVING = 36  # linked satellites, below which the exact filter is as quick
 MOST_EXACT = 150  # linked satellites, for which the exact filter takes about a minute for a day
 _LOOPS_A_SATELLITE = 0.25  # the method calibrates links by the loops that they close. A full grid has one.
 _LINK_OVER_REFERENCE = 0.5  # up to this ratio of their errors, the method costs under 3 % in accuracy
+_FEWEST_ROWS = 100  # in a block of the innovation matrix. Smaller blocks lose more time in calls than they save.
 _COLUMNS_AT_ONCE = 256  # bounds the memory that a change of the covariance takes
 
 
@@ -115,6 +118,25 @@ class Ensembles:
         if self.in_use:
             place = self._covariance.place[self._layout.clock_blocks()[:, PHASE]]
             self._regroup(self._groups(on, place != NOWHERE), static=True)
+
+    def arrange(self, points: np.ndarray, network: Network) -> tuple[Ints, list[int]]:
+        """An order of these normal points that makes their covariance sparse, and the edges for BlockCholesky.
+
+        The links within ensembles come first, by the place in `network` of their earlier end. Two links that share a
+        clock then differ in that place by less than the network's bandwidth.
+        """
+        layout, covariance = self._layout, self._covariance
+        channels = layout.channels[["a", "b", "kind"]][points["channel"]]
+        a, b = channels["a"], channels["b"]
+        ensemble = covariance.place[layout.members["clock"][:, PHASE]]
+        inner = (channels["kind"] <= Kind.UWP) & (ensemble[a] == ensemble[b])
+        alone = (covariance.weight[layout.slots.state] == 1.0) & (layout.slots.sign != 0.0)
+        inner &= ~alone.any(axis=1)[points["channel"]]
+        if not inner.any():
+            return np.argsort(channels["kind"] > Kind.UWP, kind="stable"), [0]
+        width = max(network.band.shape[1], _FEWEST_ROWS * len(ensemble) // np.count_nonzero(inner))
+        block = np.where(inner, np.minimum(network.place[a], network.place[b]) // width, len(ensemble))
+        return np.argsort(block, kind="stable"), np.cumsum(np.bincount(block[inner])).tolist()
 
     def _links(self) -> list[Ints]:
         """(link, term) the states of each kind of link."""
@@ -210,7 +232,7 @@ class Ensembles:
         state = gain.state[row, slot]
         mean = np.zeros((len(gain.state), places.size))
         np.add.at(mean, (row, column[state]), covariance.weight[state] * gain.local[row, slot])
-        weighted = gain.weight @ mean
+        weighted = gain.factor.solve_whitened(gain.factor.whiten(mean.copy()))
         by_ensemble = len(mean), len(places), size
         common -= np.einsum("rgi,rgj->gij", mean.reshape(by_ensemble), weighted.reshape(by_ensemble))
         # The subtraction loses as many digits as the prior is larger than the links' noise. That loss is added back.

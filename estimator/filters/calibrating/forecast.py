@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.filters.calibrating.cases import SURE, Cases, columns_of
-from estimator.filters.calibrating.covariance import ROUNDING, Parts, gather, square_root
+from estimator.filters.calibrating.covariance import Parts, gather
 from estimator.filters.calibrating.faults import EVERY, Part
 from estimator.filters.calibrating.hypotheses import CONCEIVABLE
 from estimator.filters.calibrating.inbox import copied
 from estimator.filters.calibrating.layout import Slots
+from estimator.filters.calibrating.matrices import ROUNDING, combine_rows, square_root
 from estimator.filters.calibrating.model import SYSTEM_TIME, Factor, Process, Shape
 from estimator.filters.calibrating.noise import StateNoise
-from estimator.filters.calibrating.normal_points import combine_rows
 from estimator.filters.calibrating.update import Estimate
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import in_place_kernel, kernel

@@ -15,7 +15,8 @@ import numpy as np
 
 from estimator.filters.calibrating.clock import CLOCK_STATES
 from estimator.filters.calibrating.layout import Layout, Slots
-from estimator.filters.calibrating.model import FACTORS, Factor, Kind
+from estimator.filters.calibrating.matrices import combine_rows
+from estimator.filters.calibrating.model import FACTORS, Factor
 from estimator.filters.calibrating.samples import DROPPED, HELD
 from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import in_place_kernel, kernel
@@ -79,13 +80,12 @@ class Equations(NamedTuple):
 
 
 def normal_points(layout: Layout, samples: np.ndarray, cuts: Cuts, start: int, span: int) -> Points:
-    """Of the block that follows the epoch `start`. Links come first."""
+    """The normal points of the block that follows the epoch `start`."""
     point = np.full(len(samples), -1)
     table = np.empty(len(samples), POINT)
     table = table[: _assign(samples, layout.channels, *cuts, point, table)]
-    order = np.argsort(layout.channels["kind"][table["channel"]] > Kind.UWP, kind="stable")
-    points = Points(table[order], np.zeros((len(table), span + 1)))
-    _average(samples, point, np.argsort(order), start, *points)
+    points = Points(table.copy(), np.zeros((len(table), span + 1)))
+    _average(samples, point, start, *points)
     return points
 
 
@@ -105,19 +105,6 @@ def equations_of(layout: Layout, points: Points, shapes: Floats, densities: Floa
         densities,
     )
     return Equations(table, *found[:3], SharedNoise(*found[3:]))
-
-
-@in_place_kernel
-def combine_rows(index: Ints, coefficient: Floats, matrix: Floats, result: Floats) -> None:
-    """result[i] += Σₖ coefficient[i, k] · matrix[index[i, k]]."""
-    for i in range(len(result)):
-        row = result[i]
-        for k in range(index.shape[1]):
-            value = coefficient[i, k]
-            if value and index[i, k]:
-                source = matrix[index[i, k]]
-                for j in range(len(row)):
-                    row[j] += value * source[j]
 
 
 @kernel
@@ -174,13 +161,13 @@ def _assign(
 
 
 @in_place_kernel
-def _average(samples: np.ndarray, point: Ints, rank: Ints, start: int, table: np.ndarray, weights: Floats) -> None:
+def _average(samples: np.ndarray, point: Ints, start: int, table: np.ndarray, weights: Floats) -> None:
     """Values are summed as differences from the latest sample, so that a large constant loses no digits."""
     for index in range(len(samples)):
         if point[index] < 0:
             continue
         sample = samples[index]
-        row = rank[point[index]]
+        row = point[index]
         own = table[row]
         weight = 1.0 / sample["variance_ns2"]
         time = sample["time"] - start

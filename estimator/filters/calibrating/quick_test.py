@@ -8,9 +8,9 @@ import numpy as np
 
 from estimator.filters.calibrating import faults
 from estimator.filters.calibrating.cases import Innovations, columns_of
-from estimator.filters.calibrating.covariance import ROUNDING, cholesky, inverse, whiten
 from estimator.filters.calibrating.faults import Part
 from estimator.filters.calibrating.hypotheses import CONCEIVABLE
+from estimator.filters.calibrating.matrices import ROUNDING, BlockCholesky
 from estimator.filters.calibrating.memory import Memory
 from estimator.filters.calibrating.model import RESOLUTION_NS, SYSTEM_TIME
 from estimator.filters.calibrating.normal_points import Equations, equations_of
@@ -101,9 +101,10 @@ def _innovations(memory: Memory, equations: Equations, playing: Flags) -> Innova
         columns, own = cases.signatures(memory.reach, equations, others, memory.start), columns_of(others)
         value_ns -= columns @ cases.mean[own]
         innovation += columns @ cases.covariance[own][:, own] @ columns.T
-    factor = cholesky(innovation)
+    factor = BlockCholesky(innovation)
+    weight = factor.inverse()
     held = memory.samples["status"][points["sample"]] == HELD
-    return Innovations(equations, value_ns, inverse(factor), lambda columns: whiten(factor, columns), held, False)
+    return Innovations(equations, value_ns, weight, weight.dot, factor.whiten, held, False)
 
 
 def _settle_outliers(memory: Memory, points: np.ndarray, held: Flags) -> None:

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimator.filters.calibrating.covariance import ROUNDING
 from estimator.filters.calibrating.faults import CANDIDATE, EVERY, MEMBERS, Part, Reach
 from estimator.filters.calibrating.hypotheses import CONCEIVABLE, WIDENING_SIGMAS
 from estimator.filters.calibrating.inbox import joined
+from estimator.filters.calibrating.matrices import ROUNDING
 from estimator.filters.calibrating.model import Kind
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import in_place, kernel
@@ -71,15 +71,15 @@ def matters(probability: Any, square: Any, unseen: Any) -> Any:
 
 
 def propose(
-    context: Context, points: np.ndarray, weight: Floats, residual_ns: Floats, held: Flags, known: np.ndarray, mode: int
+    context: Context, points: np.ndarray, weight: Floats, solved: Floats, held: Flags, known: np.ndarray, mode: int
 ) -> np.ndarray:
     """New candidates, which are not among those `known`. It notes in `context.clocks` which have been checked.
 
-    `weight` is S⁻¹. A component that shows in `held` points is tried only with its onset at one of those. `mode` is a
-    sum of the flags below.
+    `weight` is S⁻¹, and `solved` is S⁻¹ν. A component that shows in `held` points is tried only with its onset at one
+    of those. `mode` is a sum of the flags below.
     """
     order = np.argsort(points["time"], kind="stable")
-    new, count = _screen(context, points, order, weight, weight @ residual_ns, held, known, mode)
+    new, count = _screen(context, points, order, weight, solved, held, known, mode)
     if not count:
         return new[:0]
     new = new[:count]

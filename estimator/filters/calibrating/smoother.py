@@ -14,15 +14,14 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array
 
 from estimator.estimates import UNTIED_NS, Estimates
 from estimator.filters.calibrating.block import Linear
 from estimator.filters.calibrating.clock import CLOCK_STATES, PHASE
-from estimator.filters.calibrating.covariance import ROUNDING, add_square, cholesky
 from estimator.filters.calibrating.faults import EVERY, Part
 from estimator.filters.calibrating.kalman import Kalman
+from estimator.filters.calibrating.matrices import ROUNDING, BlockCholesky, add_square
 from estimator.filters.calibrating.memory import Memory
 from estimator.filters.calibrating.model import RESOLUTION_NS, SYSTEM_TIME, Model
 from estimator.filters.calibrating.size import check_smoother_bytes
@@ -146,7 +145,7 @@ def _forward(recorder: _Recorder) -> list[_Step]:
         through = design @ prior
         innovation = equations.noise() + design @ through.T
         innovation.flat[:: len(innovation) + 1] += ROUNDING * (design**2 @ prior.diagonal() + innovation.diagonal())
-        whitener = solve_triangular(cholesky(innovation), np.eye(len(innovation)), lower=True)
+        whitener = BlockCholesky(innovation).whiten(np.eye(len(innovation)))
         with_end = whitener @ (through @ transition.T + by_row(equations.state, equations.with_end))
 
         # The parameters with no prior, and the faults, as in update.py.

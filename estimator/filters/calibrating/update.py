@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from estimator.filters.calibrating.clock import CLOCK_STATES, PHASE
-from estimator.filters.calibrating.covariance import Covariance, Gain, Transition, add_square, whiten
+from estimator.filters.calibrating.covariance import Covariance, Gain, Transition
 from estimator.filters.calibrating.ensembles import Ensembles
 from estimator.filters.calibrating.layout import NOTHING, Layout
 from estimator.filters.calibrating.model import SYSTEM_TIME, Kind
@@ -84,23 +84,29 @@ class Estimate:
 class Update:
     """Creating it advances the covariance. `finish` then moves the mean and any effects of faults."""
 
-    def __init__(self, estimate: Estimate, transition: Transition, equations: Equations, certain: Certain) -> None:
-        self._estimate, self._transition, self._certain = estimate, transition, certain
+    def __init__(
+        self, estimate: Estimate, transition: Transition, equations: Equations, edges: list[int], certain: Certain
+    ) -> None:
+        self._estimate, self._transition = estimate, transition
         self.innovation_ns = equations.points["value_ns"] - equations.times(estimate.mean[:, None])[:, 0]
-        self.gain: Gain = estimate.covariance.advance(transition, equations)
+        self.gain: Gain = estimate.covariance.advance(transition, equations, edges)
         estimate.ensembles.settle(self.gain)
-        whitened = whiten(self.gain.factor, certain.signatures.copy())
+        whitened = self.gain.factor.whiten(certain.signatures.copy())
         self.eliminated = Eliminated.of(whitened, certain.priors)
         moved = transition.of(certain.effects)
         moved -= estimate.covariance.gain_times(self.gain, whitened)
         self.spread = moved @ self.eliminated.root  # its product with its transpose is what P′ gains
         self.weight = self.gain.weight  # S⁻¹, with the certain parameters marginalised
-        if len(certain.priors) and len(whitened):
-            basis = np.ascontiguousarray(self.eliminated.basis[: len(whitened)].T)
-            add_square(self.weight, -1.0, lapack.dtrtrs(self.gain.factor.T, basis.T)[0].T)
+        if len(certain.priors):
+            factor = self.gain.factor
+            factor.subtract_square(self.weight, factor.solve_whitened(self.eliminated.basis[: len(whitened)]))
 
     def whiten(self, columns: Floats) -> Floats:
-        return self.eliminated.rest(whiten(self.gain.factor, columns.copy()))
+        return self.eliminated.rest(self.gain.factor.whiten(columns.copy()))
+
+    def solve(self, values_ns: Floats) -> Floats:
+        """S⁻¹·values, with the certain parameters marginalised. `weight` has too few entries for this product."""
+        return self.gain.factor.solve_whitened(self.whiten(values_ns[:, None])[: len(values_ns)])[:, 0]
 
     def finish(self, effects: Floats, signatures: Floats, static: int) -> tuple[Floats, Floats]:
         """Returns the `effects` (state, column) at the block's end, and b̂ as a linear function of [−b, 1].
@@ -108,7 +114,7 @@ class Update:
         The first `static` certain parameters are the phases of clocks. See Ensembles.add.
         """
         estimate = self._estimate
-        whitened = whiten(self.gain.factor, np.column_stack([signatures, self.innovation_ns]))
+        whitened = self.gain.factor.whiten(np.column_stack([signatures, self.innovation_ns]))
         fitted = self.eliminated.fit(whitened)
         gained = estimate.covariance.gain_times(self.gain, whitened) + self.spread @ fitted
         estimate.mean = self._transition.of(estimate.mean[:, None])[:, 0] + gained[:, -1]
@@ -132,10 +138,10 @@ def transition_of(layout: Layout, densities: Floats, span: int, renewed: Floats)
     return Transition(clocks, model.transitions[span, 0], clock_noise, decay, noise * states["measured"])
 
 
-def unmeasured(layout: Layout, equations: Equations) -> Ints:
-    """The states that these equations are the first to measure."""
+def unmeasured(layout: Layout, points: np.ndarray) -> Ints:
+    """The states that these normal points are the first to measure."""
     new = np.zeros(len(layout.states), bool)
-    new[equations.state] = True
+    new[layout.slots.state[points["channel"]]] = True
     new[NOTHING] = False
     return np.flatnonzero(new & ~layout.states["measured"])
 

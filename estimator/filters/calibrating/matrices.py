@@ -1,0 +1,155 @@
+"""The linear algebra of the Kalman update: Cholesky factors, symmetric updates and sparse products.
+
+NumPy stores a matrix by rows and LAPACK by columns. LAPACK is therefore given the transposes, and works on the upper
+triangle where this module speaks of the lower one.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from estimator.support.arrays import Floats, Ints
+from estimator.support.compiled import in_place_kernel
+from estimator.support.numerics import mirror
+
+# A variance that is the difference of larger ones is no more exact than this fraction of them. It is 1,000 times the
+# precision of a double, which allows for the rounding that many updates gather.
+ROUNDING = 1e-13
+# BLAS multiplies matrices three times as fast as it solves triangular systems, so a larger system is solved in halves.
+_LARGEST_TRIANGLE = 128
+
+
+class BlockCholesky:
+    """The factor G of a symmetric matrix S = G Gᵀ that is block tridiagonal, apart from a dense border.
+
+    The blocks of rows begin at zero and at each of the `edges`. A block may be coupled only to its two neighbours and
+    to the last block, which is the border. G has the same pattern, so the work grows only linearly with the number of
+    blocks. With no edges, this is the ordinary dense factor. The lower triangle of `matrix` is read and overwritten.
+    """
+
+    def __init__(self, matrix: Floats, edges: Sequence[int] = ()) -> None:
+        self._size = len(matrix)
+        self._blocks = blocks = [slice(*ends) for ends in pairwise(sorted({0, *edges, len(matrix)}))]
+        self._diagonal: list[Floats] = []
+        self._below: list[list[tuple[slice, Floats]]] = []  # for each block of columns: later rows, and G there
+        scale = matrix.diagonal().copy()
+        for number, own in enumerate(blocks):
+            factor = cholesky(matrix[own, own], scale[own])
+            later = blocks[number + 1 : number + 2] + blocks[number + 2 :][-1:]
+            below = [(rows, _solved(factor, matrix[rows, own].T.copy()).T) for rows in later]
+            for k, (rows, part) in enumerate(below):
+                for columns, other in below[: k + 1]:
+                    matrix[rows, columns] -= part @ other.T
+            self._diagonal.append(factor)
+            self._below.append(below)
+
+    def whiten(self, columns: Floats) -> Floats:
+        """G⁻¹·columns. It overwrites `columns`."""
+        for own, factor, below in zip(self._blocks, self._diagonal, self._below, strict=True):
+            columns[own] = _solved(factor, columns[own])
+            for rows, part in below:
+                columns[rows] -= part @ columns[own]
+        return columns
+
+    def whiten_border(self, columns: Floats) -> Floats:
+        """The same for columns that are zero outside the border. It takes and returns only the border's rows."""
+        return _solved(self._diagonal[-1], columns) if columns.size else columns
+
+    def solve_whitened(self, whitened: Floats) -> Floats:
+        """G⁻ᵀ·whitened, which is S⁻¹ times the columns that were whitened."""
+        columns = whitened.copy()
+        for own, factor, below in zip(self._blocks[::-1], self._diagonal[::-1], self._below[::-1], strict=True):
+            for rows, part in below:
+                columns[own] -= part.T @ columns[rows]
+            columns[own] = _solved(factor, columns[own], transposed=True)
+        return columns
+
+    def inverse(self) -> Floats:
+        """The entries of S⁻¹ within the pattern of S, and zeros elsewhere (Takahashi, Fagan and Chen, 1973)."""
+        inverse = np.zeros((self._size, self._size))
+        for own, factor, below in zip(self._blocks[::-1], self._diagonal[::-1], self._below[::-1], strict=True):
+            square = lapack.dpotri(factor.T, lower=0)[0].T
+            mirror(square)
+            multipliers = [(rows, _solved(factor, part.T.copy(), transposed=True)) for rows, part in below]
+            for columns, multiplier in multipliers:
+                inverse[own, columns] = -sum(other @ inverse[rows, columns] for rows, other in multipliers)
+                inverse[columns, own] = inverse[own, columns].T
+                square -= inverse[own, columns] @ multiplier.T
+            inverse[own, own] = square
+        return inverse
+
+    def subtract_square(self, matrix: Floats, columns: Floats) -> None:
+        """matrix −= columns·columnsᵀ, within the pattern of S."""
+        for own, below in zip(self._blocks, self._below, strict=True):
+            matrix[own, own] -= columns[own] @ columns[own].T
+            for rows, _ in below:
+                matrix[rows, own] -= columns[rows] @ columns[own].T
+                matrix[own, rows] = matrix[rows, own].T
+
+
+def cholesky(matrix: Floats, scale: Floats) -> Floats:
+    """The lower factor, from the lower triangle. `scale` is the diagonal before anything was subtracted from it."""
+    for boost in ROUNDING * 1e3 ** np.arange(1, 6):
+        factor, failed = lapack.dpotrf(matrix.T, lower=0, clean=1)
+        if not failed:
+            return factor.T
+        # Rounding has made the matrix indefinite, so its rows are less exact than they claim to be.
+        matrix[np.diag_indices(len(matrix))] = np.abs(matrix.diagonal()) + boost * np.abs(scale)
+    raise FloatingPointError("the covariance of the innovations is not finite")
+
+
+def _solved(factor: Floats, columns: Floats, transposed: bool = False) -> Floats:
+    """factor⁻¹·columns, or factor⁻ᵀ·columns. It may overwrite `columns`."""
+    if not columns.size:
+        return columns
+    if min(len(factor), 4 * columns.shape[1]) > _LARGEST_TRIANGLE:
+        early, late = slice(len(factor) // 2), slice(len(factor) // 2, None)
+        first, second, coupling = (late, early, factor[late, early].T) if transposed else (early, late, factor[late, early])
+        columns[first] = _solved(factor[first, first], columns[first], transposed)
+        columns[second] -= coupling @ columns[first]
+        columns[second] = _solved(factor[second, second], columns[second], transposed)
+        return columns
+    return blas.dtrsm(1.0, factor.T, columns.T, side=1, lower=0, trans_a=transposed, overwrite_b=1).T
+
+
+def square_root(dense: Floats, places: Ints) -> Floats:
+    """Columns C (place, any) such that D − C Cᵀ is zero in these places' rows, by Cholesky's method with pivoting."""
+    places = places[dense[places, places] > 0.0]
+    if not len(places):
+        return np.zeros((len(dense), 0))
+    scale = dense[places, places] ** -0.5
+    factor, order, rank, _ = lapack.dpstrf(scale[:, None] * dense[np.ix_(places, places)] * scale, tol=1e-14)
+    order = order[:rank] - 1
+    return lapack.dtrtrs(factor[:rank, :rank], scale[order, None] * dense[places[order]], trans=1)[0].T
+
+
+def add_square(matrix: Floats, sign: float, rows: Floats) -> None:
+    """matrix += sign·rowsᵀ·rows, in place. `matrix` is symmetric and in C order."""
+    if rows.size:
+        blas.dsyrk(sign, np.ascontiguousarray(rows).T, 1.0, matrix.T, overwrite_c=True)
+        mirror(matrix)
+
+
+@in_place_kernel
+def spread_rows(index: Ints, coefficient: Floats, matrix: Floats, result: Floats) -> None:
+    """result[index[i, k]] += coefficient[i, k] · matrix[i], which is the transpose of `combine_rows`."""
+    for i in range(len(matrix)):
+        for k in range(index.shape[1]):
+            if coefficient[i, k] and index[i, k]:
+                for j in range(matrix.shape[1]):
+                    result[index[i, k], j] += coefficient[i, k] * matrix[i, j]
+
+
+@in_place_kernel
+def combine_rows(index: Ints, coefficient: Floats, matrix: Floats, result: Floats) -> None:
+    """result[i] += Σₖ coefficient[i, k] · matrix[index[i, k]]."""
+    for i in range(len(result)):
+        row = result[i]
+        for k in range(index.shape[1]):
+            value = coefficient[i, k]
+            if value and index[i, k]:
+                source = matrix[index[i, k]]
+                for j in range(len(row)):
+                    row[j] += value * source[j]
