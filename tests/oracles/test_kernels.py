@@ -5,8 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from estimator.filters.calibrating.covariance import add_square, cholesky, inverse, spread_rows, square_root, whiten
-from estimator.filters.calibrating.normal_points import combine_rows
+from estimator.filters.calibrating.matrices import BlockCholesky, add_square, combine_rows, spread_rows, square_root
 from estimator.support.numerics import median, mirror, upper_median
 
 
@@ -38,13 +37,21 @@ def test_a_square_is_added_in_place():
     np.testing.assert_allclose(matrix, root.T @ root - rows.T @ rows)
 
 
-def test_the_lower_triangle_is_enough_to_whiten_and_to_invert():
-    root, columns = np.random.default_rng(2).standard_normal((2, 6, 9))
-    matrix = root @ root.T
-    factor = cholesky(np.tril(matrix))
-    np.testing.assert_allclose(factor, np.linalg.cholesky(matrix))
-    np.testing.assert_allclose(whiten(factor, columns.copy()), np.linalg.solve(factor, columns))
-    np.testing.assert_allclose(inverse(factor), np.linalg.inv(matrix))
+@pytest.mark.parametrize("sizes", [[6], [300], [4, 7, 3, 5, 6], [5, 4, 6, 0]])
+def test_a_block_cholesky_factor_equals_the_dense_one_and_needs_only_the_lower_triangle(sizes):
+    block = np.repeat(np.arange(len(sizes)), sizes)
+    border = block == len(sizes) - 1
+    pattern = (np.abs(block[:, None] - block) <= 1) | border | border[:, None]
+    root, columns = np.random.default_rng(2).standard_normal((2, len(block), len(block)))
+    matrix = (root + root.T) * pattern + 2.0 * len(block) * np.eye(len(block))
+    factor = BlockCholesky(np.tril(matrix), np.cumsum(sizes)[:-1].tolist())
+    whitened = factor.whiten(columns.copy())
+    np.testing.assert_allclose(whitened, np.linalg.solve(np.linalg.cholesky(matrix), columns), atol=1e-13)
+    np.testing.assert_allclose(factor.solve_whitened(whitened), np.linalg.solve(matrix, columns), atol=1e-13)
+    inverse = factor.inverse()
+    np.testing.assert_allclose(inverse[pattern], np.linalg.inv(matrix)[pattern], atol=1e-13)
+    factor.subtract_square(inverse, columns)
+    np.testing.assert_allclose(inverse[pattern], (np.linalg.inv(matrix) - columns @ columns.T)[pattern], atol=1e-11)
 
 
 def test_a_partial_square_root_leaves_the_covariance_given_its_places():

@@ -164,7 +164,7 @@ def _update(memory: Memory, linear: Linear, listener: Listener | None) -> None:
     decided &= (cases.mean[::2] ** 2 < WIDENING_SIGMAS**2 * table["step_ns2"]) | (table["adjustment_ns2"] == 0.0)
     closed, priors = table[decided], cases.final_priors()[columns_of(decided)]
     signatures = faults.signatures(memory.reach, equations.points, closed, start)
-    effects = cases.effects.compress(columns_of(decided), axis=1)
+    effects = cases.effects[:, columns_of(decided)]
     cases.remove(decided)
     if listener:
         listener.faults(closed, signatures, effects)

@@ -29,7 +29,8 @@ from estimator.filters.calibrating.screening import (
     matters,
     propose,
 )
-from estimator.support.arrays import Flags, Floats, padded
+from estimator.support.arrays import Flags, Floats, Ints, padded
+from estimator.support.compiled import kernel
 
 SURE = 0.99  # enough to name a component alone, though σ and the usable flag still allow for its rivals
 _LIKELY_ADJUSTMENT = 0.75  # enough to list one when its case is closed
@@ -88,7 +89,8 @@ class Cases:
 
     def __init__(self, layout: Layout) -> None:
         self.table = np.zeros(0, CANDIDATE)
-        self.effects: Floats = np.zeros((1, 0))  # (state, column), at the start of the block
+        self._effects: Floats = np.zeros((0, 1))  # the transpose of `effects`, with spare rows for new candidates
+        self.touched = np.zeros(1, bool)  # (state,) whether its fault correction has changed since the last forecast
         self.evidence: Floats = np.zeros((0, 1))  # [A r] of hypotheses.py, from the updates so far
         self.mean: Floats = np.zeros(0)  # (column,) over all hypotheses, as is the covariance
         self.covariance: Floats = np.zeros((0, 0))
@@ -99,8 +101,23 @@ class Cases:
         self.findings: list[Finding] = []  # that have not been collected yet
         self._layout = layout
 
+    @property
+    def effects(self) -> Floats:
+        """(state, column) how far a unit of each fault moves each state, at the start of the block."""
+        return self._effects[: 2 * len(self.table)].T
+
+    @effects.setter
+    def effects(self, effects: Floats) -> None:
+        self._effects = np.ascontiguousarray(effects.T)
+
     def grow(self) -> None:
-        self.effects = padded(self.effects, len(self._layout.states))
+        if len(self._layout.states) > self._effects.shape[1]:
+            self._effects = padded(self._effects, len(self._layout.states), axis=1)
+        self.touched = padded(self.touched, len(self._layout.states))
+
+    def seen_by(self, state: Ints, design: Floats, columns: Flags) -> Floats:
+        """H·effects for these columns. The sparse H has the coefficients `design` at the indices `state`."""
+        return _seen_by(state, design, self._effects, np.flatnonzero(columns)).T
 
     def add(self, new: np.ndarray, start: int) -> None:
         """With no evidence, and a mean of zero. `start` is the epoch at which the block began."""
@@ -110,7 +127,10 @@ class Cases:
         new["serial"] = self.opened + np.arange(len(new))
         self.opened += len(new)
         self.table = joined(self.table, new)
-        self.effects = np.concatenate([self.effects, faults.effects_of(self._layout, new, start)], axis=1)
+        if count > len(self._effects):
+            self._effects = padded(self._effects, 2 * count)
+        self._effects[old:count] = faults.effects_of(self._layout, new, start).T
+        self._touch(np.arange(count) >= old)
         self.evidence = _widened(self.evidence, count)
         self.mean = _placed(self.mean, count)
         self.covariance = _placed(self.covariance, count, count)
@@ -120,13 +140,18 @@ class Cases:
         """As if they were known to be zero."""
         if gone.any():
             kept = np.flatnonzero(columns_of(~gone))
+            self._touch(columns_of(gone))
+            first = 2 * gone.argmax()
+            self._effects[first : len(kept)] = self._effects[kept[first:]]
             self.table = self.table[~gone]
-            self.effects = self.effects.take(kept, axis=1)
             self.evidence = self.evidence.take(np.append(kept, -1), axis=1)
             self.mean = self.mean[kept]
             self.covariance = self.covariance[kept].take(kept, axis=1)
             self.rivals = self.rivals.take(kept, axis=1)
             self._drop_idle_rivals()
+
+    def _touch(self, columns: Flags) -> None:
+        self.touched |= self._effects[np.flatnonzero(columns)].any(axis=0)
 
     def _drop_idle_rivals(self) -> None:
         kept = self.rivals.any(axis=1)
@@ -137,8 +162,8 @@ class Cases:
         table = self.table[chosen]
         columns = faults.signatures(reach, equations.points, table, start)
         if table["absorbed"].any():
-            effects = self.effects.compress(columns_of(chosen & self.table["absorbed"]), axis=1)
-            columns[:, columns_of(table["absorbed"])] += equations.times(effects)
+            absorbed = columns_of(chosen & self.table["absorbed"])
+            columns[:, columns_of(table["absorbed"])] += self.seen_by(equations.state, equations.design, absorbed)
         return columns
 
     def test(self, context: Context, innovations: Innovations, chosen: Flags, start: int, epoch: int) -> Floats:
@@ -227,6 +252,7 @@ class Cases:
         kept = kept | watched
         known = np.count_nonzero(chosen)
         self.table[chosen] = table[:known]
+        self._touch(columns_of(chosen))
         gone = np.zeros(len(chosen), bool)
         gone[chosen] = ~kept[:known]
         self.rivals[:, columns_of(chosen)] = 0.0
@@ -299,6 +325,19 @@ class Cases:
             faint = usual_ns2 > 0.0 and step_ns2 < sigmas**2 * variances[2 * k]
             if likely and not faint and np.any(sizes[own] ** 2 > WIDENING_SIGMAS**2 * variances[own]):
                 self._tell(table[k : k + 1], sizes[own], variances[own], epoch, True)
+
+
+@kernel
+def _seen_by(state: Ints, design: Floats, effects: Floats, columns: Ints) -> Floats:
+    product = np.zeros((len(columns), len(state)))
+    for k, column in enumerate(columns):
+        effect = effects[column]
+        for row in range(len(state)):
+            total = 0.0
+            for slot in range(state.shape[1]):
+                total += design[row, slot] * effect[state[row, slot]]
+            product[k, row] = total
+    return product
 
 
 def _passed_gate(context: Context, new: np.ndarray, columns: int, epoch: int) -> Floats:

@@ -12,9 +12,9 @@ from estimator.filters.calibrating.cases import SURE, Cases, columns_of
 from estimator.filters.calibrating.covariance import Parts, gather
 from estimator.filters.calibrating.faults import EVERY, Part
 from estimator.filters.calibrating.hypotheses import CONCEIVABLE
-from estimator.filters.calibrating.inbox import copied
+from estimator.filters.calibrating.inbox import as_bytes, copied, taken
 from estimator.filters.calibrating.layout import Slots
-from estimator.filters.calibrating.matrices import ROUNDING, combine_rows, square_root
+from estimator.filters.calibrating.matrices import ROUNDING, square_root
 from estimator.filters.calibrating.model import SYSTEM_TIME, Factor, Process, Shape
 from estimator.filters.calibrating.noise import StateNoise
 from estimator.filters.calibrating.update import Estimate
@@ -23,6 +23,7 @@ from estimator.support.compiled import in_place_kernel, kernel
 from estimator.support.numerics import groups
 
 DOUBT_SQUARE = 9.0  # a satellite is unusable while a likely hypothesis would move it by 3σ
+_ROWS_AT_ONCE = 128  # keeps the working arrays in the processor's cache
 
 # The states of a row that have the same shape and factor, added up with their signs.
 TERM = np.dtype(
@@ -39,7 +40,6 @@ EXPECTED = np.dtype(
         ("doubt_ns2", "f8"),  # the square of the most by which a conceivable hypothesis differs from the mixture
         ("spread_ns2", "f8"),  # the part of its variance that is the spread between the hypotheses
         ("rounding_ns2", "f8"),  # how much of its variance may be lost in the difference of larger ones
-        ("checksum", "f8"),  # it changes if the forecast does
     ]
 )
 GROUPED = np.dtype(
@@ -122,19 +122,44 @@ class Forecaster:
         )
 
     def forecast(self, cases: Cases) -> Forecast:
-        layout, rows, table = self._layout, self._rows, cases.table
-        matters = columns_of(table["probability"] > CONCEIVABLE)
-        effects = cases.effects.compress(matters, axis=1)
-        covariance = cases.covariance[matters].compress(matters, axis=1)
-        sizes = np.vstack([cases.mean[matters], square_root(covariance, np.arange(len(covariance))).T])
         forecast = Forecast(*map(copied, self._fault_free))
-        _add_faults(forecast, rows, self._term, layout.channels, sizes @ effects.T, self.shapes[0])
+        self._mix_in(forecast, cases, np.arange(len(forecast.expected)))
+        return forecast
+
+    def revise(self, forecast: Forecast, cases: Cases) -> tuple[Ints, Forecast]:
+        """Brings `forecast` up to date after a fault test. Returns the rows that have changed, and their old values."""
+        changed = np.flatnonzero(cases.touched[self._rows.state].any(axis=1))
+        old = forecast._replace(
+            terms=taken(forecast.terms, changed),
+            covariance=forecast.covariance[changed],
+            expected=taken(forecast.expected, changed),
+        )
+        channels = len(forecast.with_ends)
+        indices = changed, changed, changed[changed < channels], changed, changed[changed >= channels] - channels
+        for table, fault_free, index in zip(forecast, self._fault_free, indices, strict=True):
+            as_bytes(table)[index] = as_bytes(fault_free)[index]
+        self._mix_in(forecast, cases, changed)
+        return changed, old
+
+    def _mix_in(self, forecast: Forecast, cases: Cases, changed: Ints) -> None:
+        """Adds the open faults to the `changed` rows, which have none in them yet."""
+        layout, rows, table = self._layout, self._rows, cases.table
+        cases.touched[:] = False
+        matters = columns_of(table["probability"] > CONCEIVABLE)
+        covariance = cases.covariance[matters].compress(matters, axis=1)
+        sizes = np.column_stack([cases.mean[matters], square_root(covariance, np.arange(len(covariance)))])
+        if matters.any():
+            used = np.zeros(len(layout.states), bool)
+            used[rows.state[changed]] = True
+            self._add_changes(forecast, changed, used.cumsum() - 1, cases.effects.T[matters][:, used].T @ sizes)
+        self._set_start_variances(forecast, changed[changed >= len(layout.channels)])
+
+        forecast.expected["doubt_ns2"] = forecast.expected["spread_ns2"] = 0.0
         if len(cases.rivals):
             shapes = self.shapes[min(max(cases.tested - self._start, 0), len(self.shapes) - 1)]
             design = rows.sign * (shapes[layout.states["shape"]] * (layout.states["factor"] == 0))[rows.state]
-            shown = np.zeros((len(design), effects.shape[1]))
-            combine_rows(rows.state, design, effects, shown)
-            apart_ns2 = (shown @ cases.rivals.compress(matters, axis=1).T) ** 2
+            contested = matters & cases.rivals.any(axis=0)
+            apart_ns2 = (cases.seen_by(rows.state, design, contested) @ cases.rivals[:, contested].T) ** 2
             # A rare hypothesis matters only beyond the distance at which the normal distribution is as rare.
             rarity = np.maximum(-2.0 * np.log(cases.rival_weights) / DOUBT_SQUARE, 1.0)
             forecast.expected["doubt_ns2"] = np.max(apart_ns2 / rarity, axis=1)
@@ -142,12 +167,40 @@ class Forecaster:
 
         # One link cannot tell which of its clocks has stepped. Neither is moved until that is clear.
         own = (table["part"] == Part.CLOCK) & (table["member"] != EVERY) & ~table["accepted"]
-        if own.any():
-            member, satellites = table["member"][own], forecast.satellites
-            unsure = np.bincount(member, table["probability"][own], len(satellites)) < SURE
-            unsure &= satellites["members"] > 1.0
-            satellites["withheld_ns"] = unsure * np.bincount(member, cases.mean[::2][own], len(satellites))
-        return forecast
+        member, satellites = table["member"][own], forecast.satellites
+        unsure = np.bincount(member, table["probability"][own], len(satellites)) < SURE
+        unsure &= satellites["members"] > 1.0
+        satellites["withheld_ns"] = unsure * np.bincount(member, cases.mean[::2][own], len(satellites))
+
+    def _add_changes(self, forecast: Forecast, changed: Ints, index: Ints, changes: Floats) -> None:
+        """Adds the first column of `changes` to the mean, and the square of each other column to the covariance.
+
+        `index` (state,) gives each state's row of `changes`.
+        """
+        channels, (_, _, signal_terms, terms) = self._layout.channels, forecast.with_ends.shape
+        added_ns2 = np.sum(changes[:, 1:] ** 2, axis=1)[index[self._rows.state[changed]]]
+        forecast.expected["rounding_ns2"][changed] += ROUNDING * added_ns2.sum(axis=1)
+        for first in range(0, len(changed), _ROWS_AT_ONCE):
+            chosen = changed[first : first + _ROWS_AT_ONCE]
+            own = _by_term(self._rows, self._term, chosen, index, changes, terms)
+            forecast.terms["mean"][chosen] += own[:, :, 0]
+            own[:, :, 0] = 0.0
+            forecast.covariance[chosen] += own @ own.mT
+            chosen = chosen[chosen < len(channels)]
+            a, b = channels["a"][chosen], channels["b"][chosen]
+            ends = len(channels) + np.column_stack([a, np.where(b == SYSTEM_TIME, a, b)]).ravel()
+            signals = _by_term(self._rows, self._term, ends, index, changes, signal_terms)
+            with_ends = signals.reshape(len(chosen), 2 * signal_terms, changes.shape[1]) @ own[: len(chosen)].mT
+            forecast.with_ends[chosen] += with_ends.reshape(len(chosen), 2, signal_terms, terms)
+
+    def _set_start_variances(self, forecast: Forecast, signals: Ints) -> None:
+        """Completes the variances at the start of the block, for these rows of signal times."""
+        terms, satellites, own = forecast.terms[signals], forecast.satellites, signals - len(forecast.with_ends)
+        shapes = self.shapes[0, terms["shape"]]
+        start_ns2 = np.einsum("si,sij,sj->s", shapes, forecast.covariance[signals], shapes)
+        apart_ns2 = satellites["apart_ns2"][own] + start_ns2 - 2.0 * np.sum(shapes * terms["with_group"], axis=1)
+        satellites["start_ns2"][own] = start_ns2
+        satellites["apart_ns2"][own] = np.maximum(apart_ns2, 0.0) * (satellites["members"][own] > 1.0)
 
 
 @in_place_kernel
@@ -213,40 +266,12 @@ def _fill(
 
 
 @kernel
-def _add_faults(
-    forecast: Forecast, rows: Slots, term: Ints, channels: np.ndarray, changes: Floats, first_shapes: Floats
-) -> None:
-    """The first row of `changes` (any, state) is added to the mean, and the square of each other to the covariance."""
-    by_term = np.zeros(forecast.terms.shape)
-    for k, change in enumerate(changes):
-        for row in range(len(by_term) - 1, -1, -1):  # the satellites come first, since their channels need them
-            expected, own, size = forecast.expected[row], by_term[row], 0.0
-            for i in range(expected["count"]):
-                own[i] = 0.0
-            for slot in range(rows.filled[row]):
-                own[term[row, slot]] += rows.sign[row, slot] * change[rows.state[row, slot]]
-                size += change[rows.state[row, slot]] ** 2
-            if not size:
-                continue
-            expected["checksum"] += size
-            expected["rounding_ns2"] += ROUNDING * size * (k > 0)
-            for i in range(expected["count"]):
-                forecast.terms[row, i]["mean"] += own[i] * (k == 0)
-                for j in range(expected["count"] if k else 0):
-                    forecast.covariance[row, i, j] += own[i] * own[j]
-            for side in range(0 if row >= len(channels) or not k else 1 if channels[row]["b"] == SYSTEM_TIME else 2):
-                signal = len(channels) + (channels[row]["b"] if side else channels[row]["a"])
-                for i in range(forecast.expected[signal]["count"]):
-                    for j in range(expected["count"]):
-                        forecast.with_ends[row, side, i, j] += by_term[signal, i] * own[j]
-
-    for row, satellite in enumerate(forecast.satellites, len(channels)):
-        terms, count = forecast.terms[row], forecast.expected[row]["count"]
-        for i in range(count):
-            shape = first_shapes[terms[i]["shape"]]
-            satellite["apart_ns2"] -= 2.0 * shape * terms[i]["with_group"]
-            for j in range(count):
-                satellite["start_ns2"] += shape * forecast.covariance[row, i, j] * first_shapes[terms[j]["shape"]]
-        satellite["apart_ns2"] = max(satellite["apart_ns2"] + satellite["start_ns2"], 0.0) * (
-            satellite["members"] > 1.0
-        )
+def _by_term(rows: Slots, term: Ints, chosen: Ints, index: Ints, changes: Floats, width: int) -> Floats:
+    """(row, term, column) the changes of the chosen rows. `index` (state,) gives each state's row of `changes`."""
+    result = np.zeros((len(chosen), width, changes.shape[1]))
+    for i, row in enumerate(chosen):
+        for slot in range(rows.filled[row]):
+            sign, source, target = rows.sign[row, slot], index[rows.state[row, slot]], term[row, slot]
+            for k in range(changes.shape[1] if sign else 0):
+                result[i, target, k] += sign * changes[source, k]
+    return result

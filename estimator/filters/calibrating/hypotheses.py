@@ -17,6 +17,7 @@ a ramp fits any two samples, so the odds of a ramp fall three times as fast.
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 from scipy.linalg import lapack
 
 from estimator.support.arrays import Flags, Floats, Ints
@@ -71,8 +72,9 @@ def weigh(evidence: Floats, usual: Floats, log_odds: Floats) -> Posterior:
     )
 
 
-@in_place
+@register_jitable(_nrt=False, fastmath={"contract", "reassoc"})
 def _dot(one: Floats, other: Floats) -> float:
+    """The compiler may reorder the sum, so that it can use vector instructions."""
     total = 0.0
     for i in range(len(one)):
         total += one[i] * other[i]

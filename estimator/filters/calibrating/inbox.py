@@ -136,7 +136,7 @@ def joined(*parts: np.ndarray) -> np.ndarray:
 
 
 def taken(samples: np.ndarray, index: Ints) -> np.ndarray:
-    return as_bytes(samples).take(index).view(samples.dtype)
+    return as_bytes(samples).take(index, axis=0).view(samples.dtype)
 
 
 @kernel

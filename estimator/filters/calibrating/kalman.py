@@ -92,7 +92,7 @@ class Kalman(Memory):
         self.cases.add(errors, self.start)
         columns = np.arange(-2 * len(errors), 0)
         self.cases.covariance[columns, columns] = np.column_stack([errors["step_ns2"], errors["ramp_ns2"]]).ravel()
-        self.replan()
+        self.forecaster.revise(self.forecast, self.cases)
         self.loss[0] = np.inf
         self._commanded_epoch = self.epoch + 1
 
@@ -117,12 +117,14 @@ class Kalman(Memory):
     def _test(self, first_sample: int) -> None:
         wanted = self.tracking["wanted"].copy()
         self.tracking["wanted"] = False
-        before = self.forecast
         # The quick test would widen the prior of an execution error until it hid a command that has failed.
-        if recover(self, wanted) or self.epoch == self._commanded_epoch or quick_test(self, wanted, first_sample):
+        if recover(self, wanted) or self.epoch == self._commanded_epoch:
             self.loss[0] = np.inf
-        if self.forecast is not before:
-            reconcile(self._watch(), self._block(), before, self.forecast, self.scratch)
+            return
+        if quick_test(self, wanted, first_sample):
+            self.loss[0] = np.inf
+        changed, before = self.forecaster.revise(self.forecast, self.cases)
+        reconcile(self._watch(), self._block(), changed, before, self.forecast, self.scratch)
 
     def _watch(self) -> Watch:
         tables = self.layout.channels, self.clocks, self.levels, self.outliers

@@ -106,7 +106,9 @@ def _solved(factor: Floats, columns: Floats, transposed: bool = False) -> Floats
         return columns
     if min(len(factor), 4 * columns.shape[1]) > _LARGEST_TRIANGLE:
         early, late = slice(len(factor) // 2), slice(len(factor) // 2, None)
-        first, second, coupling = (late, early, factor[late, early].T) if transposed else (early, late, factor[late, early])
+        first, second, coupling = (
+            (late, early, factor[late, early].T) if transposed else (early, late, factor[late, early])
+        )
         columns[first] = _solved(factor[first, first], columns[first], transposed)
         columns[second] -= coupling @ columns[first]
         columns[second] = _solved(factor[second, second], columns[second], transposed)

@@ -141,10 +141,6 @@ class Memory:
         """Makes the forecast of the block, after an update."""
         on = self.links_on(self.start, self.layout.channels["last"])
         self.forecaster = Forecaster(self.estimate, self.noise, self.start, on)
-        self.replan()
-
-    def replan(self) -> None:
-        """Makes the forecast again, after a test has changed the open faults."""
         self.forecast = self.forecaster.forecast(self.cases)
 
     def links_on(self, now: int, last: np.ndarray) -> Flags:

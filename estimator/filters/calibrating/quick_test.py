@@ -44,7 +44,6 @@ def quick_test(memory: Memory, wanted: Flags, first_sample: int) -> bool:
         wanted & tracking["failed"]
     )
     tracking["held"][chosen] = tracking["untested"][chosen] = 0
-    memory.replan()
     return bool(repeated.any())
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from estimator.filters.calibrating.forecast import Forecast
 from estimator.filters.calibrating.laplacian import Network
 from estimator.filters.calibrating.model import Factor
-from estimator.support.arrays import Flags, Floats
+from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import in_place, in_place_kernel
 
 # What a channel has shown in this block. Innovations are against the forecast.
@@ -172,21 +172,22 @@ def forecast_ns2(block: Block, forecast: Forecast, row: int, time: float, since:
 
 
 @in_place_kernel
-def reconcile(watch: Watch, block: Block, old: Forecast, new: Forecast, scratch: Scratch) -> None:
-    """After a test has changed the forecast. A channel forgets its innovations if the change is beyond their noise."""
+def reconcile(watch: Watch, block: Block, changed: Ints, old: Forecast, new: Forecast, scratch: Scratch) -> None:
+    """Follows a test that has revised the `changed` rows of the forecast, whose earlier values are the rows of `old`.
+
+    A channel forgets its innovations if the change is larger than their noise.
+    """
     change = scratch.rows[0]
-    for row in range(len(new.expected)):
+    for k, row in enumerate(changed):
         channel = row < len(watch.tracking)
-        if old.expected[row]["checksum"] == new.expected[row]["checksum"]:
-            continue
         time = watch.tracking[row]["time"] if channel else watch.followed[row - len(watch.tracking)]["time"]
         added_ns2 = forecast_ns2(block, new, row, time, np.nan, change) - forecast_ns2(
-            block, old, row, time, np.nan, change
+            block, old, k, time, np.nan, change
         )
         if channel:
             tracking, moved_ns = watch.tracking[row], 0.0
             for i in range(new.expected[row]["count"]):
-                moved_ns += change[i] * (new.terms[row, i]["mean"] - old.terms[row, i]["mean"])
+                moved_ns += change[i] * (new.terms[row, i]["mean"] - old.terms[k, i]["mean"])
             if max(moved_ns**2, abs(added_ns2)) > tracking["mean_ns2"] + tracking["lag_ns"] ** 2:
                 tracking["count"] = tracking["total_ns2"] = tracking["weight"] = tracking["time"] = 0.0
         else:
