@@ -6,6 +6,7 @@ state_schema.py declares them, and state_old.py reads the formats before.
 import json
 import math
 import zipfile
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -139,8 +140,7 @@ def _fill(stream: Stream, header: Header, arrays: Arrays) -> None:
                 np.copyto(value[column], stored, casting="same_kind")
         else:
             value = arrays[table.name].astype(np.asarray(blank).dtype, order="C", casting="same_kind")
-        holder, name = _holder(stream, table)
-        holder[name] = value if table.axes else value.item()
+        _set(stream, table, value if table.axes else value.item())
     index = stream.index
     index.satellites.of_label = dict(header.satellites)
     index.stations.of_label = dict(header.stations)
@@ -149,18 +149,25 @@ def _fill(stream: Stream, header: Header, arrays: Arrays) -> None:
     stream.commands = CommandLog(header.commands)
 
 
-def _holder(stream: Stream, table: Table) -> tuple[dict[str, Any], str]:
-    """The dictionary that has the table, and its key there."""
-    *path, name = table.attribute.replace("~", "kalman").split(".")
-    holder = vars(stream)
-    for each in path:
-        holder = holder[each] if isinstance(holder[each], dict) else vars(holder[each])
-    return holder, name
+def _path_of(table: Table) -> list[str]:
+    return table.attribute.replace("~", "kalman").split(".")
+
+
+def _member(holder: Any, name: str) -> Any:
+    return holder[name] if isinstance(holder, dict) else getattr(holder, name)
 
 
 def _get(stream: Stream, table: Table) -> Any:
-    holder, name = _holder(stream, table)
-    return holder[name]
+    return reduce(_member, _path_of(table), stream)
+
+
+def _set(stream: Stream, table: Table, value: Any) -> None:
+    *path, name = _path_of(table)
+    holder: Any = reduce(_member, path, stream)
+    if isinstance(holder, dict):
+        holder[name] = value
+    else:
+        setattr(holder, name, value)
 
 
 def _fixed_lengths(blank: Stream) -> dict[str, int]:

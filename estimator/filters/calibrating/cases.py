@@ -90,6 +90,7 @@ class Cases:
     def __init__(self, layout: Layout) -> None:
         self.table = np.zeros(0, CANDIDATE)
         self._effects: Floats = np.zeros((0, 1))  # the transpose of `effects`, with spare rows for new candidates
+        self._columns = 0
         self.touched = np.zeros(1, bool)  # (state,) whether its fault correction has changed since the last forecast
         self.evidence: Floats = np.zeros((0, 1))  # [A r] of hypotheses.py, from the updates so far
         self.mean: Floats = np.zeros(0)  # (column,) over all hypotheses, as is the covariance
@@ -104,11 +105,11 @@ class Cases:
     @property
     def effects(self) -> Floats:
         """(state, column) how far a unit of each fault moves each state, at the start of the block."""
-        return self._effects[: 2 * len(self.table)].T
+        return self._effects[: self._columns].T
 
     @effects.setter
     def effects(self, effects: Floats) -> None:
-        self._effects = np.ascontiguousarray(effects.T)
+        self._effects, self._columns = np.ascontiguousarray(effects.T), effects.shape[1]
 
     def grow(self) -> None:
         if len(self._layout.states) > self._effects.shape[1]:
@@ -130,6 +131,7 @@ class Cases:
         if count > len(self._effects):
             self._effects = padded(self._effects, 2 * count)
         self._effects[old:count] = faults.effects_of(self._layout, new, start).T
+        self._columns = count
         self._touch(np.arange(count) >= old)
         self.evidence = _widened(self.evidence, count)
         self.mean = _placed(self.mean, count)
@@ -143,6 +145,7 @@ class Cases:
             self._touch(columns_of(gone))
             first = 2 * gone.argmax()
             self._effects[first : len(kept)] = self._effects[kept[first:]]
+            self._columns = len(kept)
             self.table = self.table[~gone]
             self.evidence = self.evidence.take(np.append(kept, -1), axis=1)
             self.mean = self.mean[kept]
