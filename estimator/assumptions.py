@@ -61,7 +61,7 @@ class FaultMode(Settings):
     @field_validator(*_LARGEST_FAULT, mode="before")
     @classmethod
     def _is_size_or_range(cls, given: Any, info: ValidationInfo) -> Any:
-        """A union's own errors would name both of its members."""
+        """Validated here, because pydantic would report one error for each type of the union."""
         if given is None:
             return None
         is_range, largest = isinstance(given, list | tuple), _LARGEST_FAULT[info.field_name or ""]
@@ -89,7 +89,7 @@ class FaultMode(Settings):
 
 
 class IntegrityTarget(Settings):
-    """What a protection level must hold to."""
+    """The integrity requirement that a protection level must meet."""
 
     risk_per_hour: float = Field(1e-5, ge=1e-15, le=1, description="Of a misleading event, for one satellite.")
     time_to_alert_s: float = Field(10.0, ge=0, le=86400, description="How long an error may exceed its level.")
@@ -104,7 +104,7 @@ class IntegrityTarget(Settings):
 
 
 class IntegrityAssumptions(IntegrityTarget):
-    """The same, with what the operator knows of how clocks are adjusted."""
+    """The integrity requirement, with the operator's knowledge of how clocks are adjusted."""
 
     adjustment_residual_ns: float | None = Field(
         None, ge=0, le=1e9, description="If an adjustment returns a clock to zero, the bias that it leaves."

@@ -167,19 +167,19 @@ def _filtered(folder: Path, estimator: Filter, request: Request) -> Leg:
 
 def _summary(observations: Observations, estimates: Estimates) -> str:
     last_ns = estimates.sigma_ns[-1]
-    tied = last_ns < UNTIED_NS
+    observable = last_ns < UNTIED_NS
     lines = [
         f"{len(observations.satellites)} satellites, {len(observations.time_s):,} epochs, "
         f"{len(observations.passes):,} passes from {len(observations.stations)} stations",
         f"Adjustments found: {len(estimates.steps)}.",
     ]
-    if tied.any():
-        lines[-1] += f" Median σ at the last epoch: {np.median(last_ns[tied]):.3g} ns"
+    if observable.any():
+        lines[-1] += f" Median σ at the last epoch: {np.median(last_ns[observable]):.3g} ns"
     if observations.commands:
         count = np.sum(observations.commands.time_s <= observations.time_s[-1])
         lines.insert(1, f"Commands applied: {count:,}. They are not counted as adjustments.")
     if estimates.alerts:
         lines.append(f"Alerts: {len(estimates.alerts)}, in alerts.csv")
-    if not tied.all():
-        lines.append(f"Clocks that no measurement connects to system time: {np.sum(~tied)}")
+    if not observable.all():
+        lines.append(f"Clocks that no measurement connects to system time: {np.sum(~observable)}")
     return "\n".join(lines)

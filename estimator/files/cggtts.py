@@ -81,7 +81,7 @@ def read_cggtts(source: Source, text: str) -> TrackFile:
                     faults[str(error)].append(number)
     for cause, numbers in faults.items():
         if not tracks:
-            raise source.error(f"{cause}, and no track of the file is sound. Get the file again.", numbers[0])
+            raise source.error(f"{cause}, and no track of the file is valid. Get the file again.", numbers[0])
         source.warn(f"{cause}. Tracks like it are left out: {len(numbers):,}.", numbers[0])
     return TrackFile(header, header_is_valid, tracks)
 

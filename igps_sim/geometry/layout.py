@@ -89,8 +89,8 @@ def _clear_of_earth(one_m: Floats, other_m: Floats) -> Flags:
     """Arrays are (..., xyz). The lowest point of a path is its middle only if both ends are equally high."""
     path_m = other_m - one_m
     length2_m2 = np.vecdot(path_m, path_m)
-    share = np.divide(-np.vecdot(one_m, path_m), length2_m2, out=np.zeros_like(length2_m2), where=length2_m2 > 0.0)
-    lowest_m = one_m + np.clip(share, 0.0, 1.0)[..., None] * path_m
+    fraction = np.divide(-np.vecdot(one_m, path_m), length2_m2, out=np.zeros_like(length2_m2), where=length2_m2 > 0.0)
+    lowest_m = one_m + np.clip(fraction, 0.0, 1.0)[..., None] * path_m
     return np.vecdot(lowest_m, lowest_m) > _LOWEST_PATH_M**2
 
 
@@ -230,7 +230,7 @@ _USER_TIMES = 240
 
 
 class UserViews(NamedTuple):
-    """What users spread evenly over the globe see, at a sample of epochs."""
+    """The satellites that are visible from an even global grid of users, at a sample of epochs."""
 
     epoch: Ints  # (time,)
     visible: Flags  # (time, place, satellite)

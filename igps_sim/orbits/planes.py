@@ -242,12 +242,12 @@ def _stray(objects: list[ElementSet], index: int, flying: Ints, normal: Floats, 
     why = f"{STRAY}, {apart_deg[nearest]:.1f}° from a plane"
     if unlike[nearest].any():
         other = objects[flying[nearest]]
-        figures = [
+        differences = [
             f"mean motion is {other.revolutions_per_day:.4f} rev/day, and its own {each.revolutions_per_day:.4f}",
             f"inclination is {other.inclination_deg:.2f}°, and its own {each.inclination_deg:.2f}°",
             f"eccentricity is {other.orbit.ecco:.4f}, and its own {each.orbit.ecco:.4f}",
         ]
-        why += f" of another shell, whose {figures[np.argmax(unlike[nearest])]}"
+        why += f" of another shell, whose {differences[np.argmax(unlike[nearest])]}"
     return Exclusion(each, "outside the planes", why)
 
 

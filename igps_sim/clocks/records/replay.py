@@ -122,7 +122,7 @@ def _implied(
     claims = {each.value for each in quantities or stated.is_phase}
     steady = centre > _LOWEST_OSCILLATOR_HZ and np.ptp(np.percentile(readings, [25, 75])) < LARGEST_SWING * centre
     if steady and True not in claims:
-        # It is no round nominal frequency.
+        # An oscillator's nominal frequency is a round number, so any other value may not be in hertz.
         if not claims and abs(centre / float(f"{centre:.4g}") - 1.0) > LARGEST_SWING:
             column.guess(f"values such as {quote(column.cells[0])} are read as hertz", "`kind`")
         return HERTZ
