@@ -62,7 +62,7 @@ class Present(_Fields):
 
 
 class _StatedNames:
-    """Warns once of each name that the user stated and the data lack. It cannot be refused, as it may yet come.
+    """Warns once about each name that the user gave and the data lack. It is not an error, as the data may come later.
 
     It also warns of labels that differ only in case, and of data that do not suit the default assumptions.
     """
@@ -141,7 +141,7 @@ def _satellites_in(rows: EpochRows) -> Iterator[str]:
 
 
 class LiveEstimator:
-    """The filter `calibrating`, with its `options`. Its first epoch is that of the first data, and sets the rest."""
+    """The `calibrating` filter with its `options`. The time of the first data sets the grid of epochs."""
 
     def __init__(
         self,
@@ -231,7 +231,7 @@ class LiveEstimator:
         return present
 
     def feed(self, observations: Observations) -> Estimates:
-        """Many epochs at once, under this object's assumptions. A step found late has a negative epoch."""
+        """Processes many epochs under this object's assumptions. A step from an earlier call has a negative epoch."""
         with one_blas_thread():
             estimates = self._started_by(observations.start_gps_s).feed(observations)
         self._stated.compare(observations.satellites, observations.assumptions)
@@ -243,7 +243,7 @@ class LiveEstimator:
 
     @classmethod
     def load(cls, path: str | Path) -> "LiveEstimator":
-        """From `save`, or from the state.npz that `python -m estimator` writes."""
+        """Reads a state from `save`, or the state.npz that `python -m estimator` writes."""
         live = cls.__new__(cls)
         live._stream = read_state(Path(path))
         live._stated = _StatedNames(live._stream, has_defaults=False)

@@ -101,8 +101,7 @@ class Commands:
 
     def select(self, rows: Flags, start_s: float = 0.0) -> "Commands":
         """These rows, with their times counted from `start_s`."""
-        columns = vars(self) | {"time_s": self.time_s - start_s}
-        return Commands(**{name: column[rows] for name, column in columns.items() if column is not None})
+        return select_rows(self, rows, start_s)
 
 
 def obliquity_at(elevation_deg: Floats) -> Floats:
@@ -153,7 +152,7 @@ class EpochRows(NamedTuple):
     onboard: list[OnboardRow]
 
 
-# --- The periodic part of relativity in each satellite's clock. It is known from the orbit, so no filter need learn it.
+# --- The periodic part of relativity in each satellite's clock. It is known from the orbit, so no filter estimates it.
 
 
 @dataclass(frozen=True)
@@ -176,7 +175,7 @@ class Relativity:
 # --- Finding passes in downlink samples, and fitting a line to each.
 
 
-LONGEST_FIT_S = 900.0  # a clock is no line for longer, so high orbits' passes are cut in pieces
+LONGEST_FIT_S = 900.0  # a line does not fit a clock for longer, so the passes of high orbits are cut into pieces
 FEWEST_SAMPLES = 4
 _CLIP_SIGMAS = 5.0
 _MAD_TO_SIGMA = 1.4826
@@ -209,17 +208,17 @@ class Passes:
 
 
 def find_passes(downlinks: Downlinks, assumptions: Assumptions, step_s: float) -> Passes:
-    fitted = _fitted(downlinks, assumptions, step_s)
+    fitted = _fitted_passes(downlinks, assumptions, step_s)
     lone = _lone_values(downlinks, fitted)
     if not len(lone):
         return fitted
-    both = fitted, _one_each(downlinks, lone, assumptions, step_s)
+    both = fitted, _single_value_passes(downlinks, lone, assumptions, step_s)
     order = np.argsort(np.concatenate([each.ready_epoch for each in both]), kind="stable")
     return Passes(*(np.concatenate([getattr(each, field.name) for each in both])[order] for field in fields(Passes)))
 
 
 def _lone_values(downlinks: Downlinks, fitted: Passes) -> Ints:
-    """Samples in no fit, at stations that keep one value for a pass or a track."""
+    """The samples that are in no fitted pass, at stations that record only one value for each pass or track."""
     station = downlinks.station
     satellite = downlinks.satellite
     close = (np.diff(downlinks.time_s) <= _SPARSE_S) & (station[1:] == station[:-1]) & (satellite[1:] == satellite[:-1])
@@ -233,7 +232,7 @@ def _lone_values(downlinks: Downlinks, fitted: Passes) -> Ints:
     return np.flatnonzero(lone)
 
 
-def _one_each(downlinks: Downlinks, sample: Ints, assumptions: Assumptions, step_s: float) -> Passes:
+def _single_value_passes(downlinks: Downlinks, sample: Ints, assumptions: Assumptions, step_s: float) -> Passes:
     time_s = downlinks.time_s[sample]
     count = len(sample)
     stated_ns = np.full(count, np.nan) if downlinks.sigma_ns is None else downlinks.sigma_ns[sample]
@@ -259,7 +258,7 @@ def _ready_epoch(last_s: Floats, assumptions: Assumptions, step_s: float) -> Int
     return np.floor((last_s + assumptions.pass_gap_s) / step_s).astype(np.int64) + 1
 
 
-def _fitted(downlinks: Downlinks, assumptions: Assumptions, step_s: float) -> Passes:
+def _fitted_passes(downlinks: Downlinks, assumptions: Assumptions, step_s: float) -> Passes:
     time_s = downlinks.time_s
     first, stop = _split(time_s, downlinks.station, downlinks.satellite, assumptions.pass_gap_s)
     keep = time_s[stop - 1] - time_s[first] >= assumptions.shortest_pass_s - 1e-6
@@ -362,11 +361,13 @@ def fit_lines(time_s: Floats, value_ns: Floats, first: Ints, stop: Ints) -> Floa
                     sum_tv += t * v
                     sum_vv += v * v
             spread = sum_tt - sum_t * sum_t / count
-            tilt = (sum_tv - sum_t * sum_v / count) / spread
-            scatter = np.sqrt(max(sum_vv - sum_v * sum_v / count - tilt * tilt * spread, 0.0) / (count - 2.0))
+            slope_change = (sum_tv - sum_t * sum_v / count) / spread
+            scatter = np.sqrt(
+                max(sum_vv - sum_v * sum_v / count - slope_change * slope_change * spread, 0.0) / (count - 2.0)
+            )
             middle += sum_t / count
             level += (slope * sum_t + sum_v) / count
-            slope += tilt
+            slope += slope_change
             limit = _CLIP_SIGMAS * scatter + 1e-6
         fits[0, index] = middle
         fits[1, index] = level
@@ -380,6 +381,7 @@ def fit_lines(time_s: Floats, value_ns: Floats, first: Ints, stop: Ints) -> Floa
 
 
 _Table = TypeVar("_Table", Crosslinks, Onboard)
+_Rows = TypeVar("_Rows")
 
 
 @dataclass(frozen=True)
@@ -403,9 +405,7 @@ class Observations:
     __repr__ = brief_repr
 
     def __post_init__(self) -> None:
-        _lock(self.crosslinks)
-        _lock(self.downlinks)
-        for record in filter(None, (self.onboard, self.relativity, self.commands)):
+        for record in filter(None, (self.crosslinks, self.downlinks, self.onboard, self.relativity, self.commands)):
             _lock(record)
         object.__setattr__(self, "passes", find_passes(self.downlinks, self.assumptions, self.step_s))
         _lock(self.passes)
@@ -417,25 +417,29 @@ class Observations:
 
     def until(self, epoch: int) -> "Observations":
         """What had been measured by `epoch`. A real-time filter gives the same estimates from it."""
-        samples = {column.name: getattr(self.downlinks, column.name) for column in fields(self.downlinks)}
-        past = self.downlinks.time_s <= epoch * self.step_s
         return replace(
             self,
             crosslinks=between_epochs(self.crosslinks, 0, epoch + 1),
-            downlinks=Downlinks(**_select(samples, past)),
+            downlinks=select_rows(self.downlinks, self.downlinks.time_s <= epoch * self.step_s),
             onboard=self.onboard and between_epochs(self.onboard, 0, epoch + 1),
             commands=self.commands and self.commands.select(self.commands.time_s <= epoch * self.step_s),
         )
 
 
 def between_epochs(table: _Table, first: int, stop: int) -> _Table:
-    """The epochs from `first` up to `stop`, counted afresh from zero."""
+    """The epochs from `first` up to `stop`, renumbered from zero."""
     by_epoch = {name: getattr(table, name, None) for name in ("offset_ns", "uwp_ns", "arc", "age_s")}
     earlier = table.earlier
     if earlier is not None:
         kept = (earlier.epoch >= first) & (earlier.epoch < stop)
         earlier = Earlier(**_select(vars(earlier) | {"epoch": earlier.epoch - first}, kept))
     return replace(table, earlier=earlier, **_select(by_epoch, slice(first, stop)))
+
+
+def select_rows(table: _Rows, rows: Flags, start_s: float = 0.0) -> _Rows:
+    """These rows of a dataclass of columns, with its column `time_s` counted from `start_s`."""
+    columns = _select(vars(table), rows)
+    return type(table)(**columns | {"time_s": columns["time_s"] - start_s})
 
 
 def _select(arrays: dict[str, Any], rows: Any) -> dict[str, Any]:

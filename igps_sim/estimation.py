@@ -33,7 +33,7 @@ from igps_sim.scenario.schema import AN_OBJECT, FilterChoice, Scenario
 from igps_sim.scenario.system import EARTH_RADIUS_M
 from igps_sim.simulation.error_sources import WAVE_SIZES, error_waves, shell_cosine
 
-# --- What a pass keeps of each error, averaged over all the passes of circular orbits over a sphere.
+# --- The effect of each error on the line fitted to a pass, averaged over all passes of circular orbits over a sphere.
 
 
 _TRACKS = 40
@@ -42,7 +42,7 @@ _LONGEST_FIT_S = 900.0  # a longer pass is used in pieces
 
 
 class TypicalPass(NamedTuple):
-    """Rms over passes."""
+    """Sensitivities of the fitted line, as an rms over the passes."""
 
     ns_per_vertical_ns: float  # of ionosphere, in the mean
     ns_per_ephemeris_m: float
@@ -84,14 +84,14 @@ def _mean_squares(radius_m: float, period_s: float, aside_rad: float, span_rad: 
     ]
 
 
-# --- What the operations centre is told: the scenario's design figures, and nothing that was drawn.
+# --- The a priori parameters of the filters.
 
 
 Figures = dict[str, float]  # by key of Assumptions
 
 
 def orbit_period_s(fleet: Fleet) -> float:
-    """Node to node, of the middle satellite: with two shells, a mean would be the period of neither."""
+    """The median nodal period. With two shells, the mean would be the period of neither."""
     return median_low(nodal_period_s(orbit) for orbit in fleet.orbits.values())
 
 
@@ -111,14 +111,14 @@ def design_assumptions(scenario: Scenario, fleet: Fleet, inputs: Inputs) -> Assu
 
 
 def _rounded(figures: Figures) -> Figures:
-    """Two digits: these are design figures. The scenario's own limits keep them valid, bar a wild clock record."""
+    """Rounds design values to two digits. The scenario's limits keep them valid, except for an extreme record."""
     return {key: float(f"{value:.2g}") for key, value in figures.items()}
 
 
 def _told_clocks(scenario: Scenario, fleet: Fleet, inputs: Inputs) -> tuple[Figures, dict[str, Figures]]:
-    """The fleet's figures, and by SV those of each clock that filters are told of.
+    """The clock parameters of the fleet, and by SV those of each clock that is known to the filters.
 
-    The fleet's are the commonest, so that it does not matter which kind the scenario spells as overrides.
+    The fleet's are the most common ones, so it does not matter which kind of clock the scenario lists as overrides.
     """
     clocks = clocks_of(scenario, fleet)
 
@@ -191,7 +191,7 @@ def _of_clock(clocks: Clocks, own: Oscillator, noise: ClockNoise) -> Figures:
 
 
 def _of_stations(scenario: Scenario) -> Figures:
-    """For the commonest standard, on its first day: what filters are told must not depend on how long they will run."""
+    """For the most common standard on its first day, because assumptions must not depend on the run's length."""
     kind = mode([station.clock or scenario.ground.clock for station in scenario.stations] or [scenario.ground.clock])
     wander = station_wander(scenario.ground.model_copy(update={"clock": kind}), scenario.step_s, DAY_S / 4.0, DAY_S)
     return {"station_wander_ns": wander.rms_ns, "station_wander_time_s": wander.time_s}
@@ -244,7 +244,7 @@ def steering_choice(scenario: Scenario, inputs: Inputs) -> FilterChoice:
 
 
 def code_digest(choice: FilterChoice) -> str | None:
-    """Of a filter that no stored file holds: an installed one's source, or an object's state and code."""
+    """A hash of a filter that a study does not store: an installed filter's source, or an object's state and code."""
     if choice.instance is None:
         return installed_digest(choice.name)
     module = type(choice.instance).__module__

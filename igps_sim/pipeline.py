@@ -12,13 +12,12 @@ import numpy as np
 from estimator.clock_commands import shift_estimates
 from estimator.estimates import Estimates
 from estimator.filters.running import one_blas_thread, run_filter
-from estimator.observations import Downlinks, Observations, between_epochs
+from estimator.observations import Observations, between_epochs, select_rows
 from estimator.reduction import reduce_measurements
 from estimator.support.arrays import Floats
 from estimator.support.errors import warn
 from estimator.support.timescale import utc_text
 from igps_sim.clocks.records.replay import summarise_records
-from igps_sim.clocks.satellites import AppliedAdjustments
 from igps_sim.covariance.bound import loss_caveats
 from igps_sim.estimation import design_assumptions, filter_of, is_real_time, steering_choice
 from igps_sim.geometry.availability import availability_of, is_loss_unscored, orbits_outgrow
@@ -37,7 +36,7 @@ _PULL_IN_TIME_CONSTANTS = 10.0  # in which critical damping leaves (1 + 10) exp(
 
 
 class World(NamedTuple):
-    """One draw, on the same epochs throughout."""
+    """One realisation of the system. All three parts cover the same epochs."""
 
     geometry: Geometry
     observations: Observations
@@ -46,7 +45,7 @@ class World(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Outcome:
-    """Of one scenario. Dictionaries are keyed by filter label."""
+    """The result of running one scenario. Dictionaries are keyed by filter label."""
 
     scenario: Scenario
     observations: Observations
@@ -58,11 +57,11 @@ class Outcome:
     _geometry: Geometry
     _inputs: Inputs
     _seconds: float
-    _whole: World  # with the warm-up, which the filters were given and nothing above has
+    _whole: World  # includes the warm-up, which the filters received and the fields above leave out
 
     @cached_property
     def _loss_caveats(self) -> dict[str, Any] | None:
-        """Found only when a report asks, because they take two bounds."""
+        """Computed only when a report needs them, because that takes two covariance analyses."""
         return loss_caveats({None: self.scenario} if self.truth.lost.any() else {}, self._inputs)
 
     def summary(self) -> dict[str, Any]:
@@ -123,7 +122,7 @@ def run_checked(scenario: Scenario, inputs: Inputs, on_stage: Callable[[str], No
 
 
 def observe(scenario: Scenario, inputs: Inputs) -> World:
-    """From the start of the warm-up, if there is one."""
+    """Simulates the system with any known commands, and reduces its measurements. The result includes the warm-up."""
     with one_blas_thread():
         geometry = geometry_of(scenario, inputs)
         truth, raw, ephemeris = simulate(scenario, geometry, availability_of(scenario, geometry), inputs)
@@ -167,28 +166,26 @@ def steered_error_ns(scenario: Scenario, whole: World, estimates: Estimates) -> 
 
 
 def world_after_warm_up(scenario: Scenario, whole: World) -> World:
-    """From hour 0, which becomes the first epoch. Only this part is scored, drawn and stored."""
+    """The part from hour 0 on, which becomes the first epoch. Only this part is scored, plotted and stored."""
     if not (first := scenario.warm_up_epochs):
         return whole
     start_s = first * scenario.step_s
     geometry, given, truth = whole
     stop = first + scenario.epochs
-    kept = given.downlinks.time_s >= start_s
-    samples = {name: column[kept] for name, column in vars(given.downlinks).items() if column is not None}
     observations = replace(
         given,
         start_gps_s=given.start_gps_s + start_s,
         crosslinks=between_epochs(given.crosslinks, first, stop),
-        downlinks=Downlinks(**samples | {"time_s": samples["time_s"] - start_s}),
+        downlinks=select_rows(given.downlinks, given.downlinks.time_s >= start_s, start_s),
         onboard=given.onboard and between_epochs(given.onboard, first, stop),
         commands=given.commands and given.commands.select(given.commands.time_s >= start_s, start_s),
     )
     later = truth.adjustments.epoch > first
-    steps = AppliedAdjustments(**{name: column[later] for name, column in vars(truth.adjustments).items()})
+    steps = select_rows(truth.adjustments, later, start_s)
     by_epoch = ("clock_ns", "signal_ns", "station_clock_ns", "referenced", "lost", "steering_ns")
     truth = replace(
         truth,
-        adjustments=replace(steps, epoch=steps.epoch - first, time_s=steps.time_s - start_s),
+        adjustments=replace(steps, epoch=steps.epoch - first),
         anomalies=anomalies_in_force(scenario),
         **{name: values[first:] for name in by_epoch if (values := getattr(truth, name)) is not None},
     )
@@ -208,7 +205,7 @@ def estimates_after_warm_up(scenario: Scenario, estimates: Estimates) -> Estimat
 
 
 def late_warnings(scenario: Scenario, geometry: Geometry, observations: Observations) -> list[str]:
-    """What cannot be checked until the links and passes are known."""
+    """Warnings about the scenario that can be given only once the links and passes are known."""
     names = geometry.satellites
     links = geometry.topology
     messages = []

@@ -62,7 +62,7 @@ class Grid(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Those of a table that hold a measurement."""
+    """The rows of a table that hold a measurement."""
 
     table: Table
     gps_s: Floats
@@ -71,24 +71,26 @@ class Rows(NamedTuple):
 
 @lru_cache(64)  # the live object asks at every epoch
 def misspelt_columns(name: str, columns: tuple[str, ...]) -> list[str]:
-    """In words. Extra columns are allowed, but one that resembles an absent column may be meant as that.
+    """Returns a warning for each extra column that resembles a missing one. Other extra columns are allowed.
 
     Besides the optional columns, `time` may be absent from a row that the live object is given.
     """
     known = [*COLUMNS[name], *_OPTIONAL_COLUMNS.get(name, [])]
     extra = {column_key(each).partition("_")[0]: each for each in columns if each not in known}
-    doubts = []
+    messages = []
     for wanted in (column for column in known if column not in columns):
         stem = wanted.partition("_")[0]
         shorter = [word for word in extra if len(word) > 1 and stem.startswith(word)]
         longer = [word for word in extra if len(stem) > 3 and word.startswith(stem)]
         for word in (difflib.get_close_matches(stem, extra, cutoff=0.8) + shorter + longer)[:1]:
-            doubts.append(f"the column {quote(extra[word])} is not read. If it is '{wanted}', use that name and unit.")
-    return doubts
+            messages.append(
+                f"the column {quote(extra[word])} is not read. If it is '{wanted}', use that name and unit."
+            )
+    return messages
 
 
 def _drop_repeats(table: Table, keys: list[np.ndarray], values: list[Floats], source: str = "link") -> Ints:
-    """Rows in the order of `keys`, first key foremost, each once."""
+    """Returns the row indices sorted by `keys`, without duplicates. Duplicates that disagree are refused."""
     order = np.lexsort(keys[::-1])
     again = np.flatnonzero(np.all([np.diff(key[order]) == 0 for key in keys], axis=0)) + 1
     for column in values:
@@ -104,7 +106,7 @@ def _drop_repeats(table: Table, keys: list[np.ndarray], values: list[Floats], so
 
 
 class _Cells:
-    """Where rows go in an (epoch, column) array. It takes the latest of an epoch, and any others are `earlier`."""
+    """Places rows in an (epoch, column) array. A cell holds the latest row of its epoch, and the rest are `earlier`."""
 
     def __init__(self, rows: Rows, grid: Grid, column: Ints, direction: Floats, values: list[Floats]) -> None:
         """The two directions of a link are two measurements, even at one time."""
@@ -112,7 +114,7 @@ class _Cells:
         if grid.epochs * self._shape[1] > limits.LINK_EPOCHS:
             raise rows.table.source.error(f"more than the limit of {limits.LINK_EPOCHS:,} link epochs. Split the data.")
         kept = _drop_repeats(rows.table, [column, rows.gps_s, direction], values)
-        # Between epochs a measurement waits for the next: the one before must not know of it.
+        # A measurement between two epochs goes to the later one, so that no estimate uses data from its future.
         since_s = rows.gps_s - grid.start_gps_s
         self._epoch = np.maximum(np.ceil((since_s - ON_TIME_S) / grid.step_s), 0).astype(np.int64)
         self._age_s = np.round(self._epoch * grid.step_s - since_s, 6)
@@ -154,7 +156,7 @@ def _cross_plane(table: Table) -> Flags:
 
 
 def arc_code(label: str) -> int:
-    """The same in every file, so that an arc can run on into the next."""
+    """A number for an arc's label. It is the same in every file, so that an arc can continue into the next file."""
     digits = label.removesuffix(".0")
     if digits.isascii() and digits.isdigit() and len(digits) < 18:
         return int(digits)
@@ -284,9 +286,11 @@ def _each(name: str, rows: Iterable[Row], read: Callable[[Row], _Read]) -> list[
         raise InputError(f"{name}, row {len(found)}: give a mapping from column names to single values.") from None
     except (OverflowError, ValueError) as error:
         raise InputError(f"{name}, row {len(found)}: {error}") from None
-    doubts = {doubt for columns in headings for doubt in misspelt_columns(f"{name}.csv", tuple(map(str, columns)))}
-    for doubt in sorted(doubts):
-        warn(f"{name}: {doubt}")
+    messages = {
+        message for columns in headings for message in misspelt_columns(f"{name}.csv", tuple(map(str, columns)))
+    }
+    for message in sorted(messages):
+        warn(f"{name}: {message}")
     return found
 
 

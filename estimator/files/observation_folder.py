@@ -41,7 +41,7 @@ from estimator.support.errors import InputError, quote, suggest, warn
 from estimator.support.text import Source, read_source
 from estimator.support.timescale import DAY_S, utc_text
 
-# --- Times that are each valid, and together look like a mistake.
+# --- Warnings about times that are each valid, but together suggest a mistake.
 
 
 _SHIFT_S = 1200.0  # longer than an Iridium pass, shorter than any zone's offset
@@ -49,7 +49,7 @@ _SILENCE_MINUTES = 180
 
 
 def warn_of_odd_spans(folder: Path, link_s: Floats, sample_s: Floats, onboard_s: Floats) -> None:
-    """Takes GPS seconds of each kind of measurement. Not all are empty."""
+    """The arrays are the GPS seconds of each kind of measurement. At least one must not be empty."""
     if len(link_s) and len(sample_s):
         late_s = np.array([sample_s.min() - link_s.min(), sample_s.max() - link_s.max()])
         if (late_s > _SHIFT_S).all() or (late_s < -_SHIFT_S).all():
@@ -91,7 +91,7 @@ class Earlier(NamedTuple):
 
 
 class _Times(NamedTuple):
-    """Those of one kind of measurement."""
+    """The times of one kind of measurement."""
 
     gps_s: Floats
     refuse: Callable[[Flags, str], None]  # names the line of the first row that is flagged
@@ -190,7 +190,7 @@ def _read_commands(path: Path | None, satellites: tuple[str, ...], grid: Grid, i
 
 
 def _as_resumed(settings: FolderSettings, path: Path | None, earlier: Earlier) -> FolderSettings:
-    """What a folder leaves unsaid is as it was earlier. What it says must agree."""
+    """Settings that the folder leaves out come from the earlier run. Those that it gives must agree with that run."""
     if settings.defaults:
         settings = settings.with_defaults(settings.defaults)
     given = settings.assumptions.model_dump(exclude_unset=True) | settings.model_dump(

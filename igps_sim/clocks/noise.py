@@ -65,7 +65,7 @@ def _amplitudes(noise: ClockNoise, epochs: int, step_s: float) -> Floats:
     near = np.abs(lag[:32, None] + np.arange(-2.0, 3.0))
     # Each is the fourth difference of a generalised autocovariance of phase: −|t|, t² ln|t|, |t|³.
     far = np.maximum(lag, 1.0) ** -2.0
-    flicker = -2.0 * far - 2.0 * far**2 - 3.0 * far**3  # the difference itself would cancel to nothing
+    flicker = -2.0 * far - 2.0 * far**2 - 3.0 * far**3  # a series, as the difference would lose all its digits
     flicker[:32] = (near**2 * np.log(np.maximum(near, 1.0))) @ _FOURTH_DIFFERENCE
     covariance = flicker * (noise.flicker_adev * step_s) ** 2 / (4.0 * np.log(2.0))
     covariance[:2] += np.array([2.0, -1.0]) * noise.white_adev_1s**2 * step_s
@@ -75,14 +75,14 @@ def _amplitudes(noise: ClockNoise, epochs: int, step_s: float) -> Floats:
         hump = -np.exp(-np.maximum(lag - 2.0, 0.0) * h) * np.expm1(-h) ** 4
         hump[:2] = -(near[:2] * h + np.expm1(-near[:2] * h)) @ _FOURTH_DIFFERENCE
         covariance += hump * (sigma * time_s) ** 2
-    # A DCT is the FFT of the mirrored sequence. The two real terms get no share from an imaginary draw.
+    # A DCT is the FFT of the mirrored sequence. The two real terms have no imaginary part, so their power doubles.
     power = np.maximum(fft.dct(covariance, type=1), 0.0) * half
     power[[0, -1]] *= 2.0
     return np.sqrt(power) * 1e9
 
 
 def fit_noise(tau_s: Floats, adev: Floats, step_s: float, humps: bool) -> ClockNoise:
-    """The noise nearest to data sheet points. Points below the step are used only for want of others."""
+    """Fits a noise model to data sheet points. Points with τ below the step are used only if others are lacking."""
     from scipy.optimize import nnls  # slow to import, and few scenarios need it
 
     use = tau_s >= step_s if (tau_s >= step_s).sum() >= 2 else np.ones(len(tau_s), bool)
@@ -104,7 +104,7 @@ def fit_noise(tau_s: Floats, adev: Floats, step_s: float, humps: bool) -> ClockN
 
 
 def gauss_markov(epochs: int, step_s: float, time_s: float, generator: np.random.Generator) -> Floats:
-    """(epoch,) stationary, with unit variance: xₖ = φ xₖ₋₁ + √(1 − φ²) wₖ, where φ = exp(−step / time)."""
+    """A stationary process of unit variance: xₖ = φ xₖ₋₁ + √(1 − φ²) wₖ, where φ = exp(−step / time)."""
     return _recur(generator.standard_normal(epochs), np.exp(-step_s / time_s))
 
 
@@ -151,7 +151,7 @@ def maximum_time_interval_error(phase: Floats, spans: Ints) -> Floats:
 
 
 def decade_spans(longest: int) -> Ints:
-    """About ten a decade, from 1."""
+    """Averaging factors from 1 to `longest`, about ten in each decade."""
     spans = np.unique(np.round(10.0 ** np.arange(0.0, np.log10(max(longest, 1)) + 0.1, 0.1)).astype(int))
     return spans[spans <= longest]
 

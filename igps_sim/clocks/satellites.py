@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimator.observations import select_rows
 from estimator.support import limits
 from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import kernel
@@ -76,7 +77,7 @@ def behaviour(oscillator: Oscillator, step_s: float, inputs: Inputs) -> ClockNoi
 
 
 def data_sheet(oscillator: Oscillator, step_s: float, inputs: Inputs) -> ClockNoise:
-    """The three noise terms that an operations centre would be told."""
+    """The three noise terms that an operations centre would assume for this oscillator."""
     found = behaviour(oscillator, step_s, inputs)
     if isinstance(found, MeasuredClock):
         spans = octave_spans(len(found.phase_ns))
@@ -91,7 +92,7 @@ def _from_points(points: tuple[tuple[float, float], ...], step_s: float, humps: 
     return fit_noise(tau_s, adev, step_s, humps)
 
 
-# --- What a clock suffers in orbit, beyond its data sheet. Each function gives phase at every epoch.
+# --- Disturbances in orbit that a data sheet does not show. Each function returns the phase at every epoch.
 
 
 _SECOND_HARMONIC = 1.0 / 3.0
@@ -152,7 +153,7 @@ class SatelliteClocks:
     is_adjusted: bool = True  # whether `bias_ns` includes them
 
     def at(self, time_s: Floats, satellite: Ints) -> Floats:
-        """Between epochs, with each step at its own instant."""
+        """Interpolates the clocks between epochs, with each step at its own instant."""
         steps = self.adjustments
         which = np.full(self.bias_ns.shape, -1, np.int32)
         if self.is_adjusted:
@@ -161,14 +162,13 @@ class SatelliteClocks:
 
     def alone(self, satellite: int) -> "SatelliteClocks":
         """One clock, as satellite 0."""
-        own = self.adjustments.satellite == satellite
-        columns = {name: column[own] for name, column in vars(self.adjustments).items()}
-        columns["satellite"] = np.zeros(own.sum(), int)
-        return replace(self, bias_ns=self.bias_ns[satellite : satellite + 1], adjustments=AppliedAdjustments(**columns))
+        own = select_rows(self.adjustments, self.adjustments.satellite == satellite)
+        own = replace(own, satellite=np.zeros_like(own.satellite))
+        return replace(self, bias_ns=self.bias_ns[satellite : satellite + 1], adjustments=own)
 
 
 class _Rule(NamedTuple):
-    """When a clock is adjusted, and what is left."""
+    """When a clock is adjusted, and the 1σ errors that remain afterwards."""
 
     interval_s: float
     threshold_ns: float
@@ -216,7 +216,7 @@ def simulate_clocks(clocks: Clocks, geometry: Geometry, inputs: Inputs, streams:
 
 
 def _in_orbit_ns(clocks: Clocks, geometry: Geometry, index: int, streams: Streams) -> Iterator[Floats]:
-    """What flight adds to one satellite's oscillator."""
+    """Yields the disturbances in orbit of one satellite's oscillator."""
     sv = geometry.satellites[index]
     if clocks.relativity:
         yield geometry.relativity_ns[index]

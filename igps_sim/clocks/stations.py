@@ -16,7 +16,7 @@ from igps_sim.clocks.noise import ClockNoise, gauss_markov
 from igps_sim.scenario.system import GroundSettings, Station
 from igps_sim.streams import Streams
 
-# --- True station clocks and hardware, and what each station measures of its own.
+# --- The true station clocks and hardware biases, and each station's measurements of them.
 
 
 class Standard(NamedTuple):
@@ -66,14 +66,14 @@ def simulate_stations(
 
 
 def filter_densities(kind: str) -> Densities:
-    """What a station's clock filter is told of its standard."""
+    """The process noise that a station's clock filter assumes for this kind of standard."""
     noise, _, drift_per_day = STANDARDS[kind]
     densities = densities_from_adev(noise.white_adev_1s, noise.flicker_adev, noise.random_walk_adev_1000s)
     return densities._replace(s4=(drift_per_day * 1e9 / DAY_S) ** 2 / (100.0 * DAY_S))
 
 
 def filter_gps_sigma_ns(ground: GroundSettings, step_s: float) -> float:
-    """The filter has no state for the slow GPS error, so it is told the white noise that averages alike.
+    """The filter has no state for the slow GPS error, so it assumes white noise with the same long-term mean.
 
     Over a long span, a Gauss–Markov process of variance σ² has the mean of white noise of variance σ² coth(step / 2τ).
     """
@@ -81,7 +81,7 @@ def filter_gps_sigma_ns(ground: GroundSettings, step_s: float) -> float:
     return float(np.sqrt(ground.gps_noise_ns**2 + slow_ns2))
 
 
-# --- What a station's clock filter leaves, as a design figure: by covariance analysis, with nothing drawn.
+# --- The residual error of a station's clock filter, as a design value from covariance analysis.
 
 
 _MOST_STEPS = 600
@@ -95,27 +95,27 @@ class Wander(NamedTuple):
 
 @lru_cache(maxsize=16)
 def station_wander(ground: GroundSettings, step_s: float, settling_s: float, span_s: float) -> Wander:
-    """After settling. The filter never reaches a steady state on a good standard, so it is followed from its start.
+    """The error after settling. With a good standard the filter has no steady state, so it is followed from its start.
 
     The state is the filter's three errors and the slow GPS error, of which the filter knows nothing. The gain K
-    comes from the covariance that the filter believes, and the actual one follows it in Joseph's form:
+    comes from the covariance that the filter assumes, and the actual one follows it in Joseph's form:
 
         P ← (I − K H) P (I − K H)ᵀ + K R Kᵀ        H = (1, 0, 0, −1)
         P ← Φ P Φᵀ + Q
     """
     dt_s = max(step_s, span_s / _MOST_STEPS)
-    # Over a longer step, each error is replaced by the one that averages alike.
-    told_ns2 = max(filter_gps_sigma_ns(ground, step_s), _SMALLEST_NOISE_NS) ** 2 * step_s / dt_s
+    # Over a longer step, each error is replaced by one that has the same long-term mean.
+    assumed_ns2 = max(filter_gps_sigma_ns(ground, step_s), _SMALLEST_NOISE_NS) ** 2 * step_s / dt_s
     white_ns2 = ground.gps_noise_ns**2 * step_s / dt_s
     fine, coarse = (each_s / np.tanh(each_s / ground.gps_wander_time_s / 2.0) for each_s in (step_s, dt_s))
     slow_ns2 = ground.gps_wander_ns**2 * fine / coarse
-    kept = np.exp(-dt_s / ground.gps_wander_time_s)
-    phi = block_diag(transition(dt_s), kept)
+    decay = np.exp(-dt_s / ground.gps_wander_time_s)
+    phi = block_diag(transition(dt_s), decay)
     densities = filter_densities(ground.clock)
     standard = STANDARDS[ground.clock]
-    q_believed = process_noise(densities, dt_s)
-    q = block_diag(process_noise(densities._replace(s4=0.0), dt_s), slow_ns2 * (1.0 - kept**2))
-    believed = np.diag(PRIOR_SIGMAS**2)
+    q_assumed = process_noise(densities, dt_s)
+    q = block_diag(process_noise(densities._replace(s4=0.0), dt_s), slow_ns2 * (1.0 - decay**2))
+    assumed = np.diag(PRIOR_SIGMAS**2)
     rate_ns_per_s = 1e9 * standard.frequency_offset
     drift_ns_per_s2 = 1e9 * standard.drift_per_day / DAY_S
     actual = np.diag([INITIAL_BIAS_NS**2, rate_ns_per_s**2, drift_ns_per_s2**2, slow_ns2])
@@ -125,16 +125,16 @@ def station_wander(ground: GroundSettings, step_s: float, settling_s: float, spa
     lagged_ns2 = np.zeros(steps)
     with_earlier = np.zeros((4, steps))  # covariance of the state now with the time error at each earlier step
     for k in range(steps):
-        gain = np.append(believed[0] / (believed[0, 0] + told_ns2), 0.0)
+        gain = np.append(assumed[0] / (assumed[0, 0] + assumed_ns2), 0.0)
         update = np.eye(4) - np.outer(gain, [1.0, 0.0, 0.0, -1.0])
         noise = np.outer(gain, gain)
-        believed = update[:3, :3] @ believed @ update[:3, :3].T + told_ns2 * noise[:3, :3]
+        assumed = update[:3, :3] @ assumed @ update[:3, :3].T + assumed_ns2 * noise[:3, :3]
         actual = update @ actual @ update.T + white_ns2 * noise
         with_earlier = update @ with_earlier
         variance_ns2[k] = actual[0, 0]
         with_earlier[:, k] = actual[0]
         lagged_ns2[: max(k + 1 - first, 0)] += with_earlier[0, first : k + 1][::-1]
-        believed = phi[:3, :3] @ believed @ phi[:3, :3].T + q_believed
+        assumed = phi[:3, :3] @ assumed @ phi[:3, :3].T + q_assumed
         actual = phi @ actual @ phi.T + q
         with_earlier = phi @ with_earlier
     lagged_ns2 = lagged_ns2[: steps - first] / np.arange(steps - first, 0, -1)

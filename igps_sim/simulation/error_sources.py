@@ -31,12 +31,12 @@ def shell_cosine(sine_elevation: Floats) -> Floats:
 
 
 def daylight(geometry: Geometry) -> Floats:
-    """(station, epoch) the share of the afternoon's delay."""
+    """The daytime ionospheric delay as a fraction of its afternoon peak, as (station, epoch)."""
     return _daylight(geometry.solar_hours, geometry.zenith_ecef)
 
 
 def daylight_at(geometry: Geometry, zenith_ecef: Floats) -> Floats:
-    """The same at other places."""
+    """As `daylight`, for places that are not stations."""
     return _daylight(geometry.solar_hours_at(zenith_ecef), zenith_ecef)
 
 
@@ -46,34 +46,34 @@ def _daylight(solar_hours: Floats, zenith_ecef: Floats) -> Floats:
     return by_hour * np.hypot(*zenith_ecef.T[:2])[:, None]
 
 
-def vertical_ionosphere_ns(budget: DownlinkSettings, share: Floats, generator: np.random.Generator) -> Floats:
-    """One site's, from its share of daylight at each sample."""
-    site = 1.0 + budget.ionosphere_site_scatter * generator.standard_normal()
-    return site * (budget.ionosphere_mean_ns + budget.ionosphere_daily_ns * share)
+def vertical_ionosphere_ns(settings: DownlinkSettings, fraction: Floats, generator: np.random.Generator) -> Floats:
+    """The vertical ionospheric delay at one site. `fraction` is the result of `daylight` for each sample."""
+    site = 1.0 + settings.ionosphere_site_scatter * generator.standard_normal()
+    return site * (settings.ionosphere_mean_ns + settings.ionosphere_daily_ns * fraction)
 
 
-def zenith_troposphere_ns(budget: DownlinkSettings, height_m: float) -> float:
-    return float(budget.troposphere_zenith_ns * np.exp(-height_m / _TROPOSPHERE_HEIGHT_M))
+def zenith_troposphere_ns(settings: DownlinkSettings, height_m: float) -> float:
+    return float(settings.troposphere_zenith_ns * np.exp(-height_m / _TROPOSPHERE_HEIGHT_M))
 
 
-# --- Hardware delays that move. Their constant parts are drawn with each kind of link.
+# --- Hardware delays that vary. Their constant parts are drawn with each kind of link.
 
 
 def with_chain_delay(clock_ns: Floats, chain: str, delays: Delays, geometry: Geometry, streams: Streams) -> Floats:
-    """(satellite, epoch) the clocks as they show through one chain of hardware."""
+    """The clocks plus the varying delay of one chain of hardware, as (satellite, epoch)."""
     if not (delays.satellite_cycle_ns or delays.satellite_walk_ns):
         return clock_ns
-    shown_ns = clock_ns.copy()
+    delayed_ns = clock_ns.copy()
     walk_ns = delays.satellite_walk_ns * np.sqrt(geometry.ephemeris.step_s / DAY_S)
     for index, sv in enumerate(geometry.satellites):
         generator = streams.of("delay", chain, sv)
-        shown_ns[index] += _cycle_ns(delays.satellite_cycle_ns, geometry.from_noon_rad[index], generator)
-        shown_ns[index, 1:] += walk_ns * np.cumsum(generator.standard_normal(len(geometry.time_s) - 1))
-    return shown_ns
+        delayed_ns[index] += _cycle_ns(delays.satellite_cycle_ns, geometry.from_noon_rad[index], generator)
+        delayed_ns[index, 1:] += walk_ns * np.cumsum(generator.standard_normal(len(geometry.time_s) - 1))
+    return delayed_ns
 
 
 def station_delays_ns(delays: Delays, names: Sequence[str], time_s: Floats, streams: Streams) -> Floats:
-    """(station, epoch). A calibration does not remove it."""
+    """The daily cycle of each station's hardware delay, as (station, epoch). A calibration does not remove it."""
     angle_rad = time_s * (2.0 * np.pi / DAY_S)
     cycles = [_cycle_ns(delays.station_cycle_ns, angle_rad, streams.of("delay", "station", name)) for name in names]
     return np.reshape(cycles, (len(names), len(time_s)))
@@ -102,7 +102,7 @@ WAVE_SIZES = np.sqrt(AXIS_SHARES / len(_CYCLES_PER_ORBIT))  # (axis,) 1σ of eac
 
 
 def error_waves(orbit_angle_rad: Floats) -> Floats:
-    """(wave, ...) the shapes of which each axis's error is a random sum."""
+    """The basis functions, as (wave, ...). The error along each axis is a random combination of them."""
     angle = np.multiply.outer(_CYCLES_PER_ORBIT, orbit_angle_rad)
     return np.concatenate([np.cos(angle), np.sin(angle)])
 
@@ -124,16 +124,16 @@ class OrbitErrors:
 
     @property
     def rms_m(self) -> Floats:
-        """(epoch,) in three dimensions, over all draws."""
+        """The expected three-dimensional rms error, as (epoch,)."""
         return np.hypot(self._error_m, self._growth_m)
 
     @cached_property
     def by_epoch_m(self) -> Floats:
-        """(satellite, epoch, axis)."""
+        """The errors, as (satellite, epoch, axis)."""
         return np.stack([each.T[MARGIN:-MARGIN] for each in self._by_satellite_m()])
 
     def ephemeris(self) -> Ephemeris:
-        """The one that has these errors."""
+        """The true ephemeris with these errors added."""
         true = self._geometry.ephemeris
         velocity = self._geometry.velocity_teme_m_per_s
         position_m = np.empty_like(true.position_teme_m)
@@ -142,7 +142,7 @@ class OrbitErrors:
         return replace(true, position_teme_m=position_m)
 
     def _by_satellite_m(self) -> Iterator[Floats]:
-        """(axis, row) of each satellite in turn."""
+        """Yields each satellite's errors, as (axis, row of the ephemeris)."""
         geometry = self._geometry
         step_s = geometry.ephemeris.step_s
         # Counted from hour 0, so that the error is the same whether or not the warm-up has been cut off.
@@ -159,7 +159,7 @@ class OrbitErrors:
 
 
 def orbit_axes(position: Floats, velocity: Floats) -> Floats:
-    """(..., axis, xyz) the unit vectors of those three, from (..., xyz)."""
+    """The radial, along-track and cross-track unit vectors, as (..., axis, xyz). The arguments are (..., xyz)."""
     axes = np.stack([position, velocity, np.cross(position, velocity)], axis=-2)
     return axes / np.linalg.norm(axes, axis=-1, keepdims=True)
 

@@ -30,7 +30,7 @@ def clock_differences_ns(
     inputs: Inputs,
     streams: Streams,
 ) -> Floats:
-    """(link, epoch) clock a minus clock b."""
+    """Clock a minus clock b at the time of each sample, as (link, epoch)."""
     links = geometry.topology
     if available.link_age_s is None:
         differences_ns = clocks.bias_ns[links.satellite_a]
@@ -54,7 +54,7 @@ def clock_differences_ns(
 
 
 def brownian_bridges(at_s: Floats, step_s: float, steps: int, generator: np.random.Generator) -> Floats:
-    """(instant, step) what white frequency noise of unit density adds to the line between two epochs.
+    """The phase that white frequency noise of unit density adds to the line between two epochs, as (instant, step).
 
     With W a Wiener process and T the step, B(t) = W(t) − W(T) t / T, whose variance is t (T − t) / T.
     """
@@ -76,7 +76,7 @@ AMBIGUITY_NS = 1e4
 
 
 def simulate_crosslinks(
-    budget: CrosslinkSettings,
+    settings: CrosslinkSettings,
     outliers: Outliers,
     geometry: Geometry,
     available: Availability,
@@ -90,33 +90,33 @@ def simulate_crosslinks(
     links = geometry.topology
     names = geometry.satellites
     receiver_ns, transmitter_ns = (
-        budget.hardware_bias_ns * np.array([streams.of("k-band", sv).standard_normal(2) for sv in names]).T
+        settings.hardware_bias_ns * np.array([streams.of("k-band", sv).standard_normal(2) for sv in names]).T
     )
     angles = {period_s: geometry.time_s * (2.0 * np.pi / period_s) for period_s in set(geometry.period_s)}
     waves = {period_s: (np.cos(angle), np.sin(angle)) for period_s, angle in angles.items()}
     shape = links.live.shape
     vro_ns = (np.empty(shape), np.empty(shape))
-    uwp_ns = (np.empty(shape), np.empty(shape)) if budget.uwp else None
-    arc = np.empty(shape, np.int32) if budget.uwp else None
+    uwp_ns = (np.empty(shape), np.empty(shape)) if settings.uwp else None
+    arc = np.empty(shape, np.int32) if settings.uwp else None
     for link, (a, b) in enumerate(zip(links.satellite_a, links.satellite_b, strict=True)):
         difference_ns = np.where(available.link_measured[link], differences_ns[link], np.nan)
         at_a_ns = geometry.light_times_ns[0][link] + difference_ns + (receiver_ns[a] - transmitter_ns[b])
         at_b_ns = geometry.light_times_ns[1][link] - difference_ns + (receiver_ns[b] - transmitter_ns[a])
         generator = streams.of("vro", names[a], names[b])
         cross = links.cross_plane[link]
-        systematic_ns = budget.cross_plane_systematic_ns if cross else budget.in_plane_systematic_ns
+        systematic_ns = settings.cross_plane_systematic_ns if cross else settings.in_plane_systematic_ns
         constant, of_cos, of_sin, growth = systematic_ns / np.sqrt(3.0) * generator.standard_normal(4)
         cos, sin = waves[geometry.period_s[a]]
         error_ns = constant + of_cos * cos + of_sin * sin + growth * geometry.latitude_growth[link]
         add_outliers(error_ns, outliers, streams, names[a], names[b])
         # Half the difference of two one-way noises has 1/√2 of the size of each.
-        white_ns = budget.cross_plane_noise_ns if cross else budget.in_plane_noise_ns
+        white_ns = settings.cross_plane_noise_ns if cross else settings.in_plane_noise_ns
         noise_ns = normals(generator, 2 * shape[1], np.sqrt(2.0) * white_ns).reshape(2, -1)
         vro_ns[0][link] = at_a_ns + error_ns + noise_ns[0]
         vro_ns[1][link] = at_b_ns - error_ns + noise_ns[1]
         if uwp_ns is not None and arc is not None:
             arc[link], errors_ns = uwp_errors(
-                budget, available.link_working[link], geometry.ephemeris.step_s, streams.of("uwp", names[a], names[b])
+                settings, available.link_working[link], geometry.ephemeris.step_s, streams.of("uwp", names[a], names[b])
             )
             uwp_ns[0][link] = at_a_ns + errors_ns[0]
             uwp_ns[1][link] = at_b_ns + errors_ns[1]
@@ -127,13 +127,13 @@ def simulate_crosslinks(
 
 
 def uwp_errors(
-    budget: CrosslinkSettings, on: Flags, step_s: float, generator: np.random.Generator
+    settings: CrosslinkSettings, on: Flags, step_s: float, generator: np.random.Generator
 ) -> tuple[Ints, Floats]:
     """One link's arc (epoch,), which counts the times that it has come `on`, and the errors (way, epoch)."""
     arc = np.cumsum(on & ~np.append(False, on[:-1]))
-    errors_ns = np.sqrt(2.0) * budget.uwp_noise_ns * generator.standard_normal((2, len(on)))
-    slips = generator.random(len(on)) < budget.uwp_slips_per_day * step_s / DAY_S
-    errors_ns[0] += 2.0 * budget.uwp_slip_ns * np.cumsum(slips * generator.choice([-1.0, 1.0], len(on)))
+    errors_ns = np.sqrt(2.0) * settings.uwp_noise_ns * generator.standard_normal((2, len(on)))
+    slips = generator.random(len(on)) < settings.uwp_slips_per_day * step_s / DAY_S
+    errors_ns[0] += 2.0 * settings.uwp_slip_ns * np.cumsum(slips * generator.choice([-1.0, 1.0], len(on)))
     return arc, errors_ns + generator.uniform(-AMBIGUITY_NS, AMBIGUITY_NS, (arc[-1] + 1, 2))[arc].T
 
 
@@ -145,21 +145,18 @@ def uwp_errors(
 # with the other sign, and a constant for each pass in place of multipath.
 
 
-_AMBIGUITY_NS = 1e4
-
-
 @dataclass(frozen=True)
 class Receivers:
-    """The true state of the stations, as downlinks feel it."""
+    """The true errors of the stations, as they affect the downlinks."""
 
     names: list[str]
-    time_ns: Floats  # (station, epoch) the clock, and what moves of the hardware's delay
+    time_ns: Floats  # (station, epoch) the clock plus the varying part of the hardware delay
     bias_ns: Floats  # (station,)
     zenith_delay_ns: Floats  # (station,)
 
 
 def simulate_downlinks(
-    budget: DownlinkSettings,
+    settings: DownlinkSettings,
     outliers: Outliers,
     geometry: Geometry,
     available: Availability,
@@ -169,12 +166,12 @@ def simulate_downlinks(
 ) -> tuple[RawDownlinks, Floats]:
     """The measurements, and each satellite's true L-band transmitter bias."""
     seen = geometry.sightings
-    share = daylight(geometry)
-    transmitter_ns = budget.transmitter_bias_ns * np.array(
+    daylight_fraction = daylight(geometry)
+    transmitter_ns = settings.transmitter_bias_ns * np.array(
         [streams.of("l-band", sv).standard_normal() for sv in geometry.satellites]
     )
     range_ns = seen.light_time_ns - clocks.at(seen.time_s, seen.satellite)
-    phase_ns = np.empty(len(range_ns)) if budget.phase else None
+    phase_ns = np.empty(len(range_ns)) if settings.phase else None
     first_pass = np.searchsorted(seen.station[seen.pass_edges[:-1]], np.arange(len(ground.names) + 1))
     for index, name in enumerate(ground.names):
         edges = seen.pass_edges[first_pass[index] : first_pass[index + 1] + 1]
@@ -188,21 +185,19 @@ def simulate_downlinks(
         values_ns += ground.zenith_delay_ns[index] / sine
         hardware_ns = ground.bias_ns[index] - transmitter_ns[seen.satellite[edges[:-1]]]
         vertical, multipath = generator.standard_normal((2, len(lengths)))
-        site_ns = vertical_ionosphere_ns(budget, share[index], streams.of("ionosphere", name))
-        ionosphere_ns = np.repeat(budget.ionosphere_ns * vertical, lengths)
-        ionosphere_ns += np.interp(time_s, geometry.time_s, site_ns) if budget.ionosphere_daily_ns else site_ns[0]
+        site_ns = vertical_ionosphere_ns(settings, daylight_fraction[index], streams.of("ionosphere", name))
+        ionosphere_ns = np.repeat(settings.ionosphere_ns * vertical, lengths)
+        ionosphere_ns += np.interp(time_s, geometry.time_s, site_ns) if settings.ionosphere_daily_ns else site_ns[0]
         ionosphere_ns /= shell_cosine(sine)
         if phase_ns is not None:
             carrier = streams.of("phase", name)
-            ambiguity_ns = np.repeat(
-                hardware_ns + carrier.uniform(-_AMBIGUITY_NS, _AMBIGUITY_NS, len(lengths)), lengths
-            )
+            ambiguity_ns = np.repeat(hardware_ns + carrier.uniform(-AMBIGUITY_NS, AMBIGUITY_NS, len(lengths)), lengths)
             phase_ns[own] = (
-                values_ns - ionosphere_ns + ambiguity_ns + budget.phase_noise_ns * carrier.standard_normal(len(sine))
+                values_ns - ionosphere_ns + ambiguity_ns + settings.phase_noise_ns * carrier.standard_normal(len(sine))
             )
         values_ns += ionosphere_ns
-        values_ns += np.repeat(hardware_ns + budget.multipath_ns * multipath, lengths)
-        values_ns += normals(generator, len(sine), budget.noise_ns)
+        values_ns += np.repeat(hardware_ns + settings.multipath_ns * multipath, lengths)
+        values_ns += normals(generator, len(sine), settings.noise_ns)
         add_outliers(values_ns, outliers, streams, name)
     kept = available.downlinks
     raw = RawDownlinks(
@@ -219,7 +214,7 @@ def simulate_downlinks(
 
 
 def simulate_onboard(
-    budget: OnboardGnss, geometry: Geometry, available: Availability, clock_ns: Floats, streams: Streams
+    settings: OnboardGnss, geometry: Geometry, available: Availability, clock_ns: Floats, streams: Streams
 ) -> Onboard | None:
     if not len(available.receivers):
         return None
@@ -228,8 +223,8 @@ def simulate_onboard(
     step_s = geometry.ephemeris.step_s
     for own_ns, satellite in zip(offset_ns, available.receivers, strict=True):
         generator = streams.of("onboard", geometry.satellites[satellite])
-        own_ns += budget.bias_ns * generator.standard_normal()
-        own_ns += budget.wander_ns * gauss_markov(epochs, step_s, budget.wander_time_s, generator)
-        own_ns += budget.noise_ns * generator.standard_normal(epochs)
+        own_ns += settings.bias_ns * generator.standard_normal()
+        own_ns += settings.wander_ns * gauss_markov(epochs, step_s, settings.wander_time_s, generator)
+        own_ns += settings.noise_ns * generator.standard_normal(epochs)
     offset_ns[~available.receiver_gnss] = np.nan
     return Onboard(available.receivers, np.ascontiguousarray(offset_ns.T))

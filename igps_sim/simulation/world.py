@@ -26,11 +26,12 @@ from igps_sim.simulation.links import (
 )
 from igps_sim.streams import Streams
 
-# --- Parts that go wrong and work on. Each adds to truth and measurements that are already drawn, so no draw changes.
+# --- Anomalies: faults in which a component keeps operating but gives wrong values. Each is added to the truth and the
+# measurements after they have been drawn, so that no random draw changes.
 
 
 def anomalies_in_force(scenario: Scenario) -> tuple[Anomaly, ...]:
-    """Those that have a size, and a span within the run."""
+    """The anomalies that have a size and that act during the run."""
     end_hours = (scenario.epochs - 1) * scenario.step_s / 3600.0
     return tuple(
         each
@@ -40,12 +41,12 @@ def anomalies_in_force(scenario: Scenario) -> tuple[Anomaly, ...]:
 
 
 def add_to_satellites(anomaly: Anomaly, satellites: tuple[str, ...], time_s: Floats, values_ns: Floats) -> None:
-    """To `values_ns`, which is (epoch, satellite), in place."""
+    """Adds the anomaly's error to `values_ns`, (epoch, satellite), in place."""
     values_ns[:, _failing(anomaly, satellites)] += anomaly.error_ns(time_s)[:, None]
 
 
 def add_to_measurements(anomaly: Anomaly, time_s: Floats, raw: RawMeasurements) -> None:
-    """In place. An error e moves the reduced measurements by:
+    """Adds the anomaly to the raw measurements, in place. An error e moves the reduced measurements by:
 
     part          link, a − b           downlink residual    on-board solution
     clock         +e at a, −e at b      −e                   +e
@@ -75,7 +76,7 @@ def _failing(anomaly: Anomaly, names: tuple[str, ...]) -> Flags:
 
 
 def _link_signs(anomaly: Anomaly, raw: RawMeasurements) -> Floats:
-    """(link,) 1 where a link runs as the anomaly names it, −1 where it runs the other way, and else 0."""
+    """For each link, 1 if it runs in the direction that the anomaly names, −1 if it runs the other way, or else 0."""
     names = np.array(raw.satellites)
     a = names[raw.crosslinks.satellite_a]
     b = names[raw.crosslinks.satellite_b]
@@ -106,7 +107,7 @@ def _add_to_downlinks(anomaly: Anomaly, sign: float, affected: Flags, raw: RawMe
         samples.phase_ns[affected] += error_ns
 
 
-# --- One draw of the world: the truth, and apart from it, what the operations centre receives.
+# --- One realisation: the truth, and separately the data that the operations centre receives.
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,7 @@ class Truth:
 
 @dataclass(frozen=True)
 class IridiumEstimates:
-    """The operator's own, with their known offset still in. They are for comparison, and reach no filter."""
+    """Iridium's own clock estimates, including their known offset. They are for comparison, and no filter gets them."""
 
     epoch: Ints
     satellite: Ints
@@ -137,7 +138,7 @@ class IridiumEstimates:
 def simulate(
     scenario: Scenario, geometry: Geometry, available: Availability, inputs: Inputs
 ) -> tuple[Truth, RawMeasurements, Ephemeris]:
-    """From the start of the warm-up, if there is one."""
+    """Simulates the clocks and the measurements, from the start of the warm-up if there is one."""
     scenario = scenario._unrolled().model_copy(update={"clocks": clocks_of(scenario, geometry.fleet)})
     streams = Streams(scenario.seed, scenario.trial)
     faults = scenario.faults

@@ -92,7 +92,7 @@ def steering(run: Outcome, satellite: int) -> Plate | None:
     caption = (
         f"The filter “{steering_choice(run.scenario, run._inputs).title}” steers the clocks. The steered error is the "
         "true signal time minus system time, and the grey band holds all satellites. Where the steered clock's Allan "
-        "deviation is above the free-running one's, the loop passes estimation errors on to the clock."
+        "deviation is above the free-running one's, steering has made the clock less stable."
     )
     return plate(figure, "steering", "The steered clocks", caption)
 
