@@ -1,4 +1,4 @@
-"""python -m igps_sim: run a scenario, or a study. Heavy imports wait, so that --help answers at once."""
+"""The command `python -m igps_sim`. Large modules are imported only when needed, so that --help answers at once."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,6 +10,7 @@ from estimator.support.errors import InputError, warn
 from estimator.support.terminal import Version, make_app, reporting_faults, say
 
 if TYPE_CHECKING:
+    from igps_sim.scenario.inputs import Inputs
     from igps_sim.scenario.schema import Scenario
     from igps_sim.scenario.study import Study
 
@@ -19,10 +20,10 @@ app = make_app()
 @app.command()
 def main(
     scenario_file: Annotated[
-        Path | None, typer.Argument(metavar="SCENARIO.yaml", help="Every key is optional.")
+        Path | None, typer.Argument(metavar="SCENARIO.yaml", help="The scenario. Every key in it is optional.")
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: results/<scenario name>.")] = None,
-    seed: Annotated[int | None, typer.Option(metavar="N", help="In place of the scenario's.")] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Replaces the scenario's seed.")] = None,
     assignments: Annotated[
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a dotted key. May be repeated.")
     ] = None,
@@ -31,10 +32,12 @@ def main(
     figures: Annotated[
         str | None, typer.Option(metavar="png|svg|pdf", help="Also write each figure in this format. Default: png.")
     ] = None,
-    workers: Annotated[int | None, typer.Option(metavar="N", min=1, help="For a study. Default: one a core.")] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Processes for a study. Default: one per core.")
+    ] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run a study on this Dask cluster.")] = None,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Discard stored trials; set aside other files in the way.")
+        bool, typer.Option("--overwrite", help="Discard stored trials, and rename other files that are in the way.")
     ] = False,
     trial: Annotated[
         int | None, typer.Option(metavar="K", min=0, help="Run this one trial of a study, with a full report.")
@@ -43,10 +46,10 @@ def main(
         str | None, typer.Option(metavar="C", help="That trial's case, by number or name. Default: 0.")
     ] = None,
     budget: Annotated[
-        bool, typer.Option("--budget", help="Simulate nothing: divide the best possible error among its sources.")
+        bool, typer.Option("--budget", help="Divide the covariance lower bound among its error sources.")
     ] = False,
     place_stations: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Simulate nothing: choose the best sites for N stations.")
+        int | None, typer.Option(metavar="N", min=1, help="Choose the best sites for N stations, without simulating.")
     ] = None,
     check_filter: Annotated[
         str | None,
@@ -76,7 +79,7 @@ def main(
             }
             for flag, value in others.items():
                 if value is not None and value is not False:
-                    raise InputError(f"{flag} does not go with --check-filter, which only prints a table.")
+                    raise InputError(f"{flag} cannot be used with --check-filter, which only prints a table.")
             if not _check_filter(check_filter, scenario_file, assignments or [], seed):
                 raise typer.Exit(1)
             return
@@ -175,9 +178,7 @@ def _refuse_beside_solve(keys: Iterable[str], study: "Study", case: str | None, 
 
 def _refuse_beside_design(scenario: "Scenario", both: bool, export: bool, on_cluster: bool) -> None:
     if both:
-        raise InputError(
-            "give --budget or --place-stations. The scenario.yaml of the second can be given to the first."
-        )
+        raise InputError("give --budget or --place-stations, not both. Run --budget on the placement's scenario.yaml.")
     if scenario.study:
         raise InputError(
             "--budget and --place-stations take one case, and this scenario has a `study` section. "
@@ -189,22 +190,30 @@ def _refuse_beside_design(scenario: "Scenario", both: bool, export: bool, on_clu
         warn("--workers and --scheduler have no effect: this is not a study.")
 
 
-def _single(
-    scenario: "Scenario", scenario_file: Path, out: Path, figures: str | None, export: bool, overwrite: bool
-) -> None:
-    from estimator.files.output import open_output
-    from igps_sim.pipeline import run_checked
+def _checked_inputs(scenario: "Scenario", scenario_file: Path, simulated: bool) -> "Inputs":
+    """Check the scenario and read its files. An error names the scenario's file."""
     from igps_sim.preflight import check_memory, check_scenario, peak_bytes
-    from igps_sim.report.terminal import print_run, stage_progress
-    from igps_sim.results.folders import reserve_run, write_run
     from igps_sim.scenario.inputs import Inputs
 
     inputs = Inputs()
     try:
         check_scenario(scenario, inputs)
-        check_memory(peak_bytes(scenario, inputs))
+        if simulated:
+            check_memory(peak_bytes(scenario, inputs))
     except InputError as error:
         raise InputError(f"{scenario_file}: {error}") from None
+    return inputs
+
+
+def _single(
+    scenario: "Scenario", scenario_file: Path, out: Path, figures: str | None, export: bool, overwrite: bool
+) -> None:
+    from estimator.files.output import open_output
+    from igps_sim.pipeline import run_checked
+    from igps_sim.report.terminal import print_run, stage_progress
+    from igps_sim.results.folders import reserve_run, write_run
+
+    inputs = _checked_inputs(scenario, scenario_file, simulated=True)
     with open_output(out, "run", overwrite) as output:
         reserve_run(output, figures, export)
         with stage_progress(2 + len(scenario.filters) + bool(figures) + export) as on_stage:
@@ -216,21 +225,15 @@ def _single(
 def _budget_or_placement(
     scenario: "Scenario", scenario_file: Path, count: int | None, out: Path, figures: str | None, overwrite: bool
 ) -> None:
-    """The budget, or with a `count` the placing of so many stations."""
+    """Compute the error budget or, if a `count` is given, place that many stations."""
     from estimator.files.output import open_output
     from igps_sim.covariance.budget import Budget, budget_checked
     from igps_sim.covariance.placement import Placement, place_checked
-    from igps_sim.preflight import check_scenario
     from igps_sim.report.terminal import print_budget, print_placement, stage_progress
     from igps_sim.results.folders import reserve_design, write_design
-    from igps_sim.scenario.inputs import Inputs
 
-    inputs = Inputs()
+    inputs = _checked_inputs(scenario, scenario_file, simulated=False)
     kind = "budget" if count is None else "placement"
-    try:
-        check_scenario(scenario, inputs)
-    except InputError as error:
-        raise InputError(f"{scenario_file}: {error}") from None
     with open_output(out, kind, overwrite) as output, stage_progress(3 if count is None else 4) as on_stage:
         reserve_design(output, [f"{kind}.json"], figures)
         found: Budget | Placement = (

@@ -1,1 +1,1 @@
-"""Results as Python users hold them: what the stages below computed, with the means to show, save and open it."""
+"""The functions and result objects of the Python interface, and the results folders that they save and load."""

@@ -16,23 +16,25 @@ import numpy as np
 from estimator.files import observation_folder
 from estimator.files.observation_folder import EXPORT_FOLDER
 from estimator.files.output import OutputFolder, open_output, refuse_incomplete
-from estimator.files.tables import grid_labels, write_csv
+from estimator.files.tables import csv_cell, grid_labels, write_csv
 from estimator.support.errors import InputError, quote, suggest
 from estimator.support.timescale import utc_datetimes, utc_text
 from igps_sim.covariance.budget import Budget
 from igps_sim.covariance.placement import Placement
 from igps_sim.pipeline import SUMMARY_VERSION, Outcome
+from igps_sim.scenario.fields import value_text
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.loading import stored_text
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scoring.integrity import usable_satellites
 from igps_sim.study.store import IDENTITY_FILE
 
-# --- A run as an xarray dataset, and that as netCDF.
-
-
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.figure import Figure
+
+# --- A run as an xarray dataset, and as a netCDF file.
+
 
 PER_FILTER = {
     "bias_ns": ("time", "sv"),
@@ -60,7 +62,7 @@ _LONG_NAMES = {
     "station_bias_ns": "estimated hardware bias of the station",
     "station_sigma_ns": "reported standard deviation of the station's bias",
     "satellite_offset_ns": "estimated L-band minus crosslink time",
-    "clock_noise_factor": "Allan deviation found, over the one assumed",
+    "clock_noise_factor": "estimated Allan deviation divided by the assumed one",
     "nis": "mean normalised innovation squared",
     "true_clock_ns": "true clock bias",
     "true_signal_ns": "true signal time",
@@ -82,18 +84,18 @@ _LONG_NAMES = {
     "user_time_error_ns": "the receiver's time minus true time, over the scored epochs",
     "alert_filter": "filter that raised the alert",
     "alert_elapsed_s": "time at which the alert was raised",
-    "alert_part": "kind of part that is held to have failed",
-    "alert_name": "name of that part",
+    "alert_part": "kind of component that is reported to have failed",
+    "alert_name": "name of that component",
     "alert_ns": "its error",
     "alert_ramp_ns_per_hour": "growth of its error",
-    "alert_certain": "false for one of several suspects",
+    "alert_certain": "false for one of several candidates",
 }
-# By the end of a name. Spelt "seconds" or "nanoseconds", xarray would read the numbers back as time spans.
+# The units, by the last word of a name. If they were spelt "seconds", xarray would read the numbers as time spans.
 _UNITS = {"ns": "ns", "s": "s", "factor": "1", "nis": "1", "hour": "ns/h"}
 
 
 def described(dataset: "xr.Dataset") -> "xr.Dataset":
-    """With `long_name`, and `units` on all but labels. netCDF gives `time` its own."""
+    """Add `long_name` to each variable, and `units` to each but the labels. netCDF sets the units of `time`."""
     for name in _LONG_NAMES.keys() & dataset.variables.keys():
         dataset[name].attrs["long_name"] = _LONG_NAMES[name]
         if units := _UNITS.get(name.rpartition("_")[2]):
@@ -102,12 +104,12 @@ def described(dataset: "xr.Dataset") -> "xr.Dataset":
 
 
 def as_run(run: Outcome) -> Scenario:
-    """With the start that was used."""
+    """The run's scenario, with the start time that was used filled in."""
     return run.scenario.model_copy(update={"start": utc_text(run.observations.start_gps_s)})
 
 
 def netcdf(dataset: "xr.Dataset") -> memoryview:
-    """Made in memory: HDF5 crashes the process when a write fails, and refuses a file system without locks."""
+    """The file's bytes. They are made in memory, because HDF5 crashes if a write fails, and needs file locks."""
     import h5netcdf
     from xarray.backends import H5NetCDFStore
 
@@ -134,7 +136,7 @@ def _integrity(run: Outcome) -> dict[str, Any]:
 
 
 def _receivers(run: Outcome) -> dict[str, Any]:
-    """NaN before the scored epochs, so that any statistic of it is the summary's, and with no broadcast."""
+    """The receivers' time errors. They are NaN if not scored or not broadcast, so statistics match the summary's."""
     names = [each.title for each in run.scenario.users.receivers]
     if not names:
         return {}
@@ -150,7 +152,7 @@ def _receivers(run: Outcome) -> dict[str, Any]:
 
 
 def dataset_of(run: Outcome) -> "xr.Dataset":
-    import xarray as xr  # slow to import, and a study has no use for it
+    import xarray as xr  # it is slow to import, and studies do not need it
 
     observations = run.observations
     truth = run.truth
@@ -199,14 +201,14 @@ def dataset_of(run: Outcome) -> "xr.Dataset":
     return described(xr.Dataset(variables, coordinates, attributes))
 
 
-# --- A run's folder. docs/formats.md describes each file.
+# --- Writing the folder of a run, an error budget or a station placement.
 
 
 _FIGURE_FORMATS = ("png", "svg", "pdf")
 
 
 def figure_format(report: bool, figures: str) -> str | None:
-    """The format of the figures, which the writers of folders take. None means that there is no report."""
+    """The validated format of the figures, or None if there is to be no report."""
     if (chosen := str(figures).strip().lower()) not in _FIGURE_FORMATS:
         raise InputError(f"figures: there is no format {quote(str(figures))}. Choose png, svg or pdf.")
     if chosen != "png" and not report:
@@ -218,20 +220,12 @@ def reserve_run(output: OutputFolder, figures: str | None, export: bool) -> None
     if (output.path / IDENTITY_FILE).exists():
         raise InputError(f"{output.path}: holds a study. Choose another --out for a single run.")
     exported = ["truth.csv", *(f"{EXPORT_FOLDER}/{name}" for name in observation_folder.FILE_NAMES)]
-    output.reserve(
-        [
-            "summary.json",
-            "timing.json",
-            "scenario.yaml",
-            "run.nc",
-            *["report.html", "figures/error.png", f"figures/error.{figures}"] * bool(figures),
-            *exported * export,
-        ]
-    )
+    drawn = ["report.html", "figures/error.png", f"figures/error.{figures}"] if figures else []
+    output.reserve(["summary.json", "timing.json", "scenario.yaml", "run.nc", *drawn, *(exported if export else [])])
 
 
 def write_scenario(output: OutputFolder, scenario: Scenario, inputs: Inputs) -> str:
-    """With copies of the files that it names, so that the folder stands alone. Returns its text."""
+    """Write scenario.yaml and copies of the files that it names, so the folder is self-contained. Returns the YAML."""
     for name, content in inputs.stored_files().items():
         output.write(name, content)
     text = stored_text(scenario, inputs)
@@ -241,6 +235,10 @@ def write_scenario(output: OutputFolder, scenario: Scenario, inputs: Inputs) -> 
 
 def write_json(output: OutputFolder, name: str, data: dict[str, Any]) -> None:
     output.write(name, json.dumps(data, indent=1, allow_nan=False) + "\n")
+
+
+def csv_line(cells: list[Any]) -> str:
+    return ",".join("" if cell is None else csv_cell(value_text(cell)) for cell in cells) + "\n"
 
 
 def write_run(
@@ -258,13 +256,11 @@ def write_run(
         path.write_bytes(netcdf(dataset_of(run)))
     if export:
         on_stage("Exporting observations")
-        _, observations, truth = run._whole  # with the warm-up, so that a filter gives the run's estimates from them
+        _, observations, truth = run._whole  # the warm-up is included, so that they reproduce the run's estimates
         observation_folder.write_observations(output, EXPORT_FOLDER, observations)
+        grid = grid_labels(observations.start_gps_s, observations.time_s, observations.satellites)
         with output.create("truth.csv") as path:
-            numbers = {"clock_ns": truth.clock_ns.ravel(), "signal_ns": truth.signal_ns.ravel()}
-            write_csv(
-                path, {**grid_labels(observations.start_gps_s, observations.time_s, observations.satellites), **numbers}
-            )
+            write_csv(path, {**grid, "clock_ns": truth.clock_ns.ravel(), "signal_ns": truth.signal_ns.ravel()})
     if figures:
         on_stage("Drawing the report")
         from igps_sim.report.run.page import write_run_page  # loads matplotlib
@@ -272,9 +268,6 @@ def write_run(
         write_run_page(output, run, text, figures)
     timing = {"filters": run.filter_seconds, "pipeline": run._seconds, "output": time.perf_counter() - started_s}
     write_json(output, "timing.json", timing)
-
-
-# --- The folders of a budget and of a placing of stations. docs/design.md describes each file.
 
 
 def kind_of(answer: Budget | Placement) -> str:
@@ -299,9 +292,6 @@ def write_design(output: OutputFolder, answer: Budget | Placement, figures: str 
             bound_pages.write_placement_page(output, answer, text, figures)
 
 
-# --- Results, to their folders.
-
-
 def save(
     run: Outcome | Budget | Placement,
     out: str | Path,
@@ -311,7 +301,7 @@ def save(
     export: bool = False,
     overwrite: bool = False,
 ) -> None:
-    """Write the folder of a run, a budget or a placing of stations, as the command does."""
+    """Write the folder of a run, an error budget or a station placement, as the command does."""
     drawn = figure_format(report, figures)
     if isinstance(run, Outcome):
         with open_output(Path(out), "run", overwrite) as output:
@@ -325,11 +315,7 @@ def save(
         raise InputError("save takes what run, error_budget or place_stations returns.")
 
 
-# --- Files of a finished results folder.
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+# --- Reading a finished results folder.
 
 
 def refuse_unfinished(folder: Path) -> None:
@@ -340,7 +326,7 @@ def refuse_unfinished(folder: Path) -> None:
 def reading(path: Path) -> Iterator[Path]:
     refuse_unfinished(path.parent)
     if not path.is_file():
-        raise InputError(f"{path}: no such file. Give the folder of a finished run, study, budget or siting.")
+        raise InputError(f"{path}: no such file. Give the folder of a finished run, study, budget or placement.")
     try:
         yield path
     except (OSError, RecursionError, TypeError, ValueError) as error:
@@ -356,7 +342,7 @@ def read_summary(path: Path, latest_version: int) -> dict[str, Any]:
 
 
 def stored_figure(folder: Path, name: str, remedy: str) -> "Figure":
-    """The picture that was stored. `remedy` is for a folder that has none."""
+    """Load a stored picture. `remedy` is the advice to give if the folder has none."""
     from estimator.report.style import picture  # loads matplotlib
 
     refuse_unfinished(folder)
@@ -364,8 +350,7 @@ def stored_figure(folder: Path, name: str, remedy: str) -> "Figure":
     stored = {path.stem.partition("_")[2]: path for path in paths if path.stem[3:5].isdigit()}
     stored |= {path.stem: path for path in paths}
     if name not in stored:
-        raise InputError(
-            f"{folder}: holds no figure {quote(name)}. {suggest(name, sorted(stored)) if stored else remedy}"
-        )
+        hint = suggest(name, sorted(stored)) if stored else remedy
+        raise InputError(f"{folder}: holds no figure {quote(name)}. {hint}")
     with reading(stored[name]) as path:
         return picture(path)

@@ -40,12 +40,11 @@ from igps_sim.scenario.study import Study
 from igps_sim.scoring.metrics import Metrics
 from igps_sim.study.statistics import Mean
 
-# --- What a run returns.
-
-
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
+
+# --- What a run returns.
 
 
 class Run(Outcome):
@@ -56,7 +55,10 @@ class Run(Outcome):
         return dataset_of(self)
 
     def figure(self, name: str = "error", filter: str | None = None) -> "Figure":
-        """One figure of the report. Those of a single filter show the best real-time one, unless `filter` is given."""
+        """One figure of the report.
+
+        A figure of one filter shows the best real-time filter, unless `filter` is given.
+        """
         from igps_sim.report.run.page import draw  # loads matplotlib
 
         return draw(self, name, filter).figure
@@ -81,11 +83,8 @@ def run(scenario: Scenario) -> Run:
     return Run(**vars(run_checked(scenario, inputs)))
 
 
-# --- What a budget and a placing of stations return.
+# --- What an error budget and a station placement return.
 
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SOURCES_NAMED = 3
 
@@ -135,12 +134,8 @@ def place_stations(scenario: Scenario, count: int) -> ShownPlacement:
 # --- What a study returns.
 
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
 class StudyResult(dict[str, Any]):
-    """The content of a study's summary.json, which also knows its scenario and its folder."""
+    """The content of a study's summary.json as a dictionary, with its `scenario` and `folder` as attributes."""
 
     def __init__(self, summary: dict[str, Any], scenario: Scenario, folder: Path) -> None:
         super().__init__(summary)
@@ -149,7 +144,7 @@ class StudyResult(dict[str, Any]):
 
     @property
     def trials(self) -> pd.DataFrame:
-        """trials.csv."""
+        """The content of trials.csv."""
         texts = dict.fromkeys(["filter", "case_name"], str)  # a label such as NA or 007 stays as it is
         with reading(self.folder / "trials.csv") as path:
             return pd.read_csv(path, dtype=texts, keep_default_na=False, na_values=[""], float_precision="round_trip")
@@ -170,7 +165,7 @@ class StudyResult(dict[str, Any]):
         return as_swept(self.scenario.study or Study(), self)
 
     def _filled(self) -> dict[str, Any]:
-        """With an empty place for each thing that an earlier release did not store."""
+        """The summary, with empty values for whatever an earlier release did not store."""
         unmeasured = dict.fromkeys(METRIC_LABELS, Mean().summary())
         usual = {"requirement_share": 1.0, "requirement_on": "signal"}
         cases = [usual | case | {"filters": dict(case["filters"])} for case in self["cases"]]
@@ -209,12 +204,7 @@ class CovarianceResult(StudyResult):
         return terminal.html([*words.cases_sentences(self), *words.cases_left_out(self)], words.case_rows(self))
 
 
-# --- Results folders, opened again.
-
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.figure import Figure
+# --- Loading a results folder.
 
 
 @dataclass(frozen=True, repr=False)
@@ -283,7 +273,7 @@ class SavedRun:
 
 @dataclass(frozen=True, repr=False)
 class SavedPlacement:
-    """The folder of a placing of stations. It names the sites of the other networks, and does not hold them."""
+    """The folder of a station placement. For the networks that were not chosen, it has only the sites' names."""
 
     folder: Path
     scenario: Scenario  # with the chosen stations
@@ -341,11 +331,11 @@ def _budget(folder: Path) -> ShownBudget:
 
 
 def load(folder: str | Path) -> SavedRun | StudyResult | ShownBudget | SavedPlacement:
-    """Open the folder of a run, a study, a budget or a placing of stations, from this release or an earlier one."""
+    """Open the folder of a run, a study, a budget or a station placement, from this release or an earlier one."""
     folder = Path(folder).absolute()
     refuse_unfinished(folder)
     answers = [path for name in ("summary", "budget", "placement") if (path := folder / f"{name}.json").is_file()]
-    # With --overwrite a folder may have held several kinds. Its scenario.yaml is that of the last.
+    # With --overwrite a folder may hold several kinds of result. Its scenario.yaml belongs to the latest.
     latest = max(answers, key=lambda path: path.stat().st_mtime_ns, default=folder / "summary.json")
     if latest.stem == "budget":
         return _budget(folder)

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from estimator.files.output import OutputFolder, open_output
-from estimator.files.tables import csv_cell
 from estimator.support import limits
 from estimator.support.errors import InputError, warn
 from estimator.version import __version__
@@ -16,10 +15,9 @@ from igps_sim.covariance.bound import loss_caveats
 from igps_sim.covariance.judged import gaussian_level_ns, judged_bound
 from igps_sim.pipeline import SUMMARY_VERSION
 from igps_sim.report.study_tables import BOUND_AT_END, HOLDOVER, bounds_table, trials_table
-from igps_sim.results.folders import figure_format, reserve_design, write_json, write_scenario
+from igps_sim.results.folders import csv_line, figure_format, reserve_design, write_json, write_scenario
 from igps_sim.results.objects import CovarianceResult, StudyResult
 from igps_sim.results.study_summary import gather
-from igps_sim.scenario.fields import value_text
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.loading import stored_data, stored_text, with_values
 from igps_sim.scenario.schema import Scenario
@@ -28,17 +26,31 @@ from igps_sim.study.plan import CHEAPEST_FILE, Plan, plan_study, trade_off
 from igps_sim.study.solve import Tried, candidates_of, from_bound, from_trials, search, solution_of
 from igps_sim.study.store import IDENTITY_FILE, Progress, TrialRunner, TrialStore, as_begun
 
-# --- A study's folder. docs/formats.md describes each file.
+# --- Writing a study's folder. docs/formats.md describes each file.
 
 
 def study_files(plan: Plan) -> list[str]:
-    """Those that studies by both methods write."""
+    """The files that a study writes with either method."""
     return ["summary.json", "cases.csv", *[CHEAPEST_FILE] * bool(plan.study.costs)]
 
 
-def reserve_study(output: OutputFolder, names: list[str], plan: Plan, figures: str | None) -> None:
+def open_store(
+    output: OutputFolder, scenario: Scenario, plan: Plan, names: list[str], figures: str | None, overwrite: bool
+) -> tuple[TrialStore, str]:
+    """Reserve the study's files, and publish its scenario so that it can resume. Returns the store and the YAML."""
     drawn = ["report.html", "figures/headline.png", f"figures/headline.{figures}"] if figures else []
     output.reserve([*study_files(plan), "scenario.yaml", *names, IDENTITY_FILE, *drawn])
+    store = TrialStore(output, stored_data(scenario, plan.inputs), plan, overwrite)
+    text = write_scenario(output, scenario, plan.inputs)
+    output.publish(remove_stale=overwrite)
+    return store, text
+
+
+def warned(plan: Plan) -> Plan:
+    """Issue the plan's warnings, and return the plan."""
+    for message in plan.warnings:
+        warn(message)
+    return plan
 
 
 def write_trials(
@@ -49,7 +61,7 @@ def write_trials(
     figures: str | None,
     solution: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """The tables, summary.json and the report. Returns the summary."""
+    """Write the tables, summary.json and the report. Returns the summary."""
     with output.create("trials.csv") as path, path.open("w", encoding="utf-8", newline="") as table:
         summary = gather(plan, store, table)
     lost = [
@@ -69,7 +81,7 @@ def write_trials(
 def write_answers(
     output: OutputFolder, plan: Plan, summary: dict[str, Any], solution: dict[str, Any] | None, lost: list[int]
 ) -> None:
-    """Adds to `summary` what follows from all of its cases, and writes it. The cases in `lost` lose their reference."""
+    """Add the conclusions over all cases to `summary`, and write it. `lost` lists the cases that lose the reference."""
     chosen = None
     if solution:
         summary["solution"] = solution
@@ -86,22 +98,20 @@ def write_answers(
 
 
 def csv_text(rows: list[list[Any]]) -> str:
-    return "".join(",".join("" if cell is None else csv_cell(value_text(cell)) for cell in row) + "\n" for row in rows)
+    return "".join(map(csv_line, rows))
 
 
 # --- A study by covariance: the bound of each case, with no trials.
 
 
-_SAME = 1e-12  # bounds that differ by a smaller share
+_SAME = 1e-12  # bounds that differ by a smaller fraction are equal
 
 
 def run_covariance_study(
     scenario: Scenario, out: Path, figures: str | None, overwrite: bool, progress: Callable[[int, int], None]
 ) -> dict[str, Any]:
     """Writes the study's folder, and returns the content of summary.json."""
-    plan = plan_study(scenario)
-    for message in plan.warnings:
-        warn(message)
+    plan = warned(plan_study(scenario))
     with open_output(out, "covariance", overwrite) as output:
         reserve_design(output, [*study_files(plan), "bounds.csv"], figures)
         cases = []
@@ -109,8 +119,7 @@ def run_covariance_study(
             progress(index, len(plan.cases))
             cases.append(described_case(plan, index, bound_of_case(plan, index)))
         progress(len(cases), len(cases))
-        summary = write_bounds(output, plan, cases, write_scenario(output, scenario, plan.inputs), figures)
-    return summary
+        return write_bounds(output, plan, cases, write_scenario(output, scenario, plan.inputs), figures)
 
 
 def write_bounds(
@@ -121,7 +130,7 @@ def write_bounds(
     figures: str | None,
     solution: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """The tables, summary.json and the report. Returns the summary."""
+    """Write the tables, summary.json and the report. Returns the summary."""
     idle = _idle_keys(plan, cases)
     for message in idle:
         warn(message)
@@ -171,7 +180,7 @@ def described_case(plan: Plan, index: int, bound: Bound) -> dict[str, Any]:
 
 
 def _idle_keys(plan: Plan, cases: list[dict[str, Any]]) -> list[str]:
-    """A flat line must not pass for a finding."""
+    """Warnings for keys that do not change the bound, so that a flat curve is not mistaken for a finding."""
     matters: dict[str, bool] = {}
     for key, first, second in plan.contrasts:
         if second < len(cases) and not key.startswith("requirement"):
@@ -184,14 +193,14 @@ def _idle_keys(plan: Plan, cases: list[dict[str, Any]]) -> list[str]:
     ]
 
 
-# --- A study with `solve`: each value that is tried is a case, stored and reported as any other.
+# --- A study with `solve`. Each value that is tried is stored and reported as an ordinary case.
 
 
 SOLUTION_FILE = "solution.yaml"
 
 
 class _Problem:
-    """The scenario, as a sweep over any of its candidates."""
+    """The scenario as a sweep over any chosen candidate values of the key."""
 
     def __init__(self, scenario: Scenario, study: Study) -> None:
         self.scenario = scenario
@@ -218,7 +227,7 @@ class _Problem:
 
 
 class _Attempts:
-    """Tries places, by trials or by covariance, and keeps what a resumed study needs."""
+    """Evaluates candidates by trials or by covariance analysis, and stores the results so that a study can resume."""
 
     def __init__(self, problem: _Problem, store: TrialStore, run_missing: TrialRunner, progress: Progress) -> None:
         self._problem = problem
@@ -226,7 +235,7 @@ class _Attempts:
         self._run_missing = run_missing
         self._progress = progress
         self.places: list[int] = []
-        self.label: str | None = None  # of the filter that is judged
+        self.label: str | None = None  # the filter that is judged
 
     def by_trials(self, places: list[int]) -> Tried:
         plan, store, progress = self._begin(places, self._problem.study.trials)
@@ -262,7 +271,7 @@ class _Attempts:
 
 
 def _best_filter(records: list[list[dict[str, Any]]]) -> str:
-    """The real-time one that most often has the least error, since a design is built around one that is."""
+    """The filter that most often has the smallest error. Real-time filters are preferred, since a design needs one."""
     trials = [record["filters"] for own in records for record in own]
     judged = [label for label, metrics in trials[0].items() if metrics["judged_error_ns"] is not None]
     labels = [label for label in judged if trials[0][label]["real_time"]] or judged
@@ -276,41 +285,27 @@ def solve_study(
     """Writes the study's folder, and returns the content of summary.json."""
     problem = _Problem(scenario, scenario.study or Study())
     by_trials = problem.study.method == "trials"
-    survey = problem.plan(problem.candidates.survey())
-    for message in survey.warnings:
-        warn(message)
+    survey = warned(problem.plan(problem.candidates.survey()))
     with open_output(out, "study", overwrite) as output:
-        reserve_study(output, ["trials.csv" if by_trials else "bounds.csv", SOLUTION_FILE], survey, figures)
-        store = TrialStore(output, stored_data(scenario, problem.inputs), survey, overwrite)
-        text = write_scenario(output, scenario, problem.inputs)
-        output.publish(remove_stale=overwrite)  # a study that is stopped must be able to resume
+        names = ["trials.csv" if by_trials else "bounds.csv", SOLUTION_FILE]
+        store, text = open_store(output, scenario, survey, names, figures, overwrite)
         attempts = _Attempts(problem, store, run_missing, progress)
         tried = search(problem.candidates, attempts.by_trials if by_trials else attempts.by_covariance)
         run_missing.close()
         solution = {"key": problem.key, **solution_of(problem.candidates, tried, list(tried) == attempts.places)}
         solution["filter"] = attempts.label
-        _write_solution(output, problem, solution["value"])
+        if solution["value"] is not None:
+            solved = with_values(problem.base, {problem.key: solution["value"]}, "study.solve")
+            output.write(SOLUTION_FILE, stored_text(solved, problem.inputs))
         plan = problem.plan(attempts.places)
         store = store.of_places(attempts.places)
-        write: Callable[..., dict[str, Any]] = write_trials if by_trials else _write_stored_bounds
-        summary = write(output, plan, store, text, figures, solution)
-    return summary
+        if by_trials:
+            return write_trials(output, plan, store, text, figures, solution)
+        cases = [(store.get(index, 0) or {})["case"] | {"case": index} for index in range(len(plan.cases))]
+        return write_bounds(output, plan, cases, text, figures, solution)
 
 
-def _write_solution(output: OutputFolder, problem: _Problem, value: float | None) -> None:
-    if value is not None:
-        solved = with_values(problem.base, {problem.key: value}, "study.solve")
-        output.write(SOLUTION_FILE, stored_text(solved, problem.inputs))
-
-
-def _write_stored_bounds(
-    output: OutputFolder, plan: Plan, store: TrialStore, text: str, figures: str | None, solution: dict[str, Any]
-) -> dict[str, Any]:
-    cases = [(store.get(index, 0) or {})["case"] | {"case": index} for index in range(len(plan.cases))]
-    return write_bounds(output, plan, cases, text, figures, solution)
-
-
-# --- A whole study: check, resume, run, gather.
+# --- Running a study.
 
 
 def run_study(
@@ -354,15 +349,9 @@ def run_study(
 def _run_trials(
     scenario: Scenario, out: Path, run_missing: TrialRunner, figures: str | None, overwrite: bool, progress: Progress
 ) -> dict[str, Any]:
-    plan = plan_study(scenario)
-    for message in plan.warnings:
-        warn(message)
+    plan = warned(plan_study(scenario))
     with open_output(out, "study", overwrite) as output:
-        reserve_study(output, ["trials.csv"], plan, figures)
-        store = TrialStore(output, stored_data(scenario, plan.inputs), plan, overwrite)
-        text = write_scenario(output, scenario, plan.inputs)
-        output.publish(remove_stale=overwrite)  # a study that is stopped must be able to resume
+        store, text = open_store(output, scenario, plan, ["trials.csv"], figures, overwrite)
         run_missing(plan, store, progress)
         run_missing.close()
-        summary = write_trials(output, plan, store, text, figures)
-    return summary
+        return write_trials(output, plan, store, text, figures)

@@ -1,4 +1,7 @@
-"""Stored trials, to trials.csv and summary.json. One pass, in a fixed order, holding one number of each."""
+"""Conversion of stored trials to trials.csv and summary.json, in one pass and a fixed order.
+
+Only a few numbers of each trial are held in memory.
+"""
 
 from collections import defaultdict
 from dataclasses import fields
@@ -6,7 +9,6 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from estimator.files.tables import csv_cell
 from estimator.support.arrays import Floats
 from estimator.support.errors import warn
 from estimator.version import __version__
@@ -14,6 +16,7 @@ from igps_sim.estimation import filter_of, is_real_time
 from igps_sim.pipeline import SUMMARY_VERSION
 from igps_sim.report.labels import METRIC_LABELS
 from igps_sim.report.study_tables import AT_END
+from igps_sim.results.folders import csv_line
 from igps_sim.scenario.fields import value_text
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scoring.errors import KINDS, PooledExceedance, pooled_verdict
@@ -29,7 +32,7 @@ _DRAW_BINS = 5
 
 
 class _Tally:
-    """One filter over some trials."""
+    """The running statistics of one filter over a set of trials."""
 
     def __init__(self, real_time: bool = True, requirement_on: str = "signal") -> None:
         self.real_time = real_time
@@ -38,7 +41,7 @@ class _Tally:
         self.means: dict[str, Mean] = defaultdict(Mean)
         self.differences: dict[str, Mean] = defaultdict(Mean)
         self.pools: dict[str, PooledExceedance] = defaultdict(PooledExceedance)
-        # A mean time to alert over only the trials that had an alert would flatter the filter.
+        # These metrics get no mean. A mean time to alert over only the trials with an alert would be too optimistic.
         self.unbounded: set[str] = set()
         self.unpaired: set[str] = set()
         self.never_alerted = 0
@@ -92,7 +95,7 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
     study = plan.study
     keys = list(dict.fromkeys([*study.sweep, *(key for case in plan.cases for key in case.values), *study.draw]))
     named = ["case_name"] * bool(study.cases)
-    _write_row(table, ["case", "trial", "filter", *keys, *named, *_COLUMNS, "adjustments", "passes", "error"])
+    table.write(csv_line(["case", "trial", "filter", *keys, *named, *_COLUMNS, "adjustments", "passes", "error"]))
     failures: list[dict[str, Any]] = []
     cases = []
     versions = set()
@@ -137,12 +140,11 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
                     if drawn not in bins:
                         bins[drawn] = _Tally(real_time[label], judged)
                     bins[drawn].add(metrics, {})
-                settings = [value_text(values[key]) if key in values else None for key in keys] + [case.name] * len(
-                    named
-                )
+                settings = [value_text(values[key]) if key in values else None for key in keys]
+                settings += [case.name] * len(named)
                 counts = [record.get(name) for name in ("adjustments", "passes")]
                 error = None if metrics else record.get("error")
-                _write_row(table, [index, trial, label, *settings, *map(metrics.get, _COLUMNS), *counts, error])
+                table.write(csv_line([index, trial, label, *settings, *map(metrics.get, _COLUMNS), *counts, error]))
         cases.append(
             {
                 "case": index,
@@ -205,16 +207,16 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
 
 
 def _rankings(errors_ns: dict[Entry, Floats], at_end_ns: dict[Entry, Floats]) -> list[dict[str, Any]]:
-    """A loss of the reference is judged by its end, if every trial that ran has one."""
+    """Rank by the error at the end of the loss of the reference if every trial has such a loss, or else by 2σ error."""
     if at_end_ns and all((np.isnan(own) == np.isnan(errors_ns[entry])).all() for entry, own in at_end_ns.items()):
         return [each | {"at_end_of_loss": True} for each in rankings(at_end_ns)]
     return rankings(errors_ns)
 
 
 def _judged(tallies: dict[str, _Tally], scenario: Scenario, trials: int) -> dict[str, Any]:
-    """A case's result with its best filter, from the errors of all trials together, as in a solve.
+    """A case's result with its best filter, from the pooled errors of all trials, as in `solve`.
 
-    A design is built around a real-time filter, if there is one. A filter that failed in any trial is not considered.
+    Real-time filters are preferred, since a design needs one. A filter that failed in any trial is not considered.
     """
     share = scenario.requirement_share
     labels = [label for label, tally in tallies.items() if tally.real_time] or list(tallies)
@@ -242,7 +244,3 @@ def _bin_count(plan: Plan, key: str) -> int:
 
 def _bin_value(plan: Plan, key: str, place: int) -> Any:
     return plan.shown(key, value_at(plan.study.draw[key], (place + 0.5) / _bin_count(plan, key)))
-
-
-def _write_row(table: TextIO, cells: list[Any]) -> None:
-    table.write(",".join("" if cell is None else csv_cell(value_text(cell)) for cell in cells) + "\n")

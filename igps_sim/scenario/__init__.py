@@ -1,1 +1,1 @@
-"""What users ask for: the schema, and reading it from YAML and the command line."""
+"""The scenario: its keys, and how it is read from YAML and from the command line."""

@@ -8,9 +8,6 @@ from pydantic import Field, field_validator, model_validator
 from estimator.support.settings import Settings
 from igps_sim.scenario.fields import TYPE_KEYS, Label, OscillatorType, Sv, figures_of, size
 
-# --- The scenario's `record` keys: a measured clock to replay.
-
-
 NO_TIME_COLUMN = "none"
 _TIME_UNITS = {
     "second": "s", "sec": "s", "millisecond": "ms", "microsecond": "us", "µs": "us", "μs": "us", "nanosecond": "ns",
@@ -22,22 +19,18 @@ _TIME_UNITS = {
 class Record(Settings):
     path: str = Field(description="A table of readings, or a RINEX clock, SP3, CGGTTS or Stable32 file.")
     kind: Literal["frequency_hz", "fractional_frequency", "phase_s", "phase_ns"] | None = Field(
-        None, description="Needed unless the file says it, or values in hertz show it."
+        None, description="Needed unless the file states it, or the values are clearly in hertz."
     )
     interval_s: float | None = Field(
-        None,
-        ge=1e-3,
-        le=1e7,
-        description="Between readings. Without it, what the file says, or 1 with a warning.",
+        None, ge=1e-3, le=1e7, description="Time between readings. Without it, the file's, or 1 with a warning."
     )
-    satellite: Label | None = Field(None, description="In a file of several clocks, such as G05 in a RINEX file.")
-    column: Label | None = Field(None, description="Of several that could be the clock: a heading, or a number from 1.")
-
+    satellite: Label | None = Field(None, description="Which clock of several, such as G05 in a RINEX file.")
+    column: Label | None = Field(None, description="The column of the readings: a heading, or a number from 1.")
     time_column: Label | None = Field(
         None, description="The column of the times: a heading, a number from 1, or `none` to use no column."
     )
     time_unit: Literal["ps", "ns", "us", "ms", "s", "min", "h", "day", "sample"] | None = Field(
-        None, description="Of times that are numbers. `day`, or `mjd`, is for Julian days; `sample` for a row counter."
+        None, description="The unit of numeric times: `day` or `mjd` for Julian days, `sample` for a row counter."
     )
 
     @field_validator("time_unit", mode="before")
@@ -52,9 +45,6 @@ class Record(Settings):
         return {"path": data} if isinstance(data, str) else data
 
 
-# --- The scenario's `clocks` section.
-
-
 NOISE_TERMS = ("white_adev_1s", "flicker_adev", "random_walk_adev_1000s")
 AdevPoint = tuple[Annotated[float, Field(ge=1e-3, le=1e8)], Annotated[float, Field(ge=1e-19, le=1e-7)]]
 
@@ -67,7 +57,7 @@ class _Measured(Settings):
         None,
         min_length=1,
         max_length=200,
-        description="Data sheet as [[τ in s, ADEV], ...], in place of the three noise terms.",
+        description="A data sheet, as [[τ in s, ADEV], ...]. It replaces the three noise terms.",
     )
     record: Record | None = Field(None, description="A measured clock to replay, in place of noise and drift.")
 
@@ -90,7 +80,7 @@ class Oscillator(_Measured):
     initial_bias_ns: float = size(1000.0, "Bias at the start. (A)", 1e7)
     frequency_offset: float = size(3e-11, "Fractional frequency at the start. (A)", 1e-7)
     drift_per_day: float = size(1e-11, "Scatter of fractional frequency drift. (A)", 1e-7)
-    mean_drift_per_day: float = Field(0.0, ge=-1e-7, le=1e-7, description="Drift that is not drawn. (A)")
+    mean_drift_per_day: float = Field(0.0, ge=-1e-7, le=1e-7, description="Mean drift, which is not random. (A)")
 
     @model_validator(mode="before")
     @classmethod
@@ -99,7 +89,7 @@ class Oscillator(_Measured):
 
     @property
     def inherited(self) -> list[str]:
-        """The keys that have their type's value, or with no type their default."""
+        """The keys whose value is that of the oscillator's type or, if there is no type, the default."""
         usual = {key: Oscillator.model_fields[key].default for key in TYPE_KEYS} | figures_of(self.type)
         return [key for key, value in usual.items() if getattr(self, key) == value]
 
@@ -122,9 +112,9 @@ class Override(_Measured):
     drift_per_day: float | None = size(None, "As for the fleet.", 1e-7)
     mean_drift_per_day: float | None = Field(None, ge=-1e-7, le=1e-7, description="As for the fleet.")
     told: bool | None = Field(
-        None, description="Whether filters are told its design figures. Without it they are, but for SV 80's default."
+        None, description="Whether the filters know its parameters. By default they do, except for SV 80's."
     )
-    built_in: bool = Field(False, description="Marks SV 80's default, which lapses on a system that is not Iridium.")
+    built_in: bool = Field(False, description="Marks SV 80's default, which applies only to Iridium.")
 
     @property
     def given(self) -> dict[str, Any]:
@@ -134,10 +124,12 @@ class Override(_Measured):
 
 class Adjustments(Settings):
     enabled: bool = Field(True, description="Whether clocks are adjusted. `clocks.steering` replaces adjustments.")
-    interval_hours: float = Field(12.0, ge=0.05, le=1e5, description="Schedule, at a random phase. (P)")
+    interval_hours: float = Field(
+        12.0, ge=0.05, le=1e5, description="Time between scheduled ones, at a random phase. (P)"
+    )
     threshold_ns: float = Field(5000.0, ge=1, le=1e8, description="A larger bias is adjusted at once. (A)")
-    residual_bias_ns: float = size(100.0, "Bias left after one. (A)")
-    residual_frequency: float = size(2e-11, "Fractional frequency left after one. (A)", 1e-7)
+    residual_bias_ns: float = size(100.0, "Bias left after an adjustment. (A)")
+    residual_frequency: float = size(2e-11, "Fractional frequency left after an adjustment. (A)", 1e-7)
     told: bool = Field(False, description="Whether the filters receive the commands, and so need not detect them.")
     execution_error_ns: float = size(0.0, "With `told`: the error in executing a commanded step.")
     execution_error_frequency: float = size(0.0, "With `told`: the error in executing a change of frequency.", 1e-7)
@@ -190,15 +182,15 @@ UNSTABLE_SV = {"80": Override(flicker_adev=8e-12, random_walk_adev_1000s=8e-12, 
 
 class Clocks(Oscillator):
     relativity: bool = Field(True, description="The periodic term, −2 r·v / c².")
-    flattening_relativity: bool = Field(False, description="The term twice an orbit from the Earth's flattening.")
-    thermal_frequency: float = size(0.0, "Amplitude once an orbit, with a third of it twice an orbit.", 1e-7)
-    thermal_scatter: float = size(0.3, "Share by which each satellite's cycle differs from the fleet's. (A)", 3)
-    frequency_jump: float = size(0.0, "Size of a jump in fractional frequency that nobody commanded.", 1e-7)
-    frequency_jumps_per_day: float = size(1.0, "For each satellite, on average. (A)", 100)
+    flattening_relativity: bool = Field(False, description="The twice-per-orbit term from the Earth's flattening.")
+    thermal_frequency: float = size(0.0, "Once-per-orbit amplitude. Twice per orbit there is a third of it.", 1e-7)
+    thermal_scatter: float = size(0.3, "Fraction by which each satellite's cycle differs from the fleet's. (A)", 3)
+    frequency_jump: float = size(0.0, "Size of an uncommanded jump in fractional frequency.", 1e-7)
+    frequency_jumps_per_day: float = size(1.0, "Mean rate of jumps in each clock. (A)", 100)
     adjustments: Adjustments = Field(default_factory=Adjustments)
     steering: Steering | None = Field(None, description="Its presence steers the clocks from a filter's estimates.")
     mix: dict[OscillatorType, Annotated[float, Field(ge=0, le=1)]] = Field(
-        default_factory=dict, description="Type: the fraction of the fleet that flies it, spread evenly."
+        default_factory=dict, description="For each type, the fraction of the fleet that has it, spread evenly."
     )
     overrides: dict[Sv, Override] = Field(
         default_factory=dict, description="By SV number. On Iridium, the default makes SV 80 the unstable clock. (P, A)"
@@ -223,17 +215,17 @@ class Clocks(Oscillator):
         return (1e9 * steering.execution_error_frequency) ** 2 / steering.interval_s if steering else 0.0
 
     def is_told(self, sv: str) -> bool:
-        """Whether filters are told this satellite's design figures."""
+        """Whether the filters know this satellite's own clock parameters in advance."""
         own = self.overrides.get(sv)
         if own is None:
             return True
         if own.told is not None:
             return own.told
-        # By its figures, as release 0.1.0 stored the default without `built_in`.
+        # The values are compared, because release 0.1.0 stored the default without `built_in`.
         return sv not in UNSTABLE_SV or own.given != UNSTABLE_SV[sv].given
 
     def flown_on(self, iridium: bool) -> Self:
-        """With SV 80 unstable if these are Iridium's own clocks, unless `overrides` names it or is given empty."""
+        """Make SV 80 unstable if these are Iridium's own clocks, unless `overrides` names it or is given empty."""
         if not iridium or self.type:
             overrides = {sv: own for sv, own in self.overrides.items() if own != UNSTABLE_SV.get(sv)}
         elif self.overrides or "overrides" not in self.model_fields_set:

@@ -1,14 +1,14 @@
 """The scenario's sections `faults` and `integrity`."""
 
-from typing import Annotated, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from estimator.assumptions import IntegrityTarget
 from estimator.support.arrays import Flags, Floats
 from estimator.support.settings import Settings
-from igps_sim.scenario.fields import Label, Sv, as_list, size
+from igps_sim.scenario.fields import Label, OneOrMany, Sv, size
 
 _MEAN_EARTH_RADIUS_KM = 6371.0
 _CLEARANCE_S = 1e-6  # far above the rounding of the longest run's times
@@ -31,13 +31,13 @@ _NAMED_BY = {
 
 
 class Outliers(Settings):
-    fraction: float = size(0.0, "Share of measurements that are gross errors.", 0.5)
-    size_ns: float = size(10000.0, "Their 1σ.", 1e8)
+    fraction: float = size(0.0, "Fraction of measurements that are gross errors.", 0.5)
+    size_ns: float = size(10000.0, "The 1σ size of those errors.", 1e8)
 
 
 class Window(Settings):
     start_hours: float = size(0.0, "From the start of the run.", 1e5)
-    duration_hours: float | None = size(None, "Without it, to the end.", 1e5)
+    duration_hours: float | None = size(None, "Without it, the fault lasts to the end.", 1e5)
 
     @property
     def stop_hours(self) -> float:
@@ -47,7 +47,7 @@ class Window(Settings):
         return (time_s >= self.start_hours * 3600.0) & (time_s < self.stop_hours * 3600.0)
 
     def delayed(self, hours: float) -> Self:
-        """Later by a whole number of seconds, and covering the same samples as before."""
+        """The window moved later by a whole number of seconds, so that it covers the corresponding samples."""
         start_hours = _clear_of_samples(self.start_hours)
         later = {"start_hours": start_hours + hours}
         if self.duration_hours:
@@ -56,7 +56,7 @@ class Window(Settings):
 
 
 def _clear_of_samples(hours: float) -> float:
-    """Samples fall on whole seconds. An edge on one moves off it, so that rounding cannot put it on the other side."""
+    """Move an edge off a whole second, where samples fall, so that rounding cannot move it past a sample."""
     edge_s = hours * 3600.0
     whole_s = round(edge_s)
     if abs(edge_s - whole_s) >= _CLEARANCE_S:
@@ -69,12 +69,12 @@ class StationWindow(Window):
 
 
 class LinkFailure(Window):
-    sv_a: Sv = Field(description="One end.")
-    sv_b: Sv = Field(description="The other.")
+    sv_a: Sv = Field(description="One end of the link.")
+    sv_b: Sv = Field(description="The other end.")
 
 
 class Cutoff(Window):
-    sv: Sv = Field(description="It loses every crosslink.")
+    sv: Sv = Field(description="The satellite that loses every crosslink.")
     downlinks: bool = Field(False, description="Whether it loses its downlinks too.")
 
 
@@ -83,8 +83,8 @@ class Split(Window):
 
 
 class Region(Settings):
-    latitude_deg: float = Field(ge=-90, le=90, description="Of its centre.")
-    longitude_deg: float = Field(ge=-180, le=360, description="East.")
+    latitude_deg: float = Field(ge=-90, le=90, description="Latitude of the centre.")
+    longitude_deg: float = Field(ge=-180, le=360, description="East longitude of the centre.")
     radius_km: float = Field(gt=0, le=20040, description="Along the ground. A satellite is in it while above it.")
 
     def contains(self, position_ecef: Floats) -> Flags:
@@ -102,7 +102,7 @@ class Denial(Window):
 
 class Anomaly(Window):
     part: Literal["clock", "transmitter", "link", "station", "receiver"] = Field(
-        description="What fails. With no name, every one of its kind."
+        description="The kind of component that fails. If none is named, all of that kind fail."
     )
     sv: Sv | None = Field(None, description="Names a clock, an L-band transmitter or an on-board GNSS receiver.")
     sv_a: Sv | None = Field(None, description="One end of a link. The error adds to its clock minus the other's.")
@@ -127,7 +127,7 @@ class Anomaly(Window):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The SV, the station or a link's two ends. Empty for every part of its kind."""
+        """The SV, the station or the link's two ends. It is empty if every component of the kind fails."""
         return tuple(name for key in _NAMED_BY[self.part] if (name := getattr(self, key)) is not None)
 
     @property
@@ -140,33 +140,30 @@ class Anomaly(Window):
         return np.where(self.covers(time_s), (self.step_ns or 0.0) + ramp_ns, 0.0)
 
 
-_Listed = BeforeValidator(as_list)
+def _windows(description: str) -> Any:
+    return Field(default_factory=list, description=description)
 
 
 class Faults(Settings):
     crosslink_outliers: Outliers = Field(default_factory=Outliers)
     downlink_outliers: Outliers = Field(default_factory=Outliers)
-    station_outages: Annotated[list[StationWindow], _Listed] = Field(default_factory=list, description="No downlinks.")
-    gps_losses: Annotated[list[StationWindow], _Listed] = Field(
-        default_factory=list, description="The station clock coasts."
-    )
-    gnss_denials: Annotated[list[Denial], _Listed] = Field(default_factory=list, description="GNSS is jammed.")
-    link_failures: Annotated[list[LinkFailure], _Listed] = Field(default_factory=list, description="One link is down.")
-    satellite_cutoffs: Annotated[list[Cutoff], _Listed] = Field(
-        default_factory=list, description="One satellite is alone."
-    )
-    network_splits: Annotated[list[Split], _Listed] = Field(default_factory=list, description="The network is in two.")
-    anomalies: Annotated[list[Anomaly], _Listed] = Field(
-        default_factory=list, description="A part goes wrong and works on. Filters are not told."
+    station_outages: OneOrMany[StationWindow] = _windows("A station receives no downlinks.")
+    gps_losses: OneOrMany[StationWindow] = _windows("A station loses GPS, so its clock is in holdover.")
+    gnss_denials: OneOrMany[Denial] = _windows("GNSS is jammed.")
+    link_failures: OneOrMany[LinkFailure] = _windows("One link is down.")
+    satellite_cutoffs: OneOrMany[Cutoff] = _windows("One satellite loses all its links.")
+    network_splits: OneOrMany[Split] = _windows("The network of links splits in two.")
+    anomalies: OneOrMany[Anomaly] = _windows(
+        "A component keeps operating but gives wrong values. The filters do not know."
     )
 
     def delayed(self, hours: float) -> Self:
-        """With every fault that has a start beginning so much later."""
+        """A copy in which every fault starts this much later."""
         later = {key: [each.delayed(hours) for each in getattr(self, key)] for key in FAULT_NAMES}
         return self.model_copy(update=later)
 
     def hours(self, end_hours: float) -> dict[str, list[tuple[float, float]]]:
-        """By its name in words, the spans of each kind of fault that a run of this length meets."""
+        """For each kind of fault, by its name in words, the spans that fall within a run of this length."""
         spans: dict[str, list[tuple[float, float]]] = {}
         for key, name in FAULT_NAMES.items():
             for window in getattr(self, key):

@@ -1,11 +1,14 @@
 """What the sections of a scenario share: value types, named oscillators and built-in station sites."""
 
 import json
-from typing import Annotated, Any, Literal
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BeforeValidator, Field
 
-# --- Kinds of value that several sections share.
+from estimator.support.errors import quote, suggest
+
+Item = TypeVar("Item")
 
 
 def _label(value: Any) -> str:
@@ -27,21 +30,32 @@ Sv = Annotated[str, BeforeValidator(_sv)]
 
 
 def size(default: float | None, description: str, most: float = 1e5) -> Any:
-    """A quantity from zero up."""
+    """A field for a quantity that cannot be negative."""
     return Field(default, ge=0, le=most, description=description)
 
 
 def as_list(value: Any) -> Any:
-    """One item may stand for a list of one."""
+    """Accept a single item in place of a list."""
     return value if isinstance(value, list | tuple) else [value]
 
 
+OneOrMany = Annotated[list[Item], BeforeValidator(as_list)]
+
+
+def require_distinct(names: Sequence[str], key: str = "name") -> None:
+    """Refuse names that differ only in case, or not at all. `key` is the key that can tell the items apart."""
+    folded = [name.casefold() for name in names]
+    for name in names:
+        if folded.count(name.casefold()) > 1:
+            raise ValueError(f"{quote(name)} appears twice. Give each its own {key}")
+
+
 def value_text(value: Any) -> str:
-    """A scenario value, spelt as in YAML."""
+    """A scenario value, written as in YAML."""
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-# --- Named oscillators. docs/models.md gives the source of each figure, and marks those that are assumed.
+# --- Named oscillators. docs/models.md gives the source of each value, and marks those that are assumed.
 
 
 OscillatorType = Literal["tcxo", "ocxo", "uso", "csac", "rubidium", "maser"]
@@ -51,7 +65,7 @@ _FIGURES = {
     "tcxo": (3.2e-10, 1e-10, 5e-10, 1e-8, 1e-9),
     "ocxo": (1e-12, 2e-12, 2e-12, 3e-11, 1e-11),
     "uso": (1e-13, 1.5e-13, 2e-13, 3e-11, 1e-11),
-    # Its drift is a σ, of 3e-10 a month. The SA.45s's sheet gives a limit, 9e-10, which is three of them.
+    # Its drift is a 1σ value of 3e-10 a month. The SA.45s data sheet gives a limit of 9e-10, which is taken as 3σ.
     "csac": (3e-10, 3e-12, 1e-12, 5e-11, 1e-11),
     "rubidium": (1e-11, 2.5e-13, 8.1e-14, 3e-12, 1e-12),
     "maser": (5e-13, 7e-15, 1e-16, 1e-13, 2e-14),
@@ -59,14 +73,14 @@ _FIGURES = {
 
 
 def figures_of(name: object) -> dict[str, float]:
-    """By key. Empty for no name, or for one that the schema is about to refuse."""
+    """The parameters of a named oscillator, by key. The result is empty if the name is missing or unknown."""
     return dict(zip(TYPE_KEYS, _FIGURES.get(str(name).strip().lower(), ()), strict=False))
 
 
 # --- Built-in station sites: name, latitude and longitude in degrees, height in metres.
 #
-# The paper names none. The first eight are the default network, in an order that spreads any first few
-# over the globe. Positions are approximate, and imply nothing about real stations.
+# The paper names no sites. The first eight are the default network, ordered so that any first few are spread over the
+# globe. The positions are approximate, and imply nothing about real stations.
 
 
 SITES = [
@@ -104,3 +118,12 @@ SITES = [
     ("Libreville", 0.4, 9.7, 20),
 ]
 DEFAULT_COUNT = 8
+
+
+def built_in_site(name: str) -> tuple[str, float, float, int]:
+    """The row of `SITES` with this name, in any case. Raises ValueError if there is none."""
+    for site in SITES:
+        if site[0].casefold() == name.casefold():
+            return site
+    hint = suggest(name, [site[0] for site in SITES])
+    raise ValueError(f"{quote(name)} is no built-in site, so it needs latitude_deg and longitude_deg. {hint}")

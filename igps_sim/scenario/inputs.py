@@ -1,4 +1,4 @@
-"""The files that a scenario names: finding their paths in it, and carrying their content along."""
+"""The files that a scenario names: finding their paths in the scenario, and holding their contents."""
 
 import hashlib
 import re
@@ -17,7 +17,7 @@ _STORED_PREFIX = re.compile(r"^[0-9a-f]{12}[-/]")
 
 
 def map_paths(value: Any, change: Callable[[str], str], key: str = "") -> Any:
-    """Scenario data, or the value of one dotted `key`, with every file path in it changed."""
+    """Apply `change` to every file path in scenario data, or in the value of one dotted `key`."""
     if isinstance(value, dict):
         return {name: map_paths(inner, change, f"{key}.{name}") for name, inner in value.items()}
     if isinstance(value, list | tuple):
@@ -38,11 +38,11 @@ def anchored_at(folder: Path) -> Callable[[str], str]:
 
 
 class Inputs:
-    """Each file is read once. A run cannot see it change, and a worker gets it without a shared disk."""
+    """The contents of input files. Each is read once, so it cannot change in a run, and workers need no shared disk."""
 
     def __init__(self) -> None:
         self._sealed = False
-        # By text, since a Path made on Windows cannot even be unpacked on Linux.
+        # The keys are strings, because a Path made on Windows cannot be unpickled on Linux.
         self._sources: dict[str, Source] = {}
 
     def read(self, path: str, limit_bytes: int) -> Source:
@@ -54,18 +54,21 @@ class Inputs:
         return self._sources[path]
 
     def sealed(self) -> "Inputs":
-        """The files read so far, and no other."""
+        """A copy that holds the files read so far, and refuses to read any other."""
         copy = Inputs()
         copy._sealed = True
         copy._sources = self._sources
         return copy
 
     def stored_name(self, path: str) -> str:
-        """Where a results folder keeps its copy. The name changes with the content, and not with the folder."""
+        """The path of the file's copy in a results folder.
+
+        It depends on the content, and not on the original folder.
+        """
         source = self._sources.get(path)
         if source is None:
             return path  # named, but never used
-        if isinstance(source, Code) and source.beside:  # they import each other by name
+        if isinstance(source, Code) and source.beside:  # the files import each other, so they must keep their names
             return f"inputs/{source.digest[:12]}/{source.own_name}"
         name = re.sub(r"[^-.\w]", "_", _STORED_PREFIX.sub("", Path(path).name).removesuffix(".gz"))[-60:]
         return f"inputs/{hashlib.sha256(source.data).hexdigest()[:12]}-{name}"

@@ -21,11 +21,11 @@ from estimator.support.text import TOO_DEEP, Source, is_too_deep, read_source
 from igps_sim.scenario.inputs import Inputs, anchored_at, map_paths
 from igps_sim.scenario.schema import AN_OBJECT, Scenario
 
-# --- YAML to plain data and back. Built from parser events, so limits apply before anything expands.
+# --- Converting YAML to plain data and back. Data are built from parser events, so limits apply before aliases expand.
 
 
 _TEXT_KEYS = {"name", "label", "station", "sv", "sv_a", "sv_b", "start", "elements", "path"}
-_INTEGER = re.compile(r"[+-]?[0-9]{1,30}(_[0-9]{3}){0,9}")  # a longer one is a float, or too large for that
+_INTEGER = re.compile(r"[+-]?[0-9]{1,30}(_[0-9]{3}){0,9}")  # a longer number is read as a float, or refused
 _FLOAT = re.compile(r"[+-]?([0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?")
 
 
@@ -145,7 +145,7 @@ class _Reader:
         return float(word.replace("_", "")) if is_float else text
 
 
-# --- Dotted keys, as in `--set` and in sweeps, and validation that says where a fault is.
+# --- Dotted keys, as in `--set` and in sweeps, and validation that names the place of each error.
 
 
 _MOST_FAULTS_SHOWN = 10
@@ -168,7 +168,7 @@ def refuse_deep(key: str, value: Any, place: str) -> None:
 
 def with_values(scenario: Scenario, values: Mapping[str, Any], place: str) -> Scenario:
     """A copy with these dotted keys changed. `place` says where they came from, for messages."""
-    # What the oscillator's type set is left for it to set again, as the type may change.
+    # Values that came from the oscillator's type are left out, because the type may change.
     data = _with_objects(scenario, scenario.model_dump(mode="json", exclude={"clocks": set(scenario.clocks.inherited)}))
     for key, value in values.items():
         refuse_deep(key, value, place)
@@ -176,7 +176,7 @@ def with_values(scenario: Scenario, values: Mapping[str, Any], place: str) -> Sc
             data = _assign(data, key.strip().split("."), value, ())
         except LookupError as error:
             raise InputError(f"{place}: {key}: {error.args[0]}") from None
-        if key in ("stations", "filters"):  # spell shorthand out, so that later keys can reach inside
+        if key in ("stations", "filters"):  # expand shorthand, so that later keys can change its parts
             alone = validate({key: value}, lambda _: place)
             data[key] = _with_objects(alone, alone.model_dump(mode="json"))[key]
         if key == "users.receivers":
@@ -186,7 +186,7 @@ def with_values(scenario: Scenario, values: Mapping[str, Any], place: str) -> Sc
 
 
 def _with_objects(scenario: Scenario, data: dict[str, Any]) -> dict[str, Any]:
-    """Puts back the filter objects, which a dump leaves out."""
+    """Put back the filter objects, which a dump leaves out."""
     for choice, dumped in zip(scenario.filters, data["filters"], strict=True):
         if choice.instance is not None:
             dumped["instance"] = choice.instance
@@ -225,7 +225,7 @@ def _assign(node: Any, parts: list[str], value: Any, path: KeyPath) -> Any:
 
 
 def _find(items: list[Any], word: str) -> int:
-    """An item by its name or label, or else by its position from 0."""
+    """The index of the item that has this name or label, or else this position from 0."""
     names = [
         str(item.get("label") or item.get("name") or item.get("site", ""))
         .rpartition(".py:")[2]
@@ -247,9 +247,10 @@ def _find(items: list[Any], word: str) -> int:
 
 
 def load_scenario(path: str | Path | Scenario | None = None, overrides: Mapping[str, Any] | None = None) -> Scenario:
-    """The scenario in a YAML file, or one already loaded, or else the paper's, with `overrides` by dotted key.
+    """Load a scenario from a YAML file, and apply `overrides` by dotted key.
 
-    Paths in the file are relative to it; those in `overrides`, to the working directory.
+    `path` may also be a `Scenario`, or None for the paper's case. Paths in the file are relative to the file, and paths
+    in `overrides` are relative to the working directory.
     """
     if not isinstance(path, str | PathLike | Scenario | None):
         raise InputError("load_scenario takes a path, a Scenario or None. Dotted keys go in its second argument.")
@@ -267,7 +268,7 @@ def override(scenario: Scenario, values: Mapping[str, Any], place: str) -> Scena
 
 
 def _plain(value: Any) -> Any:
-    """NumPy values, which Python users pass as a matter of course, as YAML would give them."""
+    """Convert NumPy values, which Python users often pass, to the plain types that YAML would give."""
     if isinstance(value, Mapping):
         return {str(key): _plain(inner) for key, inner in value.items()}
     if isinstance(value, list | tuple | range):
@@ -283,12 +284,12 @@ def _read(path: Path) -> Scenario:
         return f"{path}, line {line}"
 
     if isinstance(data, dict) and data.get("study", ...) is None:
-        data["study"] = {}  # a bare `study:` asks for one
+        data["study"] = {}  # an empty `study:` requests a study with the defaults
     return validate(map_paths({} if data is None else data, anchored_at(path.parent)), place_of)
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
-    """`dotted.key=value` texts, with each value read as YAML."""
+    """Parse texts of the form `dotted.key=value`. Each value is read as YAML."""
     values = {}
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))
@@ -306,7 +307,7 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
 
 
 def stored_data(scenario: Scenario, inputs: Inputs) -> dict[str, Any]:
-    """Every key, with paths that point at a results folder's own copies."""
+    """The scenario with every key filled in, and with paths that point to the results folder's own copies."""
     data = map_paths(scenario.model_dump(mode="json"), inputs.stored_name)
     return {key: value for key, value in data.items() if (key, value) != ("study", None)}
 
@@ -322,7 +323,7 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 def write_shipped(folder: Path) -> list[Path]:
-    """A file that is already there is left alone."""
+    """Copy the shipped scenarios to a folder, without replacing any file. Returns the files written."""
     home = _PACKAGE / "shipped_scenarios"
     home = home if home.is_dir() else _PACKAGE.parent / "scenarios"  # in a checkout
     written = []

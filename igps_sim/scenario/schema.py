@@ -1,4 +1,4 @@
-"""Every scenario key. Sizes are 1σ. Sources: (P) the paper, (M) measured from element sets, (A) assumed."""
+"""The top level of a scenario. Errors are 1σ. Defaults come from (P) the paper, (M) element sets or (A) assumption."""
 
 import math
 from datetime import date
@@ -14,7 +14,7 @@ from estimator.support.text import parse_time
 from estimator.support.timescale import utc_text
 from igps_sim.scenario.clocks import Clocks
 from igps_sim.scenario.faults import Faults, Integrity
-from igps_sim.scenario.fields import DEFAULT_COUNT, SITES, Label, as_list, size
+from igps_sim.scenario.fields import DEFAULT_COUNT, SITES, Label, as_list, require_distinct, size
 from igps_sim.scenario.study import Study
 from igps_sim.scenario.system import (
     Constellation,
@@ -40,16 +40,16 @@ class EphemerisSettings(Settings):
 
 class IridiumEstimateSettings(Settings):
     longest_interval_hours: float = Field(2.0, ge=0.1, le=1e3, description="For comparison only. (P)")
-    known_offset_ns: float = Field(3580.0, ge=-1e6, le=1e6, description="Removed before comparing. (P)")
-    extra_offset_ns: float = Field(200.0, ge=-1e6, le=1e6, description="Beyond the known one. (P)")
-    noise_ns: float = size(100.0, "White. (A)")
+    known_offset_ns: float = Field(3580.0, ge=-1e6, le=1e6, description="Offset removed before comparing. (P)")
+    extra_offset_ns: float = Field(200.0, ge=-1e6, le=1e6, description="Offset in addition to the known one. (P)")
+    noise_ns: float = size(100.0, "White noise. (A)")
 
 
 class FilterChoice(Settings):
     name: str = Field(description="paper, calibrating, smoothed, file.py:Class or package.module:Class.")
     label: Label | None = Field(None, description="Its name in results. Without it, the name or the class.")
     options: dict[str, Any] = Field(default_factory=dict, description="Keyword arguments of its constructor.")
-    instance: Any = Field(None, exclude=True, repr=False)  # from Python alone: no file can hold it
+    instance: Any = Field(None, exclude=True, repr=False)  # only Python can give an object; a file cannot
 
     @model_validator(mode="before")
     @classmethod
@@ -80,22 +80,24 @@ class FilterChoice(Settings):
 class Scenario(Settings):
     """A whole scenario. `load_scenario` makes one from a file."""
 
-    format_version: int = Field(FORMAT_VERSION, ge=1, description="Of this file.")
+    format_version: int = Field(FORMAT_VERSION, ge=1, description="The version of the scenario format.")
     start: str | None = Field(None, description=f"{PAPER_START} (P), or an element file's median epoch.")
-    duration_hours: float = Field(25.5, ge=0.05, le=24 * limits.DURATION_DAYS, description="(P)")
+    duration_hours: float = Field(25.5, ge=0.05, le=24 * limits.DURATION_DAYS, description="Length of the run. (P)")
     warm_up_hours: float = size(
         0.0, "How long the system has run before hour 0. It is not scored.", 24 * limits.DURATION_DAYS
     )
     step_s: int = Field(10, ge=1, le=60, description="Whole seconds between crosslink measurements and estimates. (P)")
-    settling_hours: float | None = size(None, "Not scored. Without it, 6, or a quarter of a shorter run.")
-    requirement_ns: float = Field(500.0, gt=0, le=1e9, description="The size that errors must be within. (P)")
-    requirement_share: float = Field(1.0, gt=0, le=1, description="Of errors that must be within it.")
+    settling_hours: float | None = size(
+        None, "Initial time that is not scored. Without it, 6 h, or a quarter of a run under 24 h."
+    )
+    requirement_ns: float = Field(500.0, gt=0, le=1e9, description="The limit that errors must be within. (P)")
+    requirement_share: float = Field(1.0, gt=0, le=1, description="The fraction of errors that must be within it.")
     requirement_on: Literal["signal", "broadcast", "between_satellites", "user_time"] = Field(
-        "signal", description="The error that it is on. Verdicts, holdover and a study's ranking follow it."
+        "signal", description="The error to which it applies. Verdicts, holdover and a study's ranking use that error."
     )
     time_scale: bool = Field(False, description="Whether to give the stability of the fleet's common time.")
-    seed: int = Field(1, ge=0, lt=2**63, description="Of every random draw.")
-    trial: int = Field(0, ge=0, lt=limits.TRIALS, description="Which trial of this seed a single run is.")
+    seed: int = Field(1, ge=0, lt=2**63, description="The seed of every random draw.")
+    trial: int = Field(0, ge=0, lt=limits.TRIALS, description="Which trial of this seed to run.")
     constellation: Constellation = Field(default_factory=Constellation)
     ephemeris: EphemerisSettings = Field(default_factory=EphemerisSettings)
     clocks: Clocks = Field(default_factory=Clocks, validate_default=True)
@@ -118,10 +120,11 @@ class Scenario(Settings):
         default_factory=lambda: [FilterChoice(name="paper"), FilterChoice(name="calibrating")],
         min_length=1,
         max_length=20,
-        description="Run side by side on the same measurements.",
+        description="The filters, which all run on the same measurements.",
     )
     assumptions: dict[str, Any] = Field(
-        default_factory=dict, description="What filters are told, where it should differ from the design figures."
+        default_factory=dict,
+        description="A priori parameters of the filters that should differ from the simulated system's.",
     )
     study: Study | None = Field(None, description="Its presence makes the run a Monte Carlo study.")
 
@@ -135,11 +138,8 @@ class Scenario(Settings):
     @field_validator("start", mode="before")
     @classmethod
     def _as_utc(cls, start: Any) -> str | None:
-        return (
-            None
-            if start is None
-            else utc_text(parse_time(start.isoformat() if isinstance(start, date) else str(start)))
-        )
+        text = start.isoformat() if isinstance(start, date) else str(start)
+        return None if start is None else utc_text(parse_time(text))
 
     @field_validator("clocks")
     @classmethod
@@ -152,26 +152,23 @@ class Scenario(Settings):
         if isinstance(stations, bool) or not isinstance(stations, int | float):
             return as_list(stations)
         if stations not in range(len(SITES) + 1):
-            raise ValueError(f"a count of built-in sites is a whole number from 0 to {len(SITES)}. List any more")
+            raise ValueError(
+                f"a count of built-in sites is a whole number from 0 to {len(SITES)}. For more, give a list"
+            )
         return [site[0] for site in SITES[: int(stations)]]
 
     @field_validator("filters", mode="before")
     @classmethod
     def _from_one(cls, filters: Any) -> Any:
-        return (
-            [name.strip() for name in filters.split(",")]
-            if isinstance(filters, str) and ":" not in filters
-            else as_list(filters)
-        )
+        if isinstance(filters, str) and ":" not in filters:
+            return [name.strip() for name in filters.split(",")]
+        return as_list(filters)
 
     @field_validator("stations", "filters")
     @classmethod
-    def _names_differ(cls, items: list[Any]) -> list[Any]:
-        names = [getattr(item, "title", item.name).casefold() for item in items]
-        for item, name in zip(items, names, strict=True):
-            if names.count(name) > 1:
-                remedy = "Give each its own label" if isinstance(item, FilterChoice) else "Give each its own name"
-                raise ValueError(f"{quote(getattr(item, 'title', item.name))} appears twice. {remedy}")
+    def _names_differ(cls, items: list[Any], info: ValidationInfo) -> list[Any]:
+        names = [getattr(item, "title", item.name) for item in items]
+        require_distinct(names, "label" if info.field_name == "filters" else "name")
         return items
 
     @field_validator("assumptions")
@@ -204,7 +201,7 @@ class Scenario(Settings):
 
     @property
     def is_papers_system(self) -> bool:
-        """Iridium with its own kind of clock and measurements, so that the paper's figures are a fair comparison."""
+        """Whether this is Iridium with its own clocks and measurements, so that the paper's results are comparable."""
         links = self.crosslinks
         usual = CrosslinkSettings()
         sizes = ("in_plane_noise_ns", "cross_plane_noise_ns", "in_plane_systematic_ns", "cross_plane_systematic_ns")
@@ -256,7 +253,7 @@ class Scenario(Settings):
 
     @property
     def first_broadcast_epoch(self) -> int:
-        """The first that is scored for users: its correction is the first one made after settling."""
+        """The first epoch that is scored for users. It uses the first correction that was made after settling."""
         return self.first_scored_epoch + self.correction_age_epochs
 
     @property

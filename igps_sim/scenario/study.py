@@ -38,9 +38,9 @@ def _as_text(value: Any) -> str:
 
 class Study(Settings):
     method: Literal["trials", "covariance"] = Field(
-        "trials", description="With covariance, each case gets its bound, and nothing is simulated."
+        "trials", description="With covariance, each case gets its covariance lower bound, and nothing is simulated."
     )
-    trials: int = Field(100, ge=1, le=limits.TRIALS, description="In each case.")
+    trials: int = Field(100, ge=1, le=limits.TRIALS, description="The number of trials in each case.")
     sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(
         default_factory=dict, description="Dotted key: list of values. Cases are the product of the lists."
     )
@@ -58,7 +58,7 @@ class Study(Settings):
     @field_validator("costs", mode="before")
     @classmethod
     def _are_prices(cls, costs: Any) -> Any:
-        """A union's own errors would name both of its members. The values in a table become text, as in a file."""
+        """Validated here, because pydantic would report an error for each type of the union. Table keys become text."""
         if not isinstance(costs, dict):
             return costs
         for key, price in costs.items():
@@ -75,7 +75,7 @@ class Study(Settings):
 
     @property
     def count(self) -> int:
-        """Of cases."""
+        """The number of cases."""
         return max(len(self.cases), 1) * math.prod(map(len, self.sweep.values()))
 
     @model_validator(mode="after")
@@ -105,7 +105,7 @@ class Study(Settings):
                 raise ValueError(f"costs compares designs for one requirement, so {key} cannot be varied")
         for key, drawn in itertools.product(self.costs, self.draw):
             if f"{key}.".startswith(f"{drawn}."):
-                raise ValueError(f"costs: {key} is drawn for each trial, so a case has no one cost. Sweep it instead")
+                raise ValueError(f"costs: {key} is drawn for each trial, so a case has no single cost. Sweep it")
 
     def _check_solve(self) -> None:
         if len(self.solve) > 1:

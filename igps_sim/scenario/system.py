@@ -4,16 +4,24 @@ The source of each default is marked as in schema.py.
 """
 
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from estimator.support import limits
-from estimator.support.errors import quote, suggest
 from estimator.support.settings import Settings
-from igps_sim.scenario.fields import SITES, Label, OscillatorType, as_list, size
+from igps_sim.scenario.fields import (
+    SITES,
+    Label,
+    OneOrMany,
+    OscillatorType,
+    as_list,
+    built_in_site,
+    require_distinct,
+    size,
+)
 
-# --- The scenario's keys for orbits. Sources are marked as in schema.py.
+# --- Orbits.
 
 
 EARTH_RADIUS_M = 6378137.0
@@ -30,37 +38,43 @@ _BUILDING_KEYS = (
 
 
 def altitude_km(revolutions_per_day: float) -> float:
-    """The inverse of a pattern's `revolutions_per_day`."""
+    """The altitude of a circular orbit with this mean motion."""
     return ((_GM_M3_PER_S2 / (revolutions_per_day * math.tau / 86400.0) ** 2) ** (1 / 3) - EARTH_RADIUS_M) / 1e3
+
+
+def _require_within_limit(satellites: int) -> None:
+    if satellites > limits.SATELLITES:
+        raise ValueError(f"{satellites:,} satellites is beyond the limit of {limits.SATELLITES:,}")
 
 
 class _Lattice(Settings):
     """Evenly spaced planes and slots, at one height and inclination."""
 
-    planes: int = Field(6, ge=1, le=limits.SATELLITES, description="Found by itself in an element file. (P)")
-    slots: int = Field(11, ge=1, le=limits.SATELLITES, description="In each plane. (P)")
+    planes: int = Field(6, ge=1, le=limits.SATELLITES, description="Number of planes. An element file sets it. (P)")
+    slots: int = Field(11, ge=1, le=limits.SATELLITES, description="Slots in each plane. (P)")
     phasing: int = Field(1, ge=0, le=limits.SATELLITES, description="Walker's F, for a star or delta.")
-    inclination_deg: float = Field(86.4, ge=1, le=179, description="In a file, others are out of service. (M)")
-    mean_motion_rev_per_day: float = Field(14.34217, ge=0.9, le=16, description="The TLE field. (M)")
-    altitude_km: float | None = Field(None, ge=300, le=37000, description="In place of the mean motion.")
-    eccentricity: float = size(0.0002, "Of the built pattern. (M)", 0.02)
-    argument_of_perigee_deg: float = Field(90.0, ge=-360, le=360, description="Of the built pattern. (M)")
+    inclination_deg: float = Field(
+        86.4, ge=1, le=179, description="In a file, objects at others are out of service. (M)"
+    )
+    mean_motion_rev_per_day: float = Field(14.34217, ge=0.9, le=16, description="Mean motion, as in a TLE. (M)")
+    altitude_km: float | None = Field(None, ge=300, le=37000, description="An alternative to the mean motion.")
+    eccentricity: float = size(0.0002, "Used if there is no element file. (M)", 0.02)
+    argument_of_perigee_deg: float = Field(90.0, ge=-360, le=360, description="Used if there is no element file. (M)")
     first_node_deg: float = Field(0.0, ge=-360, le=360, description="Right ascension of plane 1. (A)")
-    node_spacing_deg: float | None = Field(None, gt=0, le=180, description="From the pattern: 31.6 for Iridium. (M)")
+    node_spacing_deg: float | None = Field(
+        None, gt=0, le=180, description="Without it, the pattern's: 31.6 for Iridium. (M)"
+    )
     lead_deg: float | None = Field(
-        None, ge=-360, le=360, description="Over the plane to the west: 15.06 for Iridium. (M)"
+        None, ge=-360, le=360, description="Lead over the plane to the west: 15.06 for Iridium. (M)"
     )
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
-        if self.planes * self.slots > limits.SATELLITES:
-            raise ValueError(f"{self.planes * self.slots:,} satellites is beyond the limit of {limits.SATELLITES:,}")
+        _require_within_limit(self.planes * self.slots)
         if (self.node_spacing_deg or 0.0) * (self.planes - 1) >= 360.0:
             raise ValueError("with this node_spacing_deg the planes go more than once round the Earth")
-        if (
-            self.altitude_km
-            and self.mean_motion_rev_per_day != type(self).model_fields["mean_motion_rev_per_day"].default
-        ):
+        usual = type(self).model_fields["mean_motion_rev_per_day"].default
+        if self.altitude_km and self.mean_motion_rev_per_day != usual:
             raise ValueError("give altitude_km or mean_motion_rev_per_day, not both")
         return self
 
@@ -95,7 +109,7 @@ class Constellation(_Lattice, _Origin):
         None,
         ge=0,
         le=limits.SATELLITES,
-        description="Satellites of each shell that link to the shell before it. Without it, one a plane. (A)",
+        description="How many satellites of each shell link to the shell before it. Without it, one per plane. (A)",
     )
 
     @property
@@ -125,9 +139,7 @@ class Constellation(_Lattice, _Origin):
         for key in ORBIT_KEYS:
             if getattr(self, key) != Shell.model_fields[key].default:
                 raise ValueError(f"{key} has no effect beside shells. Give it in each shell")
-        satellites = sum(shell.planes * shell.slots for shell in self.shells)
-        if satellites > limits.SATELLITES:
-            raise ValueError(f"{satellites:,} satellites is beyond the limit of {limits.SATELLITES:,}")
+        _require_within_limit(sum(shell.planes * shell.slots for shell in self.shells))
         orbits = [shell.model_dump(include=set(ORBIT_KEYS)) for shell in self.shells]
         for index, shell in enumerate(orbits):
             if shell in orbits[:index]:
@@ -152,14 +164,14 @@ class Constellation(_Lattice, _Origin):
         return {key: why for key, why in idle.items() if getattr(self, key) != type(self).model_fields[key].default}
 
 
-# --- The scenario's keys for stations. Sources are marked as in schema.py.
+# --- Stations.
 
 
 ClockKind = Literal["rubidium", "caesium", "cesium", "maser", "ideal"]
 
 
 class Station(Settings):
-    name: Label = Field(description="Alone, the name of a built-in site.")
+    name: Label = Field(description="Any name or, if there are no coordinates, that of a built-in site.")
     latitude_deg: float = Field(ge=-90, le=90, description="Geodetic.")
     longitude_deg: float = Field(ge=-180, le=360, description="East.")
     height_m: float = Field(0.0, ge=-500, le=10000, description="Above the ellipsoid.")
@@ -170,52 +182,40 @@ class Station(Settings):
     @classmethod
     def _from_built_in_site(cls, data: Any) -> Any:
         data = {"name": data} if isinstance(data, str) else data
-        if (
-            not isinstance(data, dict)
-            or "name" not in data
-            or any(key not in ("name", "calibrated", "clock") for key in data)
-        ):
+        if not (isinstance(data, dict) and "name" in data and data.keys() <= {"name", "calibrated", "clock"}):
             return data
-        for index, (name, latitude, longitude, height) in enumerate(SITES):
-            if name.casefold() == str(data["name"]).casefold():
-                site = {"latitude_deg": latitude, "longitude_deg": longitude, "height_m": height}
-                return {"calibrated": index == 0} | site | data | {"name": name}
-        hint = suggest(str(data["name"]), [site[0] for site in SITES])
-        raise ValueError(
-            f"{quote(str(data['name']))} is no built-in site, so it needs latitude_deg and longitude_deg. {hint}"
-        )
+        name, latitude, longitude, height = built_in_site(str(data["name"]))
+        site = {"name": name, "latitude_deg": latitude, "longitude_deg": longitude, "height_m": height}
+        return {"calibrated": name == SITES[0][0]} | data | site
 
 
 class GroundSettings(Settings):
-    clock: ClockKind = Field("rubidium", description="Each station's standard. (P)")
+    clock: ClockKind = Field("rubidium", description="Each station's frequency standard. (P)")
     bias_ns: float = size(70.0, "Receiver hardware bias. (A)")
     calibration_ns: float = size(3.0, "Error of a calibration. (A)")
     gps_noise_ns: float = size(30.0, "White error of a GPS point solution. (A)")
-    gps_wander_ns: float = size(15.0, "Its slow error. (A)")
-    gps_wander_time_s: float = Field(3600.0, ge=1, le=1e6, description="Correlation time of that. (A)")
+    gps_wander_ns: float = size(15.0, "Slowly varying error of those solutions. (A)")
+    gps_wander_time_s: float = Field(3600.0, ge=1, le=1e6, description="Correlation time of that error. (A)")
 
 
 class Siting(Settings):
-    candidates: Annotated[list[Station], BeforeValidator(as_list)] = Field(
+    candidates: OneOrMany[Station] = Field(
         default_factory=list,
         max_length=limits.STATIONS,
         description="Sites that --place-stations chooses from. Without any, the built-in ones.",
     )
-    fixed: Annotated[list[Label], BeforeValidator(as_list)] = Field(
+    fixed: OneOrMany[Label] = Field(
         default_factory=list, description="Names of stations, candidates or built-in sites that it must keep."
     )
 
     @field_validator("candidates")
     @classmethod
     def _names_differ(cls, sites: list[Station]) -> list[Station]:
-        names = [site.name.casefold() for site in sites]
-        for site in sites:
-            if names.count(site.name.casefold()) > 1:
-                raise ValueError(f"{quote(site.name)} appears twice. Give each its own name")
+        require_distinct([site.name for site in sites])
         return sites
 
 
-# --- The scenario's keys for each kind of measurement. Sources are marked as in schema.py.
+# --- Measurements.
 
 
 class CrosslinkSettings(Settings):
@@ -228,48 +228,48 @@ class CrosslinkSettings(Settings):
     between_epochs: bool = Field(
         False, description="Whether each link is measured in a time slot of its own, up to step_s before its epoch."
     )
-    hardware_bias_ns: float = size(64.0, "Of each satellite's receiver, and of its transmitter. (A)")
-    in_plane_noise_ns: float = size(2.0, "White, in the two-way variable receive offset (VRO). (P)")
-    cross_plane_noise_ns: float = size(5.0, "White, in the two-way VRO. (P)")
-    in_plane_systematic_ns: float = size(10.0, "Constant, once an orbit, and growing with latitude. (P, A)")
-    cross_plane_systematic_ns: float = size(20.0, "The same. (P, A)")
+    hardware_bias_ns: float = size(64.0, "Bias of each satellite's receiver, and of its transmitter. (A)")
+    in_plane_noise_ns: float = size(2.0, "White noise of the two-way variable receive offset (VRO). (P)")
+    cross_plane_noise_ns: float = size(5.0, "White noise of the two-way VRO. (P)")
+    in_plane_systematic_ns: float = size(10.0, "Sum of constant, once-per-orbit and latitude-dependent errors. (P, A)")
+    cross_plane_systematic_ns: float = size(20.0, "The same, for cross-plane links. (P, A)")
     uwp: bool = Field(False, description="Whether unique word phase (UWP) is measured.")
-    uwp_noise_ns: float = size(0.1, "White, two-way. (A)")
-    uwp_slips_per_day: float = size(0.2, "On each link, unflagged. (A)", 1000)
+    uwp_noise_ns: float = size(0.1, "White noise of the two-way UWP. (A)")
+    uwp_slips_per_day: float = size(0.2, "Rate of unflagged cycle slips on each link. (A)", 1000)
     uwp_slip_ns: float = size(40.0, "Size of a slip. (A)")
 
 
 class DownlinkSettings(Settings):
-    noise_ns: float = size(600.0, "White, at 1 Hz. (P)")
-    elevation_mask_deg: float = Field(8.2, ge=1, le=89, description="For stations. (A)")
+    noise_ns: float = size(600.0, "White noise of samples at 1 Hz. (P)")
+    elevation_mask_deg: float = Field(8.2, ge=1, le=89, description="The stations' elevation mask. (A)")
     shortest_pass_s: float = Field(180.0, ge=3, le=890, description="Shorter passes are dropped. (P)")
-    transmitter_bias_ns: float = size(45.0, "Of each satellite's L-band chain. (A)")
-    multipath_ns: float = size(25.0, "The part that a pass does not average away. (A)")
+    transmitter_bias_ns: float = size(45.0, "Bias of each satellite's L-band chain. (A)")
+    multipath_ns: float = size(25.0, "Multipath that does not average out over a pass. (A)")
     ionosphere_ns: float = size(7.0, "Vertical delay left uncorrected, drawn for each pass. (A)")
-    ionosphere_mean_ns: float = Field(0.0, ge=-1e4, le=1e4, description="Its mean, at all hours. (A)")
-    ionosphere_daily_ns: float = size(0.0, "What the mean gains by 14:00 local time, on the equator.", 1e4)
-    ionosphere_site_scatter: float = size(0.0, "Share by which each site's mean and daily delay are off.", 1)
-    troposphere_zenith_ns: float = size(8.0, "At sea level. (A)", 100)
-    troposphere_removed: float = size(0.75, "Share that the correction removes. (P)", 1)
+    ionosphere_mean_ns: float = Field(0.0, ge=-1e4, le=1e4, description="The mean of that delay, at all hours. (A)")
+    ionosphere_daily_ns: float = size(0.0, "Rise of that mean by 14:00 local time, on the equator.", 1e4)
+    ionosphere_site_scatter: float = size(0.0, "Fraction by which each site's mean and daily delay differ.", 1)
+    troposphere_zenith_ns: float = size(8.0, "Zenith delay at sea level. (A)", 100)
+    troposphere_removed: float = size(0.75, "Fraction that the correction removes. (P)", 1)
     phase: bool = Field(False, description="Whether carrier phase is measured.")
-    phase_noise_ns: float = size(0.1, "White. (A)")
+    phase_noise_ns: float = size(0.1, "White noise of the carrier phase. (A)")
 
 
 class OnboardGnss(Settings):
-    share: float = size(0.0, "Of satellites that carry a receiver.", 1)
-    noise_ns: float = size(1.0, "White, at each epoch. (A)")
-    wander_ns: float = size(1.0, "Slow error. (A)")
-    wander_time_s: float = Field(1800.0, ge=1, le=1e6, description="Correlation time of that. (A)")
-    bias_ns: float = size(3.0, "Constant, for each receiver. (A)")
+    share: float = size(0.0, "The fraction of satellites that carry a receiver.", 1)
+    noise_ns: float = size(1.0, "White noise at each epoch. (A)")
+    wander_ns: float = size(1.0, "Slowly varying error. (A)")
+    wander_time_s: float = Field(1800.0, ge=1, le=1e6, description="Correlation time of that error. (A)")
+    bias_ns: float = size(3.0, "Constant bias of each receiver. (A)")
 
 
 class Delays(Settings):
-    satellite_cycle_ns: float = size(0.0, "Amplitude once an orbit, in the L-band chain and in the crosslink chain.")
-    satellite_walk_ns: float = size(0.0, "Random walk in a day, in each of the two.")
-    station_cycle_ns: float = size(0.0, "Amplitude once a day, in each station's receiver.")
+    satellite_cycle_ns: float = size(0.0, "Once-per-orbit amplitude in the L-band chain and in the crosslink chain.")
+    satellite_walk_ns: float = size(0.0, "Random walk over a day in each of those two chains.")
+    station_cycle_ns: float = size(0.0, "Amplitude of the daily cycle in each station's receiver.")
 
 
-# --- The scenario's `users` section. Sources are marked as in schema.py.
+# --- Users.
 
 
 _MOST_RECEIVERS = 50
@@ -286,7 +286,7 @@ class Receiver(Settings):
     @model_validator(mode="before")
     @classmethod
     def _from_shorthand(cls, data: Any) -> Any:
-        """A site alone, a site written as a station is, or a name in place of the site."""
+        """Accept a site's name alone, a site that is written like a station, or `name` in place of `site`."""
         data = {"site": data} if isinstance(data, str) else data
         if not isinstance(data, dict):
             return data
@@ -296,14 +296,10 @@ class Receiver(Settings):
 
     @model_validator(mode="after")
     def _has_a_place(self) -> Self:
-        names = [site[0] for site in SITES]
         if (self.latitude_deg is None) != (self.longitude_deg is None):
             raise ValueError("give both latitude_deg and longitude_deg")
-        if self.latitude_deg is None and self.site.casefold() not in map(str.casefold, names):
-            hint = suggest(self.site, names)
-            raise ValueError(
-                f"{quote(self.site)} is no built-in site, so it needs latitude_deg and longitude_deg. {hint}"
-            )
+        if self.latitude_deg is None:
+            built_in_site(self.site)
         return self
 
     @property
@@ -312,7 +308,7 @@ class Receiver(Settings):
 
     @property
     def place(self) -> Station:
-        """A built-in site's coordinates are looked up, and not stored, so that a study can vary `site`."""
+        """The receiver's position. A built-in site's coordinates are not stored, so that a study can vary `site`."""
         if self.latitude_deg is None or self.longitude_deg is None:
             place = Station.model_validate(self.site)
         else:
@@ -322,18 +318,15 @@ class Receiver(Settings):
 
 class Users(Settings):
     correction_age_s: float = size(60.0, "Age of the clock correction that a user applies. (A)", 86400)
-    elevation_mask_deg: float = size(8.2, "For users. (A)", 89)
+    elevation_mask_deg: float = size(8.2, "The users' elevation mask. (A)", 89)
     adjustments_announced: bool = Field(False, description="Whether a correction includes the adjustments to come.")
-    receivers: Annotated[list[Receiver], BeforeValidator(as_list)] = Field(
+    receivers: OneOrMany[Receiver] = Field(
         default_factory=list, max_length=_MOST_RECEIVERS, description="Timing receivers, each at a known place."
     )
-    positioning: bool = Field(False, description="Whether to give the ranging error, and the position error.")
+    positioning: bool = Field(False, description="Whether to give the signal-in-space range and position errors.")
 
     @field_validator("receivers")
     @classmethod
     def _names_differ(cls, receivers: list[Receiver]) -> list[Receiver]:
-        titles = [each.title.casefold() for each in receivers]
-        for each in receivers:
-            if titles.count(each.title.casefold()) > 1:
-                raise ValueError(f"{quote(each.title)} appears twice. Give each its own name")
+        require_distinct([each.title for each in receivers])
         return receivers

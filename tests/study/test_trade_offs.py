@@ -113,7 +113,7 @@ def test_prices_count_lists_numbers_and_switches_and_default_to_the_scenarios_ow
         ("costs: {ground.clock: 1}", "not a number or a list"),
         ("costs: {stations: -1}", "a price is a number from 0"),
         ("costs: {stations: {1: 5}}, sweep: {stations: [1, 2]}", "case 1: .* no price for the value '2'"),
-        ("costs: {stations: 1}, draw: {stations: {choice: [1, 2]}}", "no one cost"),
+        ("costs: {stations: 1}, draw: {stations: {choice: [1, 2]}}", "no single cost"),
         ("costs: {stations: 1}, sweep: {requirement_ns: [1, 2]}", "one requirement"),
         ("costs: {stations: 1}, solve: {stations: [1, 4]}", "Leave out one"),
     ],

@@ -121,8 +121,8 @@ def test_the_command_exits_0_if_no_check_fails(folder):
         ([""], "no filter is called"),
         (["missing.py:Mine"], "missing.py"),
         (["raises.py:Other"], "no class 'Other'"),
-        (["paper", "--budget"], "--budget does not go with --check-filter"),
-        (["paper", "--trial", 0], "--trial does not go with --check-filter"),
+        (["paper", "--budget"], "--budget cannot be used with --check-filter"),
+        (["paper", "--trial", 0], "--trial cannot be used with --check-filter"),
         (["paper", "--seed", 0], "give a scenario file too"),
     ],
 )
