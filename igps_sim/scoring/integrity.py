@@ -73,7 +73,7 @@ class Protected:
 def _runs(flags: Flags) -> tuple[Ints, Ints]:
     """Numbers each unbroken run of epochs from 1, with 0 between runs, and gives the length of each run."""
     starts = flags & np.diff(flags, axis=0, prepend=False)
-    numbers = np.cumsum(starts.T).reshape(starts.T.shape).T * flags
+    numbers = np.where(flags, np.cumsum(starts.T).reshape(starts.T.shape).T, 0)
     return numbers, np.bincount(numbers.ravel())[1:]
 
 

@@ -27,7 +27,7 @@ from igps_sim.study.statistics import CONFIDENCE
 
 Record = dict[str, Any]
 _SIZE_KEYS = ("step_ns", "ramp_ns_per_hour")
-_MOST_LOG_SCALE = 40.0  # the search for the number of trials goes up to e⁴⁰ times those that were run
+_MOST_LOG_SCALE = 40  # the search for the number of trials goes up to e⁴⁰ times those that were run
 
 # --- In one trial.
 
@@ -206,9 +206,10 @@ class _Risk:
         """How many trials would bring the upper limit down to this risk at the measured rates, if any number would."""
         if self.limit() <= risk_per_hour:
             return trials
-        if self.total >= risk_per_hour or not self.limit(math.exp(_MOST_LOG_SCALE)) < risk_per_hour:
+        enough = next((log for log in range(_MOST_LOG_SCALE) if self.limit(math.exp(log)) < risk_per_hour), None)
+        if enough is None:
             return None
-        log_scale = brentq(lambda log: self.limit(math.exp(log)) / risk_per_hour - 1.0, 0.0, _MOST_LOG_SCALE)
+        log_scale = brentq(lambda log: self.limit(math.exp(log)) / risk_per_hour - 1.0, enough - 1.0, enough)
         return math.ceil(trials * math.exp(log_scale))
 
 

@@ -212,6 +212,19 @@ def test_fault_free_limit_is_poissons_for_the_independent_hours(common_square, i
     assert not risk_summary([record] * 5 + [None], Integrity(risk_per_hour=0.1))["supports_target"]
 
 
+def test_trials_needed_allow_for_a_fault_that_misleads_now_and_then():
+    """The fault misleads in 7 of 8 trials, and the limit of that proportion must come down to 0.9."""
+    target = Integrity(risk_per_hour=0.9e-5, faults=[{"part": "transmitter", "per_hour": 1e-5, "step_ns": 100}])
+    free = {"satellites": 1, "hours": 1e12, "misleading": 0, "hazardous": 0, "availability": 1.0}
+    free |= {"square": 1.0, "common_square": 1.0}
+    injected = {"fault": 0, "size": 0, "anomaly": {}, "system_per_hour": 1e-5, "satellites": 1, "hazardous": 0}
+    injected |= {"local": True, "unobserved": True, "error_over_level": 1.0, "time_to_warn_s": 0.0}
+    records = [free | {"injections": [injected | {"misleading": int(trial > 0)}]} for trial in range(8)]
+    needed = risk_summary(records, target)["trials_needed"]
+    limits = [stats.beta.ppf(0.95, 7 / 8 * count + 1, count / 8) for count in (needed - 1, needed)]
+    assert limits[0] > 0.9 > limits[1]
+
+
 def test_study_states_its_risk_and_names_the_floor(tmp_path, monkeypatch):
     use_this_process(monkeypatch)
     fault = "[{part: transmitter, per_hour: 1e-6, step_ns: 1000}]"

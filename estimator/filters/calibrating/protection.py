@@ -216,9 +216,9 @@ def _components(memory: Memory) -> dict[str, int]:
     layout = memory.layout
     kinds = layout.channels["kind"][layout.channels["open"] & (layout.channels["last"] != NEVER)]
     return {
-        "station": np.count_nonzero(layout.states["measured"][layout.members["station"][:, 0]]),
-        "link": np.count_nonzero(kinds < Kind.UWP.value),
-        "receiver": np.count_nonzero(kinds == Kind.RECEIVER.value),
+        "station": int(layout.states["measured"][layout.members["station"][:, 0]].sum()),
+        "link": int(np.sum(kinds < Kind.UWP.value)),
+        "receiver": int(np.sum(kinds == Kind.RECEIVER.value)),
     }
 
 

@@ -82,4 +82,4 @@ def _draw(ax: Axes, found: Protected, edges_ns: Floats) -> None:
     lines = [f"{name}: {count:,}" for name, count in region_counts(found).items()]
     lines += [f"{kind} events: {scores[f'{kind}_events']:,}" for kind in ("misleading", "hazardous")]
     box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0}
-    ax.text(0.97, 0.03, "\n".join(lines), transform=ax.transAxes, ha="right", fontsize=8.5, bbox=box)
+    ax.text(0.03, 0.97, "\n".join(lines), transform=ax.transAxes, va="top", fontsize=8.5, bbox=box)
