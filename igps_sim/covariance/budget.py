@@ -7,8 +7,6 @@ from functools import cache
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from estimator.filters.running import one_blas_thread
 from estimator.support.arrays import Floats
 from igps_sim.covariance.analysis import AS_GIVEN, Analysis, Bound, refine, without_link_systematics
@@ -116,7 +114,7 @@ class _Halving:
 
     def division(self, figure: Callable[[Bound], float], parts_ns2: Floats) -> Division:
         """`figure` picks one value of the bound, and `parts_ns2`, (source,), are the contributions to its variance."""
-        ranked = [ErrorSource(each) for each in np.argsort(-parts_ns2, kind="stable") if parts_ns2[each] > 0.0]
+        ranked = sorted((each for each in ErrorSource if parts_ns2[each] > 0.0), key=lambda each: -parts_ns2[each])
         return Division(
             figure(self._bound),
             sources={each.name.lower(): 2.0 * math.sqrt(parts_ns2[each]) for each in ranked},
