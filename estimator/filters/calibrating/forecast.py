@@ -165,12 +165,7 @@ class Forecaster:
             forecast.expected["doubt_ns2"] = np.max(apart_ns2 / rarity, axis=1)
             forecast.expected["spread_ns2"] = apart_ns2 @ cases.rival_weights
 
-        # One link cannot tell which of its clocks has stepped. Neither is moved until that is clear.
-        own = (table["part"] == Part.CLOCK) & (table["member"] != EVERY) & ~table["accepted"]
-        member, satellites = table["member"][own], forecast.satellites
-        unsure = np.bincount(member, table["probability"][own], len(satellites)) < SURE
-        unsure &= satellites["members"] > 1.0
-        satellites["withheld_ns"] = unsure * np.bincount(member, cases.mean[::2][own], len(satellites))
+        forecast.satellites["withheld_ns"] = _disputed_steps_ns(cases, len(forecast.satellites))
 
     def _add_changes(self, forecast: Forecast, changed: Ints, index: Ints, changes: Floats) -> None:
         """Adds the first column of `changes` to the mean, and the square of each other column to the covariance.
@@ -201,6 +196,23 @@ class Forecaster:
         apart_ns2 = satellites["apart_ns2"][own] + start_ns2 - 2.0 * np.sum(shapes * terms["with_group"], axis=1)
         satellites["start_ns2"][own] = start_ns2
         satellites["apart_ns2"][own] = np.maximum(apart_ns2, 0.0) * (satellites["members"][own] > 1.0)
+
+
+def _disputed_steps_ns(cases: Cases, satellites: int) -> Floats:
+    """(satellite,) the mean of the steps that may as well be another clock's.
+
+    One link cannot tell which of its clocks has stepped, and the output moves neither until that is clear. A step
+    whose main alternative is the clock's own noise is not disputed, because the clock has moved in either case.
+    """
+    table = cases.table
+    member = np.maximum(table["member"], 0) * (table["part"] == Part.CLOCK.value)
+    probability = table["probability"] * ((table["part"] == Part.CLOCK.value) & (table["member"] != EVERY))
+    probability *= ~table["accepted"]
+    own = np.bincount(member, probability, satellites)[member]
+    undecided = (probability > 0.0) & (own < SURE)
+    rivals = (table["cluster"][:, None] == table["cluster"]) & (member[:, None] != member) & undecided
+    disputed = undecided & (rivals @ probability > (1.0 - own) / 2.0)
+    return np.bincount(member, cases.mean[::2] * disputed, satellites)
 
 
 @in_place_kernel

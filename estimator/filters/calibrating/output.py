@@ -14,6 +14,7 @@ from estimator.estimates import UNTIED_NS
 from estimator.filters.calibrating import laplacian
 from estimator.filters.calibrating.forecast import DOUBT_SQUARE, Forecast
 from estimator.filters.calibrating.model import RESOLUTION_NS, SYSTEM_TIME, Kind
+from estimator.filters.calibrating.noise import LARGEST_SQUARE
 from estimator.filters.calibrating.watch import Block, Output, Scratch, Watch, forecast_ns2
 from estimator.support.compiled import in_place
 
@@ -156,6 +157,11 @@ def report(
     for number, tracking in enumerate(watch.tracking):
         a, b = watch.channels[number]["a"], watch.channels[number]["b"]
         if tracking["count"] and b != SYSTEM_TIME:
+            # The gate cannot see a fault of a link that is smaller than its clocks' noise, but the other links can.
+            residual_ns = tracking["mean_ns"] - solved[0, network.place[a]] + solved[0, network.place[b]]
+            link_ns2 = _variance_ns2(tracking, max(watch.followed[a]["time"], watch.followed[b]["time"]))
+            if residual_ns**2 > LARGEST_SQUARE * link_ns2:
+                return np.inf
             # A link that sees more of a clock than its other links do has news for the clock's neighbours too.
             floor_ns2 = max(watch.followed[a]["floor_ns2"], watch.followed[b]["floor_ns2"]) + RESOLUTION_NS**2
             gain_ns2 = max(tracking["static_ns2"], 0.0) ** 2 / (tracking["unshared_ns2"] + 1.0 / tracking["weight"])

@@ -41,7 +41,6 @@ _HARMLESS_SIGMAS = 4.0  # a smaller fault does little harm, so it is kept only w
 PROBATION_SIGMAS = 2.7, 2.0
 LONGEST_HOURS = 12.0  # for which a fault stays open. In that time a satellite meets several other stations.
 _MOST_NEW = 24  # in one round
-_JUST_FAILED = 0.3  # one gross failure adds at least this to a channel's count, unless an eighth of all samples fail
 _INVISIBLE = 1e-30  # stands for the information on a step that no normal point shows
 
 # The outliers seen so far on one kind of channel. The last field is Σ ln(size²).
@@ -159,24 +158,13 @@ def _screen(
                 break
             before = candidate["onset"]
             since = np.ceil(before) - 1.0 if each_held else -np.inf if information == _INVISIBLE else np.inf
-            suspected = _gross_failures(context, points, rows[:size], held, before) > 1 if each_held else held[row]
-            found += _is_wanted(context, points[row], suspected, information, known, mode, candidate)
+            held_at_onset = 0
+            for other in rows[:size]:
+                held_at_onset += held[other] and points[other]["first"] == before
+            found += _is_wanted(context, points[row], held_at_onset, information, known, mode, candidate)
             if candidate["adjustment_ns2"] * information > USUAL_SIGMAS**2 / 4.0:
                 context.clocks[member]["checked"] = max(context.clocks[member]["checked"], points[rows[0]]["last"])
     return new, found
-
-
-@in_place
-def _gross_failures(context: Context, points: np.ndarray, rows: Ints, held: Flags, time: float) -> int:
-    """How many of these points are samples at this `time` whose channels have just failed the gate grossly."""
-    count = 0
-    for row in rows:
-        count += (
-            held[row]
-            and points[row]["first"] == time
-            and context.channels[points[row]["channel"]]["failures"] > _JUST_FAILED
-        )
-    return count
 
 
 @in_place
@@ -237,7 +225,7 @@ def _best_onset(
 def _is_wanted(
     context: Context,
     point: np.void,
-    suspected: bool,
+    held_at_onset: int,
     information: float,
     known: np.ndarray,
     mode: int,
@@ -245,7 +233,8 @@ def _is_wanted(
 ) -> bool:
     """Gives the candidate its priors, and says whether it should be tested.
 
-    An outlier and a step can cancel in the test of either alone. So a `suspected` one is tested whatever its z².
+    Two faults can cancel in the test of either alone. So the likeliest causes of a held sample are tested whatever
+    their z²: an outlier, an adjustment of either clock, and a fault of a clock that has several held samples.
     """
     part, member = candidate["part"], candidate["member"]
     hour = 3600.0 / context.step_s
@@ -282,9 +271,11 @@ def _is_wanted(
     if mode & WHOLE_BLOCK:
         wanted |= square > PROBATION_SIGMAS[0] ** 2 and part < Part.TRACK
     elif part == Part.POINT:
-        wanted = (wanted or suspected) and point["count"] == 1
-    elif part == Part.CLOCK and member != EVERY and suspected:
-        wanted, candidate["probability"] = True, np.inf  # which ranks it first, if there are too many
+        wanted = (wanted or held_at_onset > 0) and point["count"] == 1
+    elif part == Part.CLOCK and member != EVERY:
+        wanted |= held_at_onset > (0 if candidate["adjustment_ns2"] else 1)
+        if held_at_onset > 1:
+            candidate["probability"] = np.inf  # which ranks it first, if there are too many
     for other in known:
         if other["part"] == part and other["member"] == member:
             wanted &= abs(other["onset"] - candidate["onset"]) > 1e-6 and part != Part.TRACK

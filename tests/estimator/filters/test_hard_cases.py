@@ -106,3 +106,17 @@ def test_a_step_is_dated_by_the_first_link_that_shows_it_when_links_have_their_o
 def test_a_link_that_comes_up_during_a_pass_does_not_hide_the_satellites_offset():
     metrics = run(draw_system(145), {"duration_hours": 1.6}).metrics["calibrating"]
     assert metrics.largest_usable_error_sigmas < 6.0
+
+
+def test_a_step_that_may_be_clock_noise_is_followed_all_the_same():
+    """Its links measure such a clock at every epoch, so its error must stay as small as theirs."""
+    outcome = igps_sim.run(igps_sim.load_scenario(None, draw_system(4042)))
+    assert outcome.metrics["calibrating"].max_signal_error_ns < 20.0
+
+
+@pytest.mark.parametrize(
+    "seed", [4081, 4130], ids=["UWP slips by less than the clocks' noise", "a second step that the first could explain"]
+)
+def test_a_fault_that_passes_the_gate_misleads_no_user(seed):
+    outcome = igps_sim.run(igps_sim.load_scenario(None, draw_system(seed)))
+    assert outcome.metrics["calibrating"].largest_usable_error_sigmas < 6.0
