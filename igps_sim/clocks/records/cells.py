@@ -262,7 +262,7 @@ _NOMINAL = re.compile(rf"(?i)\b(?:nominal|carrier|f_?0|f_?nom)(?:[ _]freq(?:uenc
 _POINTS = re.compile(r"(?i)\W*points\s*:\s*(\d{1,12})")
 
 
-class Statement(NamedTuple, Generic[Value]):
+class Claim(NamedTuple, Generic[Value]):
     value: Value
     line: int | None
     text: str
@@ -270,9 +270,9 @@ class Statement(NamedTuple, Generic[Value]):
 
 
 class Statements(NamedTuple):
-    intervals_s: list[Statement[float]]
-    is_phase: list[Statement[bool]]
-    units: list[Statement[Unit]]
+    intervals_s: list[Claim[float]]
+    is_phase: list[Claim[bool]]
+    units: list[Claim[Unit]]
     tag_unit_s: float | None = None
     nominal_hz: float | None = None
     points: int | None = None
@@ -285,15 +285,15 @@ def read_statements(notes: list[tuple[int, str]], file_name: str) -> Statements:
     suffix = file_name.lower().removesuffix(".gz").removesuffix(".z")[-4:]
     stable32 = suffix in (".phd", ".frd") or any(map(STABLE32_HEADER_END.match, texts))
     quantities = [(*note, match) for note in notes for kind in (_TYPE, _PROSE) for match in kind.finditer(note[1])]
-    is_phase = [Statement(bool(match["phase"]), line, text, match.re is _TYPE) for line, text, match in quantities]
+    is_phase = [Claim(bool(match["phase"]), line, text, match.re is _TYPE) for line, text, match in quantities]
     if suffix in (".phd", ".frd"):  # Stable32's files of phase and of frequency
-        is_phase.append(Statement(suffix == ".phd", None, suffix, explicit=False))
+        is_phase.append(Claim(suffix == ".phd", None, suffix, explicit=False))
     tag_units = {unit for text in texts for unit in _tag_units_s(text)}
     nominal = (_amount(match, "hertz") for text in texts for match in _NOMINAL.finditer(text))
     return Statements(
-        [Statement(found, line, text, explicit) for line, text in notes for found, explicit in _intervals_s(text)],
+        [Claim(found, line, text, explicit) for line, text in notes for found, explicit in _intervals_s(text)],
         is_phase,
-        [Statement(found, line, text, explicit) for line, text in notes for found, explicit in _units(text)],
+        [Claim(found, line, text, explicit) for line, text in notes for found, explicit in _units(text)],
         tag_units.pop() if len(tag_units) == 1 else None,
         next(filter(None, nominal), None),
         next((int(match[1]) for text in texts if (match := _POINTS.fullmatch(text))), None),

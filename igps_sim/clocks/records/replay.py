@@ -18,8 +18,8 @@ from igps_sim.clocks.records.cells import (
     HERTZ,
     SECOND,
     CellType,
+    Claim,
     Column,
-    Statement,
     Statements,
     Unit,
     read_statements,
@@ -84,14 +84,14 @@ def find_kind(column: Column, values: Floats, in_cells: Unit | None, stated: Sta
         unit = _implied(column, readings, centre, stated, quantities)
         basis = f"its values look like {_name(unit)}"
     is_phase = unit.of in ("time", "angle")
-    against: list[Statement[Any]] = [each for each in units if not _agree(each.value, unit)]
+    against: list[Claim[Any]] = [each for each in units if not _agree(each.value, unit)]
     for claim in against + [each for each in quantities if each.value != is_phase]:
         what = f"its column is headed {claim.text}" if claim.line is None else f"the file says {quote(claim.text)}"
         raise source.error(f"{what}, but {basis}. Correct one, or give the record's `kind`.", claim.line)
     unit = units[0].value if units else unit
     remarks = [
         *stated.is_phase,
-        *(Statement(False, each.line, each.text, each.explicit) for each in stated.units if not each.explicit),
+        *(Claim(False, each.line, each.text, each.explicit) for each in stated.units if not each.explicit),
     ]
     against = [each for each in noted_units if own_units and each.value.of == unit.of and not _agree(each.value, unit)]
     for remark in (against + remarks * all(each.value != is_phase for each in remarks))[:1]:
@@ -99,14 +99,14 @@ def find_kind(column: Column, values: Floats, in_cells: Unit | None, stated: Sta
     return Quantity(is_phase, _scale(column, unit, centre, stated.nominal_hz), _name(unit))
 
 
-def _own_statements(column: Column, in_cells: Unit | None) -> tuple[list[Statement[Unit]], list[Statement[bool]]]:
+def _own_statements(column: Column, in_cells: Unit | None) -> tuple[list[Claim[Unit]], list[Claim[bool]]]:
     """What the column's own heading and cells say: about its unit, and about whether it is phase."""
     heading = column.heading.lower()
     headed = reading_unit(column.heading)
-    units = [Statement(headed, None, column.heading)] if headed and not in_cells else []
-    units += [Statement(in_cells, int(column.lines[0]), column.cells[0])] if in_cells else []
+    units = [Claim(headed, None, column.heading)] if headed and not in_cells else []
+    units += [Claim(in_cells, int(column.lines[0]), column.cells[0])] if in_cells else []
     quantities = (
-        [Statement("phase" in heading, None, column.heading)] if ("phase" in heading) != ("freq" in heading) else []
+        [Claim("phase" in heading, None, column.heading)] if ("phase" in heading) != ("freq" in heading) else []
     )
     return units, [] if units and not in_cells and "phase" not in heading else quantities
 
@@ -116,7 +116,7 @@ def _agree(one: Unit, other: Unit) -> bool:
 
 
 def _implied(
-    column: Column, readings: Floats, centre: float, stated: Statements, quantities: list[Statement[bool]]
+    column: Column, readings: Floats, centre: float, stated: Statements, quantities: list[Claim[bool]]
 ) -> Unit:
     """The unit of readings whose unit is not stated, if their values or the file's format leave only one choice."""
     claims = {each.value for each in quantities or stated.is_phase}

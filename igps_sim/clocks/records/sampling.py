@@ -18,8 +18,8 @@ from igps_sim.clocks.records.cells import (
     LONGEST_INTERVAL_S,
     SHORTEST_INTERVAL_S,
     CellType,
+    Claim,
     Column,
-    Statement,
     Statements,
     tag_unit_s,
 )
@@ -404,7 +404,7 @@ def differ(one_s: float, other_s: float) -> bool:
     return abs(one_s / other_s - 1.0) > _SAME_INTERVAL
 
 
-def _stated_interval_s(source: Source, claims: list[Statement[float]], given_s: float | None) -> tuple[float, str]:
+def _stated_interval_s(source: Source, claims: list[Claim[float]], given_s: float | None) -> tuple[float, str]:
     """The interval of a record that has no time tags, and where it came from."""
     if not claims or (given_s and not all(differ(each.value, given_s) for each in claims)):
         return (given_s, "from the scenario") if given_s else (1.0, ASSUMED)
