@@ -111,8 +111,10 @@ def run_checked(scenario: Scenario, inputs: Inputs, on_stage: Callable[[str], No
         estimator = filter_of(choice, inputs)
         found, seconds[choice.title] = run_filter(choice.title, estimator, whole.observations)
         estimates[choice.title] = estimates_after_warm_up(scenario, found)
+        real_time = is_real_time(estimator)
+        steered_ns = steered_error_ns(scenario, whole, found) if real_time else None
         assessments[choice.title] = assess(
-            scenario, geometry, inputs, observations, truth, estimates[choice.title], is_real_time(estimator)
+            scenario, geometry, inputs, observations, truth, estimates[choice.title], real_time, steered_ns
         )
     metrics = {label: each.metrics for label, each in assessments.items()}
     elapsed_s = time.perf_counter() - started_s

@@ -48,6 +48,8 @@ METRIC_LABELS = {
     "in_view_share": "A satellite in view (share)",
     "user_time_error_2sigma_ns": "User time error, 2σ (ns)",
     "max_user_time_error_ns": "Largest user time error (ns)",
+    "steered_error_2sigma_ns": "Steered error, 2σ (ns)",
+    "max_steered_error_ns": "Largest steered error (ns)",
     "ranging_error_m": "Ranging error, rms (m)",
     "position_error_p95_m": "Position error, 95 % (m)",
     "fix_share": "Four satellites in view (share)",

@@ -179,8 +179,13 @@ def against_time(scenario: Scenario, bound: Bound, filters_2sigma_ns: dict[str, 
 
 
 _AGES_S = [0, 10, 30, 60, 120, 300, 600, 1200, 1800, 3600]
-LINE_STYLES = {"signal": "-", "broadcast": "--", "between_satellites": "-.", "user_time": ":"}
-_LEGENDS = {"broadcast": "  its broadcast", "between_satellites": "  between satellites", "user_time": "  user time"}
+LINE_STYLES = {"signal": "-", "broadcast": "--", "between_satellites": "-.", "user_time": ":", "steered": ".-"}
+_LEGENDS = {
+    "broadcast": "  its broadcast",
+    "between_satellites": "  between satellites",
+    "user_time": "  user time",
+    "steered": "  steered",
+}
 
 
 def finish_exceedance(ax: Axes, requirements: set[tuple[float, float]]) -> None:

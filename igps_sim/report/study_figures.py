@@ -174,6 +174,7 @@ def _exceedance(summary: dict[str, Any], swept: list[str], fixed_requirement: bo
     kinds = {kind for _, pooled in series for kind in pooled}
     caption += " A dotted one is the receivers' time error." * ("user_time" in kinds)
     caption += " Dots and dashes are the error between satellites." * ("between_satellites" in kinds)
+    caption += " A line with markers is the steered error." * ("steered" in kinds)
     caption += f" The first {_MOST_SERIES} of {len(series)} are drawn." * (len(series) > _MOST_SERIES)
     return plate(figure, "exceedance", "How often an error passes each size", caption)
 

@@ -92,7 +92,7 @@ class Scenario(Settings):
     )
     requirement_ns: float = Field(500.0, gt=0, le=1e9, description="The limit that errors must be within. (P)")
     requirement_share: float = Field(1.0, gt=0, le=1, description="The fraction of errors that must be within it.")
-    requirement_on: Literal["signal", "broadcast", "between_satellites", "user_time"] = Field(
+    requirement_on: Literal["signal", "broadcast", "between_satellites", "user_time", "steered"] = Field(
         "signal", description="The error to which it applies. Verdicts, holdover and a study's ranking use that error."
     )
     time_scale: bool = Field(False, description="Whether to give the stability of the fleet's common time.")
@@ -187,6 +187,8 @@ class Scenario(Settings):
     @model_validator(mode="after")
     def _steering_fits(self) -> Self:
         steering, titles = self.clocks.steering, [choice.title for choice in self.filters]
+        if self.requirement_on == "steered" and not steering:
+            raise ValueError("requirement_on: steered needs clocks.steering. Add it, as in {interval_s: 100}")
         if steering and steering.interval_s < self.step_s:
             raise ValueError(
                 f"clocks.steering.interval_s: each command needs a new estimate, so it must be at least step_s, "

@@ -23,7 +23,7 @@ class ErrorKind(NamedTuple):
     plural: str
     two_sigma: str
     largest: str
-    needs_broadcast: bool = False
+    needs_broadcast: bool = False  # or commands, which also need a filter that works in real time
 
 
 KINDS = {
@@ -47,6 +47,9 @@ KINDS = {
         "user_time_error_2sigma_ns",
         "max_user_time_error_ns",
         needs_broadcast=True,
+    ),
+    "steered": ErrorKind(
+        "steered error", "steered errors", "steered_error_2sigma_ns", "max_steered_error_ns", needs_broadcast=True
     ),
 }
 
@@ -73,6 +76,8 @@ def errors_of(
     if service.receivers:
         received_ns = np.column_stack([each.error_ns for each in service.receivers.values()])
         found["user_time"] = Errors(received_ns, scenario.first_broadcast_epoch)
+    if service.steered_ns is not None:
+        found["steered"] = Errors(service.steered_ns, scenario.first_scored_epoch)
     return found
 
 

@@ -108,7 +108,8 @@ def protected_error(
         level_ns = level_ns * (1.0 - 2.0 / level_ns.shape[1]) + level_ns.mean(axis=1, keepdims=True)
         level_ns = np.maximum(level_ns, np.finfo(float).tiny)  # a lone satellite has no such error
     if kind == "steered":
-        level_ns = level_ns + np.abs(estimates.bias_ns)  # the user applies no correction, so all of it is error
+        # The user applies no correction, so the filter's whole estimate of the clocks that it steers counts as error.
+        level_ns = level_ns + np.abs(estimates.bias_ns + (judged.whole_ns - truth.signal_ns))
     first = first_watched_epoch(scenario, truth, judged.first_scored)
     error_ns = judged.whole_ns[first:]
     return Protected(error_ns, level_ns[first:], usable[first:], first, judged.first_scored, scenario.step_s, target)

@@ -1,6 +1,6 @@
 """The figures of merit of one filter's estimates. docs/results.md defines them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -119,6 +119,9 @@ class Metrics:
     availability: float | None = None
     time_to_warn_s: float | None = None  # the standard time to alert; `time_to_alert_s` is the time to name a fault
     median_protection_ns: float | None = None
+    # These need `clocks.steering`.
+    steered_error_2sigma_ns: float | None = None
+    max_steered_error_ns: float | None = None
 
 
 def two_sigma(errors: Floats) -> float:
@@ -192,7 +195,8 @@ def score(
     measured = measured_satellites(observations, truth)  # a clock that nothing measures may have been adjusted unseen
     usable = usable_satellites(estimates)
     watched = slice(first_watched_epoch(scenario, truth, first), None)
-    large = [detected[np.abs(truth.adjustments.size_ns) > size_ns] for size_ns in (100.0, 200.0)]
+    to_detect_ns = np.abs(truth.adjustments.size_ns) * (not scenario.clocks.adjustments.told)
+    large = [detected[to_detect_ns > size_ns] for size_ns in (100.0, 200.0)]
     nis = np.zeros(0) if estimates.nis is None else estimates.nis[first:][np.isfinite(estimates.nis[first:])]
     signal = sizes["signal"]
     broadcast = sizes.get("broadcast")
@@ -247,6 +251,8 @@ def score(
         position_error_p95_m=fixes.position_level_m(0.95) if fixes else None,
         fix_share=fixes.fix_share if fixes else 0.0 if real_time and scenario.users.positioning else None,
         time_scale_over_ideal=scale.over_ideal if scale else None,
+        steered_error_2sigma_ns=two_sigma(errors["steered"].scored_ns) if "steered" in sizes else None,
+        max_steered_error_ns=sizes["steered"].level_ns(1.0) if "steered" in sizes else None,
         error_at_end_of_loss_ns=held.error_at_end_ns if held else None,
         **(protected.scores() if protected else {}),
     )
@@ -270,9 +276,11 @@ def assess(
     truth: Truth,
     estimates: Estimates,
     real_time: bool,
+    steered_ns: Floats | None = None,
 ) -> Assessment:
     with one_blas_thread():
         service = serve(scenario, geometry, observations, truth, estimates) if real_time else Service()
         scale = time_scale(scenario, geometry, inputs, observations, truth, estimates) if scenario.time_scale else None
+    service = replace(service, steered_ns=steered_ns)
     metrics = score(scenario, views_of(scenario, geometry), observations, truth, estimates, real_time, service, scale)
     return Assessment(metrics, service, scale)

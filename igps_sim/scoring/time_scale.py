@@ -155,8 +155,8 @@ def _stability(phases_ns: list[Floats], spans: Ints, step_s: float) -> Stability
 
 
 def _free_clocks_ns(scenario: Scenario, geometry: Geometry, truth: Truth) -> Floats:
-    """(epoch, satellite) the true clocks without commanded adjustments and relativity, which are not noise."""
-    free_ns = truth.clock_ns.copy()
+    """(epoch, satellite) the true clocks without adjustments, steering and relativity, which are not noise."""
+    free_ns = truth.clock_ns - (0.0 if truth.steering_ns is None else truth.steering_ns)
     steps = truth.adjustments
     for index, (satellite, epoch) in enumerate(zip(steps.satellite, steps.epoch, strict=True)):
         since_s = geometry.time_s[epoch:] - steps.time_s[index]

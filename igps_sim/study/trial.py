@@ -10,7 +10,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cache
 from itertools import islice
 from queue import Empty, SimpleQueue
@@ -26,11 +26,19 @@ from estimator.filters.loading import installed_digest
 from estimator.filters.running import one_blas_thread, run_filter
 from estimator.observations import Observations
 from estimator.support import progress
+from estimator.support.arrays import Floats
 from estimator.support.errors import InputError, InputWarning, causes_of, place_in_filter
 from estimator.support.terminal import say
 from estimator.version import __version__
 from igps_sim.estimation import filter_of, is_real_time
-from igps_sim.pipeline import World, estimates_after_warm_up, late_warnings, observe, world_after_warm_up
+from igps_sim.pipeline import (
+    World,
+    estimates_after_warm_up,
+    late_warnings,
+    observe,
+    steered_error_ns,
+    world_after_warm_up,
+)
 from igps_sim.preflight import workers_that_fit
 from igps_sim.scenario.schema import FilterChoice, Scenario
 from igps_sim.scoring.errors import Sizes, errors_of, shown_kinds
@@ -103,8 +111,8 @@ def run_trial(plan: Plan, case: int, trial: int) -> dict[str, Any]:
         try:  # one filter's fault must not count against the others
             if choice.instance is None:
                 code[choice.name] = _loaded_digest(choice.name)
-            estimates, real_time = _estimate(scenario, choice, plan, whole)
-            found = assess(scenario, geometry, plan.inputs, observations, truth, estimates, real_time)
+            estimates, real_time, steered_ns = _estimate(scenario, choice, plan, whole)
+            found = assess(scenario, geometry, plan.inputs, observations, truth, estimates, real_time, steered_ns)
             metrics[choice.title] = asdict(found.metrics)
             errors = errors_of(scenario, truth, estimates, real_time, found.service)
             exceedances[choice.title] = {
@@ -138,13 +146,17 @@ def run_trial(plan: Plan, case: int, trial: int) -> dict[str, Any]:
     }
 
 
-def _estimate(scenario: Scenario, choice: FilterChoice, plan: Plan, whole: World) -> tuple[Estimates, bool]:
-    """The filter's estimates after the warm-up, and whether it works in real time."""
+def _estimate(
+    scenario: Scenario, choice: FilterChoice, plan: Plan, whole: World
+) -> tuple[Estimates, bool, Floats | None]:
+    """The filter's estimates after the warm-up, whether it works in real time, and its steered error."""
     estimator = filter_of(choice, plan.inputs)
     if choice.instance is not None:
         estimator = copy.deepcopy(estimator)  # so that one run leaves no state in it for the next
     estimates = run_filter(choice.title, estimator, whole.observations)[0]
-    return estimates_after_warm_up(scenario, estimates), is_real_time(estimator)
+    real_time = is_real_time(estimator)
+    steered_ns = steered_error_ns(scenario, whole, estimates) if real_time else None
+    return estimates_after_warm_up(scenario, estimates), real_time, steered_ns
 
 
 def _inject(
@@ -154,9 +166,11 @@ def _inject(
     scenario = injection.added_to(scenario)
     whole = observe(scenario, plan.inputs)
     geometry, observations, truth = world_after_warm_up(scenario, whole)
-    estimates, real_time = _estimate(scenario, choice, plan, whole)
+    estimates, real_time, steered_ns = _estimate(scenario, choice, plan, whole)
     service = serve(scenario, geometry, observations, truth, estimates) if real_time else Service()
-    found = protected_error(scenario, observations, truth, estimates, real_time, service)
+    found = protected_error(
+        scenario, observations, truth, estimates, real_time, replace(service, steered_ns=steered_ns)
+    )
     assert found is not None
     return injection_record(injection, found, fault_free)
 

@@ -348,6 +348,7 @@ class Service:
 
     receivers: dict[str, Timing] = field(default_factory=dict)
     positioning: Positioning | None = None
+    steered_ns: Floats | None = None  # (epoch, satellite) the true signal times if this filter steers the clocks
 
 
 def serve(

@@ -6,9 +6,9 @@ from scipy.linalg import solve_discrete_lyapunov
 
 import igps_sim
 from estimator import Estimates, InputError, InputWarning, LiveEstimator, estimate, read_observations
-from igps_sim.pipeline import steered_error_ns
 from igps_sim.scenario.clocks import Steering
 from igps_sim.simulation.steering import commanded_phase_ns, steering_commands
+from igps_sim.study.plan import plan_study
 from tests import synthetic
 from tests.helpers import SMALL, allowing, rms, rms_bound, run, scenario, world
 
@@ -139,17 +139,27 @@ def test_result_equals_a_loop_that_is_closed_step_by_step_through_the_live_estim
 def test_each_filter_steers_as_well_as_it_estimates_and_the_export_repeats_the_run(tmp_path):
     found = run(SMALL, {"warm_up_hours": 1, "clocks.steering": {"interval_s": 60, "execution_error_frequency": 2e-12}})
     first = found.scenario.first_scored_epoch
-    whole = found._whole
-    steered = {
-        each: steered_error_ns(found.scenario, whole, estimate(whole.observations, each)) for each in found.metrics
-    }
-    assert steered["calibrating"] == pytest.approx(found.truth.signal_ns, abs=1e-3)
-    for label, metrics in found.metrics.items():
-        assert 2.0 * rms(steered[label][first:]) == pytest.approx(metrics.signal_error_2sigma_ns, rel=0.25)
+    assert found.metrics["calibrating"].steered_error_2sigma_ns == pytest.approx(2 * rms(found.truth.signal_ns[first:]))
+    for metrics in found.metrics.values():
+        assert metrics.steered_error_2sigma_ns == pytest.approx(metrics.signal_error_2sigma_ns, rel=0.25)
     assert not len(found.truth.adjustments.epoch) and found.observations.commands.time_s.min() == 0.0
     igps_sim.save(found, tmp_path, report=False, export=True)
     again = estimate(read_observations(tmp_path / "observations"), "paper")
     assert again.bias_ns[360:] == pytest.approx(found.estimates["paper"].bias_ns, abs=0.05)
+
+
+def test_requirement_on_the_steered_error_judges_the_true_signal_time_of_real_time_filters():
+    asked = {"requirement_on": "steered", "requirement_ns": 12, "filters": ["smoothed", "calibrating"]}
+    found = run(ONBOARD, asked, {"clocks.steering": {"interval_s": 60}, "integrity": {"alert_limit_ns": 500}})
+    largest_ns = np.abs(found.truth.signal_ns[90:]).max()
+    steering, smoother = found.metrics["calibrating"], found.metrics["smoothed"]
+    assert [steering.judged_error_ns, steering.max_steered_error_ns] == pytest.approx([largest_ns] * 2)
+    assert steering.meets_requirement == (largest_ns <= 12) and steering.misleading_events == 0
+    assert smoother.meets_requirement is None and smoother.steered_error_2sigma_ns is None
+    with pytest.raises(InputError, match=r"steered needs clocks\.steering"):
+        scenario(asked)
+    with pytest.raises(InputError, match="does not cover the steering loop"):
+        plan_study(scenario(asked, {"clocks.steering": {}, "study.method": "covariance"}))
 
 
 def test_logged_adjustments_leave_the_error_and_the_bound_of_clocks_left_alone():
@@ -158,6 +168,7 @@ def test_logged_adjustments_leave_the_error_and_the_bound_of_clocks_left_alone()
     assert errors_ns[0] == pytest.approx(errors_ns[1], abs=1e-3)
     assert told.truth.signal_ns == pytest.approx(world(ONBOARD, IN_TURN)[2].signal_ns, abs=1e-6)
     assert len(told.observations.commands.time_s) >= 24
+    assert told.metrics["calibrating"].detected_share_above_100ns is None
     bounds_ns = [igps_sim.error_bound(each.scenario).bound_2sigma_ns for each in (told, alone)]
     assert bounds_ns[0] == pytest.approx(bounds_ns[1], rel=1e-9)
 
