@@ -28,7 +28,7 @@ from estimator.support.timescale import utc_text
 # --- Resuming the real-time filter. Folders that are run in turn give the results of one run over all of them.
 
 
-_EPOCH_ARRAYS = ("bias_ns", "sigma_ns", "rate_ns_per_s", "nis", "usable", "group_sigma_ns")
+_EPOCH_ARRAYS = ("bias_ns", "sigma_ns", "rate_ns_per_s", "nis", "usable", "group_sigma_ns", "protection_ns")
 
 
 class Leg(NamedTuple):
@@ -62,7 +62,7 @@ def next_leg(options: CalibratingFilter, folder: Path, calibrated: list[str], ea
         leg = _run(stream, observations)
     except InputError as error:
         raise InputError(f"{folder} does not fit {path}: {error}") from None
-    arrays = {name: getattr(leg.estimates, name)[1:] for name in _EPOCH_ARRAYS}
+    arrays = {name: each[1:] for name in _EPOCH_ARRAYS if (each := getattr(leg.estimates, name)) is not None}
     steps = [step._replace(epoch=step.epoch - 1) for step in leg.estimates.steps]
     alerts = [alert._replace(epoch=max(alert.epoch - 1, 0)) for alert in leg.estimates.alerts]
     estimates = replace(leg.estimates, steps=steps, alerts=alerts, **arrays)

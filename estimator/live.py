@@ -58,6 +58,7 @@ class Present(_Fields):
 
     usable: Flags
     group_sigma_ns: Floats
+    protection_ns: Floats | None  # None unless the assumptions have `integrity`
     alerts: list[LiveAlert]  # just raised
 
 
@@ -227,6 +228,8 @@ class LiveEstimator:
         )
         present.usable = output.usable[0].take(numbers)
         present.group_sigma_ns = np.sqrt(output.group_ns2[0].take(numbers))
+        is_protected = stream.setup.assumptions.integrity is not None
+        present.protection_ns = output.integrity["protection_ns"][0].take(numbers) if is_protected else None
         present.alerts = [LiveAlert(stream.gps_s(alert.epoch), *alert[1:]) for alert in events.alerts]
         return present
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import cloudpickle
 import numpy as np
 
-from estimator.assumptions import Assumptions, ClockFigures
+from estimator.assumptions import Assumptions, ClockFigures, IntegrityAssumptions, IntegrityTarget
 from estimator.estimates import Filter
 from estimator.filters.loading import installed_digest, load_filter
 from estimator.ranging import LIGHT_M_PER_NS
@@ -107,7 +107,18 @@ def design_assumptions(scenario: Scenario, fleet: Fleet, inputs: Inputs) -> Assu
         own |= scenario.assumptions.get("clocks", {}).get(sv, {})
         if differing := {key: value for key, value in own.items() if value != figures[key]}:
             clocks[sv] = ClockFigures().model_copy(update=differing)
-    return Assumptions().model_copy(update={**figures, "clocks": clocks})
+    return Assumptions().model_copy(update={**figures, "clocks": clocks, "integrity": _integrity(scenario)})
+
+
+def _integrity(scenario: Scenario) -> IntegrityAssumptions | None:
+    """The scenario's target, with the rule by which clocks are adjusted."""
+    if scenario.integrity is None:
+        return None
+    rule = scenario.clocks.adjustments
+    target = {key: getattr(scenario.integrity, key) for key in IntegrityTarget.model_fields}
+    return IntegrityAssumptions(
+        **target, adjustment_residual_ns=rule.residual_bias_ns, adjustment_threshold_ns=rule.threshold_ns
+    )
 
 
 def _rounded(figures: Figures) -> Figures:

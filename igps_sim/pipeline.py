@@ -197,7 +197,7 @@ def world_after_warm_up(scenario: Scenario, whole: World) -> World:
 def estimates_after_warm_up(scenario: Scenario, estimates: Estimates) -> Estimates:
     if not (first := scenario.warm_up_epochs):
         return estimates
-    by_epoch = ("bias_ns", "sigma_ns", "rate_ns_per_s", "nis", "usable", "group_sigma_ns")
+    by_epoch = ("bias_ns", "sigma_ns", "rate_ns_per_s", "nis", "usable", "group_sigma_ns", "protection_ns")
     return replace(
         estimates,
         steps=[each._replace(epoch=each.epoch - first) for each in estimates.steps if each.epoch > first],

@@ -43,7 +43,8 @@ def write_estimates(
     def times(epochs: ArrayLike) -> Labels:
         return time_labels(start_s + observations.step_s * np.asarray(epochs))
 
-    write("estimates.csv", **grid, bias_ns=estimates.bias_ns.ravel(), sigma_ns=estimates.sigma_ns.ravel())
+    level = {} if estimates.protection_ns is None else {"protection_ns": estimates.protection_ns.ravel()}
+    write("estimates.csv", **grid, bias_ns=estimates.bias_ns.ravel(), sigma_ns=estimates.sigma_ns.ravel(), **level)
     epoch, satellite, size_ns = np.array(estimates.steps, float).reshape(-1, 3).T
     write("adjustments.csv", time=times(epoch), sv=Labels(satellite.astype(int), names), step_ns=size_ns)
     if estimates.station_bias_ns is not None and estimates.station_sigma_ns is not None:

@@ -197,11 +197,13 @@ def _as_resumed(settings: FolderSettings, path: Path | None, earlier: Earlier) -
         include={"step_s"}, exclude_unset=True
     )
     before = earlier.assumptions.model_dump() | {"step_s": earlier.step_s}
-    if given.pop("clocks", before["clocks"]) != before["clocks"]:
-        raise InputError(
-            f"{path}: clocks differs from that of the run that is resumed. "
-            "Give the same, or start afresh without --resume."
-        )
+    for key in sorted({"clocks", "integrity"} & given.keys()):
+        del given[key]
+        if getattr(settings.assumptions, key) != getattr(earlier.assumptions, key):
+            raise InputError(
+                f"{path}: {key} differs from that of the run that is resumed. "
+                "Give the same, or start afresh without --resume."
+            )
     for key, value in given.items():
         if key not in _OF_PASSES_ONLY and not np.isclose(value, before[key], rtol=1e-9, atol=0.0):
             raise InputError(

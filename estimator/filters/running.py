@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from estimator.clock_commands import shift_estimates, without_commands
 from estimator.diagnostics import warn_of_doubts
 from estimator.estimates import PARTS, Alert, Estimates, Filter, Step
+from estimator.filters.calibrating.protection import sigmas_for
 from estimator.filters.loading import load_filter
 from estimator.observations import Observations
 from estimator.support.errors import InputError, warn
@@ -103,6 +104,7 @@ def _checked(estimates: Estimates, observations: Observations) -> Estimates:
         **dict.fromkeys(["bias_ns", "sigma_ns", "rate_ns_per_s", "usable", "group_sigma_ns"], (epochs, satellites)),
         **dict.fromkeys(["station_bias_ns", "station_sigma_ns"], (stations,)),
         **dict.fromkeys(["satellite_offset_ns", "clock_noise_factor"], (satellites,)),
+        "protection_ns": (epochs, satellites),
         "nis": (epochs,),
     }
     arrays: dict[str, Any] = {}
@@ -115,8 +117,11 @@ def _checked(estimates: Estimates, observations: Observations) -> Estimates:
         bad = np.isinf(array) if name == "nis" else ~np.isfinite(array)
         if bad.any():
             raise ValueError(f"{name} is not finite at index {np.argwhere(bad)[0].tolist()}.")
-    if arrays["sigma_ns"].min() <= 0.0:
-        raise ValueError("sigma_ns must be above zero everywhere.")
+    if (target := observations.assumptions.integrity) and "protection_ns" not in arrays:
+        arrays["protection_ns"] = sigmas_for(target.risk_per_hour, observations.step_s) * arrays["sigma_ns"]
+    for name in ("sigma_ns", "protection_ns"):
+        if name in arrays and arrays[name].min() <= 0.0:
+            raise ValueError(f"{name} must be above zero everywhere.")
     if ("station_bias_ns" in arrays) != ("station_sigma_ns" in arrays):
         raise ValueError("give both station_bias_ns and station_sigma_ns, or neither.")
     steps = sorted(Step(int(epoch), int(satellite), float(size)) for epoch, satellite, size in estimates.steps)

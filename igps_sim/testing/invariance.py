@@ -207,7 +207,7 @@ def _relabelled(observations: Observations, generator: np.random.Generator) -> t
 
 def _outputs(estimates: Estimates) -> dict[str, Floats]:
     """The outputs that are (epoch, satellite), by name."""
-    names = ("bias_ns", "sigma_ns", "rate_ns_per_s", "group_sigma_ns")
+    names = ("bias_ns", "sigma_ns", "rate_ns_per_s", "group_sigma_ns", "protection_ns")
     arrays = {name: values for name in names if (values := getattr(estimates, name)) is not None}
     return arrays | {"usable": usable_satellites(estimates).astype(float)}
 
