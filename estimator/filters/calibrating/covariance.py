@@ -131,7 +131,7 @@ class Covariance:
         """
         first = edges[-1]
         places = self.place[equations.state]
-        border = np.zeros((len(places) - first, len(self.dense)))
+        border: Floats = np.zeros((len(places) - first, len(self.dense)))
         combine_rows(places[first:], equations.design[first:], self.dense, border)
         innovation = equations.noise()
         through_local = _project(self.parts, equations.state, equations.design, border, innovation)
@@ -158,7 +158,7 @@ class Covariance:
         np.add.at(border, (np.arange(len(border))[:, None], places[first:]), to_places[first:])
 
         shared, column = np.unique(places[:first] * (to_places[:first] != 0.0), return_inverse=True)
-        narrow = np.zeros((len(places), len(shared)))
+        narrow: Floats = np.zeros((len(places), len(shared)))
         np.add.at(narrow, (np.arange(first)[:, None], column), to_places[:first])
         narrow = factor.whiten(narrow)
         border = factor.whiten_border(border)

@@ -70,6 +70,7 @@ class Forecaster:
         self.shapes = layout.model.shapes(start)
         self.priors, self.densities = noise.priors(), noise.densities()
         self._layout, self._start = layout, start
+        self.revised = False
         channels, signals = layout.channels, layout.signals
         group = groups(len(signals.state), channels["a"].copy(), channels["b"].copy(), on)
         members = np.bincount(group)[group]
@@ -122,12 +123,14 @@ class Forecaster:
         )
 
     def forecast(self, cases: Cases) -> Forecast:
+        self.revised = False
         forecast = Forecast(*map(copied, self._fault_free))
         self._mix_in(forecast, cases, np.arange(len(forecast.expected)))
         return forecast
 
     def revise(self, forecast: Forecast, cases: Cases) -> tuple[Ints, Forecast]:
         """Brings `forecast` up to date after a fault test. Returns the rows that have changed, and their old values."""
+        self.revised = True
         changed = np.flatnonzero(cases.touched[self._rows.state].any(axis=1))
         old = forecast._replace(
             terms=taken(forecast.terms, changed),
@@ -212,7 +215,7 @@ def _disputed_steps_ns(cases: Cases, satellites: int) -> Floats:
     undecided = (probability > 0.0) & (own < SURE)
     rivals = (table["cluster"][:, None] == table["cluster"]) & (member[:, None] != member) & undecided
     disputed = undecided & (rivals @ probability > (1.0 - own) / 2.0)
-    return np.bincount(member, cases.mean[::2] * disputed, satellites)
+    return np.bincount(member, cases.mean[::2] * disputed, satellites).astype(float)
 
 
 @in_place_kernel

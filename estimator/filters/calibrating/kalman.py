@@ -71,6 +71,9 @@ class Kalman(Memory):
                 row += 1
         protect(self, output, slice(protected, count), first)
         self.epoch, self.samples = first + count - 1, samples
+        if self.forecaster.revised:
+            # A revised forecast differs by rounding from a new one, which is what a filter loaded from a file has.
+            self.forecast = self.forecaster.forecast(self.cases)
         findings, self.cases.findings = self.cases.findings, []
         return output, findings
 
@@ -112,7 +115,9 @@ class Kalman(Memory):
     def _blank_output(self, epochs: int) -> Output:
         shape = epochs, len(self.clocks)
         integrity = np.zeros(shape if self.model.assumed.integrity else (epochs, 0), INTEGRITY)
-        return Output(*(np.zeros(shape) for _ in range(4)), np.zeros(shape, bool), np.full(epochs, np.nan), integrity)
+        bias_ns, variance_ns2, rate_ns_per_s, group_ns2 = (np.zeros(shape) for _ in range(4))
+        usable, nis = np.zeros(shape, bool), np.full(epochs, np.nan)
+        return Output(bias_ns, variance_ns2, rate_ns_per_s, group_ns2, usable, nis, integrity)
 
     def _test(self, first_sample: int) -> None:
         wanted = self.tracking["wanted"].copy()

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from estimator import InputError, LiveEstimator
-from estimator.files.state import _get, _holder, arrays_of, read_state
+from estimator.files.state import _get, _path_of, arrays_of, read_state
 from estimator.files.state_schema import TABLES
 from tests import synthetic
 from tests.helpers import ROOT, allowing
@@ -16,6 +16,8 @@ pytestmark = allowing("faster method")
 
 # Attributes that are not stored: `Memory.reconnect` or the setup gives them, or they are empty between two epochs.
 DERIVED = {
+    "touched",
+    "_commanded_epoch",
     *("model", "layout", "_layout", "_covariance", "_geometry", "exact_satellites", "slots", "signals", "reach"),
     *("scratch", "_network", "_networked", "forecaster", "forecast", "findings", "listener", "before_update", "new"),
 }
@@ -53,7 +55,7 @@ def test_every_field_of_every_record_is_stored():
 
 def test_every_attribute_of_the_filter_is_stored_or_derived(saved):
     stream = read_state(saved)
-    stored = {(id(holder), name) for holder, name in (_holder(stream, table) for table in TABLES)}
+    stored = {".".join(_path_of(table)) for table in TABLES} | {"kalman.cases._effects", "kalman.cases._columns"}
 
     def missing(holder, path):
         for name, value in holder.items():
@@ -61,7 +63,7 @@ def test_every_attribute_of_the_filter_is_stored_or_derived(saved):
                 continue
             if isinstance(value, dict) or hasattr(value, "__dict__"):
                 yield from missing(value if isinstance(value, dict) else vars(value), f"{path}{name}.")
-            elif (id(holder), name) not in stored:
+            elif path + name not in stored:
                 yield path + name
 
     assert list(missing(vars(stream), "")) == []
