@@ -54,8 +54,12 @@ class FaultMode(Settings):
 
     part: Literal["clock", "transmitter", "link", "station", "receiver"] = Field(description="The kind of component.")
     per_hour: float = Field(ge=0, le=1, description="The rate of this fault in each such component.")
-    step_ns: float | tuple[float, float] | None = Field(None, description="Its size, or [least, largest].")
-    ramp_ns_per_hour: float | tuple[float, float] | None = Field(None, description="Its growth, or [least, largest].")
+    step_ns: float | tuple[float, float] | None = Field(
+        None, description="The size of the step, or a range as [smallest, largest]."
+    )
+    ramp_ns_per_hour: float | tuple[float, float] | None = Field(
+        None, description="The rate of the ramp, or a range as [smallest, largest]."
+    )
     together: bool = Field(False, description="Whether all components of the kind fail at once, as in spoofing.")
 
     @field_validator(*_LARGEST_FAULT, mode="before")
@@ -91,10 +95,14 @@ class FaultMode(Settings):
 class IntegrityTarget(Settings):
     """The integrity requirement that a protection level must meet."""
 
-    risk_per_hour: float = Field(1e-5, ge=1e-15, le=1, description="Of a misleading event, for one satellite.")
-    time_to_alert_s: float = Field(10.0, ge=0, le=86400, description="How long an error may exceed its level.")
+    risk_per_hour: float = Field(
+        1e-5, ge=1e-15, le=1, description="The allowed probability per hour of a misleading event, for one satellite."
+    )
+    time_to_alert_s: float = Field(
+        10.0, ge=0, le=86400, description="How long an error may exceed its protection level."
+    )
     faults: tuple[FaultMode, ...] = Field(
-        default_factory=tuple, max_length=20, description="What can fail, and how often."
+        default_factory=tuple, max_length=20, description="The fault modes and their rates."
     )
 
     @field_validator("faults", mode="before")
@@ -107,19 +115,26 @@ class IntegrityAssumptions(IntegrityTarget):
     """The integrity requirement, with the operator's knowledge of how clocks are adjusted."""
 
     adjustment_residual_ns: float | None = Field(
-        None, ge=0, le=1e9, description="If an adjustment returns a clock to zero, the bias that it leaves."
+        None,
+        ge=0,
+        le=1e9,
+        description="The bias that remains after an adjustment, if adjustments return a clock to zero.",
     )
-    adjustment_threshold_ns: float | None = Field(None, gt=0, le=1e9, description="A larger bias is adjusted at once.")
+    adjustment_threshold_ns: float | None = Field(
+        None, gt=0, le=1e9, description="A clock whose bias exceeds this is adjusted immediately."
+    )
 
 
 class Assumptions(Settings):
     """The a priori parameters that filters may rely on. Errors are 1σ values, and the defaults suit Iridium."""
 
-    orbit_period_s: float = Field(6028.0, ge=1000, le=1e6, description="The nodal period.")
+    orbit_period_s: float = Field(6028.0, ge=1000, le=1e6, description="The nodal period of the orbits.")
     clock_white_adev_1s: float = Field(1e-12, ge=0, le=1e-7, description="White frequency noise of a clock.")
     clock_flicker_adev: float = Field(2e-12, ge=0, le=1e-7, description="The flicker floor of a clock.")
     clock_random_walk_adev_1000s: float = Field(2e-12, ge=0, le=1e-7, description="Random-walk frequency noise.")
-    clock_frequency_offset: float = Field(3e-11, ge=0, le=1e-5, description="At the start or after a step.")
+    clock_frequency_offset: float = Field(
+        3e-11, ge=0, le=1e-5, description="Fractional frequency at the start, or after a step."
+    )
     clock_drift_per_day: float = Field(1e-11, ge=0, le=1e-5, description="Fractional frequency change per day.")
     clock_thermal_frequency: float = Field(0.0, ge=0, le=1e-6, description="Amplitude of the once-per-orbit cycle.")
     clock_frequency_jump: float = Field(0.0, ge=0, le=1e-6, description="Size of an uncommanded frequency jump.")
@@ -132,9 +147,15 @@ class Assumptions(Settings):
     cross_plane_systematic_ns: float = Field(20.0, ge=0, le=1e5, description="Systematic error of each link.")
     uwp_noise_ns: float = Field(0.1, ge=0, le=1e5, description="White noise of two-way UWP.")
     satellite_offset_ns: float = Field(64.0, ge=0, le=1e6, description="L-band minus crosslink time.")
-    transmitter_bias_ns: float = Field(45.0, ge=0, le=1e6, description="The L-band chain's part of that offset.")
-    satellite_delay_cycle_ns: float = Field(0.0, ge=0, le=1e5, description="Once-per-orbit amplitude in each chain.")
-    satellite_delay_walk_ns: float = Field(0.0, ge=0, le=1e5, description="Random walk over a day in each chain.")
+    transmitter_bias_ns: float = Field(
+        45.0, ge=0, le=1e6, description="The part of that offset that comes from the L-band transmitter."
+    )
+    satellite_delay_cycle_ns: float = Field(
+        0.0, ge=0, le=1e5, description="Once-per-orbit amplitude of the L-band delay and of the crosslink delay."
+    )
+    satellite_delay_walk_ns: float = Field(
+        0.0, ge=0, le=1e5, description="Random walk of each of those delays over one day."
+    )
     station_delay_cycle_ns: float = Field(0.0, ge=0, le=1e5, description="Amplitude of a station's daily cycle.")
     station_bias_ns: float = Field(70.0, ge=0, le=1e6, description="Bias of an uncalibrated station.")
     calibration_ns: float = Field(3.0, ge=0, le=1e6, description="Residual bias of a calibrated station.")
@@ -153,9 +174,10 @@ class Assumptions(Settings):
     shortest_pass_s: float = Field(180.0, ge=3, le=900, description="Shorter passes are dropped.")
     pass_gap_s: float = Field(30.0, ge=1, le=600, description="A longer gap in the data ends a pass.")
     clocks: dict[str, ClockFigures] = Field(
-        default_factory=dict, description="By SV, its own `clock_…` parameters and `adjustment_size_ns`."
+        default_factory=dict,
+        description="Values of the `clock_…` parameters and `adjustment_size_ns` for single satellites, by SV.",
     )
-    integrity: IntegrityAssumptions | None = Field(None, description="Its presence asks for a protection level.")
+    integrity: IntegrityAssumptions | None = Field(None, description="Add this section to compute protection levels.")
 
     @model_serializer(mode="wrap")
     def _integrity_if_given(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:

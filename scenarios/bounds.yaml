@@ -1,5 +1,5 @@
-# What to spend money on, by covariance: the bound for 49 pairs of receiver noise and multipath, with no trials.
-# The report draws its contours, and the line on which the requirement is just met.
+# Should we reduce the receiver noise or the multipath? This study computes the covariance lower bound for 49 pairs of
+# values, with no trials. The report plots contours of the bound, and the line where the requirement is just met.
 requirement_ns: 25
 requirement_share: 0.95
 study:

@@ -1,5 +1,6 @@
-# One of each fault, in turn. Expect the requirement to be missed: on a satellite's last link, an adjustment looks
-# like an outlier for one epoch, and with no link at all it goes unseen until the next pass.
+# This scenario has outliers, and one outage of each kind in turn. Expect it to miss the requirement, for two reasons.
+# If a satellite has only one link, an adjustment looks like an outlier for one epoch. If it has no link, an adjustment
+# is not observed until the next pass.
 faults:
   crosslink_outliers: {fraction: 0.001}
   downlink_outliers: {fraction: 0.001}

@@ -1,5 +1,5 @@
-# 24 masers in medium orbit, where a pass lasts hours. Links are measured in turn, and clocks are left to run free.
-# All sizes but the masers' are assumed.
+# 24 satellites with hydrogen masers in medium Earth orbit, where a pass lasts for hours. The links are measured in
+# turn, and the clocks are never adjusted. All error magnitudes are assumptions, except those of the masers.
 duration_hours: 24
 step_s: 30
 requirement_ns: 10

@@ -1,6 +1,7 @@
-# A navigation constellation in low orbit: 258 satellites in two shells, with no stations. One in four carries a GNSS
-# receiver, and links spread its time. GNSS is then denied everywhere for six hours. All sizes are assumed.
-warm_up_hours: 24   # so that the filter has learnt the clocks' drift before the denial
+# A navigation constellation in low Earth orbit, with 258 satellites in two shells and no stations. One satellite in
+# four carries a GNSS receiver, and crosslinks transfer its time to the others. GNSS is denied everywhere for six hours.
+# All error magnitudes are assumptions.
+warm_up_hours: 24   # lets the filter estimate the clocks' drift before the denial
 duration_hours: 12
 settling_hours: 0
 step_s: 60
@@ -19,7 +20,8 @@ crosslinks:
   cross_plane_noise_ns: 0.3
   in_plane_systematic_ns: 0.3
   cross_plane_systematic_ns: 0.5
-# The transmitters are as calibrated before launch: without stations, nothing measures them. The rest is for users.
+# With no stations, nothing measures the transmitter bias, so it is the error of a calibration before launch.
+# The other downlink errors affect only users.
 downlinks: {noise_ns: 3, transmitter_bias_ns: 1, multipath_ns: 1, ionosphere_ns: 0.3, troposphere_removed: 0.98}
 faults:
   gnss_denials: [{start_hours: 4, duration_hours: 6}]

@@ -1,3 +1,3 @@
-# The paper's Fig. 11 and 12. With cross-plane links off, the report also runs the scenario with them on,
-# on identical clocks and noise, and draws both.
+# This scenario corresponds to Fig. 11 and 12 of the paper. The cross-plane links are off. For comparison, the report
+# also runs it with those links on, using the same clocks and noise, and plots both results.
 crosslinks: {cross_plane: false}

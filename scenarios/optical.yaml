@@ -1,4 +1,5 @@
-# Optical crosslinks and modern ranging on a polar constellation with crystal clocks. All sizes are assumed.
+# A polar constellation with crystal clocks, optical crosslinks and modern ranging. All error magnitudes are
+# assumptions.
 duration_hours: 12
 requirement_ns: 5
 constellation: {pattern: star, planes: 6, slots: 12, inclination_deg: 88, altitude_km: 1000}
@@ -15,7 +16,7 @@ downlinks:
   noise_ns: 3
   transmitter_bias_ns: 2
   multipath_ns: 0.3
-  ionosphere_ns: 0.1            # what two frequencies leave
+  ionosphere_ns: 0.1            # what remains after a dual-frequency correction
   troposphere_removed: 0.99
 ground:
   bias_ns: 3

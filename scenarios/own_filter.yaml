@@ -1,4 +1,4 @@
-# Your own filter beside the built-in ones. Naming a file runs its code.
+# This scenario runs a filter of your own beside the built-in filters. Naming a file here runs the code in that file.
 filters:
   - paper
   - calibrating

@@ -1,6 +1,6 @@
-# How seldom may the clocks be steered? 32 satellites with crystal oscillators, a quarter of them with a GNSS receiver.
-# Users apply no correction. The study finds the longest interval between commands that keeps 99.9 % of the signal times
-# within 20 ns of system time. All sizes are assumed.
+# How often must the clocks be steered? The system has 32 satellites with crystal oscillators, and a quarter of them
+# carry a GNSS receiver. Users apply no correction. The study finds the longest interval between commands that keeps
+# 99.9 % of the signal times within 20 ns of system time. All error magnitudes are assumptions.
 duration_hours: 12
 settling_hours: 6
 step_s: 30

@@ -1,5 +1,6 @@
-# How seldom may corrections be uploaded? 32 satellites with crystals, a quarter of them with a GNSS receiver.
-# The study finds the oldest correction that keeps 99.9 % of the broadcast's errors within 10 ns. All sizes are assumed.
+# How often must clock corrections be uploaded? The system has 32 satellites with crystal oscillators, and a quarter of
+# them carry a GNSS receiver. The study finds the largest correction age that keeps 99.9 % of the broadcast errors
+# within 10 ns. All error magnitudes are assumptions.
 duration_hours: 6
 step_s: 30
 requirement_ns: 10

@@ -1,6 +1,6 @@
-# Which is the cheapest design that keeps 99 % of errors within 10 ns through 12 hours without GNSS? The study trades
-# stations, receivers on board and clock types for 32 satellites. All sizes and prices are assumed.
-warm_up_hours: 48               # a system in service has learnt its clocks' drift and its hardware biases
+# Which is the cheapest design that keeps 99 % of errors within 10 ns during 12 hours without GNSS? The study varies the
+# stations, the on-board receivers and the clock type of 32 satellites. All error magnitudes and prices are assumptions.
+warm_up_hours: 48               # a system in service has already estimated its clock drifts and hardware biases
 duration_hours: 12
 settling_hours: 0
 step_s: 60
@@ -18,7 +18,7 @@ crosslinks:
 downlinks: {noise_ns: 3, transmitter_bias_ns: 2, multipath_ns: 1, ionosphere_ns: 0.3, troposphere_removed: 0.98}
 ground: {clock: caesium, bias_ns: 5, calibration_ns: 1, gps_noise_ns: 3, gps_wander_ns: 1}
 faults:
-  gnss_denials: [{start_hours: 0}]   # on board and on the ground, where the stations' own clocks then keep time
+  gnss_denials: [{start_hours: 0}]   # on board and on the ground; the stations' own clocks then keep time
 filters: [calibrating]
 study:
   method: covariance
@@ -28,5 +28,5 @@ study:
     clocks.type: [ocxo, uso, rubidium]
   costs:
     stations: 8                 # for each station
-    onboard_gnss.share: 16      # for a receiver on every satellite, which is 0.5 for each
+    onboard_gnss.share: 16      # the price of equipping every satellite, which is 0.5 per receiver
     clocks.type: {ocxo: 0, uso: 6, rubidium: 30}

@@ -1,4 +1,4 @@
-# What do cross-plane links give, and how far towards the poles must they reach?
+# How much do cross-plane links improve the accuracy, and up to what latitude must they work?
 study:
   trials: 20
   cases:

@@ -1,5 +1,6 @@
-# How large can an error get before anyone knows? One satellite's transmitter starts to drift, which no crosslink can
-# see. Until a station hears it, users get the whole error. Read `largest_unflagged_error_ns` and `time_to_alert_s`.
+# How large can an error become before it is detected? The delay of one satellite's transmitter starts to drift, which
+# crosslinks cannot observe. Users get the full error until a station tracks that satellite. The answer is in the
+# metrics `largest_unflagged_error_ns` and `time_to_alert_s`.
 filters: [calibrating]
 faults:
   anomalies:
@@ -9,4 +10,4 @@ study:
   sweep:
     stations: [1, 2, 4, 8, 16]
   draw:
-    faults.anomalies.0.start_hours: {uniform: [3, 12]}  # so that trials meet different gaps between passes
+    faults.anomalies.0.start_hours: {uniform: [3, 12]}  # so that the wait for the next pass differs between trials

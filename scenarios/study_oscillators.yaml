@@ -1,4 +1,4 @@
-# What would a better or a cheaper oscillator change? No satellite is singled out as unstable here.
+# How would a better or a cheaper oscillator change the accuracy? SV 80 has the same clock as the other satellites here.
 clocks:
   overrides: {}
 study:

@@ -1,4 +1,4 @@
-# How long can the network coast with no station at all?
+# How fast does the error grow when all the stations stop working?
 faults:
   station_outages: [{start_hours: 12, duration_hours: 1}]
 study:

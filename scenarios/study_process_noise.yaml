@@ -1,4 +1,4 @@
-# The paper gives no process noise. Which values work?
+# The paper does not give the process noise of its filter. Which values work well?
 filters: [paper]
 study:
   trials: 20

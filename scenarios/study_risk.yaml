@@ -1,5 +1,6 @@
-# How often is a user misled, and how often is the service available at a 500 ns alert limit? Every trial runs once with
-# no fault, and once more for each size of each fault below. The fault rates are assumptions. docs/integrity.md has the result.
+# How often is a user misled, and how often is the service available with an alert limit of 500 ns? Each trial runs once
+# with no fault, and once more for each size of each fault below. The fault rates are assumptions. docs/integrity.md
+# gives the results.
 duration_hours: 6
 filters: [calibrating]
 integrity:

@@ -1,4 +1,4 @@
-# How many stations are needed? The first N built-in sites; Boulder, the first, is calibrated.
+# How many stations are needed? Each case uses the first N built-in sites. Only the first, Boulder, is calibrated.
 study:
   trials: 20
   sweep:

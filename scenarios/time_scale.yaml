@@ -1,5 +1,5 @@
-# How good a time scale does a mixed fleet keep alone? Four rubidium clocks fly among 28 cheap crystals, and GNSS is
-# denied from hour 4. All sizes are assumed.
+# How stable is the time scale of a mixed fleet that has no reference? The system has four rubidium clocks and 28
+# low-cost crystal oscillators. GNSS is denied from hour 4. All error magnitudes are assumptions.
 duration_hours: 24
 settling_hours: 2
 step_s: 30

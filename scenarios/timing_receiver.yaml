@@ -1,5 +1,5 @@
-# Iridium as a timing service: two receivers at Boulder, one with a crystal and one with rubidium.
-# The system is the paper's. The broadcast carries commanded adjustments, as a service that sells time would.
+# The paper's Iridium system as a timing service. Two receivers are at Boulder, one with a crystal oscillator and one
+# with a rubidium clock. The broadcast announces clock adjustments, as a commercial timing service would.
 duration_hours: 25.5
 requirement_ns: 100          # the largest error that PRTC-A allows
 requirement_on: user_time

@@ -1,6 +1,6 @@
-# The smallest network found with which `calibrating` reaches 20 ns (2σ) on Iridium's first day: six polar stations,
-# all calibrated. `--place-stations 6` chooses them from the candidates.
-# Positions are approximate, and imply nothing about real stations.
+# The smallest network that we found with which the `calibrating` filter reaches 20 ns (2σ) on Iridium's first day. It
+# has six polar stations, all calibrated. `--place-stations 6` chooses them from the candidates below. The positions are
+# approximate, and do not describe real stations.
 stations:
   - {name: Svalbard, calibrated: true}
   - {name: McMurdo, calibrated: true}

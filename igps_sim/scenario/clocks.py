@@ -19,12 +19,18 @@ _TIME_UNITS = {
 class Record(Settings):
     path: str = Field(description="A table of readings, or a RINEX clock, SP3, CGGTTS or Stable32 file.")
     kind: Literal["frequency_hz", "fractional_frequency", "phase_s", "phase_ns"] | None = Field(
-        None, description="Needed unless the file states it, or the values are clearly in hertz."
+        None,
+        description="What the readings are. Give it unless the file states it, or the values are clearly in hertz.",
     )
     interval_s: float | None = Field(
-        None, ge=1e-3, le=1e7, description="Time between readings. Without it, the file's, or 1 with a warning."
+        None,
+        ge=1e-3,
+        le=1e7,
+        description="Time between readings. The default is the file's interval, or else 1 with a warning.",
     )
-    satellite: Label | None = Field(None, description="Which clock of several, such as G05 in a RINEX file.")
+    satellite: Label | None = Field(
+        None, description="The clock to read from a file that has several, such as G05 in a RINEX file."
+    )
     column: Label | None = Field(None, description="The column of the readings: a heading, or a number from 1.")
     time_column: Label | None = Field(
         None, description="The column of the times: a heading, a number from 1, or `none` to use no column."
@@ -57,7 +63,7 @@ class _Measured(Settings):
         None,
         min_length=1,
         max_length=200,
-        description="A data sheet, as [[τ in s, ADEV], ...]. It replaces the three noise terms.",
+        description="Allan deviations from a data sheet, as [[τ in s, ADEV], ...]. They replace the three noise terms.",
     )
     record: Record | None = Field(None, description="A measured clock to replay, in place of noise and drift.")
 
@@ -79,7 +85,7 @@ class Oscillator(_Measured):
     random_walk_adev_1000s: float = size(2e-12, "Random-walk frequency noise, as ADEV at 1,000 s. (A)", 1e-8)
     initial_bias_ns: float = size(1000.0, "Bias at the start. (A)", 1e7)
     frequency_offset: float = size(3e-11, "Fractional frequency at the start. (A)", 1e-7)
-    drift_per_day: float = size(1e-11, "Scatter of fractional frequency drift. (A)", 1e-7)
+    drift_per_day: float = size(1e-11, "Random part of the fractional frequency drift. (A)", 1e-7)
     mean_drift_per_day: float = Field(0.0, ge=-1e-7, le=1e-7, description="Mean drift, which is not random. (A)")
 
     @model_validator(mode="before")
@@ -104,17 +110,17 @@ class Oscillator(_Measured):
 class Override(_Measured):
     """Keys left out follow the fleet."""
 
-    white_adev_1s: float | None = size(None, "As for the fleet.", 1e-7)
-    flicker_adev: float | None = size(None, "As for the fleet.", 1e-8)
-    random_walk_adev_1000s: float | None = size(None, "As for the fleet.", 1e-8)
-    initial_bias_ns: float | None = size(None, "As for the fleet.", 1e7)
-    frequency_offset: float | None = size(None, "As for the fleet.", 1e-7)
-    drift_per_day: float | None = size(None, "As for the fleet.", 1e-7)
-    mean_drift_per_day: float | None = Field(None, ge=-1e-7, le=1e-7, description="As for the fleet.")
+    white_adev_1s: float | None = size(None, "Replaces the fleet's value.", 1e-7)
+    flicker_adev: float | None = size(None, "Replaces the fleet's value.", 1e-8)
+    random_walk_adev_1000s: float | None = size(None, "Replaces the fleet's value.", 1e-8)
+    initial_bias_ns: float | None = size(None, "Replaces the fleet's value.", 1e7)
+    frequency_offset: float | None = size(None, "Replaces the fleet's value.", 1e-7)
+    drift_per_day: float | None = size(None, "Replaces the fleet's value.", 1e-7)
+    mean_drift_per_day: float | None = Field(None, ge=-1e-7, le=1e-7, description="Replaces the fleet's value.")
     told: bool | None = Field(
-        None, description="Whether the filters know its parameters. By default they do, except for SV 80's."
+        None, description="Whether the filters know this clock's parameters. By default they do, except for SV 80."
     )
-    built_in: bool = Field(False, description="Marks SV 80's default, which applies only to Iridium.")
+    built_in: bool = Field(False, description="Marks the default override of SV 80, which applies only to Iridium.")
 
     @property
     def given(self) -> dict[str, Any]:
@@ -125,9 +131,14 @@ class Override(_Measured):
 class Adjustments(Settings):
     enabled: bool = Field(True, description="Whether clocks are adjusted. `clocks.steering` replaces adjustments.")
     interval_hours: float = Field(
-        12.0, ge=0.05, le=1e5, description="Time between scheduled ones, at a random phase. (P)"
+        12.0,
+        ge=0.05,
+        le=1e5,
+        description="Time between scheduled adjustments. Each schedule starts at a random time. (P)",
     )
-    threshold_ns: float = Field(5000.0, ge=1, le=1e8, description="A larger bias is adjusted at once. (A)")
+    threshold_ns: float = Field(
+        5000.0, ge=1, le=1e8, description="A clock whose bias exceeds this is adjusted immediately. (A)"
+    )
     residual_bias_ns: float = size(100.0, "Bias left after an adjustment. (A)")
     residual_frequency: float = size(2e-11, "Fractional frequency left after an adjustment. (A)", 1e-7)
     told: bool = Field(False, description="Whether the filters receive the commands, and so need not detect them.")
@@ -138,15 +149,19 @@ class Adjustments(Settings):
 class Steering(Settings):
     interval_s: float = Field(100.0, ge=1, le=1e6, description="Time between two commands to a clock.")
     time_constant_s: float | None = Field(
-        None, ge=1e-3, le=1e7, description="Of the critically damped loop. Without it, the interval."
+        None, ge=1e-3, le=1e7, description="Time constant of the critically damped loop. The default is the interval."
     )
     delay_s: float = size(0.0, "Time from an estimate until the command computed from it takes effect.", 1e6)
-    phase_gain_per_s: float | None = Field(None, description="g₁. The two gains may replace the time constant.")
-    frequency_gain: float | None = Field(None, description="g₂. A command changes the frequency by −(g₁x + g₂y).")
+    phase_gain_per_s: float | None = Field(
+        None, description="The gain g₁. You can give the two gains instead of the time constant."
+    )
+    frequency_gain: float | None = Field(
+        None, description="The gain g₂. For phase x and frequency y, a command changes the frequency by −(g₁x + g₂y)."
+    )
     frequency_resolution: float = size(0.0, "Commands are rounded to multiples of this fractional frequency.", 1e-7)
     execution_error_frequency: float = size(0.0, "Error in executing each command, as a fractional frequency.", 1e-7)
     filter: Label | None = Field(
-        None, description="The filter that steers the true clocks. Without it, `calibrating` if listed."
+        None, description="The filter that steers the true clocks. The default is `calibrating`, if it is listed."
     )
 
     @property
@@ -181,19 +196,26 @@ UNSTABLE_SV = {"80": Override(flicker_adev=8e-12, random_walk_adev_1000s=8e-12, 
 
 
 class Clocks(Oscillator):
-    relativity: bool = Field(True, description="The periodic term, −2 r·v / c².")
-    flattening_relativity: bool = Field(False, description="The twice-per-orbit term from the Earth's flattening.")
-    thermal_frequency: float = size(0.0, "Once-per-orbit amplitude. Twice per orbit there is a third of it.", 1e-7)
+    relativity: bool = Field(True, description="Whether to include the periodic relativistic term, −2 r·v / c².")
+    flattening_relativity: bool = Field(
+        False, description="Whether to include the twice-per-orbit relativistic term from the Earth's flattening."
+    )
+    thermal_frequency: float = size(
+        0.0, "Amplitude of the once-per-orbit frequency cycle. The second harmonic is a third as large.", 1e-7
+    )
     thermal_scatter: float = size(0.3, "Fraction by which each satellite's cycle differs from the fleet's. (A)", 3)
     frequency_jump: float = size(0.0, "Size of an uncommanded jump in fractional frequency.", 1e-7)
     frequency_jumps_per_day: float = size(1.0, "Mean rate of jumps in each clock. (A)", 100)
     adjustments: Adjustments = Field(default_factory=Adjustments)
-    steering: Steering | None = Field(None, description="Its presence steers the clocks from a filter's estimates.")
+    steering: Steering | None = Field(
+        None, description="Add this section to steer the clocks from a filter's estimates."
+    )
     mix: dict[OscillatorType, Annotated[float, Field(ge=0, le=1)]] = Field(
         default_factory=dict, description="For each type, the fraction of the fleet that has it, spread evenly."
     )
     overrides: dict[Sv, Override] = Field(
-        default_factory=dict, description="By SV number. On Iridium, the default makes SV 80 the unstable clock. (P, A)"
+        default_factory=dict,
+        description="Settings for single clocks, by SV number. On Iridium, SV 80 is less stable by default. (P, A)",
     )
 
     @field_validator("overrides", mode="before")

@@ -36,8 +36,8 @@ class Outliers(Settings):
 
 
 class Window(Settings):
-    start_hours: float = size(0.0, "From the start of the run.", 1e5)
-    duration_hours: float | None = size(None, "Without it, the fault lasts to the end.", 1e5)
+    start_hours: float = size(0.0, "Time from hour 0 to the start of the fault.", 1e5)
+    duration_hours: float | None = size(None, "By default, the fault lasts to the end of the run.", 1e5)
 
     @property
     def stop_hours(self) -> float:
@@ -65,7 +65,7 @@ def _clear_of_samples(hours: float) -> float:
 
 
 class StationWindow(Window):
-    station: Label | None = Field(None, description="Without it, every station.")
+    station: Label | None = Field(None, description="The affected station. The default is every station.")
 
 
 class LinkFailure(Window):
@@ -79,13 +79,15 @@ class Cutoff(Window):
 
 
 class Split(Window):
-    after_plane: int = Field(3, ge=1, description="Planes up to this one lose their links to the rest.")
+    after_plane: int = Field(3, ge=1, description="Planes up to this number lose their links to the other planes.")
 
 
 class Region(Settings):
     latitude_deg: float = Field(ge=-90, le=90, description="Latitude of the centre.")
     longitude_deg: float = Field(ge=-180, le=360, description="East longitude of the centre.")
-    radius_km: float = Field(gt=0, le=20040, description="Along the ground. A satellite is in it while above it.")
+    radius_km: float = Field(
+        gt=0, le=20040, description="Radius along the ground. Satellites above the circle are jammed too."
+    )
 
     def contains(self, position_ecef: Floats) -> Flags:
         latitude, longitude = np.radians([self.latitude_deg, self.longitude_deg])
@@ -95,9 +97,9 @@ class Region(Settings):
 
 
 class Denial(Window):
-    region: Region | None = Field(None, description="Without it, everywhere.")
+    region: Region | None = Field(None, description="The jammed region. The default is everywhere.")
     onboard: bool = Field(True, description="Whether satellites' receivers lose GNSS.")
-    ground: bool = Field(True, description="Whether stations lose it, so that their clocks coast.")
+    ground: bool = Field(True, description="Whether stations lose GNSS, so that their clocks are in holdover.")
 
 
 class Anomaly(Window):
@@ -105,11 +107,13 @@ class Anomaly(Window):
         description="The kind of component that fails. If none is named, all of that kind fail."
     )
     sv: Sv | None = Field(None, description="Names a clock, an L-band transmitter or an on-board GNSS receiver.")
-    sv_a: Sv | None = Field(None, description="One end of a link. The error adds to its clock minus the other's.")
+    sv_a: Sv | None = Field(
+        None, description="One end of a link. The error is added to the measurement of clock a minus clock b."
+    )
     sv_b: Sv | None = Field(None, description="The other end.")
     station: Label | None = Field(None, description="Names a station.")
     step_ns: float | None = Field(None, ge=-1e8, le=1e8, description="The error at the start.")
-    ramp_ns_per_hour: float | None = Field(None, ge=-1e6, le=1e6, description="Its growth from then on.")
+    ramp_ns_per_hour: float | None = Field(None, ge=-1e6, le=1e6, description="The rate at which the error grows.")
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -147,14 +151,14 @@ def _windows(description: str) -> Any:
 class Faults(Settings):
     crosslink_outliers: Outliers = Field(default_factory=Outliers)
     downlink_outliers: Outliers = Field(default_factory=Outliers)
-    station_outages: OneOrMany[StationWindow] = _windows("A station receives no downlinks.")
+    station_outages: OneOrMany[StationWindow] = _windows("Periods in which a station receives no downlinks.")
     gps_losses: OneOrMany[StationWindow] = _windows("A station loses GPS, so its clock is in holdover.")
-    gnss_denials: OneOrMany[Denial] = _windows("GNSS is jammed.")
+    gnss_denials: OneOrMany[Denial] = _windows("Periods in which GNSS is jammed.")
     link_failures: OneOrMany[LinkFailure] = _windows("One link is down.")
     satellite_cutoffs: OneOrMany[Cutoff] = _windows("One satellite loses all its links.")
     network_splits: OneOrMany[Split] = _windows("The network of links splits in two.")
     anomalies: OneOrMany[Anomaly] = _windows(
-        "A component keeps operating but gives wrong values. The filters do not know."
+        "Faults in which a component keeps operating but gives wrong values. Filters must detect them."
     )
 
     def delayed(self, hours: float) -> Self:

@@ -34,12 +34,19 @@ PAPER_START = "2011-12-16T20:49:19Z"
 
 
 class EphemerisSettings(Settings):
-    error_m: float = size(20.0, "Rms in three dimensions, mostly along-track. (P, A)", 1e4)
-    growth_m_per_hour: float = size(0.0, "Rms of a further error, which grows while the reference is lost.", 1e4)
+    error_m: float = size(20.0, "Rms orbit error in three dimensions. Most of it is along-track. (P, A)", 1e4)
+    growth_m_per_hour: float = size(
+        0.0, "Rate at which an additional rms orbit error grows while the reference is lost.", 1e4
+    )
 
 
 class IridiumEstimateSettings(Settings):
-    longest_interval_hours: float = Field(2.0, ge=0.1, le=1e3, description="For comparison only. (P)")
+    longest_interval_hours: float = Field(
+        2.0,
+        ge=0.1,
+        le=1e3,
+        description="Longest time between Iridium's own estimates, which are used only for comparison. (P)",
+    )
     known_offset_ns: float = Field(3580.0, ge=-1e6, le=1e6, description="Offset removed before comparing. (P)")
     extra_offset_ns: float = Field(200.0, ge=-1e6, le=1e6, description="Offset in addition to the known one. (P)")
     noise_ns: float = size(100.0, "White noise. (A)")
@@ -47,7 +54,9 @@ class IridiumEstimateSettings(Settings):
 
 class FilterChoice(Settings):
     name: str = Field(description="paper, calibrating, smoothed, file.py:Class or package.module:Class.")
-    label: Label | None = Field(None, description="Its name in results. Without it, the name or the class.")
+    label: Label | None = Field(
+        None, description="The filter's name in results. The default is its built-in name or its class name."
+    )
     options: dict[str, Any] = Field(default_factory=dict, description="Keyword arguments of its constructor.")
     instance: Any = Field(None, exclude=True, repr=False)  # only Python can give an object; a file cannot
 
@@ -81,21 +90,24 @@ class Scenario(Settings):
     """A whole scenario. `load_scenario` makes one from a file."""
 
     format_version: int = Field(FORMAT_VERSION, ge=1, description="The version of the scenario format.")
-    start: str | None = Field(None, description=f"{PAPER_START} (P), or an element file's median epoch.")
+    start: str | None = Field(None, description=f"{PAPER_START} (P) by default, or an element file's median epoch.")
     duration_hours: float = Field(25.5, ge=0.05, le=24 * limits.DURATION_DAYS, description="Length of the run. (P)")
     warm_up_hours: float = size(
         0.0, "How long the system has run before hour 0. It is not scored.", 24 * limits.DURATION_DAYS
     )
     step_s: int = Field(10, ge=1, le=60, description="Whole seconds between crosslink measurements and estimates. (P)")
     settling_hours: float | None = size(
-        None, "Initial time that is not scored. Without it, 6 h, or a quarter of a run under 24 h."
+        None, "Initial time that is not scored. The default is 6 h, or a quarter of a run shorter than 24 h."
     )
     requirement_ns: float = Field(500.0, gt=0, le=1e9, description="The limit that errors must be within. (P)")
-    requirement_share: float = Field(1.0, gt=0, le=1, description="The fraction of errors that must be within it.")
-    requirement_on: Literal["signal", "broadcast", "between_satellites", "user_time", "steered"] = Field(
-        "signal", description="The error to which it applies. Verdicts, holdover and a study's ranking use that error."
+    requirement_share: float = Field(
+        1.0, gt=0, le=1, description="The fraction of errors that must be within that limit."
     )
-    time_scale: bool = Field(False, description="Whether to give the stability of the fleet's common time.")
+    requirement_on: Literal["signal", "broadcast", "between_satellites", "user_time", "steered"] = Field(
+        "signal",
+        description="The error to which the requirement applies. Verdicts, holdover and a study's ranking use it.",
+    )
+    time_scale: bool = Field(False, description="Whether to compute the stability of the fleet's common time.")
     seed: int = Field(1, ge=0, lt=2**63, description="The seed of every random draw.")
     trial: int = Field(0, ge=0, lt=limits.TRIALS, description="Which trial of this seed to run.")
     constellation: Constellation = Field(default_factory=Constellation)
@@ -104,7 +116,7 @@ class Scenario(Settings):
     stations: list[Station] = Field(
         default_factory=lambda: [Station.model_validate(site[0]) for site in SITES[:DEFAULT_COUNT]],
         max_length=limits.STATIONS,
-        description="A list, or a count of built-in sites. Of those, Boulder alone is calibrated. (A)",
+        description="A list of stations, or a number of built-in sites, of which only Boulder is calibrated. (A)",
     )
     ground: GroundSettings = Field(default_factory=GroundSettings)
     placement: Siting = Field(default_factory=Siting)
@@ -114,7 +126,9 @@ class Scenario(Settings):
     delays: Delays = Field(default_factory=Delays)
     iridium_estimates: IridiumEstimateSettings = Field(default_factory=IridiumEstimateSettings)
     faults: Faults = Field(default_factory=Faults)
-    integrity: Integrity | None = Field(None, description="Its presence asks for a protection level and its scores.")
+    integrity: Integrity | None = Field(
+        None, description="Add this section to compute protection levels and integrity metrics."
+    )
     users: Users = Field(default_factory=Users)
     filters: list[FilterChoice] = Field(
         default_factory=lambda: [FilterChoice(name="paper"), FilterChoice(name="calibrating")],
@@ -126,7 +140,7 @@ class Scenario(Settings):
         default_factory=dict,
         description="A priori parameters of the filters that should differ from the simulated system's.",
     )
-    study: Study | None = Field(None, description="Its presence makes the run a Monte Carlo study.")
+    study: Study | None = Field(None, description="Add this section to run a Monte Carlo study.")
 
     @field_validator("format_version")
     @classmethod

@@ -42,17 +42,23 @@ class Study(Settings):
     )
     trials: int = Field(100, ge=1, le=limits.TRIALS, description="The number of trials in each case.")
     sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(
-        default_factory=dict, description="Dotted key: list of values. Cases are the product of the lists."
+        default_factory=dict,
+        description="Maps each dotted key to a list of values. Every combination of values is a case.",
     )
     cases: dict[Label, dict[str, Any] | None] = Field(
-        default_factory=dict, description="Name: {dotted key: value}. Each is crossed with the sweep."
+        default_factory=dict,
+        description="Maps each case's name to {dotted key: value}. Each case is combined with the whole sweep.",
     )
-    draw: dict[str, Distribution] = Field(default_factory=dict, description="Dotted key: its distribution over trials.")
+    draw: dict[str, Distribution] = Field(
+        default_factory=dict,
+        description="Maps each dotted key to a distribution, from which every trial draws a value.",
+    )
     solve: dict[str, tuple[float, float]] = Field(
-        default_factory=dict, description="One dotted key: [lowest, highest]. Finds where the requirement is just met."
+        default_factory=dict,
+        description="Maps one dotted key to [lowest, highest]. The study finds where the requirement is just met.",
     )
     costs: dict[str, float | dict[str, float]] = Field(
-        default_factory=dict, description="Dotted key: the price of one unit of it, or {value: price}."
+        default_factory=dict, description="Maps each dotted key to its price per unit, or to {value: price}."
     )
 
     @field_validator("costs", mode="before")

@@ -52,20 +52,33 @@ class _Lattice(Settings):
 
     planes: int = Field(6, ge=1, le=limits.SATELLITES, description="Number of planes. An element file sets it. (P)")
     slots: int = Field(11, ge=1, le=limits.SATELLITES, description="Slots in each plane. (P)")
-    phasing: int = Field(1, ge=0, le=limits.SATELLITES, description="Walker's F, for a star or delta.")
+    phasing: int = Field(
+        1, ge=0, le=limits.SATELLITES, description="Walker's phasing parameter F, for a star or delta."
+    )
     inclination_deg: float = Field(
-        86.4, ge=1, le=179, description="In a file, objects at others are out of service. (M)"
+        86.4,
+        ge=1,
+        le=179,
+        description="Inclination. In an element file, objects at other inclinations count as out of service. (M)",
     )
     mean_motion_rev_per_day: float = Field(14.34217, ge=0.9, le=16, description="Mean motion, as in a TLE. (M)")
     altitude_km: float | None = Field(None, ge=300, le=37000, description="An alternative to the mean motion.")
     eccentricity: float = size(0.0002, "Used if there is no element file. (M)", 0.02)
     argument_of_perigee_deg: float = Field(90.0, ge=-360, le=360, description="Used if there is no element file. (M)")
-    first_node_deg: float = Field(0.0, ge=-360, le=360, description="Right ascension of plane 1. (A)")
+    first_node_deg: float = Field(
+        0.0, ge=-360, le=360, description="Right ascension of the ascending node of plane 1. (A)"
+    )
     node_spacing_deg: float | None = Field(
-        None, gt=0, le=180, description="Without it, the pattern's: 31.6 for Iridium. (M)"
+        None,
+        gt=0,
+        le=180,
+        description="Angle between adjacent planes. The pattern sets the default, which is 31.6 for Iridium. (M)",
     )
     lead_deg: float | None = Field(
-        None, ge=-360, le=360, description="Lead over the plane to the west: 15.06 for Iridium. (M)"
+        None,
+        ge=-360,
+        le=360,
+        description="Angle by which each plane's satellites lead those to the west. It is 15.06 for Iridium. (M)",
     )
 
     @model_validator(mode="after")
@@ -86,30 +99,41 @@ class _Lattice(Settings):
 
 
 class Shell(_Lattice):
-    pattern: Literal["iridium", "star", "delta"] = Field("iridium", description="As for one shell.")
-    clock: OscillatorType | None = Field(None, description="Its satellites' type of clock. Without it, the fleet's.")
+    pattern: Literal["iridium", "star", "delta"] = Field(
+        "iridium", description="Iridium's layout, or a Walker star or delta."
+    )
+    clock: OscillatorType | None = Field(
+        None, description="The type of clock in this shell. The default is the fleet's type."
+    )
 
 
 ORBIT_KEYS = tuple(key for key in Shell.model_fields if key != "clock")
 
 
 class _Origin(Settings):
-    elements: str | None = Field(None, description="A TLE or OMM file. Without it, the pattern below is built.")
+    elements: str | None = Field(
+        None, description="A TLE or OMM file. Without one, the orbits are generated from the pattern."
+    )
     pattern: Literal["iridium", "star", "delta", "any"] = Field(
-        "iridium", description="Iridium's layout; a Walker star or delta; or an element file's planes as they are."
+        "iridium",
+        description="Iridium's layout, a Walker star or delta, or `any` to find the planes in an element file.",
     )
 
 
 class Constellation(_Lattice, _Origin):
-    mean_motion_tolerance: float = size(0.0005, "In rev/day. In a file, objects further off are out of service. (M)", 1)
+    mean_motion_tolerance: float = size(
+        0.0005, "In rev/day. Objects whose mean motion differs by more count as out of service. (M)", 1
+    )
     shells: tuple[Shell, ...] = Field(
-        default_factory=tuple, max_length=limits.SATELLITES, description="Several patterns, in place of the keys above."
+        default_factory=tuple,
+        max_length=limits.SATELLITES,
+        description="A list of patterns, which replaces the keys above.",
     )
     shell_links: int | None = Field(
         None,
         ge=0,
         le=limits.SATELLITES,
-        description="How many satellites of each shell link to the shell before it. Without it, one per plane. (A)",
+        description="How many satellites of each shell link to the previous shell. The default is one per plane. (A)",
     )
 
     @property
@@ -172,11 +196,11 @@ ClockKind = Literal["rubidium", "caesium", "cesium", "maser", "ideal"]
 
 class Station(Settings):
     name: Label = Field(description="Any name or, if there are no coordinates, that of a built-in site.")
-    latitude_deg: float = Field(ge=-90, le=90, description="Geodetic.")
-    longitude_deg: float = Field(ge=-180, le=360, description="East.")
-    height_m: float = Field(0.0, ge=-500, le=10000, description="Above the ellipsoid.")
+    latitude_deg: float = Field(ge=-90, le=90, description="Geodetic latitude.")
+    longitude_deg: float = Field(ge=-180, le=360, description="East longitude.")
+    height_m: float = Field(0.0, ge=-500, le=10000, description="Height above the ellipsoid.")
     calibrated: bool = Field(False, description="Whether its hardware bias has been measured.")
-    clock: ClockKind | None = Field(None, description="Without it, ground.clock.")
+    clock: ClockKind | None = Field(None, description="This station's clock. The default is `ground.clock`.")
 
     @model_validator(mode="before")
     @classmethod
@@ -202,10 +226,11 @@ class Siting(Settings):
     candidates: OneOrMany[Station] = Field(
         default_factory=list,
         max_length=limits.STATIONS,
-        description="Sites that --place-stations chooses from. Without any, the built-in ones.",
+        description="Sites that --place-stations chooses from. The default is the built-in sites.",
     )
     fixed: OneOrMany[Label] = Field(
-        default_factory=list, description="Names of stations, candidates or built-in sites that it must keep."
+        default_factory=list,
+        description="Names of stations, candidates or built-in sites that --place-stations must keep.",
     )
 
     @field_validator("candidates")
@@ -221,9 +246,14 @@ class Siting(Settings):
 class CrosslinkSettings(Settings):
     enabled: bool = Field(True, description="Whether satellites are linked at all.")
     cross_plane: bool = Field(True, description="Whether adjacent planes are linked.")
-    cutoff_latitude_deg: float = size(60.0, "Cross-plane links are off when either end is beyond it. (A)", 90)
+    cutoff_latitude_deg: float = size(
+        60.0, "A cross-plane link is off while either end is at a higher latitude. (A)", 90
+    )
     interval_s: int | None = Field(
-        None, ge=1, le=86400, description="Each link is measured once in this time, in turn. Without it, step_s."
+        None,
+        ge=1,
+        le=86400,
+        description="Time between two measurements of a link. The links take turns. The default is `step_s`.",
     )
     between_epochs: bool = Field(
         False, description="Whether each link is measured in a time slot of its own, up to step_s before its epoch."
@@ -243,14 +273,14 @@ class DownlinkSettings(Settings):
     noise_ns: float = size(600.0, "White noise of samples at 1 Hz. (P)")
     elevation_mask_deg: float = Field(8.2, ge=1, le=89, description="The stations' elevation mask. (A)")
     shortest_pass_s: float = Field(180.0, ge=3, le=890, description="Shorter passes are dropped. (P)")
-    transmitter_bias_ns: float = size(45.0, "Bias of each satellite's L-band chain. (A)")
+    transmitter_bias_ns: float = size(45.0, "Bias of each satellite's L-band transmitter. (A)")
     multipath_ns: float = size(25.0, "Multipath that does not average out over a pass. (A)")
     ionosphere_ns: float = size(7.0, "Vertical delay left uncorrected, drawn for each pass. (A)")
     ionosphere_mean_ns: float = Field(0.0, ge=-1e4, le=1e4, description="The mean of that delay, at all hours. (A)")
-    ionosphere_daily_ns: float = size(0.0, "Rise of that mean by 14:00 local time, on the equator.", 1e4)
+    ionosphere_daily_ns: float = size(0.0, "Additional mean delay at 14:00 local time, on the equator.", 1e4)
     ionosphere_site_scatter: float = size(0.0, "Fraction by which each site's mean and daily delay differ.", 1)
     troposphere_zenith_ns: float = size(8.0, "Zenith delay at sea level. (A)", 100)
-    troposphere_removed: float = size(0.75, "Fraction that the correction removes. (P)", 1)
+    troposphere_removed: float = size(0.75, "Fraction of the tropospheric delay that is corrected. (P)", 1)
     phase: bool = Field(False, description="Whether carrier phase is measured.")
     phase_noise_ns: float = size(0.1, "White noise of the carrier phase. (A)")
 
@@ -264,8 +294,10 @@ class OnboardGnss(Settings):
 
 
 class Delays(Settings):
-    satellite_cycle_ns: float = size(0.0, "Once-per-orbit amplitude in the L-band chain and in the crosslink chain.")
-    satellite_walk_ns: float = size(0.0, "Random walk over a day in each of those two chains.")
+    satellite_cycle_ns: float = size(
+        0.0, "Amplitude of the once-per-orbit cycle in the L-band delay and in the crosslink delay."
+    )
+    satellite_walk_ns: float = size(0.0, "Random walk of each of those two delays over one day.")
     station_cycle_ns: float = size(0.0, "Amplitude of the daily cycle in each station's receiver.")
 
 
@@ -277,11 +309,13 @@ _MOST_RECEIVERS = 50
 
 class Receiver(Settings):
     site: Label = Field(description="A built-in site, or any name with coordinates.")
-    name: Label | None = Field(None, description="Its name in results. Without it, the site.")
-    latitude_deg: float | None = Field(None, ge=-90, le=90, description="Geodetic.")
-    longitude_deg: float | None = Field(None, ge=-180, le=360, description="East.")
-    height_m: float | None = Field(None, ge=-500, le=10000, description="Without it, the built-in site's, or 0.")
-    clock: Literal[OscillatorType, "caesium", "cesium"] = Field("ocxo", description="Its own oscillator.")
+    name: Label | None = Field(None, description="The receiver's name in results. The default is the site.")
+    latitude_deg: float | None = Field(None, ge=-90, le=90, description="Geodetic latitude.")
+    longitude_deg: float | None = Field(None, ge=-180, le=360, description="East longitude.")
+    height_m: float | None = Field(
+        None, ge=-500, le=10000, description="Height. The default is that of the built-in site, or else 0."
+    )
+    clock: Literal[OscillatorType, "caesium", "cesium"] = Field("ocxo", description="The receiver's oscillator.")
 
     @model_validator(mode="before")
     @classmethod
@@ -319,7 +353,7 @@ class Receiver(Settings):
 class Users(Settings):
     correction_age_s: float = size(60.0, "Age of the clock correction that a user applies. (A)", 86400)
     elevation_mask_deg: float = size(8.2, "The users' elevation mask. (A)", 89)
-    adjustments_announced: bool = Field(False, description="Whether a correction includes the adjustments to come.")
+    adjustments_announced: bool = Field(False, description="Whether a correction announces the coming adjustments.")
     receivers: OneOrMany[Receiver] = Field(
         default_factory=list, max_length=_MOST_RECEIVERS, description="Timing receivers, each at a known place."
     )
