@@ -97,7 +97,8 @@ def protected_error(
     level_ns = sigmas * estimates.sigma_ns if estimates.protection_ns is None else estimates.protection_ns
     usable = usable_satellites(estimates)
     if kind in ("broadcast", "user_time"):
-        level_ns = broadcast_level_ns(scenario, target, observations, estimates, level_ns)
+        unmeasured = unmeasured_epochs(observations)
+        level_ns = broadcast_level_ns(scenario, target, observations, estimates, level_ns, unmeasured)
         usable = broadcast_usable(scenario, estimates)
     if kind == "user_time":
         receivers = service.receivers.values()
@@ -145,6 +146,16 @@ def measured_satellites(observations: Observations, truth: Truth | None = None) 
     if onboard is not None:
         measured[onboard.satellite] |= np.isfinite(onboard.offset_ns.T)
     return measured.T
+
+
+def unmeasured_epochs(observations: Observations) -> Ints:
+    """(epoch, satellite) for how many epochs a step of the clock could have escaped the links and its own receiver.
+
+    A sample that was taken between two epochs misses a step that comes after it, which adds one epoch.
+    """
+    epoch = np.arange(len(observations.time_s))[:, None]
+    latest = np.maximum.accumulate(np.where(measured_satellites(observations), epoch, -1))
+    return epoch - latest + (observations.crosslinks.age_s is not None)
 
 
 def _true_steps(observations: Observations, truth: Truth) -> Iterator[tuple[int, float]]:

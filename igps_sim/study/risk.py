@@ -16,12 +16,12 @@ from scipy.optimize import brentq
 from scipy.special import betaincinv, gammaincinv
 
 from estimator.assumptions import FaultMode
+from estimator.filters.calibrating.protection import tolerated_epochs
 from estimator.observations import Observations
 from igps_sim.scenario.faults import Anomaly, Integrity
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scoring.alerts import components_of
-from igps_sim.scoring.errors import KINDS
-from igps_sim.scoring.integrity import Protected
+from igps_sim.scoring.integrity import Protected, unmeasured_epochs
 from igps_sim.streams import Streams
 from igps_sim.study.statistics import CONFIDENCE
 
@@ -56,30 +56,39 @@ def fault_sizes(mode: FaultMode, count: int) -> list[tuple[float, float]]:
     return [(float(f"{step:.6g}"), float(f"{ramp:.6g}")) for step, ramp in np.broadcast(*axes)]
 
 
-def injections(scenario: Scenario, observations: Observations) -> Iterator[Injection]:
+def injections(scenario: Scenario, observations: Observations, first: int) -> Iterator[Injection]:
     """A fault's sizes share its component, time and sign, and so do the cases of a study where they can.
 
-    It begins in the first half of the scored span, which leaves it the second half in which to do its harm.
+    The scored span starts at the epoch `first`. A fault begins in its first half, and has the second in which to harm.
     """
     if scenario.integrity is None:
         return
-    is_broadcast = KINDS[scenario.requirement_on].needs_broadcast
-    first = scenario.first_broadcast_epoch if is_broadcast else scenario.first_scored_epoch
-    references = len(components_of("station", observations) + components_of("receiver", observations))
+    tolerated = tolerated_epochs(scenario.integrity.time_to_alert_s, scenario.step_s)
+    has_gaps = bool(unmeasured_epochs(observations)[first:].max() > tolerated)
     for number, mode in enumerate(scenario.integrity.faults):
-        components = [{}] if mode.together else components_of(mode.part, observations)
+        components = components_of(mode.part, observations)
         if not (components and mode.per_hour):
             continue
+        components = [{}] if mode.together else components
         which, when, sign = Streams(scenario.seed, scenario.trial).of("injected fault", str(number)).random(3).tolist()
         start_hours = (first + when * (scenario.epochs - 1 - first) / 2.0) * scenario.step_s / 3600.0
         place = {"part": mode.part, **components[int(which * len(components))], "start_hours": start_hours}
         local = mode.part in ("clock", "transmitter") and not mode.together and scenario.requirement_on != "user_time"
-        sole = mode.part in ("station", "receiver") and references == 1
-        unobserved = mode.part == "transmitter" or sole or (mode.together and mode.part != "link")
+        unobserved = _is_unobserved(mode, observations, has_gaps)
         for place_of_size, sizes in enumerate(fault_sizes(mode, scenario.integrity.sizes_tried)):
             step_ns, ramp_ns_per_hour = (math.copysign(size, sign - 0.5) if size else None for size in sizes)
             anomaly = Anomaly.model_validate(place | {"step_ns": step_ns, "ramp_ns_per_hour": ramp_ns_per_hour})
             yield Injection(number, place_of_size, anomaly, mode.per_hour * len(components), local, unobserved)
+
+
+def _is_unobserved(mode: FaultMode, observations: Observations, has_gaps: bool) -> bool:
+    """`has_gaps` says whether a clock can go unmeasured for longer than the time to alert."""
+    references = {part: len(components_of(part, observations)) for part in ("station", "receiver")}
+    if mode.part in references:  # only another reference can show it
+        return sum(references.values()) == (references[mode.part] if mode.together else 1)
+    if mode.part == "clock":  # links cannot show a step that all clocks share, but a receiver on board can
+        return has_gaps or (mode.together and not references["receiver"])
+    return mode.part == "transmitter"
 
 
 def fault_free_record(found: Protected) -> Record:

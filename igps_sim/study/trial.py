@@ -121,9 +121,8 @@ def run_trial(plan: Plan, case: int, trial: int) -> dict[str, Any]:
             if scenario.integrity and (
                 fault_free := protected_error(scenario, observations, truth, estimates, real_time, found.service)
             ):
-                runs = [
-                    _inject(each, scenario, choice, plan, fault_free) for each in injections(scenario, observations)
-                ]
+                planned = injections(scenario, observations, fault_free.first_scored)
+                runs = [_inject(each, scenario, choice, plan, fault_free) for each in planned]
                 integrity[choice.title] = fault_free_record(fault_free) | {"injections": runs}
         except (Exception, SystemExit) as error:
             faults[choice.title] = error

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimator.assumptions import Assumptions, IntegrityTarget
+from estimator.clock_commands import CommandEffect
 from estimator.estimates import UNTIED_NS, Estimates
 from estimator.filters.calibrating.protection import (
     Hypothesis,
@@ -105,13 +106,19 @@ def _ageing_ns(assumed: Assumptions, age_s: float, has_rate: bool) -> float:
 
 
 def broadcast_level_ns(
-    scenario: Scenario, target: IntegrityTarget, observations: Observations, estimates: Estimates, level_ns: Floats
+    scenario: Scenario,
+    target: IntegrityTarget,
+    observations: Observations,
+    estimates: Estimates,
+    level_ns: Floats,
+    unmeasured: Ints,
 ) -> Floats:
     """(epoch, satellite) the protection level of the correction in use, from `level_ns` of the filter's estimates.
 
     It solves the filter's mixture equation again, with only what was known when the correction was made. The filter's
     own error enters as a Gaussian with the mean that gives it the same level. To that come the clock's noise in the
     correction's age, a change of frequency that the rate does not show yet, and any step that overtakes the correction.
+    `unmeasured` is (epoch, satellite), and counts the epochs in which a clock could have stepped without being seen.
     """
     made, step_s, age = _made_at(scenario), scenario.step_s, scenario.correction_age_epochs
     if not age:
@@ -141,24 +148,49 @@ def broadcast_level_ns(
     adjustments_per_s = (commanded.enabled and not scenario.clocks.steering) / (3600.0 * commanded.interval_hours)
     jumps_per_s = np.array([clock.clock_frequency_jumps_per_day for clock in clocks]) / DAY_S
     turn_ns2 = 2.0 * change_ns("clock_frequency_offset") ** 2  # an adjustment ends one offset and leaves another
+    # The rate of a filter that receives the commands lacks only the error in executing them.
+    unknown_ns2 = commanded.told * (1e9 * age_s * commanded.execution_error_frequency) ** 2
+    unknown_ns2 += turn_ns2 * (not commanded.told or estimates.rate_ns_per_s is None)
     hypotheses = [Hypothesis(1.0, excess_ns, variance_ns2)]
-    for per_s, added_ns2 in ((adjustments_per_s, turn_ns2), (jumps_per_s, change_ns("clock_frequency_jump") ** 2)):
+    for per_s, added_ns2 in ((adjustments_per_s, unknown_ns2), (jumps_per_s, change_ns("clock_frequency_jump") ** 2)):
         hypotheses.append(
             Hypothesis(np.minimum(per_s * (age_s + _RATE_AGE_S), 1.0), excess_ns, variance_ns2 + added_ns2)
         )
 
-    threats = [Threat.of_fault(*each, step_s) for each in covered if each[0].part in ("clock", "transmitter")]
+    # Each threat goes with the epochs for which the filter may not have seen it when the correction was made.
+    gaps: dict[str, Ints | float] = {"clock": unmeasured[made], "transmitter": np.inf}
+    threats = [(Threat.of_fault(mode, rate, step_s), gaps[mode.part]) for mode, rate in covered if mode.part in gaps]
     if not scenario.users.adjustments_announced:
         bias_ns, delay_ns2 = np.abs(estimates.bias_ns[made]), assumed.transmitter_bias_ns**2
         if estimates.rate_ns_per_s is not None:
             bias_ns = np.maximum(bias_ns, np.abs(estimates.bias_ns + estimates.rate_ns_per_s * age_s)[made])
         adjustment = Threat(adjustments_per_s * step_s, 0.0, 0.0, 0.0, 0.0, turn_ns2 / age**2)
         residual_ns2 = commanded.residual_bias_ns**2 + delay_ns2
-        threats.append(adjustment.to_zero(bias_ns, variance_ns2 + delay_ns2, residual_ns2, commanded.threshold_ns))
-    # A step is in the error until the next correction arrives. If that is within the time to alert, it is no event.
-    if age > tolerated_epochs(target.time_to_alert_s, step_s):
-        hypotheses += [threat.unseen(variance_ns2, age, 0) for threat in threats]
-    return np.maximum(mixture_level_ns(hypotheses, risk_per_hour * step_s / 3600.0), level_ns)
+        adjustment = adjustment.to_zero(bias_ns, variance_ns2 + delay_ns2, residual_ns2, commanded.threshold_ns)
+        threats.append((adjustment, 0.0 if commanded.told else gaps["clock"]))
+    elif commanded.told and commanded.execution_error_ns:
+        # Only the logged size can be announced, so the execution error still overtakes the correction.
+        error_ns2 = commanded.execution_error_ns**2 + unknown_ns2
+        threats.append((Threat(adjustments_per_s * step_s, 0.0, 0.0, error_ns2, 0.0, 0.0), 0.0))
+    # A step is in the error until the filter has seen it and the next correction has arrived. It is no event only if
+    # the two delays together are within the time to alert.
+    tolerated = tolerated_epochs(target.time_to_alert_s, step_s)
+    for threat, gap in threats:
+        hypotheses.append(threat._replace(rate=threat.rate * (age + gap > tolerated)).unseen(variance_ns2, age, 0))
+    level_ns = np.maximum(mixture_level_ns(hypotheses, risk_per_hour * step_s / 3600.0), level_ns)
+    return level_ns + np.abs(_steered_since_ns(scenario, observations))
+
+
+def _steered_since_ns(scenario: Scenario, observations: Observations) -> Floats | float:
+    """(epoch, satellite) the phase that steering commands have added since the correction in use was made.
+
+    The operator knows it, and is assumed to raise the level by it at once, in the same way as a warning is sent.
+    """
+    if not (scenario.clocks.steering and observations.commands):
+        return 0.0
+    time_s, made = observations.time_s, _made_at(scenario)
+    phase_ns, rate = CommandEffect(observations.commands).on_grid(time_s, len(observations.satellites))
+    return phase_ns - phase_ns[made] - rate[made] * (time_s - time_s[made])[:, None]
 
 
 def views_of(scenario: Scenario, geometry: Geometry) -> UserViews:

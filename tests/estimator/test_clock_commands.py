@@ -222,6 +222,51 @@ def test_resumed_run_keeps_the_commands_of_earlier_folders(commanded, tmp_path, 
     assert found["second"][-4:] == pytest.approx(added_ns(4790.0, np.arange(4)), abs=15.0)
 
 
+def one_clock(first, stop, log):
+    """The rows of a receiver on SV 1, whose clock does nothing but follow these commands."""
+    return [{"time": 10.0 * k, "sv": 1, "offset_ns": added_ns(10.0 * k, 0, log)} for k in range(first, stop)]
+
+
+@pytest.mark.parametrize("at_s", [290.0, 295.0, 300.0, 305.0, 310.0])
+def test_live_command_near_a_saved_epoch_counts_once(at_s, tmp_path):
+    """The state is saved at 300 s. The command comes with the first epoch that shows it, and again in later calls."""
+    log = [(at_s, 0, 800.0, 0.5)]
+    row = {"time": synthetic.START_GPS_S + at_s, "sv": 1, "step_ns": 800.0, "rate_ns_per_s": 0.5, "step_sigma_ns": 5.0}
+    found = []
+    for saved in (False, True):
+        live, own = LiveEstimator(assumptions=ASSUMED), []
+        for fix in one_clock(0, 36, log):
+            time_s = fix.pop("time")
+            now = live.update(synthetic.START_GPS_S + time_s, onboard=[fix], commands=[row] * (time_s >= at_s))
+            assert now.bias_ns[0] == pytest.approx(fix["offset_ns"], abs=0.01) and not now.steps
+            own.append(now.sigma_ns[0])
+            if saved and time_s == 300.0:
+                live.save(tmp_path / "state.npz")
+                live = LiveEstimator.load(tmp_path / "state.npz")
+        found.append(own)
+    assert found[1] == pytest.approx(found[0], rel=1e-9)
+
+
+@allowing("support other assumptions", "no command falls")
+@pytest.mark.parametrize("at_s", [290.0, 300.0, 305.0, 310.0])
+@pytest.mark.parametrize("whole_log", [False, True])
+def test_command_near_the_end_of_a_folder_counts_once_in_the_resumed_run(at_s, whole_log, tmp_path):
+    """The first folder ends at 300 s."""
+    log = [(at_s, 0, 800.0, 0.5)]
+    command = {"time": at_s, "sv": 1, "step_ns": 800.0, "rate_ns_per_s": 0.5, "step_sigma_ns": 5.0}
+    frames = {"onboard": pd.DataFrame(one_clock(0, 60, log)), "commands": pd.DataFrame([command])}
+    frames = {name: frame.assign(time=frame.time + synthetic.START_GPS_S) for name, frame in frames.items()}
+    found = {}
+    for name, span in {"all": (0.0, np.inf), "first": (0.0, 300.0), "second": (300.1, np.inf)}.items():
+        folder = write_folder(tmp_path / name, frames, *span, whole_log)
+        resume = ["--resume", tmp_path / "first" / "out"] * (name == "second")
+        result = estimate_command(folder, "--out", folder / "out", "--no-report", *resume)
+        assert result.exit_code == 0 and "late" not in result.stderr
+        found[name] = pd.read_csv(folder / "out" / "estimates.csv")[["bias_ns", "sigma_ns"]].to_numpy()
+    assert found["all"][:, 0] == pytest.approx(frames["onboard"].offset_ns.to_numpy(), abs=0.01)
+    assert np.vstack([found["first"], found["second"]]) == pytest.approx(found["all"], abs=0.01)
+
+
 def folder_with_commands(tmp_path, text):
     (tmp_path / "onboard.csv").write_text("time,sv,offset_ns\n2026-01-01T00:00:00Z,7,0\n2026-01-01T00:01:00Z,7,0\n")
     (tmp_path / "Commands.csv").write_text(text.replace("@", "2026-01-01T00:00:"))

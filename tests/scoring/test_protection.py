@@ -13,9 +13,10 @@ from estimator.assumptions import IntegrityAssumptions, IntegrityTarget
 from estimator.filters.calibrating.protection import Hypothesis, Threat, allocate_risk, mixture_level_ns, sigmas_for
 from igps_sim.report.run.stanford import region_counts
 from igps_sim.scenario.faults import Integrity
-from igps_sim.scoring.integrity import Protected
-from igps_sim.study.risk import risk_summary
-from tests.helpers import NO_ERRORS, PAPER, SMALL, run, scenario, sets, simulate_command, world
+from igps_sim.scoring.integrity import Protected, protected_error
+from igps_sim.study.risk import injections, risk_summary
+from igps_sim.users.timing import Service
+from tests.helpers import NO_ERRORS, PAPER, SMALL, allowing, run, scenario, sets, simulate_command, world
 from tests.simulation.test_anomalies import TWO_RINGS
 from tests.study.test_study import use_this_process
 
@@ -144,6 +145,64 @@ def test_level_of_a_broadcast_covers_adjustments_unless_they_are_announced(annou
     assert ax.get_xlabel() == "Broadcast error (ns)" and "misleading events: 0" in ax.texts[0].get_text()
 
 
+def judged_with(keys, estimates_of):
+    """The judged error and its level, for estimates that are made from the true signal times."""
+    _, observations, truth = world(*keys)
+    estimates = estimates_of(truth.signal_ns)
+    return protected_error(scenario(*keys), observations, truth, estimates, True, Service()), truth
+
+
+@pytest.mark.parametrize(("interval_s", "is_covered"), [(30, False), (480, True)])
+def test_level_of_a_young_correction_covers_a_step_only_if_late_detection_can_make_it_an_event(interval_s, is_covered):
+    """The correction's age equals the time to alert, so any delay in measuring the clock is too much."""
+    fault = {"part": "clock", "per_hour": 1e-2, "step_ns": 1000}
+    keys = {"requirement_on": "broadcast", "integrity": {"time_to_alert_s": 60, "faults": [fault]}}
+    keys |= {"users.correction_age_s": 60, "crosslinks.interval_s": interval_s}
+    found, _ = judged_with((PERFECT, keys), lambda true_ns: Estimates(true_ns, np.ones(true_ns.shape)))
+    assert (np.median(found.level_ns) > 1000) == is_covered
+
+
+def test_level_of_a_broadcast_covers_the_execution_error_of_an_announced_adjustment():
+    adjustments = {"interval_hours": 0.5, "told": True, "execution_error_ns": 300}
+    keys = {"requirement_on": "broadcast", "users.adjustments_announced": True, "clocks.adjustments": adjustments}
+    found = run(TWO_RINGS, keys, {"integrity": {}}).metrics["calibrating"]
+    assert found.max_broadcast_error_ns > 500 and found.misleading_events == 0
+
+
+def test_logged_and_announced_adjustments_leave_the_level_of_a_broadcast_nearly_as_it_is_without_them():
+    keys = {"requirement_on": "broadcast", "users.adjustments_announced": True, "clocks.frequency_offset": 1e-8}
+    told, alone = (
+        run(TWO_RINGS, keys, {"integrity": {}, "clocks.adjustments": each}).metrics["calibrating"]
+        for each in ({"interval_hours": 0.5, "told": True}, {"enabled": False})
+    )
+    assert told.median_protection_ns == pytest.approx(alone.median_protection_ns, rel=0.05)
+
+
+def test_level_of_a_broadcast_grows_by_the_steering_commands_that_overtake_it():
+    """These clocks have no noise, so the commands are the whole error of an exact estimate that has aged."""
+    keys = {"requirement_on": "broadcast", "users.correction_age_s": 300, "settling_hours": 0}
+    keys |= {"clocks.initial_bias_ns": 1000, "clocks.steering": {"interval_s": 60}}
+
+    def exact(true_ns):
+        rate_ns_per_s = np.diff(true_ns, axis=0, append=true_ns[-1:]) / 30.0
+        return Estimates(true_ns, np.ones(true_ns.shape), rate_ns_per_s=rate_ns_per_s)
+
+    with pytest.warns(estimator.InputWarning, match="loop needs"):
+        found, _ = judged_with((PERFECT, keys, {"filters": "calibrating"}), exact)
+    assert np.abs(found.error_ns).max() > 100
+    assert found.level_ns - np.abs(found.error_ns) == pytest.approx(sigmas_for(1e-5, 30.0), abs=0.01)
+
+
+def test_level_of_a_steered_clock_is_its_estimated_offset_plus_the_level_of_that_estimate():
+    keys = PERFECT, {"requirement_on": "steered", "clocks.steering": {"interval_s": 60}}
+    _, observations, truth = world(*keys)
+    ones = np.ones(truth.signal_ns.shape)
+    # Another filter's loop would hold these clocks at 40 ns, and that filter overestimates every clock by 3 ns.
+    estimates = Estimates(truth.signal_ns + 3.0, ones, protection_ns=7.0 * ones)
+    found = protected_error(scenario(*keys), observations, truth, estimates, True, Service(steered_ns=40.0 * ones))
+    assert found.error_ns == pytest.approx(40.0) and found.level_ns == pytest.approx(43.0 + 7.0)
+
+
 @pytest.mark.parametrize("judged", ["between_satellites", "user_time"])
 def test_a_fault_is_scored_on_the_judged_error(judged):
     """A step of every transmitter passes whole into a user's time, and cancels between satellites."""
@@ -199,6 +258,45 @@ def test_risk_is_the_sum_of_the_rates_of_the_faults_that_mislead(tmp_path, monke
     parts = [each["upper_limit"] for each in (risk["fault_free"], *risk["by_fault"])]
     assert risk["upper_limit"] == pytest.approx(sum(parts))
     assert risk["floor"]["part"] == "transmitter" and not risk["supports_target"]
+
+
+@allowing("no broadcast error to score")
+def test_fault_is_injected_into_steered_clocks_however_old_a_correction_would_be(tmp_path, monkeypatch):
+    use_this_process(monkeypatch)
+    keys = {"requirement_on": "steered", "clocks.steering": {"interval_s": 60}, "users.correction_age_s": 7200}
+    keys |= {"integrity.faults": [{"part": "transmitter", "per_hour": 1e-5, "step_ns": 1000}], "study.trials": 1}
+    summary = igps_sim.run_study(scenario(PERFECT, keys), tmp_path, report=False)
+    assert summary["cases"][0]["filters"]["Zero"]["integrity"]["risk_per_hour"] == pytest.approx(1e-5)
+
+
+@pytest.mark.parametrize(
+    ("keys", "fault", "unobserved"),
+    [
+        ({}, {"part": "clock"}, [False]),
+        ({"crosslinks.enabled": False}, {"part": "clock"}, [True]),
+        ({}, {"part": "clock", "together": True}, [False]),
+        ({"onboard_gnss.share": 0}, {"part": "clock", "together": True}, [True]),
+        ({}, {"part": "station", "together": True}, [False]),
+        ({"stations": []}, {"part": "receiver", "together": True}, [True]),
+        ({"stations": []}, {"part": "station", "together": True}, []),
+        ({"stations": 1, "onboard_gnss.share": 0}, {"part": "station"}, [True]),
+    ],
+)
+def test_fault_is_unobserved_only_if_no_measurement_could_show_it(keys, fault, unobserved):
+    keys = TWO_RINGS, keys, {"integrity.faults": [fault | {"per_hour": 1e-5, "step_ns": 100}]}
+    assert [each.unobserved for each in injections(scenario(*keys), world(*keys)[1], 30)] == unobserved
+
+
+def test_link_receiver_and_clock_faults_are_weighted_by_their_number_and_caught_by_the_filter(tmp_path, monkeypatch):
+    use_this_process(monkeypatch)
+    faults = [{"part": part, "per_hour": 1e-9, "step_ns": 5000} for part in ("link", "receiver", "clock")]
+    keys = {"integrity.faults": faults, "clocks.adjustments.enabled": False, "study.trials": 1}
+    summary = igps_sim.run_study(scenario(TWO_RINGS, keys), tmp_path, report=False)
+    by_fault = summary["cases"][0]["filters"]["calibrating"]["integrity"]["by_fault"]
+    assert [each["risk_per_hour"] for each in by_fault] == [0.0] * 3
+    # No event in one trial bounds the probability by 0.95. A clock's fault reaches only its own satellite.
+    links = len(world(TWO_RINGS)[1].crosslinks.satellite_a)
+    assert [each["upper_limit"] / 0.95e-9 for each in by_fault] == pytest.approx([links, 4, 1])
 
 
 @pytest.mark.parametrize(("common_square", "independent"), [(0.1, 10), (1.0, 1)])
