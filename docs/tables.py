@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from estimator import Assumptions
-from estimator.filters.calibrating.filters import CalibratingFilter
+from estimator.filters.calibrating.stream import CalibratingFilter
 from estimator.filters.paper import PaperFilter
 from igps_sim import Scenario
 

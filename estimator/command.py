@@ -16,8 +16,7 @@ from estimator.files.folder_settings import SETTINGS_FILE, SUPPORTED_FILE, Folde
 from estimator.files.observation_folder import Earlier, read_folder, read_observations
 from estimator.files.output import OutputFolder, open_output
 from estimator.files.state import STATE_FILE, Arrays, arrays_of, read_state, with_announced, write_state
-from estimator.filters.calibrating.filters import CalibratingFilter
-from estimator.filters.calibrating.stream import Stream
+from estimator.filters.calibrating.stream import CalibratingFilter, Stream
 from estimator.filters.loading import load_filter
 from estimator.filters.running import free_running, one_blas_thread, run_filter, warn_of_unused
 from estimator.observations import Observations, Relativity, between_epochs

@@ -15,8 +15,7 @@ from estimator.files.folder_settings import FolderSettings, are_gnss_codes
 from estimator.files.measurement_tables import Row, gps_seconds, read_commands, read_epoch
 from estimator.files.output import atomically
 from estimator.files.state import arrays_of, read_state, write_state
-from estimator.filters.calibrating.filters import CalibratingFilter
-from estimator.filters.calibrating.stream import Setup, Stream
+from estimator.filters.calibrating.stream import CalibratingFilter, Setup, Stream
 from estimator.filters.loading import construct
 from estimator.filters.running import one_blas_thread
 from estimator.observations import EpochRows, Observations

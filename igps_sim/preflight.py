@@ -9,8 +9,9 @@ import numpy as np
 import psutil
 
 from estimator.estimates import Filter
-from estimator.filters.calibrating.filters import CalibratingFilter, SmoothedFilter
-from estimator.filters.calibrating.size import Size, check_states
+from estimator.filters.calibrating.filter_state import ProblemSize, check_states
+from estimator.filters.calibrating.smoother import SmoothedFilter
+from estimator.filters.calibrating.stream import CalibratingFilter
 from estimator.filters.running import warn_if_onboard_is_ignored
 from estimator.support import limits
 from estimator.support.errors import InputError, quote, suggest, warn
@@ -100,11 +101,11 @@ def downlink_samples(scenario: Scenario, fleet: Fleet) -> float:
     return in_view * len(scenario.stations) * scenario.duration_hours * 3600.0
 
 
-def filter_size(scenario: Scenario, fleet: Fleet) -> Size:
+def filter_size(scenario: Scenario, fleet: Fleet) -> ProblemSize:
     links = len(fleet.orbits) + scenario.crosslinks.cross_plane * fleet.most_cross_plane_links
     links *= scenario.crosslinks.enabled
     tracks = downlink_samples(scenario, fleet) / (scenario.duration_hours * 3600.0)
-    return Size(len(fleet.orbits), len(scenario.stations), links, links * (1 + scenario.crosslinks.uwp), tracks)
+    return ProblemSize(len(fleet.orbits), len(scenario.stations), links, links * (1 + scenario.crosslinks.uwp), tracks)
 
 
 def _check_size(scenario: Scenario, fleet: Fleet) -> None:

@@ -16,8 +16,17 @@ from pydantic import ValidationError
 from estimator.clock_commands import CommandLog
 from estimator.files.output import refuse_incomplete
 from estimator.files.state_old import catch_up, fill_from_old
-from estimator.files.state_schema import FIXED_AXES, FORMAT_VERSION, TABLES, Header, StoredSetup, Table, require_within
-from estimator.filters.calibrating.faults import EVERY, Part
+from estimator.files.state_schema import (
+    FIXED_AXES,
+    FORMAT_VERSION,
+    TABLES,
+    Header,
+    StoredSetup,
+    StoredTable,
+    field_of,
+    require_within,
+)
+from estimator.filters.calibrating.faults import EVERY, Component
 from estimator.filters.calibrating.kalman import Kalman
 from estimator.filters.calibrating.layout import NOTHING
 from estimator.filters.calibrating.model import FACTORS, OWN_FAMILY, SYSTEM_TIME, Kind, Process, Shape
@@ -39,7 +48,7 @@ def arrays_of(stream: Stream) -> Arrays:
     for table in TABLES:
         value = _get(stream, table)
         if table.columns:
-            arrays |= {f"{table.name}.{column}": value[column].copy() for column in table.column_axes()}
+            arrays |= {f"{table.name}.{column}": value[field_of(column)].copy() for column in table.column_axes()}
         else:
             arrays[table.name] = np.array(value)
     return arrays
@@ -135,9 +144,9 @@ def _fill(stream: Stream, header: Header, arrays: Arrays) -> None:
             value = np.zeros(arrays[f"{table.name}.{columns[0]}"].shape[: blank.ndim], blank.dtype)
             for column in columns:
                 stored = arrays[f"{table.name}.{column}"]
-                if stored.shape != value[column].shape:
+                if stored.shape != value[field_of(column)].shape:
                     raise ValueError(f"{table.name}.{column} does not agree with the rest")
-                np.copyto(value[column], stored, casting="same_kind")
+                np.copyto(value[field_of(column)], stored, casting="same_kind")
         else:
             value = arrays[table.name].astype(np.asarray(blank).dtype, order="C", casting="same_kind")
         _set(stream, table, value if table.axes else value.item())
@@ -149,7 +158,7 @@ def _fill(stream: Stream, header: Header, arrays: Arrays) -> None:
     stream.commands = CommandLog(header.commands)
 
 
-def _path_of(table: Table) -> list[str]:
+def _path_of(table: StoredTable) -> list[str]:
     return table.attribute.replace("~", "kalman").split(".")
 
 
@@ -157,11 +166,11 @@ def _member(holder: Any, name: str) -> Any:
     return holder[name] if isinstance(holder, dict) else getattr(holder, name)
 
 
-def _get(stream: Stream, table: Table) -> Any:
+def _get(stream: Stream, table: StoredTable) -> Any:
     return reduce(_member, _path_of(table), stream)
 
 
-def _set(stream: Stream, table: Table, value: Any) -> None:
+def _set(stream: Stream, table: StoredTable, value: Any) -> None:
     *path, name = _path_of(table)
     holder: Any = reduce(_member, path, stream)
     if isinstance(holder, dict):
@@ -171,7 +180,7 @@ def _set(stream: Stream, table: Table, value: Any) -> None:
 
 
 def _fixed_lengths(blank: Stream) -> dict[str, int]:
-    enums = {"shape": max(Shape) + 1, "factor": FACTORS, "process": len(Process), "part": len(Part)}
+    enums = {"shape": max(Shape) + 1, "factor": FACTORS, "process": len(Process), "part": len(Component)}
     return enums | {
         axis: length
         for table in TABLES
@@ -183,7 +192,7 @@ def _fixed_lengths(blank: Stream) -> dict[str, int]:
 def _check_tables(stream: Stream, lengths: dict[str, int]) -> None:
     """Their shapes and indices, as the schema declares them. It adds the length of every axis to `lengths`."""
     kalman = stream.kalman
-    columns = 2 * len(kalman.cases.table)
+    columns = 2 * len(kalman.bank.table)
     lengths |= {"column": columns, "evidence_column": columns + 1, "held": len(kalman.samples) + 1}
     lengths |= {"level": STATION_LEVELS + BANDS * len(kalman.holdover_ns), "datum": _MOST_DATUMS}
     for table in TABLES:
@@ -193,7 +202,9 @@ def _check_tables(stream: Stream, lengths: dict[str, int]) -> None:
     require_within("ensembles.noise_ns2", lengths["weighed_satellite"], 0, lengths["satellite"] + 1)
     for table in TABLES:
         value = _get(stream, table)
-        indices = [(f"{table.name}.{column}", value[column], axis) for column, axis in table.column_axes().items()]
+        indices = [
+            (f"{table.name}.{column}", value[field_of(column)], axis) for column, axis in table.column_axes().items()
+        ]
         for name, values, axis in indices or [(table.name, value, table.index_of)]:
             if axis:
                 require_within(name, values, -1 if axis.endswith("?") else 0, lengths[axis.rstrip("?")])
@@ -234,16 +245,16 @@ def _check_layout(kalman: Kalman, lengths: dict[str, int]) -> None:
         require_within(f"the length of members.{family}", len(layout.members[family]), 0, lengths["channel"] + 1)
     if not sound.all():
         raise ValueError("its channels do not agree")
-    estimates = kalman.estimate.mean, covariance.dense, covariance.local, kalman.cases.effects, kalman.cases.mean
+    estimates = kalman.estimate.mean, covariance.dense, covariance.local, kalman.bank.effects, kalman.bank.mean
     if not all(np.isfinite(each).all() for each in estimates):
         raise ValueError("its states are not finite")
 
 
 def _check_block(kalman: Kalman, epoch: int, lengths: dict[str, int]) -> None:
-    require_within("start", kalman.start, max(epoch - kalman.model.longest, -1), epoch + 1)
+    require_within("start", kalman.start, max(epoch - kalman.model.block_epochs, -1), epoch + 1)
     require_within("samples.epoch", kalman.samples["epoch"], kalman.start + 1, epoch + 1)
     require_within("samples.time", kalman.samples["time"], -np.inf, epoch + 2)
-    cases = kalman.cases.table
-    axes = {Part.CLOCK: "satellite", Part.TRANSMITTER: "satellite", Part.STATION: "station"}
-    members = [lengths[axes.get(part, "channel")] for part in cases["part"].tolist()]
-    require_within("cases.member", cases["member"], EVERY, members)
+    bank = kalman.bank.table
+    axes = {Component.CLOCK: "satellite", Component.TRANSMITTER: "satellite", Component.STATION: "station"}
+    members = [lengths[axes.get(part, "channel")] for part in bank["part"].tolist()]
+    require_within("cases.member", bank["member"], EVERY, members)

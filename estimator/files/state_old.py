@@ -12,31 +12,32 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from estimator.files.state_schema import Header, require_within
-from estimator.filters.calibrating import faults
-from estimator.filters.calibrating.clock import FLICKER, PHASE, RATE
-from estimator.filters.calibrating.faults import CANDIDATE, EVERY, Part
-from estimator.filters.calibrating.hypotheses import CONCEIVABLE, weigh
-from estimator.filters.calibrating.inbox import DOWNLINK_ROW, LINK_ROW, UNSTATED_ARC, epoch_of, joined
+from estimator.files.state_schema import Header, field_of, require_within
+from estimator.filters.calibrating.faults import CANDIDATE, EVERY, Component, add_ramp_states, is_one_clock, size_priors
+from estimator.filters.calibrating.hypotheses import NEGLIGIBLE_PROBABILITY, weigh
+from estimator.filters.calibrating.inbox import DOWNLINK_ROW, LINK_ROW, UNSTATED_ARC, epoch_of
 from estimator.filters.calibrating.kalman import Kalman
-from estimator.filters.calibrating.layout import CHANNEL, NOTHING
+from estimator.filters.calibrating.layout import CHANNEL
 from estimator.filters.calibrating.model import (
+    FLICKER,
     NEVER,
     NO_PROCESS,
     OWN_FAMILY,
+    PHASE,
+    RATE,
     RESOLUTION_NS,
     SYSTEM_TIME,
     Factor,
     Kind,
-    Model,
     Pool,
     Process,
     Shape,
     Term,
 )
-from estimator.filters.calibrating.noise import MEMORY, factor_of
+from estimator.filters.calibrating.noise import MAX_WEIGHT, factor_of
+from estimator.filters.calibrating.samples import max_gap
 from estimator.filters.calibrating.stream import Stream
-from estimator.support.arrays import Flags, Floats, Ints
+from estimator.support.arrays import Flags, Floats, Ints, joined
 
 Arrays = dict[str, np.ndarray]
 
@@ -46,7 +47,7 @@ _POINTS_IN_A_PASS = 8  # the number of normal points that the old filter made of
 _FEWEST_DIFFERENCES = 8  # the old filter needed this many to estimate a station's noise
 _CLOCK_WEIGHT = 25.0  # the weight given to a clock's estimated noise, for which the old filter stored none
 # The fault modes, by their old numbers. Any other fault stays open as an outlier, and keeps its effect so far.
-_PARTS = {0: Part.CLOCK, 1: Part.TRANSMITTER, 2: Part.LINK, 3: Part.RECEIVER, 4: Part.STATION}
+_PARTS = {0: Component.CLOCK, 1: Component.TRANSMITTER, 2: Component.LINK, 3: Component.RECEIVER, 4: Component.STATION}
 _POOLS = {"link": Process.LINK, "ripple": Process.MULTIPATH, "pass": Pool.PASS, "tilt": Pool.ALONG_TRACK}
 # For each old family of satellite and station states: the current family, and a test for the terms that match.
 _FAMILIES: dict[str, tuple[str, Callable[[Term], bool]]] = {
@@ -96,7 +97,7 @@ def fill_from_old(stream: Stream, header: dict[str, Any], old: Arrays) -> int:
     _enrol(stream, Header(**{key: value for key, value in header.items() if key != "families"}), old)
     kalman = stream.kalman
     kalman.start = kalman.epoch = int(old["block.start"])
-    _carry_noise(kalman, old)
+    _convert_noise(kalman, old)
     converter = _StateConverter(kalman, old)
     converter.carry_satellites_and_stations()
     converter.carry_links()
@@ -112,7 +113,7 @@ def fill_from_old(stream: Stream, header: dict[str, Any], old: Arrays) -> int:
     # them.
     labels = stream.index.satellites.labels()
     for part, member, onset in _rows(old, "block.faults", "part", "member", "onset"):
-        if _PARTS.get(part) == Part.CLOCK and member in labels:
+        if _PARTS.get(part) == Component.CLOCK and member in labels:
             stream.announced.append((epoch_of(onset, stream.setup.step_s), "step", labels[member]))
     return int(old["epoch"])
 
@@ -173,9 +174,9 @@ def _enrol(stream: Stream, header: Header, old: Arrays) -> None:
     index = stream.index
     for numbers, kind in zip(index.kinds(), ("satellites", "stations", "channels"), strict=True):
         numbers.of_label = dict(getattr(header, kind))
-        numbers.heard = old[f"heard.{kind}"].astype(np.int64)
+        numbers.last_seen = old[f"heard.{kind}"].astype(np.int64)
     index.busy_hours, index.last_hour = int(old.get("heard.hours", 0)), int(old.get("heard.last_hour", -1))
-    satellites, stations, sources = (np.arange(len(numbers.heard)) for numbers in index.kinds())
+    satellites, stations, sources = (np.arange(len(numbers.last_seen)) for numbers in index.kinds())
     ends = np.column_stack([old[f"channels.{column}"] for column in ("a", "b", "kind")]).astype(np.int64)
     require_within("channels", ends, [0, SYSTEM_TIME, 0], [len(satellites), len(satellites), Kind.TRACK])
     require_within("states.owner", old["states.owner"], 0, len(satellites))
@@ -188,18 +189,18 @@ def _enrol(stream: Stream, header: Header, old: Arrays) -> None:
     stream.announced = header.announced
 
 
-def _carry_noise(kalman: Kalman, old: Arrays) -> None:
+def _convert_noise(kalman: Kalman, old: Arrays) -> None:
     """Copy the old filter's estimates of the noise parameters."""
     layout, levels = kalman.layout, kalman.levels
     kinds = len(old["tally.scale"])
     levels["ratio"][:kinds] = old["tally.scale"]
-    levels["weight"][:kinds] = np.minimum(old["tally.votes"] / 4.0, MEMORY)  # the old filter counted only signs
+    levels["weight"][:kinds] = np.minimum(old["tally.votes"] / 4.0, MAX_WEIGHT)  # the old filter counted only signs
     count = old["stations.noise_count"].ravel()
     shown = np.flatnonzero(count >= _FEWEST_DIFFERENCES)
     variance_ns2 = np.maximum(old["stations.noise_sum_ns2"].ravel()[shown] / count[shown], RESOLUTION_NS**2)
     bands = levels[len(levels) - len(count) :]
     bands["ratio"][shown] = variance_ns2 / bands["assumed_ns2"][shown]
-    bands["weight"][shown] = np.minimum(count[shown] / 2.0, MEMORY)
+    bands["weight"][shown] = np.minimum(count[shown] / 2.0, MAX_WEIGHT)
     factors = factor_of(levels["ratio"], levels["weight"])  # type: ignore[arg-type]
     levels["variance_ns2"] = np.maximum(levels["assumed_ns2"] * factors, RESOLUTION_NS**2)
     for kind, counts in enumerate(_rows(old, "tally", "samples", "outliers", "log_ns2")):
@@ -208,7 +209,7 @@ def _carry_noise(kalman: Kalman, old: Arrays) -> None:
     pools, states = kalman.noise.pools, layout.states
     for name, pool in _POOLS.items():
         pools["ratio"][pool] = old[f"learnt.{name}"].item()
-        pools["weight"][pool] = min(old[f"learnt_weight.{name}"].item(), MEMORY)
+        pools["weight"][pool] = min(old[f"learnt_weight.{name}"].item(), MAX_WEIGHT)
     wanders = layout.members["station"][:, 1]
     states["ratio"][wanders], states["weight"][wanders] = old["learnt.wander"], old["learnt_weight.wander"]
     clocks = layout.members["clock"][:, [PHASE, RATE, FLICKER]]
@@ -220,11 +221,6 @@ def _carry_noise(kalman: Kalman, old: Arrays) -> None:
     states["ratio"][clocks], states["weight"][clocks] = ratio, _CLOCK_WEIGHT * ~np.isclose(ratio, 1.0)
     if "tracks.bows" in old:
         kalman.sampler.elevation_mean = old["tracks.bows"] * kalman.model.pass_epochs / _POINTS_IN_A_PASS
-
-
-def _patience(model: Model, interval: Floats | float) -> Floats:
-    """The length of the data gap that ends a track or an arc, as in samples.py."""
-    return np.minimum(np.maximum(3.0 * interval, model.pass_epochs / 5.0), model.orbit / 4.0).astype(np.float32)
 
 
 class _StateConverter:
@@ -296,7 +292,7 @@ class _StateConverter:
         seen = old["satellites.seen"]
         clocks["checked"][started] = np.where(seen > NEVER, seen, self._kalman.start)[started]
         heard_s = old.get("block.pairs.last_s", np.zeros((0, len(clocks)))).max(axis=0, initial=0.0)
-        clocks["heard"] = np.minimum(heard_s / self._kalman.model.step_s, seen)
+        clocks["last_downlink"] = np.minimum(heard_s / self._kalman.model.step_s, seen)
 
     def carry_links(self) -> None:
         """Convert links and on-board receivers. After a fault, the old filter added an ambiguity to the link's bias."""
@@ -318,11 +314,11 @@ class _StateConverter:
         latest = np.maximum(old["channels.last_time"], old["channels.sampled"] - 1.0)
         last = latest - interval * np.ceil(np.maximum(latest - start, 0.0) / interval)
         last = np.where(on, last, np.minimum(last, start - 3.0 * interval))
-        patience = np.where(kind == Kind.UWP, _patience(layout.model, interval), np.inf)
+        max_gaps = np.where(kind == Kind.UWP, max_gap(interval, layout.model), np.inf)
         sources = sampler.links
-        times = (each[used] for each in (last - interval, last, interval, patience))
+        times = (each[used] for each in (last - interval, last, interval, max_gaps))
         sources["channel"][used] = self._open(a[used], b[used], kind[used], -1, -1, *times)
-        sources["last"][used], sources["patience"][used] = last[used], patience[used]
+        sources["last"][used], sources["max_gap"][used] = last[used], max_gaps[used]
         sources["arc"] = np.where(kind == Kind.UWP, old["channels.arc"], UNSTATED_ARC)
         self._lost = layout.own_states(sources["channel"][used[lost[used]]])
         for end in (a, np.where(b == SYSTEM_TIME, a, b)):
@@ -345,10 +341,10 @@ class _StateConverter:
     def _open(self, *columns: Any) -> Ints:
         """Open a channel for each row of the columns, which are given in the order of `names` below."""
         new = np.zeros(len(columns[0]), CHANNEL)
-        names = "a", "b", "kind", "station", "owner", "first", "last", "interval", "patience"
+        names = "a", "b", "kind", "station", "owner", "first", "last", "interval", "max_gap"
         for name, values in zip(names, columns, strict=True):
             new[name] = values
-        new["turn"] = new["interval"]
+        new["update_interval"] = new["interval"]
         numbers = self._layout.add_channels(new)
         self._layout.channels["last"][numbers] = self._layout.channels["latest"][numbers] = new["last"]
         return numbers
@@ -362,8 +358,8 @@ class _StateConverter:
         station, satellite = tails["station"], tails["satellite"]
         first, last = old["tracks.open.start_s"] / model.step_s, tails["time_s"] / model.step_s
         gap = (tails["time_s"] - before["time_s"]) / model.step_s
-        interval, patience = np.maximum(gap, 1.0), _patience(model, np.where(gap > 0.0, gap, np.inf))
-        tracks = self._open(satellite, SYSTEM_TIME, Kind.TRACK, station, -1, first, last, interval, patience)
+        interval, max_gaps = np.maximum(gap, 1.0), max_gap(np.where(gap > 0.0, gap, np.inf), model)
+        tracks = self._open(satellite, SYSTEM_TIME, Kind.TRACK, station, -1, first, last, interval, max_gaps)
         count = np.minimum(old["tracks.open.count"], (last - first) / interval + 1.0)
         layout.channels["count"][tracks] = count
         mean_s = old["tracks.open.total_s"] / np.maximum(old["tracks.open.count"], 1.0)
@@ -376,11 +372,11 @@ class _StateConverter:
 
         places = self._places("carrier", number)
         own = self._is_known(places)
-        times = first[own], last[own], interval[own], patience[own]
+        times = first[own], last[own], interval[own], max_gaps[own]
         carriers = np.full(len(number), -1)
         carriers[own] = self._open(satellite[own], SYSTEM_TIME, Kind.CARRIER, station[own], tracks[own], *times)
         self._carry("ambiguity", carriers[own], [0], places[own])
-        columns = {"channel": tracks, "carrier": carriers, "first": first, "last": last, "patience": patience}
+        columns = {"channel": tracks, "carrier": carriers, "first": first, "last": last, "max_gap": max_gaps}
         for name, values in (columns | {"value_ns": tails["residual_ns"]}).items():
             self._kalman.sampler.pairs[name][station, satellite] = values
 
@@ -392,10 +388,8 @@ class _StateConverter:
         layout = self._layout
         for number, *component in _rows(self._old, "test.ramps", "number", "part", "member"):
             part, member = _component(self._kalman, *component)
-            if part != Part.POINT:
-                family = {Part.TRANSMITTER: "transmitter_ramp", Part.STATION: "station_ramp"}.get(part, "channel_ramp")
-                members = faults.members_of(layout, part, member)
-                layout.add(family, members[layout.of(family, members)[:, 0] == NOTHING])
+            if part != Component.POINT:
+                family, members, _ = add_ramp_states(layout, part, member)
                 places = self._places("ramp", np.full(len(members), number))
                 self._carry(family, members, [0, 1], places, np.array([[-self._kalman.start], [1.0]]))
 
@@ -432,13 +426,13 @@ class _StateConverter:
         return transform
 
 
-def _component(kalman: Kalman, old_part: int, member: int) -> tuple[Part, int]:
+def _component(kalman: Kalman, old_part: int, member: int) -> tuple[Component, int]:
     """The current fault mode and member. For a link or a receiver, the old member is the number of its source."""
-    part = _PARTS.get(old_part, Part.POINT)
-    if part in (Part.LINK, Part.RECEIVER) and member != EVERY:
+    part = _PARTS.get(old_part, Component.POINT)
+    if part in (Component.LINK, Component.RECEIVER) and member != EVERY:
         member = int(kalman.sampler.links["channel"][member])
-        part = part if member >= 0 else Part.POINT
-    return part, EVERY if part == Part.POINT else member
+        part = part if member >= 0 else Component.POINT
+    return part, EVERY if part == Component.POINT else member
 
 
 def _carry_open_faults(kalman: Kalman, old: Arrays, transform: csr_array) -> None:
@@ -449,9 +443,9 @@ def _carry_open_faults(kalman: Kalman, old: Arrays, transform: csr_array) -> Non
     table = np.zeros(len(components), CANDIDATE)
     table["part"], table["member"] = np.array(components).T
     for name in ("after", "onset", "log_odds", "step_ns2", "ramp_ns2", "told"):
-        table[name] = old[f"test.candidates.{name}"]
+        table[field_of(name)] = old[f"test.candidates.{name}"]
     table["serial"], table["absorbed"] = np.arange(len(table)), True
-    clock = (table["part"] == Part.CLOCK) & (table["member"] != EVERY)
+    clock = is_one_clock(table)
     usual_ns2 = kalman.clocks["step_ns2"][table["member"][clock]]
     table["adjustment_ns2"][clock] = np.maximum(usual_ns2, table["step_ns2"][clock]) * (usual_ns2 > 0.0)
 
@@ -460,16 +454,16 @@ def _carry_open_faults(kalman: Kalman, old: Arrays, transform: csr_array) -> Non
     scale = np.sqrt(np.where(information.diagonal() > 0.0, information.diagonal(), 1.0))
     squares, axes = np.linalg.eigh(information / scale / scale[:, None])
     roots, axes = np.sqrt(squares[squares > 1e-12]), axes[:, squares > 1e-12]
-    cases = kalman.cases
-    cases.evidence = np.ascontiguousarray(
+    bank = kalman.bank
+    bank.evidence = np.ascontiguousarray(
         np.column_stack([roots[:, None] * axes.T * scale, old["test.score"] / scale @ axes / roots])
     )
-    posterior = weigh(cases.evidence, np.column_stack([table["step_ns2"], table["ramp_ns2"]]), table["log_odds"])
+    posterior = weigh(bank.evidence, size_priors(table), table["log_odds"])
     table["probability"] = posterior.probability @ posterior.holds
     table["square"], table["cluster"] = posterior.squares, posterior.cluster
-    cases.table, cases.opened, cases.tested = table, len(table), kalman.start
-    cases.effects = np.ascontiguousarray(transform @ old["states.sensitivity"])
-    cases.mean, cases.covariance = posterior.probability @ posterior.sizes, np.array(posterior.covariance, float)
-    cases.rivals = np.zeros((0, len(cases.mean)))
-    if np.any(table["probability"] > CONCEIVABLE):
+    bank.table, bank.opened, bank.tested = table, len(table), kalman.start
+    bank.effects = np.ascontiguousarray(transform @ old["states.sensitivity"])
+    bank.mean, bank.covariance = posterior.probability @ posterior.sizes, np.array(posterior.covariance, float)
+    bank.rivals = np.zeros((0, len(bank.mean)))
+    if np.any(table["probability"] > NEGLIGIBLE_PROBABILITY):
         kalman.loss[0] = np.inf  # this forces an update at the first epoch, whose test finds the competing hypotheses

@@ -42,7 +42,7 @@ class Header(Settings):
     commands: list[tuple[str, float, float, float, float, float]] = Field(default_factory=list)
 
 
-class Table(NamedTuple):
+class StoredTable(NamedTuple):
     name: str
     attribute: str  # of a Stream; `~` stands for its Kalman filter
     axes: str = ""  # none for a single number
@@ -64,104 +64,122 @@ FAMILIES += ("transmitter_ramp", "station_ramp", "channel_ramp")
 
 # A source is a link or a receiver, as the index numbers them. A channel is as in the filter's model.py.
 TABLES = (
-    Table("epoch", "~.epoch"),
-    Table("relativity", "relativity", "satellite cosine three"),
-    Table("inbox.samples", "inbox.samples", "waiting", "epoch time value_ns arc channel:source"),
-    Table("inbox.downlinks", "inbox.downlinks", "waiting_downlink", _DOWNLINK),
-    Table("inbox.taken", "inbox.taken", "taken_downlink", _DOWNLINK),
-    Table("heard.hours", "index.busy_hours"),
-    Table("heard.last_hour", "index.last_hour"),
-    Table("heard.satellites", "index.satellites.heard", "satellite"),
-    Table("heard.stations", "index.stations.heard", "station"),
-    Table("heard.sources", "index.channels.heard", "source"),
+    StoredTable("epoch", "~.epoch"),
+    StoredTable("relativity", "relativity", "satellite cosine three"),
+    StoredTable("inbox.samples", "inbox.samples", "waiting", "epoch time value_ns arc channel:source"),
+    StoredTable("inbox.downlinks", "inbox.downlinks", "waiting_downlink", _DOWNLINK),
+    StoredTable("inbox.taken", "inbox.taken", "taken_downlink", _DOWNLINK),
+    StoredTable("heard.hours", "index.busy_hours"),
+    StoredTable("heard.last_hour", "index.last_hour"),
+    StoredTable("heard.satellites", "index.satellites.last_seen", "satellite"),
+    StoredTable("heard.stations", "index.stations.last_seen", "station"),
+    StoredTable("heard.sources", "index.channels.last_seen", "source"),
     # What is estimated, and what measures it
-    Table("large_fleet", "~.layout.large_fleet"),
-    Table(
+    StoredTable("large_fleet", "~.layout.large_fleet"),
+    StoredTable(
         "states",
         "~.layout.states",
         "state",
         "prior walk density ratio weight shape:shape factor:factor process:process? pool:pool allocated measured",
     ),
     *(
-        Table(f"members.{name}", f"~.layout.members.{name}", f"{_MEMBERS.get(name, name)} {name}_term", "", "state")
+        StoredTable(
+            f"members.{name}", f"~.layout.members.{name}", f"{_MEMBERS.get(name, name)} {name}_term", "", "state"
+        )
         for name in FAMILIES
     ),
-    Table(
+    StoredTable(
         "channels",
         "~.layout.channels",
         "channel",
         "a:satellite b:satellite? kind:kind station:station? owner:channel first latest last interval turn patience "
         "count time_sum failures miss_ns2 open",
     ),
-    Table("sources.ends", "~.sampler.ends", "source three"),
-    Table("sources", "~.sampler.links", "source", _SOURCE),
-    Table("pairs", "~.sampler.pairs", "station satellite", _SOURCE),
-    Table("elevation_mean", "~.sampler.elevation_mean", "two"),
-    Table(
+    StoredTable("sources.ends", "~.sampler.ends", "source three"),
+    StoredTable("sources", "~.sampler.links", "source", _SOURCE),
+    StoredTable("pairs", "~.sampler.pairs", "station satellite", _SOURCE),
+    StoredTable("elevation_mean", "~.sampler.elevation_mean", "two"),
+    StoredTable(
         "clocks",
         "~.clocks",
         "satellite",
         "step_ns2 rate_ns2_per_s2 steps_per_epoch datum:datum? checked heard rejected monitored",
     ),
-    Table("holdover_ns", "~.holdover_ns", "station"),
+    StoredTable("holdover_ns", "~.holdover_ns", "station"),
     # The estimate at the last update
-    Table("mean", "~.estimate.mean", "state"),
-    Table("covariance.dense", "~.estimate.covariance.dense", "place place"),
-    Table("covariance.place", "~.estimate.covariance.place", "state", index_of="place"),
-    Table("covariance.local", "~.estimate.covariance.local", "state term"),
-    Table("covariance.block", "~.estimate.covariance.block", "state", index_of="state"),
-    Table("covariance.term", "~.estimate.covariance.term", "state", index_of="term"),
-    Table("covariance.weight", "~.estimate.covariance.weight", "state"),
-    Table("covariance.uncentred", "~.estimate.covariance.uncentred", "state"),
-    Table("ensembles.noise_ns2", "~.estimate.ensembles._noise_ns2", "weighed_satellite"),
+    StoredTable("mean", "~.estimate.mean", "state"),
+    StoredTable("covariance.dense", "~.estimate.covariance.dense", "place place"),
+    StoredTable("covariance.place", "~.estimate.covariance.place", "state", index_of="place"),
+    StoredTable("covariance.local", "~.estimate.covariance.local", "state term"),
+    StoredTable("covariance.block", "~.estimate.covariance.block", "state", index_of="state"),
+    StoredTable("covariance.term", "~.estimate.covariance.term", "state", index_of="term"),
+    StoredTable("covariance.weight", "~.estimate.covariance.weight", "state"),
+    StoredTable("covariance.uncentred", "~.estimate.covariance.uncentred", "state"),
+    StoredTable("ensembles.noise_ns2", "~.estimate.ensembles._noise_ns2", "weighed_satellite"),
     # The noise that has been learnt
-    Table("pools", "~.noise.pools", "pool", "ratio weight"),
-    Table("levels", "~.levels", "level", "ratio weight assumed_ns2 variance_ns2 found expected"),
-    Table("outliers", "~.outliers", "kind", "samples count log_ns2"),
+    StoredTable("pools", "~.noise.pools", "pool", "ratio weight"),
+    StoredTable("levels", "~.levels", "level", "ratio weight assumed_ns2 variance_ns2 found expected"),
+    StoredTable("outliers", "~.outliers", "kind", "samples count log_ns2"),
     # The open faults
-    Table(
+    StoredTable(
         "cases",
-        "~.cases.table",
+        "~.bank.table",
         "candidate",
         "part:part member after onset log_odds step_ns2 ramp_ns2 adjustment_ns2 probability square serial cluster "
         "told:three accepted counted absorbed",
     ),
-    Table("cases.effects", "~.cases.effects", "state column"),
-    Table("cases.evidence", "~.cases.evidence", "evidence_row evidence_column"),
-    Table("cases.mean", "~.cases.mean", "column"),
-    Table("cases.covariance", "~.cases.covariance", "column column"),
-    Table("cases.rivals", "~.cases.rivals", "rival column"),
-    Table("cases.rival_weights", "~.cases.rival_weights", "rival"),
-    Table("cases.tested", "~.cases.tested"),
-    Table("cases.opened", "~.cases.opened"),
+    StoredTable("cases.effects", "~.bank.effects", "state column"),
+    StoredTable("cases.evidence", "~.bank.evidence", "evidence_row evidence_column"),
+    StoredTable("cases.mean", "~.bank.mean", "column"),
+    StoredTable("cases.covariance", "~.bank.covariance", "column column"),
+    StoredTable("cases.rivals", "~.bank.rivals", "rival column"),
+    StoredTable("cases.rival_weights", "~.bank.rival_weights", "rival"),
+    StoredTable("cases.tested", "~.bank.tested"),
+    StoredTable("cases.opened", "~.bank.opened"),
     # The open block
-    Table("start", "~.start"),
-    Table(
+    StoredTable("start", "~.start"),
+    StoredTable(
         "samples",
         "~.samples",
         "sample",
         "epoch time value_ns stated_ns2 variance_ns2 factors patience scatter_ns2 count channel:channel level:level "
         "status:three",
     ),
-    Table(
+    StoredTable(
         "tracking",
-        "~.tracking",
+        "~.channel_stats",
         "channel",
         "count time innovation_ns predicted_ns2 total_ns2 moved_ns2 with_ends_ns2 gate_ns2 with_group_ns2 static_ns2 "
         "unshared_ns2 mean_ns mean_ns2 lag_ns recent_ns recent_ns2 weight untested tested held:held held_ns2 "
         "repeated failed urgent wanted",
     ),
-    Table("with_last", "~.with_last", "channel slot"),
-    Table(
+    StoredTable("with_last", "~.with_last", "channel slot"),
+    StoredTable(
         "followed",
-        "~.followed",
+        "~.satellite_stats",
         "satellite",
         "time variance_ns2 seen_ns2 first_ns2 grown_ns2 floor_ns2 blind_ns2 started linked",
     ),
-    Table("loss", "~.loss", "one"),
+    StoredTable("loss", "~.loss", "one"),
 )
+# The columns whose fields have other names in the filter.
+_RENAMED_COLUMNS = {
+    "patience": "max_gap",
+    "told": "reported",
+    "heard": "last_downlink",
+    "turn": "update_interval",
+    "blind_ns2": "worst_gate_ns2",
+    "seen_ns2": "observable_ns2",
+    "wanted": "needs_test",
+    "urgent": "test_requested",
+}
 # Their lengths follow from the setup, and so are those of a new filter.
 FIXED_AXES = {"one", "two", "three", "kind", "pool", "term", *(f"{name}_term" for name in FAMILIES)}
+
+
+def field_of(column: str) -> str:
+    """The field of the filter's records that holds a stored column."""
+    return _RENAMED_COLUMNS.get(column, column)
 
 
 def require_within(name: str, values: ArrayLike, low: ArrayLike, stop: ArrayLike) -> None:

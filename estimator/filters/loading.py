@@ -139,8 +139,8 @@ class _BytesImporter(MetaPathFinder, Loader):
 
 BUILT_IN = {
     "paper": "estimator.filters.paper:PaperFilter",
-    "calibrating": "estimator.filters.calibrating.filters:CalibratingFilter",
-    "smoothed": "estimator.filters.calibrating.filters:SmoothedFilter",
+    "calibrating": "estimator.filters.calibrating.stream:CalibratingFilter",
+    "smoothed": "estimator.filters.calibrating.smoother:SmoothedFilter",
 }
 IN_FILE = re.compile(r"(?P<path>.+\.py):(?P<name>\w+)")
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -57,3 +58,27 @@ def _brief(value: Any) -> str:
     if isinstance(value, list | tuple) and len(value) > _MOST_ITEMS:
         return f"<{len(value):,} items>"
     return f"<{type(value).__name__}>" if dataclasses.is_dataclass(value) else repr(value)
+
+
+# --- Arrays of records. NumPy copies them field by field, so these functions copy their bytes instead.
+
+
+def as_bytes(records: np.ndarray) -> np.ndarray:
+    return records.view(_bytes_of(records.itemsize))
+
+
+@cache
+def _bytes_of(size: int) -> np.dtype:
+    return np.dtype((np.void, size))
+
+
+def copied(records: np.ndarray) -> np.ndarray:
+    return as_bytes(records).copy().view(records.dtype)
+
+
+def joined(*parts: np.ndarray) -> np.ndarray:
+    return np.concatenate([as_bytes(part) for part in parts]).view(parts[0].dtype)
+
+
+def taken(records: np.ndarray, index: Ints) -> np.ndarray:
+    return as_bytes(records).take(index, axis=0).view(records.dtype)

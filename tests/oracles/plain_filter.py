@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag, expm
 
 from estimator import Assumptions, Crosslinks, Downlinks, Observations, Onboard
-from estimator.filters.calibrating.clock import noise_densities
+from estimator.filters.calibrating.model import noise_densities
 
 STEP_S, DAY_S = 10.0, 86_400.0
 SATELLITES, RECEIVER_ON = 4, 2

@@ -7,12 +7,18 @@ import pytest
 from scipy.linalg import block_diag
 
 from estimator import estimate
-from estimator.filters.calibrating import laplacian
-from estimator.filters.calibrating.filters import CalibratingFilter
+from estimator.filters.calibrating.matrices import (
+    add_edge,
+    banded_network,
+    factor_network,
+    invert_network,
+    node_variance,
+    solve_network,
+)
 from estimator.filters.calibrating.noise import StateNoise
 from estimator.filters.calibrating.normal_points import Cuts, equations_of, normal_points
 from estimator.filters.calibrating.samples import DROPPED, HELD
-from estimator.filters.calibrating.stream import Stream
+from estimator.filters.calibrating.stream import CalibratingFilter, Stream
 from tests.helpers import rms
 from tests.oracles.plain_filter import HARSH, STEP_S, USUAL, PlainModel, discretised
 
@@ -35,7 +41,7 @@ def solved(assumed, receiver):
 @every_system
 @pytest.mark.parametrize("name", ["calibrating", "smoothed"])
 def test_with_an_update_at_every_epoch_the_filter_is_the_textbook_one(name, assumed, receiver, monkeypatch):
-    for adaptation in ("learn_processes", "learn_constants"):
+    for adaptation in ("adapt_processes", "adapt_constants"):
         monkeypatch.setattr(StateNoise, adaptation, lambda *_: None)
     observations, plain = solved(assumed, receiver)
     ours, (bias_ns, sigma_ns) = estimate(observations, name, block_s=STEP_S), plain[name]
@@ -147,13 +153,13 @@ def test_the_sparse_solver_matches_a_dense_inverse(links):
     b = (a + generator.integers(1, nodes, links)) % nodes
     weights, anchors, values = (10.0 ** generator.uniform(-2, 2, size) for size in (links, nodes, nodes))
     design = np.eye(nodes)[a] - np.eye(nodes)[b]
-    inverse, net = np.linalg.inv(design.T * weights @ design + np.diag(anchors)), laplacian.network(nodes, a, b)
+    inverse, net = np.linalg.inv(design.T * weights @ design + np.diag(anchors)), banded_network(nodes, a, b)
     solved = np.empty(nodes)
     net.anchor[net.place], solved[net.place] = anchors, values
     for edge in zip(a, b, weights, strict=True):
-        laplacian.connect(net, *edge)
-    laplacian.factor(net)
-    laplacian.solve(net, solved)
+        add_edge(net, *edge)
+    factor_network(net)
+    solve_network(net, solved)
     np.testing.assert_allclose(solved[net.place], inverse @ values, rtol=1e-9)
-    laplacian.invert(net)
-    np.testing.assert_allclose([laplacian.variance(net, node) for node in range(nodes)], inverse.diagonal(), rtol=1e-9)
+    invert_network(net)
+    np.testing.assert_allclose([node_variance(net, node) for node in range(nodes)], inverse.diagonal(), rtol=1e-9)

@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from estimator import estimate
-from estimator.filters.calibrating.filters import CalibratingFilter
-from estimator.filters.calibrating.stream import Stream
+from estimator.filters.calibrating.stream import CalibratingFilter, Stream
 from estimator.filters.paper_update import absorb, allocate
 from tests import synthetic
 from tests.helpers import FILTERS, SMALL, allowing, world

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.filters.calibrating.clock import CLOCK_STATES
 from estimator.filters.calibrating.matrices import ROUNDING, BlockCholesky, add_square, combine_rows, spread_rows
+from estimator.filters.calibrating.model import CLOCK_STATES
 from estimator.filters.calibrating.normal_points import Equations
 from estimator.support.arrays import Floats, Ints, padded
 from estimator.support.compiled import in_place, in_place_kernel, kernel
@@ -42,7 +42,7 @@ class Transition(NamedTuple):
         return moved
 
 
-class Parts(NamedTuple):
+class CovarianceArrays(NamedTuple):
     """The arrays of a `Covariance`, for kernels."""
 
     dense: Floats  # D (place, place)
@@ -76,8 +76,8 @@ class Covariance:
         self.uncentred = np.zeros(0, bool)  # whether its part in L is new to its ensemble
 
     @property
-    def parts(self) -> Parts:
-        return Parts(self.dense, self.place, self.local, self.block, self.term)
+    def parts(self) -> CovarianceArrays:
+        return CovarianceArrays(self.dense, self.place, self.local, self.block, self.term)
 
     def grow(self, states: int) -> None:
         if states > len(self.place):
@@ -188,7 +188,7 @@ class Covariance:
 
 
 @in_place
-def gather(parts: Parts, priors: Floats, states: Ints, matrix: Floats) -> None:
+def gather(parts: CovarianceArrays, priors: Floats, states: Ints, matrix: Floats) -> None:
     for i in range(len(states)):
         one = states[i]
         row = parts.dense[parts.place[one]]
@@ -201,12 +201,12 @@ def gather(parts: Parts, priors: Floats, states: Ints, matrix: Floats) -> None:
 
 
 @in_place_kernel
-def _gather(parts: Parts, priors: Floats, states: Ints, matrix: Floats) -> None:
+def _gather(parts: CovarianceArrays, priors: Floats, states: Ints, matrix: Floats) -> None:
     gather(parts, priors, states, matrix)
 
 
 @kernel
-def _project(parts: Parts, state: Ints, design: Floats, through_dense: Floats, innovation: Floats) -> Floats:
+def _project(parts: CovarianceArrays, state: Ints, design: Floats, through_dense: Floats, innovation: Floats) -> Floats:
     """Adds H P Hᵀ to the lower triangle of `innovation`, given the last rows of H E D. Returns H L (point, slot)."""
     count, width = state.shape
     first = count - len(through_dense)  # the earlier rows of H E are zero
@@ -291,7 +291,7 @@ def _transform(dense: Floats, clocks: Ints, matrix: Floats, decay: Floats) -> No
 
 
 @kernel
-def _advance_local(parts: Parts, transition: Transition, state: Ints, through_local: Floats) -> None:
+def _advance_local(parts: CovarianceArrays, transition: Transition, state: Ints, through_local: Floats) -> None:
     """L ← F L Fᵀ, and H L ← H L Fᵀ."""
     local, matrix = parts.local, transition.clock_matrix
     first_four = np.arange(CLOCK_STATES).reshape(1, CLOCK_STATES)
@@ -320,7 +320,7 @@ def _advance_local(parts: Parts, transition: Transition, state: Ints, through_lo
 
 
 @kernel
-def _share(parts: Parts, weight: Floats) -> None:
+def _share(parts: CovarianceArrays, weight: Floats) -> None:
     """Each place takes the weighted mean of its states' parts in L. A state that is alone there has none left."""
     places = np.zeros(parts.local.shape, np.int64)  # (first state of a block, term)
     for one in range(len(weight)):

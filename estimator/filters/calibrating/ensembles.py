@@ -9,19 +9,17 @@ import math
 
 import numpy as np
 
-from estimator.filters.calibrating.clock import CLOCK_STATES, PHASE
-from estimator.filters.calibrating.covariance import NOWHERE, Covariance, Gain, Parts
-from estimator.filters.calibrating.laplacian import Network
+from estimator.filters.calibrating.covariance import NOWHERE, Covariance, CovarianceArrays, Gain
 from estimator.filters.calibrating.layout import Layout
-from estimator.filters.calibrating.matrices import ROUNDING, add_square, square_root
-from estimator.filters.calibrating.model import NEVER, RESOLUTION_NS, Kind
+from estimator.filters.calibrating.matrices import ROUNDING, BandedNetwork, add_square, square_root
+from estimator.filters.calibrating.model import CLOCK_STATES, NEVER, PHASE, RESOLUTION_NS, Kind
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import kernel
 from estimator.support.errors import warn
 from estimator.support.numerics import groups
 
 LINK_FAMILIES = ("in_plane", "cross_plane", "ambiguity")
-WORTH_SAVING = 36  # linked satellites, below which the exact filter is as quick
+FEWEST_FOR_ENSEMBLES = 36  # linked satellites, below which the exact filter is as quick
 MOST_EXACT = 150  # linked satellites, for which the exact filter takes about a minute for a day
 _LOOPS_A_SATELLITE = 0.25  # the method calibrates links by the loops that they close. A full grid has one.
 _LINK_OVER_REFERENCE = 0.5  # up to this ratio of their errors, the method costs under 3 % in accuracy
@@ -33,7 +31,7 @@ def is_worthwhile(layout: Layout, on: Flags, exact_satellites: int | None) -> bo
     """Whether the method should take over, given the links that are `on`. It warns if that will cost accuracy."""
     channels = layout.channels
     satellites = len(layout.members["clock"])
-    if satellites <= (exact_satellites or WORTH_SAVING):
+    if satellites <= (exact_satellites or FEWEST_FOR_ENSEMBLES):
         return False
     group = groups(satellites, channels["a"].copy(), channels["b"].copy(), on)
     members = np.bincount(group)
@@ -52,7 +50,7 @@ def is_worthwhile(layout: Layout, on: Flags, exact_satellites: int | None) -> bo
     if np.any(channels["open"] & (channels["kind"] == Kind.RECEIVER) & (channels["latest"] != NEVER)):
         reference_ns = min(reference_ns, assumed.onboard_wander_ns)
     harmless = link_ns <= _LINK_OVER_REFERENCE * reference_ns
-    if linked <= (exact_satellites or (WORTH_SAVING if harmless and meshed else MOST_EXACT)):
+    if linked <= (exact_satellites or (FEWEST_FOR_ENSEMBLES if harmless and meshed else MOST_EXACT)):
         return False
     if not harmless:
         warn(
@@ -119,7 +117,7 @@ class Ensembles:
             place = self._covariance.place[self._layout.clock_blocks()[:, PHASE]]
             self._regroup(self._groups(on, place != NOWHERE), static=True)
 
-    def arrange(self, points: np.ndarray, network: Network) -> tuple[Ints, list[int]]:
+    def arrange(self, points: np.ndarray, network: BandedNetwork) -> tuple[Ints, list[int]]:
         """An order of these normal points that makes their covariance sparse, and the edges for BlockCholesky.
 
         The links within ensembles come first, by the place in `network` of their earlier end. Two links that share a
@@ -275,7 +273,13 @@ class Ensembles:
 
 @kernel
 def _condition(
-    parts: Parts, weight: Floats, state: Ints, through_local: Floats, inverse: Floats, weighted: Floats, column: Ints
+    parts: CovarianceArrays,
+    weight: Floats,
+    state: Ints,
+    through_local: Floats,
+    inverse: Floats,
+    weighted: Floats,
+    column: Ints,
 ) -> None:
     """Adds the terms of `settle` that have Uᵢ. `weighted` is S⁻¹Ū. The states of a block are in consecutive slots."""
     count, width = state.shape

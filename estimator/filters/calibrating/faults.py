@@ -4,21 +4,25 @@ A new kind of fault needs a `Part`, its rate in screening.py, a line in `reach_o
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimator.filters.calibrating.clock import PHASE, RATE
+from estimator.filters.calibrating.hypotheses import NEGLIGIBLE_PROBABILITY, WIDENING_SIGMAS
 from estimator.filters.calibrating.layout import NOTHING, Layout
-from estimator.filters.calibrating.model import SYSTEM_TIME, Kind
-from estimator.support.arrays import Floats, Ints
-from estimator.support.compiled import in_place_kernel, kernel
+from estimator.filters.calibrating.matrices import ROUNDING
+from estimator.filters.calibrating.model import PHASE, RATE, SYSTEM_TIME, Kind
+from estimator.support.arrays import Flags, Floats, Ints, joined
+from estimator.support.compiled import in_place, in_place_kernel, kernel
+
+# --- Fault modes and their signatures.
+
 
 EVERY = -1  # as a member: all components of its kind together
 MEMBERS = 2**32
 
 
-class Part(IntEnum):
+class Component(IntEnum):
     CLOCK = 0  # the member is a satellite
     TRANSMITTER = 1
     STATION = 2
@@ -27,6 +31,9 @@ class Part(IntEnum):
     TRACK = 5  # an error of a whole track. This and the next are outliers, and no component has failed.
     POINT = 6  # one normal point
 
+
+_RAMP_FAMILIES: dict[int, str] = {Component.TRANSMITTER: "transmitter_ramp", Component.STATION: "station_ramp"}
+AS_SUSPECT, AS_CERTAIN = 1, 2  # how a candidate has been reported; zero if it has not
 
 CANDIDATE = np.dtype(
     [
@@ -41,7 +48,7 @@ CANDIDATE = np.dtype(
         ("square", "f8"),  # as in hypotheses.Posterior
         ("serial", "i8"),
         ("cluster", "i8"),  # a number that it shares with its rivals
-        ("told", "i1"),  # 1 once it has been reported as a suspect, and 2 as certain
+        ("reported", "i1"),  # 1 once it has been reported as a suspect, and 2 as certain
         ("accepted", "?"),  # whether it has been decided on
         ("counted", "?"),  # whether noise adaptation has taken it into account
         ("absorbed", "?"),  # whether an update has used measurements that show it
@@ -50,60 +57,79 @@ CANDIDATE = np.dtype(
 )
 
 
-class Reach(NamedTuple):
+class Incidence(NamedTuple):
     """The components whose faults show in each channel, as (channel, way). The sign of a way that is unused is zero."""
 
     code: Ints
     sign: Floats
 
 
-def code_of(part: Ints | int, member: Ints | int) -> Ints:
-    """One number for a component."""
-    return np.asarray(part) * MEMBERS + member + 1
+@in_place
+def code_of(part: Any, member: Any) -> Any:
+    """One number for a component. It takes numbers or arrays."""
+    return part * MEMBERS + member + 1
 
 
-def reach_of(channels: np.ndarray) -> Reach:
+@in_place
+def is_one_clock(candidates: Any) -> Any:
+    """Whether a candidate, or each of an array, is a fault of a single clock."""
+    return (candidates["part"] == Component.CLOCK.value) & (candidates["member"] != EVERY)
+
+
+def accepted_candidates(count: int) -> np.ndarray:
+    """Blank candidates for faults that are certain without a test, and so belong to no cluster."""
+    table = np.zeros(count, CANDIDATE)
+    table["probability"], table["accepted"], table["cluster"] = 1.0, True, -1
+    return table
+
+
+def size_priors(candidates: np.ndarray) -> Floats:
+    """(candidate, 2) the prior variances of the step and of the ramp."""
+    return np.column_stack([candidates["step_ns2"], candidates["ramp_ns2"]])
+
+
+def incidence_of(channels: np.ndarray) -> Incidence:
     a, b, kind, station = (channels[name] for name in ("a", "b", "kind", "station"))
     number = np.arange(len(channels))
     link, receiver, downlink = 1.0 * (b != SYSTEM_TIME), 1.0 * (kind == Kind.RECEIVER), 1.0 * (station >= 0)
-    own = np.where(link, Part.LINK, np.where(receiver, Part.RECEIVER, Part.TRACK))
+    own = np.where(link, Component.LINK, np.where(receiver, Component.RECEIVER, Component.TRACK))
     ways = [
-        (code_of(Part.CLOCK, a), link + receiver - downlink),
-        (code_of(Part.CLOCK, b), -link),
-        (code_of(Part.CLOCK, EVERY), receiver - downlink),
-        (code_of(Part.TRANSMITTER, a), -downlink),
-        (code_of(Part.TRANSMITTER, EVERY), -downlink),
-        (code_of(Part.STATION, station), downlink),
-        (code_of(Part.STATION, EVERY), downlink),
-        (code_of(Part.RECEIVER, EVERY), receiver),
+        (code_of(Component.CLOCK, a), link + receiver - downlink),
+        (code_of(Component.CLOCK, b), -link),
+        (code_of(Component.CLOCK, EVERY), receiver - downlink),
+        (code_of(Component.TRANSMITTER, a), -downlink),
+        (code_of(Component.TRANSMITTER, EVERY), -downlink),
+        (code_of(Component.STATION, station), downlink),
+        (code_of(Component.STATION, EVERY), downlink),
+        (code_of(Component.RECEIVER, EVERY), receiver),
         (code_of(own, number), 1.0),
-        (code_of(Part.POINT, number), 1.0),  # the last way, which is that of each normal point alone
+        (code_of(Component.POINT, number), 1.0),  # the last way, which is that of each normal point alone
     ]
-    reach = Reach(np.empty((len(channels), len(ways)), np.int64), np.empty((len(channels), len(ways))))
+    incidence = Incidence(np.empty((len(channels), len(ways)), np.int64), np.empty((len(channels), len(ways))))
     for way, (code, sign) in enumerate(ways):
-        reach.code[:, way] = code
-        reach.sign[:, way] = sign * channels["open"]
-    return reach
+        incidence.code[:, way] = code
+        incidence.sign[:, way] = sign * channels["open"]
+    return incidence
 
 
-def signs_of(reach: Reach, candidates: np.ndarray) -> Floats:
+def signs_of(incidence: Incidence, candidates: np.ndarray) -> Floats:
     """(channel, candidate) the sign with which each shows."""
-    signs = np.zeros((len(reach.code), len(candidates)))
-    _add_signs(reach, code_of(candidates["part"], candidates["member"]), signs)
+    signs = np.zeros((len(incidence.code), len(candidates)))
+    _add_signs(incidence, code_of(candidates["part"], candidates["member"]), signs)
     return signs
 
 
 @in_place_kernel
-def _add_signs(reach: Reach, codes: Ints, signs: Floats) -> None:
+def _add_signs(incidence: Incidence, codes: Ints, signs: Floats) -> None:
     for channel in range(len(signs)):
-        for way in range(reach.code.shape[1]):
-            for k in range(len(codes) if reach.sign[channel, way] else 0):
-                if codes[k] == reach.code[channel, way]:
-                    signs[channel, k] += reach.sign[channel, way]
+        for way in range(incidence.code.shape[1]):
+            for k in range(len(codes) if incidence.sign[channel, way] else 0):
+                if codes[k] == incidence.code[channel, way]:
+                    signs[channel, k] += incidence.sign[channel, way]
 
 
 @kernel
-def signatures(reach: Reach, points: np.ndarray, candidates: np.ndarray, start: int) -> Floats:
+def fault_signatures(incidence: Incidence, points: np.ndarray, candidates: np.ndarray, start: int) -> Floats:
     """(point, 2 × candidate) what a unit step, and a ramp of one unit an epoch, add to each normal point.
 
     An absorbed fault has reached the states by the block's `start`, and shows through them. All that is left of it is
@@ -112,19 +138,19 @@ def signatures(reach: Reach, points: np.ndarray, candidates: np.ndarray, start: 
     """
     columns = np.zeros((len(points), 2 * len(candidates)))
     for k, candidate in enumerate(candidates):
-        code = candidate["part"] * MEMBERS + candidate["member"] + 1
+        code = code_of(candidate["part"], candidate["member"])
         onset = candidate["onset"]
-        if candidate["absorbed"] and (candidate["part"] == Part.CLOCK or candidate["part"] == Part.POINT):
+        if candidate["absorbed"] and (candidate["part"] == Component.CLOCK or candidate["part"] == Component.POINT):
             continue
         for row, point in enumerate(points):
             sign = 0.0
-            for way in range(reach.code.shape[1]):
-                sign += reach.sign[point["channel"], way] * (reach.code[point["channel"], way] == code)
+            for way in range(incidence.code.shape[1]):
+                sign += incidence.sign[point["channel"], way] * (incidence.code[point["channel"], way] == code)
             if not (sign and point["count"]):
                 continue
             if candidate["absorbed"]:
                 columns[row, 2 * k + 1] = sign * (point["time"] - start)
-            elif candidate["part"] == Part.POINT:
+            elif candidate["part"] == Component.POINT:
                 columns[row, 2 * k] = point["first"] <= onset <= point["last"]
             elif point["first"] >= onset:
                 columns[row, 2 * k] = sign
@@ -140,26 +166,33 @@ def signatures(reach: Reach, points: np.ndarray, candidates: np.ndarray, start: 
 def members_of(layout: Layout, part: int, member: int) -> Ints:
     if member != EVERY:
         return np.array([member])
-    if part == Part.RECEIVER:
+    if part == Component.RECEIVER:
         return np.flatnonzero(layout.channels["open"] & (layout.channels["kind"] == Kind.RECEIVER))
-    return np.flatnonzero(layout.members["station" if part == Part.STATION else "clock"][:, 0])
+    return np.flatnonzero(layout.members["station" if part == Component.STATION else "clock"][:, 0])
 
 
-def carriers(layout: Layout, part: int, member: int) -> tuple[Ints, Floats]:
+def add_ramp_states(layout: Layout, part: int, member: int) -> tuple[str, Ints, Ints]:
+    """Give ramp states to the components of a fault that have none. Returns the family, members and new states."""
+    family = _RAMP_FAMILIES.get(part, "channel_ramp")
+    members = members_of(layout, part, member)
+    return family, members, layout.add(family, members[layout.of(family, members)[:, 0] == NOTHING]).ravel()
+
+
+def affected_states(layout: Layout, part: int, member: int) -> tuple[Ints, Floats]:
     """The states that a step of this component moves, and by how much."""
     members = members_of(layout, part, member)
-    if part == Part.TRANSMITTER and not layout.members["receiver"].any():
+    if part == Component.TRANSMITTER and not layout.members["receiver"].any():
         return layout.members["offset"][members, 0], np.ones(len(members))
-    if part == Part.TRANSMITTER:
+    if part == Component.TRANSMITTER:
         # A receiver sees a fraction of the offset but nothing of the transmitter, so its own state makes up for that.
-        receivers = members_of(layout, Part.RECEIVER, EVERY)
+        receivers = members_of(layout, Component.RECEIVER, EVERY)
         receivers = receivers[np.isin(layout.channels["a"][receivers], members)]
         states = np.append(layout.of("offset", members)[:, 0], layout.own_states(receivers))
         return states, np.repeat([1.0, -layout.model.offset_on_board], [len(members), len(receivers)])
-    if part <= Part.STATION:
-        states = layout.of("clock" if part == Part.CLOCK else "station", members)[:, 0]
+    if part <= Component.STATION:
+        states = layout.of("clock" if part == Component.CLOCK else "station", members)[:, 0]
     else:
-        states = layout.own_states(members[: len(members) * (part != Part.POINT)])
+        states = layout.own_states(members[: len(members) * (part != Component.POINT)])
     return states, np.ones(len(states))
 
 
@@ -167,12 +200,287 @@ def effects_of(layout: Layout, candidates: np.ndarray, start: int) -> Floats:
     """(state, 2 × candidate) the change of the states at a block's `start` that equals each fault from its onset on."""
     effects = np.zeros((len(layout.states), 2 * len(candidates)))
     for k, (part, member, onset) in enumerate(candidates[["part", "member", "onset"]].tolist()):
-        if part == Part.CLOCK:
+        if part == Component.CLOCK:
             clocks = layout.members["clock"][slice(None) if member == EVERY else member]
             effects[clocks[..., PHASE], 2 * k : 2 * k + 2] = 1.0, start - onset
             effects[clocks[..., RATE], 2 * k + 1] = 1.0 / layout.model.step_s
-        elif part != Part.POINT:
-            states, sizes = carriers(layout, part, member)
+        elif part != Component.POINT:
+            states, sizes = affected_states(layout, part, member)
             effects[states, 2 * k : 2 * k + 2] = sizes[:, None] * [1.0, start - onset]
     effects[NOTHING] = 0.0
     return effects
+
+
+# --- Screening.
+
+
+# The assumed rate of faults of one component, and of all components of a kind at once. For a clock, its adjustments
+# come on top. GPS commits to 1e-5 satellite faults an hour, and other hardware is taken to be ten times more reliable.
+# All receivers at once is spoofing. To downlinks, all transmitters or all stations look just like all clocks, so they
+# are given so low a rate that they are blamed only if receivers clear the clocks.
+_ONSETS_PER_HOUR = {
+    Component.CLOCK: (1e-5, 1e-6),
+    Component.TRANSMITTER: (1e-6, 1e-13),
+    Component.STATION: (1e-6, 1e-13),
+    Component.LINK: (1e-6, 0.0),
+    Component.RECEIVER: (1e-6, 1e-4),
+    Component.TRACK: (0.0, 0.0),
+    Component.POINT: (0.0, 0.0),
+}
+
+_RATES = np.array(list(_ONSETS_PER_HOUR.values()))
+_RARE_OUTLIERS = 1e-5  # the fraction of samples, or of tracks, that is assumed to be wrong until more have been seen
+CLEAN_SAMPLES = 1000.0  # are counted beforehand, so that one early outlier does not make them seem common
+GROSS_SIGMAS = 10.0  # a fault with no assumed size is taken to be this many σ of its estimate, or to ramp so in an hour
+SUSPECT_PROBABILITY = 0.005  # a component is named among the suspects from this probability on
+_HARMLESS_SIGMAS = 4.0  # a smaller fault does little harm, so it is kept only while it is a suspect
+# A slow fault shows little in any one block. So a candidate is opened at the first of these significances, in σ,
+# whatever its odds, and stays on probation while it is above the second.
+PROBATION_SIGMAS = 2.7, 2.0
+LONGEST_HOURS = 12.0  # for which a fault stays open. In that time a satellite meets several other stations.
+_MOST_NEW = 24  # in one round
+_NO_INFORMATION = 1e-30  # stands for the information on a step that no normal point shows
+
+# The outliers seen so far on one kind of channel. The last field is Σ ln(size²).
+OUTLIERS = np.dtype([(name, "f8") for name in ("samples", "count", "log_ns2")])
+
+
+class FaultContext(NamedTuple):
+    """What the filter knows that bears on the odds of a fault."""
+
+    incidence: Incidence
+    channels: np.ndarray
+    clocks: np.ndarray
+    outliers: np.ndarray
+    worst_gate_ns2: Floats  # (satellite,) as in watch.FOLLOWED; infinite if no sample has passed the gate
+    step_s: float
+    sole_station: bool  # whether one station is the only reference
+
+
+@in_place
+def is_worth_keeping(probability: Any, square: Any, unseen: Any) -> Any:
+    """Whether a candidate is worth keeping. It takes numbers or arrays.
+
+    An adjustment is `unseen` if no measurement has shown its size, as when a first comparison has absorbed it. It would
+    then be in the estimates of other clocks too, and only its candidate can take it out when a loop closes.
+    """
+    return (probability > SUSPECT_PROBABILITY) | (
+        (probability > NEGLIGIBLE_PROBABILITY) & (unseen | (square > _HARMLESS_SIGMAS**2))
+    )
+
+
+def propose(
+    context: FaultContext, points: np.ndarray, weight: Floats, solved: Floats, held: Flags, known: np.ndarray, mode: int
+) -> np.ndarray:
+    """New candidates, which are not among those `known`. It notes in `context.clocks` which have been checked.
+
+    `weight` is S⁻¹, and `solved` is S⁻¹ν. A component that shows in `held` points is tried only with its onset at one
+    of those. `mode` is a sum of the flags below.
+    """
+    order = np.argsort(points["time"], kind="stable")
+    new, count = _screen(context, points, order, weight, solved, held, known, mode)
+    if not count:
+        return new[:0]
+    new = new[:count]
+    # A large fault disturbs every test. Its rivals explain a good part of it, and the others wait for a round.
+    if not mode & ONLY_HELD and (largest := new["square"].max()) > 10.0 * GROSS_SIGMAS**2:
+        new = new[new["square"] > largest / 10.0]
+    if len(new) > _MOST_NEW:  # of several that are equal but for rounding, none is left out
+        new = new[new["probability"] >= np.sort(new["probability"])[-_MOST_NEW] - 1e-6]
+    # An adjustment changes a clock's phase and frequency at once. Any other fault is a step or else a ramp.
+    part = new["part"]
+    either = (part < Component.TRACK.value) & (part != Component.CLOCK.value)
+    ramps = new[either]
+    ramps["step_ns2"] = 0.0
+    new["ramp_ns2"][either] = 0.0
+    return joined(new, ramps)
+
+
+ONLY_HELD = 1  # only the components that show in held points are tried
+WHOLE_BLOCK = 2  # the points are those of an update, so a candidate may go on probation
+
+
+@kernel
+def _screen(
+    context: FaultContext,
+    points: np.ndarray,
+    order: Ints,
+    weight: Floats,
+    solved: Floats,
+    held: Flags,
+    known: np.ndarray,
+    mode: int,
+) -> tuple[np.ndarray, int]:
+    """Returns records whose `probability` is still the log odds of the step alone, and their count."""
+    code, sign = context.incidence
+    ways = code.shape[1]
+    stride = max(len(context.channels), len(context.clocks), len(points)) + 1
+    for channel in context.channels:
+        stride = max(stride, channel["station"] + 2)
+    latest = np.full(len(_RATES) * stride, -1)  # each component's latest entry, which is point × ways + way
+    earlier = np.empty(len(points) * ways, np.int64)
+    components = np.empty(len(points) * ways, np.int64)
+    count = 0
+    for row in order:
+        for way in range(ways if points[row]["count"] else 0):
+            if sign[points[row]["channel"], way]:
+                own = code[points[row]["channel"], way]
+                component = own // MEMBERS * stride + (row if way == ways - 1 else own % MEMBERS)
+                components[count] = component
+                count += latest[component] < 0
+                earlier[row * ways + way] = latest[component]
+                latest[component] = row * ways + way
+
+    new = np.zeros(count + 2 * len(points), CANDIDATE)
+    rows = np.empty(len(points), np.int64)
+    signs = np.empty(len(points))
+    found = 0
+    for component in components[:count]:
+        entry, size, any_held = latest[component], 0, False
+        own = code[points[entry // ways]["channel"], entry % ways]
+        while entry >= 0:
+            rows[size], signs[size] = entry // ways, sign[points[entry // ways]["channel"], entry % ways]
+            any_held |= held[rows[size]]
+            size += 1
+            entry = earlier[entry]
+        # A clock gets a candidate for each time in one epoch at which it has a held sample. Those of earlier epochs
+        # have been tested already, or other samples have vouched for the clock then.
+        part, member = own // MEMBERS, own % MEMBERS - 1
+        each_held = any_held and part == Component.CLOCK and member != EVERY
+        since, before = -np.inf, np.inf
+        while (any_held or not mode & ONLY_HELD) and since < before:
+            candidate = new[found]
+            candidate["part"], candidate["member"] = part, member
+            row, information = _best_onset(
+                context, points, rows[:size], signs, weight, solved, held, any_held, before, candidate
+            )
+            if row < 0 or candidate["onset"] <= since:
+                break
+            before = candidate["onset"]
+            since = np.ceil(before) - 1.0 if each_held else -np.inf if information == _NO_INFORMATION else np.inf
+            held_at_onset = 0
+            for other in rows[:size]:
+                held_at_onset += held[other] and points[other]["first"] == before
+            found += _admit_candidate(context, points[row], held_at_onset, information, known, mode, candidate)
+            if candidate["adjustment_ns2"] * information > GROSS_SIGMAS**2 / 4.0:
+                context.clocks[member]["checked"] = max(context.clocks[member]["checked"], points[rows[0]]["last"])
+    return new, found
+
+
+@in_place
+def _best_onset(
+    context: FaultContext,
+    points: np.ndarray,
+    rows: Ints,
+    signs: Floats,
+    weight: Floats,
+    solved: Floats,
+    held: Flags,
+    any_held: bool,
+    before: float,
+    candidate: np.void,
+) -> tuple[int, float]:
+    """Sets the candidate's times and its z², and returns its first point and J. `rows` run back in time.
+
+    Only onsets earlier than `before` are tried. For a clock, the latest held sample or invisible step is taken if any.
+    """
+    part, member, one_clock = candidate["part"], candidate["member"], is_one_clock(candidate)
+    last_seen = context.channels[points[rows[-1]]["channel"]]["last"]
+    if part <= Component.TRANSMITTER and member != EVERY:
+        last_seen = (
+            context.clocks[member]["checked"] if part == Component.CLOCK else context.clocks[member]["last_downlink"]
+        )
+    score = information = rounding = best_information = 0.0
+    onset, best, best_row = np.inf, -np.inf, -1
+    for i in range(len(rows)):
+        score += signs[i] * solved[rows[i]]
+        information += weight[rows[i], rows[i]]
+        rounding += 1e-9 * weight[rows[i], rows[i]] + ROUNDING / points[rows[i]]["variance_ns2"]
+        for j in range(i):
+            information += 2.0 * signs[i] * signs[j] * weight[rows[i], rows[j]]
+        onset = min(onset, points[rows[i]]["first"])
+        whole = i + 1 == len(rows)
+        if onset >= before or not (whole or (part < Component.TRACK and points[rows[i + 1]]["time"] < onset)):
+            continue
+        at_held = False
+        for j in range(i + 1 if any_held and part < Component.TRACK else 0):
+            at_held |= held[rows[j]] and points[rows[j]]["first"] == onset
+        # A step is the likelier for a longer time in which it may have come.
+        after = max(last_seen, 0.0) if whole else points[rows[i + 1]]["last"]
+        if one_clock and last_seen >= 0.0 and any_held:
+            after = min(after, last_seen)
+        # The first comparison with a new clock or a new arc shows nothing of a step, which may still have come.
+        visible = information > rounding
+        square = score**2 / information if visible else 0.0
+        merit = 0.5 * square + np.log(max(onset - after, 1.0))
+        adjusted = one_clock and context.clocks[member]["step_ns2"] > 0.0
+        tried = (visible or (adjusted and last_seen >= 0.0)) and (at_held or not any_held or part >= Component.TRACK)
+        if tried and merit > best:
+            best, best_row, best_information = merit, rows[i], information if visible else _NO_INFORMATION
+            candidate["after"], candidate["onset"], candidate["square"] = min(after, onset), onset, square
+            if not visible or (at_held and one_clock):
+                break
+    return best_row, best_information
+
+
+@in_place
+def _admit_candidate(
+    context: FaultContext,
+    point: np.void,
+    held_at_onset: int,
+    information: float,
+    known: np.ndarray,
+    mode: int,
+    candidate: np.void,
+) -> bool:
+    """Gives the candidate its priors, and says whether it should be tested.
+
+    Two faults can cancel in the test of either alone. So the likeliest causes of a held sample are tested whatever
+    their z²: an outlier, an adjustment of either clock, and a fault of a clock that has several held samples.
+    """
+    part, member, one_clock = candidate["part"], candidate["member"], is_one_clock(candidate)
+    hour = 3600.0 / context.step_s
+    gap = min(max(candidate["onset"] - candidate["after"], 1.0), LONGEST_HOURS * hour)
+    step_ns2 = GROSS_SIGMAS**2 / information
+    ramp_ns2 = step_ns2 / hour**2
+    odds = _RATES[part, 1 if member == EVERY else 0] * gap / hour
+    if part == Component.STATION and context.sole_station:
+        odds = 0.0  # its step cannot be told from one of every clock, and the estimates follow their only reference
+    kind = context.channels[point["channel"]]["kind"]
+    candidate["adjustment_ns2"] = 0.0
+    if one_clock:
+        clock = context.clocks[member]
+        frequency_step_ns2 = clock["rate_ns2_per_s2"] * context.step_s**2
+        ramp_ns2 = max(ramp_ns2, frequency_step_ns2)
+        if clock["step_ns2"]:
+            step_ns2, ramp_ns2 = clock["step_ns2"] + frequency_step_ns2 * gap**2 / 3.0, frequency_step_ns2
+            odds += clock["steps_per_epoch"] * gap
+            candidate["adjustment_ns2"] = step_ns2 * max(clock["steps_per_epoch"] * gap, 1.0)
+    elif part >= Component.TRACK or (part == Component.LINK and kind == Kind.UWP):
+        odds, ramp_ns2 = _RARE_OUTLIERS, 0.0
+        if part == Component.POINT and point["count"] == 1:  # it is as common and as large as those seen so far
+            seen = context.outliers[kind]
+            odds += seen["count"] / (seen["samples"] + CLEAN_SAMPLES)
+            step_ns2 = np.exp((np.log(step_ns2) + seen["log_ns2"]) / (1.0 + seen["count"]))
+    candidate["step_ns2"], candidate["ramp_ns2"], candidate["log_odds"] = step_ns2, ramp_ns2, np.log(min(odds, 1.0))
+
+    square = candidate["square"]
+    ratio = max(step_ns2 * information, square - WIDENING_SIGMAS**2)
+    evidence = 0.5 * (square * ratio / (1.0 + ratio) - np.log((1.0 + ratio) * ratio / (step_ns2 * information)))
+    candidate["probability"] = candidate["log_odds"] + evidence
+    unseen = candidate["adjustment_ns2"] > 0.0 and step_ns2 * information < 1.0
+    wanted = is_worth_keeping(np.exp(min(candidate["probability"], 0.0)), square, unseen and mode & WHOLE_BLOCK > 0)
+    if mode & WHOLE_BLOCK:
+        wanted |= square > PROBATION_SIGMAS[0] ** 2 and part < Component.TRACK
+    elif part == Component.POINT:
+        wanted = (wanted or held_at_onset > 0) and point["count"] == 1
+    elif one_clock:
+        wanted |= held_at_onset > (0 if candidate["adjustment_ns2"] else 1)
+        if held_at_onset > 1:
+            candidate["probability"] = np.inf  # which ranks it first, if there are too many
+    for other in known:
+        if other["part"] == part and other["member"] == member:
+            wanted &= abs(other["onset"] - candidate["onset"]) > 1e-6 and part != Component.TRACK
+    if wanted and candidate["adjustment_ns2"]:  # from now on the candidate stands for what may have come before it
+        context.clocks[member]["checked"] = max(context.clocks[member]["checked"], candidate["onset"])
+    return wanted and odds > 0.0

@@ -8,21 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.filters.calibrating.cases import SURE, Cases, columns_of
-from estimator.filters.calibrating.covariance import Parts, gather
-from estimator.filters.calibrating.faults import EVERY, Part
-from estimator.filters.calibrating.hypotheses import CONCEIVABLE
-from estimator.filters.calibrating.inbox import as_bytes, copied, taken
-from estimator.filters.calibrating.layout import Slots
+from estimator.filters.calibrating.covariance import CovarianceArrays, gather
+from estimator.filters.calibrating.fault_bank import ALERT_PROBABILITY, FaultBank, columns_of
+from estimator.filters.calibrating.faults import Component, is_one_clock
+from estimator.filters.calibrating.hypotheses import NEGLIGIBLE_PROBABILITY
+from estimator.filters.calibrating.layout import StateSlots
 from estimator.filters.calibrating.matrices import ROUNDING, square_root
 from estimator.filters.calibrating.model import SYSTEM_TIME, Factor, Process, Shape
 from estimator.filters.calibrating.noise import StateNoise
-from estimator.filters.calibrating.update import Estimate
-from estimator.support.arrays import Flags, Floats, Ints
+from estimator.filters.calibrating.update import StateEstimate
+from estimator.support.arrays import Flags, Floats, Ints, as_bytes, copied, taken
 from estimator.support.compiled import in_place_kernel, kernel
 from estimator.support.numerics import groups
 
-DOUBT_SQUARE = 9.0  # a satellite is unusable while a likely hypothesis would move it by 3σ
+SEPARATION_SQUARE = 9.0  # a satellite is unusable while a likely hypothesis would move it by 3σ
 _ROWS_AT_ONCE = 128  # keeps the working arrays in the processor's cache
 
 # The states of a row that have the same shape and factor, added up with their signs.
@@ -37,7 +36,7 @@ EXPECTED = np.dtype(
     [
         ("count", "i8"),  # of its terms. It is zero for a channel whose ambiguity no update has measured yet.
         ("densities", "f8", len(Process)),  # of the process noise in it
-        ("doubt_ns2", "f8"),  # the square of the most by which a conceivable hypothesis differs from the mixture
+        ("separation_ns2", "f8"),  # the square of the most by which a conceivable hypothesis differs from the mixture
         ("spread_ns2", "f8"),  # the part of its variance that is the spread between the hypotheses
         ("rounding_ns2", "f8"),  # how much of its variance may be lost in the difference of larger ones
     ]
@@ -65,7 +64,7 @@ class Forecast(NamedTuple):
 class Forecaster:
     """For one block. `on` marks the links that are up."""
 
-    def __init__(self, estimate: Estimate, noise: StateNoise, start: int, on: Flags) -> None:
+    def __init__(self, estimate: StateEstimate, noise: StateNoise, start: int, on: Flags) -> None:
         layout, covariance = estimate.layout, estimate.covariance
         self.shapes = layout.model.shapes(start)
         self.priors, self.densities = noise.priors(), noise.densities()
@@ -86,9 +85,9 @@ class Forecaster:
         with_group = means @ covariance.dense
 
         known = ~(np.isinf(layout.states["prior"]) & ~layout.states["measured"])[layout.slots.state].any(axis=1)
-        active = channels["open"] & known & (channels["first"] <= start + layout.model.longest + 1)
+        active = channels["open"] & known & (channels["first"] <= start + layout.model.block_epochs + 1)
         width = max(layout.slots.state.shape[1], signals.state.shape[1])
-        self._rows = rows = Slots(
+        self._rows = rows = StateSlots(
             np.zeros((len(channels) + len(group), width), np.int64),
             np.zeros((len(channels) + len(group), width)),
             np.concatenate([layout.slots.filled * active, signals.filled]),
@@ -111,27 +110,19 @@ class Forecaster:
         self._fault_free.satellites["apart_ns2"] = np.sum(with_group * means, axis=1)[number]
         row_group = np.concatenate([number[channels["a"]], number])
         tables = rows, self._term, channels, layout.states
-        _fill(
-            self._fault_free,
-            *tables,
-            estimate.mean,
-            covariance.parts,
-            self.priors,
-            self.densities,
-            with_group,
-            row_group,
-        )
+        moments = estimate.mean, covariance.parts, self.priors, self.densities
+        _fill(self._fault_free, *tables, *moments, with_group, row_group)
 
-    def forecast(self, cases: Cases) -> Forecast:
+    def forecast(self, bank: FaultBank) -> Forecast:
         self.revised = False
         forecast = Forecast(*map(copied, self._fault_free))
-        self._mix_in(forecast, cases, np.arange(len(forecast.expected)))
+        self._mix_in(forecast, bank, np.arange(len(forecast.expected)))
         return forecast
 
-    def revise(self, forecast: Forecast, cases: Cases) -> tuple[Ints, Forecast]:
+    def revise(self, forecast: Forecast, bank: FaultBank) -> tuple[Ints, Forecast]:
         """Brings `forecast` up to date after a fault test. Returns the rows that have changed, and their old values."""
         self.revised = True
-        changed = np.flatnonzero(cases.touched[self._rows.state].any(axis=1))
+        changed = np.flatnonzero(bank.touched[self._rows.state].any(axis=1))
         old = forecast._replace(
             terms=taken(forecast.terms, changed),
             covariance=forecast.covariance[changed],
@@ -141,34 +132,34 @@ class Forecaster:
         indices = changed, changed, changed[changed < channels], changed, changed[changed >= channels] - channels
         for table, fault_free, index in zip(forecast, self._fault_free, indices, strict=True):
             as_bytes(table)[index] = as_bytes(fault_free)[index]
-        self._mix_in(forecast, cases, changed)
+        self._mix_in(forecast, bank, changed)
         return changed, old
 
-    def _mix_in(self, forecast: Forecast, cases: Cases, changed: Ints) -> None:
+    def _mix_in(self, forecast: Forecast, bank: FaultBank, changed: Ints) -> None:
         """Adds the open faults to the `changed` rows, which have none in them yet."""
-        layout, rows, table = self._layout, self._rows, cases.table
-        cases.touched[:] = False
-        matters = columns_of(table["probability"] > CONCEIVABLE)
-        covariance = cases.covariance[matters].compress(matters, axis=1)
-        sizes = np.column_stack([cases.mean[matters], square_root(covariance, np.arange(len(covariance)))])
-        if matters.any():
+        layout, rows, table = self._layout, self._rows, bank.table
+        bank.touched[:] = False
+        relevant = columns_of(table["probability"] > NEGLIGIBLE_PROBABILITY)
+        covariance = bank.covariance[relevant].compress(relevant, axis=1)
+        sizes = np.column_stack([bank.mean[relevant], square_root(covariance, np.arange(len(covariance)))])
+        if relevant.any():
             used = np.zeros(len(layout.states), bool)
             used[rows.state[changed]] = True
-            self._add_changes(forecast, changed, used.cumsum() - 1, cases.effects.T[matters][:, used].T @ sizes)
+            self._add_changes(forecast, changed, used.cumsum() - 1, bank.effects.T[relevant][:, used].T @ sizes)
         self._set_start_variances(forecast, changed[changed >= len(layout.channels)])
 
-        forecast.expected["doubt_ns2"] = forecast.expected["spread_ns2"] = 0.0
-        if len(cases.rivals):
-            shapes = self.shapes[min(max(cases.tested - self._start, 0), len(self.shapes) - 1)]
+        forecast.expected["separation_ns2"] = forecast.expected["spread_ns2"] = 0.0
+        if len(bank.rivals):
+            shapes = self.shapes[min(max(bank.tested - self._start, 0), len(self.shapes) - 1)]
             design = rows.sign * (shapes[layout.states["shape"]] * (layout.states["factor"] == 0))[rows.state]
-            contested = matters & cases.rivals.any(axis=0)
-            apart_ns2 = (cases.seen_by(rows.state, design, contested) @ cases.rivals[:, contested].T) ** 2
+            contested = relevant & bank.rivals.any(axis=0)
+            apart_ns2 = (bank.seen_by(rows.state, design, contested) @ bank.rivals[:, contested].T) ** 2
             # A rare hypothesis matters only beyond the distance at which the normal distribution is as rare.
-            rarity = np.maximum(-2.0 * np.log(cases.rival_weights) / DOUBT_SQUARE, 1.0)
-            forecast.expected["doubt_ns2"] = np.max(apart_ns2 / rarity, axis=1)
-            forecast.expected["spread_ns2"] = apart_ns2 @ cases.rival_weights
+            rarity = np.maximum(-2.0 * np.log(bank.rival_weights) / SEPARATION_SQUARE, 1.0)
+            forecast.expected["separation_ns2"] = np.max(apart_ns2 / rarity, axis=1)
+            forecast.expected["spread_ns2"] = apart_ns2 @ bank.rival_weights
 
-        forecast.satellites["withheld_ns"] = _disputed_steps_ns(cases, len(forecast.satellites))
+        forecast.satellites["withheld_ns"] = _disputed_steps_ns(bank, len(forecast.satellites))
 
     def _add_changes(self, forecast: Forecast, changed: Ints, index: Ints, changes: Floats) -> None:
         """Adds the first column of `changes` to the mean, and the square of each other column to the covariance.
@@ -201,25 +192,25 @@ class Forecaster:
         satellites["apart_ns2"][own] = np.maximum(apart_ns2, 0.0) * (satellites["members"][own] > 1.0)
 
 
-def _disputed_steps_ns(cases: Cases, satellites: int) -> Floats:
+def _disputed_steps_ns(bank: FaultBank, satellites: int) -> Floats:
     """(satellite,) the mean of the steps that may as well be another clock's.
 
     One link cannot tell which of its clocks has stepped, and the output moves neither until that is clear. A step
     whose main alternative is the clock's own noise is not disputed, because the clock has moved in either case.
     """
-    table = cases.table
-    member = np.maximum(table["member"], 0) * (table["part"] == Part.CLOCK.value)
-    probability = table["probability"] * ((table["part"] == Part.CLOCK.value) & (table["member"] != EVERY))
+    table = bank.table
+    member = np.maximum(table["member"], 0) * (table["part"] == Component.CLOCK.value)
+    probability = table["probability"] * (is_one_clock(table))
     probability *= ~table["accepted"]
     own = np.bincount(member, probability, satellites)[member]
-    undecided = (probability > 0.0) & (own < SURE)
+    undecided = (probability > 0.0) & (own < ALERT_PROBABILITY)
     rivals = (table["cluster"][:, None] == table["cluster"]) & (member[:, None] != member) & undecided
     disputed = undecided & (rivals @ probability > (1.0 - own) / 2.0)
-    return np.bincount(member, cases.mean[::2] * disputed, satellites).astype(float)
+    return np.bincount(member, bank.mean[::2] * disputed, satellites).astype(float)
 
 
 @in_place_kernel
-def _merge(rows: Slots, states: np.ndarray, term: Ints, terms: np.ndarray, expected: np.ndarray) -> None:
+def _merge(rows: StateSlots, states: np.ndarray, term: Ints, terms: np.ndarray, expected: np.ndarray) -> None:
     """Fills in the `term` of each slot, the shape and factor of each term, and the count of terms in each row."""
     for row in range(len(expected)):
         for slot in range(rows.filled[row]):
@@ -237,12 +228,12 @@ def _merge(rows: Slots, states: np.ndarray, term: Ints, terms: np.ndarray, expec
 @kernel
 def _fill(
     forecast: Forecast,
-    rows: Slots,
+    rows: StateSlots,
     term: Ints,
     channels: np.ndarray,
     states: np.ndarray,
     mean: Floats,
-    parts: Parts,
+    parts: CovarianceArrays,
     priors: Floats,
     densities: Floats,
     with_group: Floats,
@@ -281,7 +272,7 @@ def _fill(
 
 
 @kernel
-def _by_term(rows: Slots, term: Ints, chosen: Ints, index: Ints, changes: Floats, width: int) -> Floats:
+def _by_term(rows: StateSlots, term: Ints, chosen: Ints, index: Ints, changes: Floats, width: int) -> Floats:
     """(row, term, column) the changes of the chosen rows. `index` (state,) gives each state's row of `changes`."""
     result = np.zeros((len(chosen), width, changes.shape[1]))
     for i, row in enumerate(chosen):

@@ -24,8 +24,8 @@ from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import in_place, inner, kernel
 from estimator.support.numerics import groups
 
-CONCEIVABLE = 1e-5  # a smaller probability is neglected. It is the risk that one decision is wrong.
-_KEPT_LOG_ODDS = np.log(CONCEIVABLE / 100.0)  # against the best hypothesis
+NEGLIGIBLE_PROBABILITY = 1e-5  # a smaller probability is neglected. It is the risk that one decision is wrong.
+_KEPT_LOG_ODDS = np.log(NEGLIGIBLE_PROBABILITY / 100.0)  # against the best hypothesis
 _OVERLAP = 0.1  # correlation of two signatures. Below it, each changes the other's variance by under 1 %.
 _BEAM = 12  # the best hypotheses of each size, to which one more candidate is added
 _EXCHANGES = 3  # the likeliest hypotheses, in which each fault is exchanged for every other candidate
@@ -47,9 +47,9 @@ class Posterior(NamedTuple):
     squares: Floats  # (candidate,) its significance in σ², when it is added to the likeliest hypothesis without it
 
 
-def weigh(evidence: Floats, usual: Floats, log_odds: Floats) -> Posterior:
+def weigh(evidence: Floats, priors: Floats, log_odds: Floats) -> Posterior:
     """`evidence` is [A r], and `usual` (candidate, 2) has the variances of a usual step and ramp."""
-    sigmas = np.sqrt(usual).ravel()
+    sigmas = np.sqrt(priors).ravel()
     table = evidence.T.copy()
     table[:-1] *= sigmas[:, None]
     products = table @ table.T
@@ -133,17 +133,17 @@ def _solved(table: Floats, residual: Floats, chosen: Ints, widenings: Floats) ->
     return solved
 
 
-class _Found(NamedTuple):
+class _HypothesisTable(NamedTuple):
     """The hypotheses that a search has found so far, one in each row."""
 
     weights: Floats  # their logarithms
-    costs: Floats  # the part of a log weight that does not come from the residual
+    log_priors: Floats  # the part of a log weight that does not come from the residual
     widenings: Floats  # (hypothesis, column); zero for a candidate that it does not hold
     squares: Floats  # (candidate, 2) as in Posterior, and the log weight of the hypothesis that it was added to
 
 
 @inner
-def _search(table: Floats, log_odds: Floats, beam: int, most_faults: int) -> _Found:
+def _search(table: Floats, log_odds: Floats, beam: int, most_faults: int) -> _HypothesisTable:
     """A beam search over the hypotheses with one, two and more faults.
 
     Among many faults, the beam may lose the rival of one of them. So each fault of the likeliest hypotheses is then
@@ -153,7 +153,9 @@ def _search(table: Floats, log_odds: Floats, beam: int, most_faults: int) -> _Fo
     kept = min(count**2, _MOST_HYPOTHESES if beam > 1 else 1)  # in each round
     exchanges = _EXCHANGES if count > beam // 2 > 0 else 0
     most = 1 + most_faults * kept + exchanges * (kept + most_faults)
-    found = _Found(np.full(most, -np.inf), np.zeros(most), np.zeros((most, 2 * count)), np.full((count, 2), -np.inf))
+    found = _HypothesisTable(
+        np.full(most, -np.inf), np.zeros(most), np.zeros((most, 2 * count)), np.full((count, 2), -np.inf)
+    )
     ranked = found.weights.reshape(-1, 1)
     found.weights[0] = previous = -0.5 * _dot(table[-1], table[-1])
     first, stop, tables = 0, 1, [table]  # the hypotheses that are extended, and the end of the rows in use
@@ -161,7 +163,7 @@ def _search(table: Floats, log_odds: Floats, beam: int, most_faults: int) -> _Fo
         children = _children(found, first, tables, log_odds)
         best, top = _best(ranked), children[_best(children), 0]
         hopeless = top < min(found.weights[best] + _KEPT_LOG_ODDS, previous)
-        if hopeless and _best_cheaper(children, found.costs[best]) < 0:
+        if hopeless and _best_with_higher_prior(children, found.log_priors[best]) < 0:
             break
         end, tables = _keep(found, children, first, stop, tables, beam, kept)
         if end == stop:
@@ -184,7 +186,7 @@ def _search(table: Floats, log_odds: Floats, beam: int, most_faults: int) -> _Fo
 
 
 @inner
-def _children(found: _Found, first: int, tables: list[Floats], log_odds: Floats) -> Floats:
+def _children(found: _HypothesisTable, first: int, tables: list[Floats], log_odds: Floats) -> Floats:
     """(parent × candidate, 4) the log weight, the cost and the two widenings of each parent with one more candidate.
 
     The parents are the rows from `first`. Each has a table from which its own columns have been taken out.
@@ -198,22 +200,22 @@ def _children(found: _Found, first: int, tables: list[Floats], log_odds: Floats)
             continue
         for i in range(width):
             trial[0, i], trial[1, i], trial[2, i] = table[2 * candidate, i], table[2 * candidate + 1, i], table[-1, i]
-        cost = found.costs[parent] + log_odds[candidate]
+        log_prior = found.log_priors[parent] + log_odds[candidate]
         for part in range(2):
             widening = children[child, 2 + part] = _widening(trial[part], trial[2])
-            cost -= _include(trial, part, part + 1, width - 2 * (count - candidate) + part, 1.0 / widening)
-            cost -= (0.5 + part) * np.log(widening)
+            log_prior -= _include(trial, part, part + 1, width - 2 * (count - candidate) + part, 1.0 / widening)
+            log_prior -= (0.5 + part) * np.log(widening)
         left = 0.5 * _dot(trial[2], trial[2])
-        children[child, 0], children[child, 1] = cost - left, cost
+        children[child, 0], children[child, 1] = log_prior - left, log_prior
         if found.weights[parent] > found.squares[candidate, 1]:
-            found.squares[candidate, 0] = 2.0 * (found.costs[parent] - found.weights[parent] - left)
+            found.squares[candidate, 0] = 2.0 * (found.log_priors[parent] - found.weights[parent] - left)
             found.squares[candidate, 1] = found.weights[parent]
     return children
 
 
 @inner
 def _keep(
-    found: _Found, children: Floats, first: int, stop: int, tables: list[Floats], beam: int, kept: int
+    found: _HypothesisTable, children: Floats, first: int, stop: int, tables: list[Floats], beam: int, kept: int
 ) -> tuple[int, list[Floats]]:
     """Adds the best children from the row `stop` on. Returns the end of those rows, and the tables of the beam.
 
@@ -222,9 +224,9 @@ def _keep(
     """
     count = len(found.squares)
     least = max(found.weights.max(), children[_best(children), 0]) + _KEPT_LOG_ODDS
-    end, cheapest, extended = stop, -np.inf, tables[:0]
+    end, best_prior, extended = stop, -np.inf, tables[:0]
     while end - stop < kept:
-        child = _best_cheaper(children, cheapest) if beam <= 2 * (end - stop) < 2 * beam else -1
+        child = _best_with_higher_prior(children, best_prior) if beam <= 2 * (end - stop) < 2 * beam else -1
         if child < 0:
             child = _best(children)
         weight, parent, candidate = children[child, 0], child // count, child % count
@@ -234,10 +236,10 @@ def _keep(
         for i in range(2 * count):
             own = i // 2 == candidate
             found.widenings[end, i] = children[child, 2 + i % 2] if own else found.widenings[first + parent, i]
-        if children[child, 1] < least or not _replaces_any_twin(found, end, weight):
+        if children[child, 1] < least or not _replaces_duplicate(found, end, weight):
             continue
-        found.weights[end], found.costs[end] = weight, children[child, 1]
-        cheapest = max(cheapest, found.costs[end])
+        found.weights[end], found.log_priors[end] = weight, children[child, 1]
+        best_prior = max(best_prior, found.log_priors[end])
         if len(extended) < beam:
             table = tables[parent].copy()
             for column in range(2 * candidate, 2 * candidate + 2):
@@ -248,14 +250,14 @@ def _keep(
 
 
 @inner
-def _without(found: _Found, table: Floats, log_odds: Floats, centre: int, left_out: int, row: int) -> Floats:
+def _without(found: _HypothesisTable, table: Floats, log_odds: Floats, centre: int, left_out: int, row: int) -> Floats:
     """Makes `row` a parent with the candidates of `centre` but one, and returns its table. It has no weight itself."""
     own, columns = table.copy(), 2 * len(log_odds)
     for column in range(columns):
         widening = found.widenings[row, column] = found.widenings[centre, column] * (column // 2 != left_out)
         if widening:
-            found.costs[row] += log_odds[column // 2] / 2.0 - (0.5 + column % 2) * np.log(widening)
-            found.costs[row] -= _include(own, column, 0, own.shape[1] - columns + column, 1.0 / widening)
+            found.log_priors[row] += log_odds[column // 2] / 2.0 - (0.5 + column % 2) * np.log(widening)
+            found.log_priors[row] -= _include(own, column, 0, own.shape[1] - columns + column, 1.0 / widening)
     return own
 
 
@@ -269,17 +271,17 @@ def _best(table: Floats) -> int:
 
 
 @in_place
-def _best_cheaper(children: Floats, cost: float) -> int:
+def _best_with_higher_prior(children: Floats, log_prior: float) -> int:
     """The best of those whose odds, apart from the residual, are e times better than `cost`. Negative if none is."""
     best = -1
     for row in range(len(children)):
-        if children[row, 1] > cost + 1.0 and children[row, 0] > (children[best, 0] if best >= 0 else -np.inf):
+        if children[row, 1] > log_prior + 1.0 and children[row, 0] > (children[best, 0] if best >= 0 else -np.inf):
             best = row
     return best
 
 
 @in_place
-def _replaces_any_twin(found: _Found, row: int, weight: float) -> bool:
+def _replaces_duplicate(found: _HypothesisTable, row: int, weight: float) -> bool:
     """Widenings depend on the order in which candidates join. Of two hypotheses that hold the same, one stays."""
     for other in range(row):
         same = found.weights[other] > -np.inf

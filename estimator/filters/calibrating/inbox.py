@@ -1,16 +1,78 @@
 """Numbered measurements that wait for their epoch, and the known part of relativity that is taken out of them."""
 
 import math
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
-from functools import cache
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from estimator.filters.calibrating.model import SYSTEM_TIME
+from estimator.filters.calibrating.model import SYSTEM_TIME, Kind, epoch_before
 from estimator.filters.calibrating.samples import Measurements
-from estimator.observations import ON_TIME_S
-from estimator.support.arrays import Floats, Ints
+from estimator.observations import ON_TIME_S, Earlier, EpochRows, Observations, obliquity_at
+from estimator.support.arrays import Floats, Ints, joined, taken
 from estimator.support.compiled import in_place, in_place_kernel, kernel
+
+# --- The numbers of satellites, stations and channels.
+
+
+Label = TypeVar("Label", bound=Hashable)
+ChannelKey = tuple[int, int, int, int]  # its two ends, lower number first; its kind; and whether it is cross-plane
+
+
+@dataclass
+class Numbering(Generic[Label]):
+    """Labels keep the order in which they came. The number of one that has left goes to the next newcomer."""
+
+    of_label: dict[Label, int] = field(default_factory=dict)
+    last_seen: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # by number: Index.busy_hours at that time
+    new: list[Label] = field(default_factory=list)  # that the filter has not yet been told of
+
+    def number(self, label: Label) -> int:
+        if label not in self.of_label:
+            count = len(self.of_label)
+            free = set(range(len(self.last_seen))) - set(self.of_label.values()) if count < len(self.last_seen) else ()
+            self.of_label[label] = min(free, default=count)
+            self.new.append(label)
+        return self.of_label[label]
+
+    def numbers(self, labels: Iterable[Label]) -> Ints:
+        return np.array([self.number(label) for label in labels], np.int64)
+
+    def labels(self) -> dict[int, Label]:
+        return {number: label for label, number in self.of_label.items()}
+
+    def release(self, numbers: Ints) -> None:
+        gone = set(numbers.tolist())
+        self.of_label = {label: number for label, number in self.of_label.items() if number not in gone}
+
+    def silent_since(self, busy_hours: int, staying: Iterable[Label] = ()) -> Ints:
+        numbers = np.fromiter(sorted(self.of_label[label] for label in self.of_label.keys() - set(staying)), np.int64)
+        return numbers[self.last_seen[numbers] < busy_hours]
+
+
+@dataclass
+class Index:
+    satellites: Numbering[str] = field(default_factory=Numbering)
+    stations: Numbering[str] = field(default_factory=Numbering)
+    channels: Numbering[ChannelKey] = field(default_factory=Numbering)
+    busy_hours: int = 0  # in which anything was measured. A silence of the whole system is nobody's absence.
+    last_hour: int = -1
+
+    def kinds(self) -> tuple[Numbering, Numbering, Numbering]:
+        return self.satellites, self.stations, self.channels
+
+    def link(self, a: int, b: int, cross_plane: bool, uwp: bool) -> tuple[int, float]:
+        """The channel, and the sign that turns a minus b into what it measures."""
+        key = (min(a, b), max(a, b), int(Kind.UWP if uwp else cross_plane), int(cross_plane))
+        return self.channels.number(key), 1.0 if a < b else -1.0
+
+    def receiver(self, satellite: int) -> int:
+        return self.channels.number((satellite, SYSTEM_TIME, int(Kind.RECEIVER), 0))
+
+
+# --- The queue of measurements.
+
 
 UNSTATED_ARC = -(2**62)
 LINK_ROW = np.dtype(
@@ -106,37 +168,14 @@ def remove_known(due: Measurements, ends: Ints, known_ns: Floats, start: int, st
 
 @in_place
 def _known_at(known_ns: Floats, satellite: int, time: float) -> float:
-    before = min(max(int(time), 0), len(known_ns) - 2)
-    return known_ns[before, satellite] + (time - before) * (
-        known_ns[before + 1, satellite] - known_ns[before, satellite]
-    )
+    before = epoch_before(time, len(known_ns))
+    early_ns, late_ns = known_ns[before, satellite], known_ns[before + 1, satellite]
+    return early_ns + (time - before) * (late_ns - early_ns)
 
 
 def epoch_of(time: float, step_s: float) -> int:
     """The first that may use a channel's sample of this time, in epochs."""
     return math.ceil(time - ON_TIME_S / step_s)
-
-
-def as_bytes(samples: np.ndarray) -> np.ndarray:
-    """A view that copies quickly: NumPy copies records field by field."""
-    return samples.view(_bytes_of(samples.itemsize))
-
-
-@cache
-def _bytes_of(size: int) -> np.dtype:
-    return np.dtype((np.void, size))
-
-
-def copied(samples: np.ndarray) -> np.ndarray:
-    return as_bytes(samples).copy().view(samples.dtype)
-
-
-def joined(*parts: np.ndarray) -> np.ndarray:
-    return np.concatenate([as_bytes(part) for part in parts]).view(parts[0].dtype)
-
-
-def taken(samples: np.ndarray, index: Ints) -> np.ndarray:
-    return as_bytes(samples).take(index, axis=0).view(samples.dtype)
 
 
 @kernel
@@ -155,3 +194,142 @@ def order_by_epoch(time_s: Floats, first: int, count: int, step_s: float) -> Int
         order[ends[row[index]]] = index
         ends[row[index]] += 1
     return order
+
+
+# --- From the tables of `Observations`, or the rows of one epoch, to numbered measurements.
+
+
+TIME_DIGITS = 4  # GPS seconds carry rounding of 1e-7 s, which must not decide a sample's epoch
+_NO_AGES = np.zeros((0, 0))
+_NO_ARCS = np.zeros((0, 0), np.int64)
+
+
+class _SampleTable(NamedTuple):
+    values_ns: Floats  # (epoch, column)
+    channel: Ints  # (column,)
+    sign: Floats
+    age_s: Floats | None
+    earlier: Earlier | None = None
+    arcs: Ints = _NO_ARCS
+
+
+class ChannelTables:
+    """Those of one `Observations`, whose first epoch is the filter's epoch `first`."""
+
+    def __init__(self, index: Index, observations: Observations, first: int) -> None:
+        self._first = first
+        self._step_s = observations.step_s
+        self._tables: list[_SampleTable] = []
+        links = observations.crosslinks
+        satellite = index.satellites.numbers(observations.satellites)
+        ends = satellite[links.satellite_a].tolist(), satellite[links.satellite_b].tolist(), links.cross_plane.tolist()
+
+        def columns(uwp: bool) -> tuple[Ints, Floats]:
+            found = np.array([index.link(*link, uwp) for link in zip(*ends, strict=True)]).reshape(-1, 2)
+            return found[:, 0].astype(np.int64), found[:, 1].copy()
+
+        self._tables.append(_SampleTable(links.offset_ns, *columns(False), links.age_s, links.earlier))
+        if links.uwp_ns is not None:
+            # A reader that is given no arcs counts the gaps, and that count starts afresh in every file.
+            counted = links.arc is None or np.array_equal(links.arc, np.cumsum(np.isnan(links.uwp_ns), axis=0))
+            arcs = _NO_ARCS if links.arc is None or counted else links.arc
+            self._tables.append(_SampleTable(links.uwp_ns, *columns(True), links.age_s, None, arcs))
+        if onboard := observations.onboard:
+            channel = np.array([index.receiver(each) for each in satellite[onboard.satellite].tolist()], np.int64)
+            self._tables.append(
+                _SampleTable(onboard.offset_ns, channel, np.ones(len(channel)), onboard.age_s, onboard.earlier)
+            )
+
+    def samples(self, rows: slice) -> np.ndarray:
+        """Of these rows of the tables, in no order."""
+        parts = []
+        for table in self._tables:
+            ages = _NO_AGES if table.age_s is None else np.round(table.age_s[rows], TIME_DIGITS) / self._step_s
+            values_ns = np.array(table.values_ns[rows], float, order="C")
+            samples = np.zeros(np.count_nonzero(np.isfinite(values_ns)), LINK_ROW)
+            arcs = np.array(table.arcs[rows], np.int64, order="C")
+            ages = np.ascontiguousarray(ages)
+            _fill_samples(samples, values_ns, ages, arcs, table.channel, table.sign, self._first + rows.start)
+            parts.append(samples)
+            if table.earlier is not None:
+                parts.append(self._earlier(table, table.earlier, rows))
+        return parts[0] if len(parts) == 1 else joined(*parts)
+
+    def _earlier(self, table: _SampleTable, earlier: Earlier, rows: slice) -> np.ndarray:
+        own = (earlier.epoch >= rows.start) & (earlier.epoch < rows.stop) & np.isfinite(earlier.offset_ns)
+        samples = np.zeros(own.sum(), LINK_ROW)
+        samples["epoch"] = self._first + earlier.epoch[own]
+        samples["time"] = samples["epoch"] - np.round(earlier.age_s[own], TIME_DIGITS) / self._step_s
+        samples["channel"] = table.channel[earlier.column[own]]
+        samples["value_ns"] = table.sign[earlier.column[own]] * earlier.offset_ns[own]
+        samples["arc"] = UNSTATED_ARC
+        return samples
+
+
+@in_place_kernel
+def _fill_samples(
+    samples: np.ndarray, values_ns: Floats, ages: Floats, arcs: Ints, channel: Ints, sign: Floats, first: int
+) -> None:
+    count = 0
+    for row in range(len(values_ns)):
+        for column in range(len(channel)):
+            if np.isfinite(values_ns[row, column]):
+                sample = samples[count]
+                sample["epoch"] = first + row
+                sample["time"] = first + row - (ages[row, column] if ages.size else 0.0)
+                sample["channel"] = channel[column]
+                sample["value_ns"] = sign[column] * values_ns[row, column]
+                sample["arc"] = arcs[row, column] if arcs.size else UNSTATED_ARC
+                count += 1
+
+
+def downlinks_of(index: Index, observations: Observations, shift_s: float) -> np.ndarray:
+    """With `shift_s` added to their times."""
+    downlinks = observations.downlinks
+    samples = np.empty(len(downlinks.time_s), DOWNLINK_ROW)
+    samples["station"] = index.stations.numbers(observations.stations)[downlinks.station]
+    samples["satellite"] = index.satellites.numbers(observations.satellites)[downlinks.satellite]
+    samples["time_s"] = np.round(downlinks.time_s + shift_s, TIME_DIGITS)
+    samples["residual_ns"] = downlinks.residual_ns
+    for name, absent in (("phase_ns", np.nan), ("holdover_ns", 0.0), ("obliquity", np.nan), ("sigma_ns", np.nan)):
+        samples[name] = absent if getattr(downlinks, name) is None else getattr(downlinks, name)
+    measured = np.isfinite(downlinks.residual_ns)
+    return samples if measured.all() else samples[measured]
+
+
+def samples_of_rows(index: Index, rows: EpochRows, epoch: int, start_gps_s: float, step_s: float) -> np.ndarray:
+    """Of the links and receivers. A row with no time is of this epoch, and one that is repeated counts once."""
+    number = index.satellites.number
+    times: dict[float, tuple[int, float]] = {}
+
+    def when(gps_s: float) -> tuple[int, float]:
+        if math.isnan(gps_s):
+            return epoch, epoch
+        if gps_s not in times:
+            own = epoch_of(round(gps_s - start_gps_s, TIME_DIGITS) / step_s, step_s)
+            times[gps_s] = own, own - round(start_gps_s + own * step_s - gps_s, TIME_DIGITS) / step_s
+        return times[gps_s]
+
+    found = []
+    for sv_a, sv_b, cross_plane, offset_ns, uwp_ns, arc, gps_s in rows.crosslinks:
+        a = number(sv_a)
+        b = number(sv_b)
+        channel, sign = index.link(a, b, cross_plane, False)
+        found.append((*when(gps_s), sign * offset_ns, UNSTATED_ARC, channel))
+        if not math.isnan(uwp_ns):
+            channel, sign = index.link(a, b, cross_plane, True)
+            found.append((*when(gps_s), sign * uwp_ns, UNSTATED_ARC if arc is None else arc, channel))
+    for sv, offset_ns, gps_s in rows.onboard:
+        found.append((*when(gps_s), offset_ns, UNSTATED_ARC, index.receiver(number(sv))))
+    return np.array([each for each in dict.fromkeys(found) if not math.isnan(each[2])], LINK_ROW)
+
+
+def downlinks_of_rows(index: Index, rows: EpochRows, start_gps_s: float) -> np.ndarray:
+    """Of several for one station, satellite and time, the last counts."""
+    found = {}
+    for station, sv, gps_s, *values in rows.downlinks:
+        key = index.stations.number(station), index.satellites.number(sv), round(gps_s - start_gps_s, TIME_DIGITS)
+        found[key] = (*key, *values)
+    samples = np.array(list(found.values()), DOWNLINK_ROW)
+    samples["obliquity"] = obliquity_at(samples["obliquity"])  # it came as an elevation
+    return samples

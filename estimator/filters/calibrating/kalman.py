@@ -7,44 +7,49 @@ quick test weighs the faults that could explain it. When it pays, one Kalman upd
 import numpy as np
 
 from estimator.clock_commands import SAME_INSTANT_S
-from estimator.filters.calibrating.block import Listener, end_block
-from estimator.filters.calibrating.cases import Finding
-from estimator.filters.calibrating.clock import PHASE
-from estimator.filters.calibrating.faults import CANDIDATE, Part
+from estimator.filters.calibrating.block import BlockListener, end_block
+from estimator.filters.calibrating.fault_bank import Detection
+from estimator.filters.calibrating.faults import AS_CERTAIN, Component, accepted_candidates, size_priors
+from estimator.filters.calibrating.filter_state import FilterState
 from estimator.filters.calibrating.forecast import Forecast
 from estimator.filters.calibrating.gate import gate
-from estimator.filters.calibrating.inbox import joined
-from estimator.filters.calibrating.memory import Memory
-from estimator.filters.calibrating.model import Model
-from estimator.filters.calibrating.output import report, solve
+from estimator.filters.calibrating.isolation import local_test, recover
+from estimator.filters.calibrating.model import PHASE, StateModel
+from estimator.filters.calibrating.output import (
+    INTEGRITY,
+    BlockModel,
+    EpochOutput,
+    RunningStatistics,
+    Scratch,
+    reconcile,
+    solve_corrections,
+    write_output,
+)
 from estimator.filters.calibrating.protection import note_monitors, protect
-from estimator.filters.calibrating.quick_test import quick_test
-from estimator.filters.calibrating.recovery import recover
 from estimator.filters.calibrating.samples import Measurements
-from estimator.filters.calibrating.watch import INTEGRITY, Block, Output, Scratch, Watch, reconcile
 from estimator.observations import Commands
-from estimator.support.arrays import Ints
+from estimator.support.arrays import Ints, joined
 from estimator.support.compiled import in_place_kernel
 
 # An update is made once waiting has lost as much as it costs. The loss is a fraction of the fleet's variance, summed
 # over the epochs. The cost is a fixed part, and one that grows with the square of the number of states.
-_FIXED_PRICE = 0.4
-_STATES_FOR_A_UNIT_PRICE = 1200.0
+_FIXED_COST = 0.4
+_STATES_FOR_UNIT_COST = 1200.0
 _TOLERATED_LOSS = 0.1  # in an epoch, at no charge. The loss is an upper estimate, and the true one is a few per cent.
 
 _FRESH, _TESTED, _UPDATED = range(3)  # how far the first epoch of a call has got
 _DONE, _TEST, _UPDATE = range(3)  # what must happen next
 
 
-class Kalman(Memory):
-    def __init__(self, model: Model, exact_satellites: int | None) -> None:
+class Kalman(FilterState):
+    def __init__(self, model: StateModel, exact_satellites: int | None) -> None:
         super().__init__(model)
         self.exact_satellites = exact_satellites
-        self.listener: Listener | None = None
-        self.before_update: list[Output] = []  # the output that each update has replaced, if there is a listener
+        self.listener: BlockListener | None = None
+        self.before_update: list[EpochOutput] = []  # the output that each update has replaced, if there is a listener
         self._commanded_epoch: int | None = None
 
-    def run(self, given: Measurements) -> tuple[Output, list[Finding]]:
+    def run(self, given: Measurements) -> tuple[EpochOutput, list[Detection]]:
         """The next epochs."""
         first, count = self.epoch + 1, len(given.edges) - 1
         new, begun = self.sampler.samples(self.layout, given, first)
@@ -55,7 +60,7 @@ class Kalman(Memory):
         output = self._blank_output(count)
         row, stage, protected = 0, _FRESH, 0
         while row < count:
-            row, request = self._follow(samples, edges, first, row, count, stage, output)
+            row, request = self._run_epochs(samples, edges, first, row, count, stage, output)
             protect(self, output, slice(protected, row), first)  # before a test or an update changes the hypotheses
             protected = row
             if request == _DONE:
@@ -67,15 +72,15 @@ class Kalman(Memory):
             else:
                 self.update()
                 samples, edges = samples[edges[row + 1] :], edges - edges[row + 1]
-                self._follow(samples, edges, first, row, row + 1, _UPDATED, output)
+                self._run_epochs(samples, edges, first, row, row + 1, _UPDATED, output)
                 row += 1
         protect(self, output, slice(protected, count), first)
         self.epoch, self.samples = first + count - 1, samples
         if self.forecaster.revised:
             # A revised forecast differs by rounding from a new one, which is what a filter loaded from a file has.
-            self.forecast = self.forecaster.forecast(self.cases)
-        findings, self.cases.findings = self.cases.findings, []
-        return output, findings
+            self.forecast = self.forecaster.forecast(self.bank)
+        detections, self.bank.detections = self.bank.detections, []
+        return output, detections
 
     def allow_for_errors(self, commands: Commands) -> None:
         """The next epoch is the first after these commands, whose known part is not in the measurements.
@@ -86,16 +91,15 @@ class Kalman(Memory):
         commands = commands.select(
             self.layout.states["measured"][self.layout.members["clock"][commands.satellite, PHASE]]
         )
-        errors = np.zeros(len(commands.time_s), CANDIDATE)
-        errors["part"], errors["member"] = Part.CLOCK, commands.satellite
+        errors = accepted_candidates(len(commands.time_s))
+        errors["part"], errors["member"] = Component.CLOCK, commands.satellite
         errors["after"] = errors["onset"] = (commands.time_s - SAME_INSTANT_S) / self.model.step_s
         errors["step_ns2"], errors["ramp_ns2"] = np.square(commands.sigmas) * [[1.0], [self.model.step_s**2]]
-        errors["probability"], errors["accepted"], errors["cluster"] = 1.0, True, -1
-        errors["told"], errors["counted"] = 2, True  # neither reported as a step nor taken for clock noise
-        self.cases.add(errors, self.start)
+        errors["reported"], errors["counted"] = AS_CERTAIN, True  # neither reported as a step nor taken for clock noise
+        self.bank.add(errors, self.start)
         columns = np.arange(-2 * len(errors), 0)
-        self.cases.covariance[columns, columns] = np.column_stack([errors["step_ns2"], errors["ramp_ns2"]]).ravel()
-        self.forecaster.revise(self.forecast, self.cases)
+        self.bank.covariance[columns, columns] = size_priors(errors).ravel()
+        self.forecaster.revise(self.forecast, self.bank)
         self.loss[0] = np.inf
         self._commanded_epoch = self.epoch + 1
 
@@ -104,52 +108,54 @@ class Kalman(Memory):
             self.before_update.append(self.present())
         end_block(self, self.exact_satellites, self.listener)
 
-    def present(self) -> Output:
+    def present(self) -> EpochOutput:
         """The output of the last epoch again."""
         output, loss = self._blank_output(1), self.loss.copy()
-        self._follow(self.samples, np.zeros(2, np.int64), self.epoch, 0, 1, _UPDATED, output)
+        self._run_epochs(self.samples, np.zeros(2, np.int64), self.epoch, 0, 1, _UPDATED, output)
         self.loss = loss
         protect(self, output, slice(0, 1), self.epoch)
         return output
 
-    def _blank_output(self, epochs: int) -> Output:
+    def _blank_output(self, epochs: int) -> EpochOutput:
         shape = epochs, len(self.clocks)
         integrity = np.zeros(shape if self.model.assumed.integrity else (epochs, 0), INTEGRITY)
         bias_ns, variance_ns2, rate_ns_per_s, group_ns2 = (np.zeros(shape) for _ in range(4))
         usable, nis = np.zeros(shape, bool), np.full(epochs, np.nan)
-        return Output(bias_ns, variance_ns2, rate_ns_per_s, group_ns2, usable, nis, integrity)
+        return EpochOutput(bias_ns, variance_ns2, rate_ns_per_s, group_ns2, usable, nis, integrity)
 
     def _test(self, first_sample: int) -> None:
-        wanted = self.tracking["wanted"].copy()
-        self.tracking["wanted"] = False
+        wanted = self.channel_stats["needs_test"].copy()
+        self.channel_stats["needs_test"] = False
         # The quick test would widen the prior of an execution error until it hid a command that has failed.
         if recover(self, wanted) or self.epoch == self._commanded_epoch:
             self.loss[0] = np.inf
             return
-        if quick_test(self, wanted, first_sample):
+        if local_test(self, wanted, first_sample):
             self.loss[0] = np.inf
-        changed, before = self.forecaster.revise(self.forecast, self.cases)
-        reconcile(self._watch(), self._block(), changed, before, self.forecast, self.scratch)
+        changed, before = self.forecaster.revise(self.forecast, self.bank)
+        reconcile(self._statistics(), self._block_model(), changed, before, self.forecast, self.scratch)
 
-    def _watch(self) -> Watch:
+    def _statistics(self) -> RunningStatistics:
         tables = self.layout.channels, self.clocks, self.levels, self.outliers
-        return Watch(*tables, self.tracking, self.with_last, self.followed, self.loss)
+        return RunningStatistics(*tables, self.channel_stats, self.with_last, self.satellite_stats, self.loss)
 
-    def _block(self) -> Block:
-        price = _FIXED_PRICE + (np.count_nonzero(self.layout.states["measured"]) / _STATES_FOR_A_UNIT_PRICE) ** 2
-        return Block(self.start, self.model.step_s, price, self.forecaster.shapes, self.model.shared)
+    def _block_model(self) -> BlockModel:
+        update_cost = _FIXED_COST + (np.count_nonzero(self.layout.states["measured"]) / _STATES_FOR_UNIT_COST) ** 2
+        return BlockModel(
+            self.start, self.model.step_s, update_cost, self.forecaster.shapes, self.model.output_covariance
+        )
 
-    def _follow(
-        self, samples: np.ndarray, edges: Ints, first: int, row: int, stop: int, stage: int, output: Output
+    def _run_epochs(
+        self, samples: np.ndarray, edges: Ints, first: int, row: int, stop: int, stage: int, output: EpochOutput
     ) -> tuple[int, int]:
-        watch, block = self._watch(), self._block()
-        return _follow(watch, block, self.forecast, self.scratch, samples, edges, first, row, stop, stage, output)
+        running, block = self._statistics(), self._block_model()
+        return _run_epochs(running, block, self.forecast, self.scratch, samples, edges, first, row, stop, stage, output)
 
 
 @in_place_kernel
-def _follow(
-    watch: Watch,
-    block: Block,
+def _run_epochs(
+    running: RunningStatistics,
+    block: BlockModel,
     forecast: Forecast,
     scratch: Scratch,
     samples: np.ndarray,
@@ -158,7 +164,7 @@ def _follow(
     row: int,
     stop: int,
     stage: int,
-    output: Output,
+    output: EpochOutput,
 ) -> tuple[int, int]:
     """Runs the rows of `output` from `row` up to `stop`, whose row 0 is the epoch `first`.
 
@@ -167,19 +173,19 @@ def _follow(
     while row < stop:
         if stage != _UPDATED:
             nis, needs_test = gate(
-                watch, block, forecast, scratch, samples, edges[row], edges[row + 1], stage == _TESTED
+                running, block, forecast, scratch, samples, edges[row], edges[row + 1], stage == _TESTED
             )
             if stage == _FRESH:
                 output.nis[row] = nis
             if needs_test:
                 return row, _TEST
         stage = _FRESH
-        solve(watch, block, forecast, scratch)
-        loss = report(watch, block, forecast, scratch, first + row - block.start, output, row)
+        solve_corrections(running, block, forecast, scratch)
+        loss = write_output(running, block, forecast, scratch, first + row - block.start, output, row)
         if output.integrity.shape[1]:
-            note_monitors(watch, block, forecast, scratch, first + row - block.start, output.integrity[row])
-        watch.loss[0] += max(loss - _TOLERATED_LOSS, 0.0)
-        if watch.loss[0] > block.price or first + row - block.start >= len(block.shapes) - 1:
+            note_monitors(running, block, forecast, scratch, first + row - block.start, output.integrity[row])
+        running.loss[0] += max(loss - _TOLERATED_LOSS, 0.0)
+        if running.loss[0] > block.update_cost or first + row - block.start >= len(block.shapes) - 1:
             return row, _UPDATE
         row += 1
     return row, _DONE

@@ -5,22 +5,27 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.assumptions import Assumptions
-from estimator.filters.calibrating.clock import CLOCK_STATES, FLICKER, drift_ns2_per_s4, noise_densities
 from estimator.filters.calibrating.model import (
+    CLOCK_STATES,
+    FLICKER,
     NEVER,
     NO_PROCESS,
     OWN_FAMILY,
     SATELLITE_FAMILIES,
     Factor,
     Kind,
-    Model,
     Pool,
+    StateModel,
     Term,
+    drift_ns2_per_s4,
+    noise_densities,
 )
 from estimator.support.arrays import Flags, Floats, Ints, padded
 
 NOTHING = 0  # the number of a state that is always zero. It stands in for any state that a member does not have.
-_STEADIEST = 1e-9 * np.array([1e-3, 1e-9, 0.0, 0.0])  # noise densities far below any clock's, which can be scaled up
+_MIN_DENSITIES = 1e-9 * np.array(
+    [1e-3, 1e-9, 0.0, 0.0]
+)  # noise densities far below any clock's, which can be scaled up
 
 STATE = np.dtype(
     [
@@ -43,8 +48,8 @@ CHANNEL = np.dtype(
         ("latest", "f8"),  # of its latest
         ("last", "f8"),  # of its latest before this block
         ("interval", "f8"),  # between its last two samples
-        ("turn", "f8"),  # the same, as of the last update
-        ("patience", "f8"),  # a longer silence ends the channel
+        ("update_interval", "f8"),  # the same, as of the last update
+        ("max_gap", "f8"),  # a longer silence ends the channel
         ("count", "f8"),  # of the samples that updates have used
         ("time_sum", "f8"),  # of those
         ("failures", "f8"),  # a fading count of its samples that have failed the gate
@@ -55,7 +60,7 @@ CHANNEL = np.dtype(
 )
 
 
-class Slots(NamedTuple):
+class StateSlots(NamedTuple):
     """The states of each channel, or of each satellite's signal time. A row is filled up with NOTHING."""
 
     state: Ints  # (channel, slot)
@@ -66,7 +71,7 @@ class Slots(NamedTuple):
 class Layout:
     """States and channels are known by number. Numbers that are given up are used again."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: StateModel) -> None:
         self.model = model
         self.states = np.zeros(1, STATE)
         self.states[NOTHING] = 0.0, 0.0, 0.0, 1.0, 0.0, 0, Factor.ONE, NO_PROCESS, Pool.NONE, True, False
@@ -112,7 +117,7 @@ class Layout:
         for satellite, own in zip(satellites.tolist(), assumed, strict=True):
             alike.setdefault(own, []).append(satellite)
         for own, members in alike.items():
-            densities = np.maximum(noise_densities(own), _STEADIEST)
+            densities = np.maximum(noise_densities(own), _MIN_DENSITIES)
             terms = self.model.clock_terms(own, densities[FLICKER], drift_ns2_per_s4(own))
             numbers = self.add("clock", np.array(members), terms)
             self.states["density"][numbers[:, :CLOCK_STATES]] = densities
@@ -164,7 +169,7 @@ class Layout:
         signal = np.hstack([part[:, :width] for part, width in zip(parts, widths, strict=True)])
         in_clock, in_network, in_offset, _ = np.repeat(np.eye(len(parts)), widths, axis=1)
         in_signal = 1.0 - in_network
-        self.signals = Slots(signal, np.tile(in_signal, (len(signal), 1)), np.full(len(signal), signal.shape[1]))
+        self.signals = StateSlots(signal, np.tile(in_signal, (len(signal), 1)), np.full(len(signal), signal.shape[1]))
 
         groups = []
         for kind in np.unique(self.channels["kind"][self.channels["open"]]).tolist():
@@ -187,7 +192,7 @@ class Layout:
             groups.append((numbers, np.hstack([state for state, _ in terms]), signs))
 
         shape = len(self.channels), max((len(signs) for *_, signs in groups), default=1)
-        self.slots = Slots(np.zeros(shape, np.int64), np.zeros(shape), np.zeros(shape[0], np.int64))
+        self.slots = StateSlots(np.zeros(shape, np.int64), np.zeros(shape), np.zeros(shape[0], np.int64))
         for numbers, state, signs in groups:
             self.slots.state[numbers, : len(signs)] = state
             self.slots.sign[numbers, : len(signs)] = signs

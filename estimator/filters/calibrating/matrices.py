@@ -6,13 +6,19 @@ triangle where this module speaks of the lower one.
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from estimator.support.arrays import Floats, Ints
-from estimator.support.compiled import in_place_kernel
+from estimator.support.compiled import in_place, in_place_kernel
 from estimator.support.numerics import mirror
+
+# --- Dense and block tridiagonal matrices.
+
 
 # A variance that is the difference of larger ones is no more exact than this fraction of them. It is 1,000 times the
 # precision of a double, which allows for the rounding that many updates gather.
@@ -155,3 +161,111 @@ def combine_rows(index: Ints, coefficient: Floats, matrix: Floats, result: Float
                 source = matrix[index[i, k]]
                 for j in range(len(row)):
                     row[j] += value * source[j]
+
+
+# --- Least squares on a sparse network of differences.
+
+
+class BandedNetwork(NamedTuple):
+    """Nodes are kept in an order that puts neighbours close."""
+
+    place: Ints  # of each node
+    anchor: Floats  # (place,) weight that holds it to zero; then its pivot
+    band: Floats  # (place, distance) weight of the edge to a later place; then the factor
+    inverse: Floats  # the same band of the inverse
+
+
+def banded_network(nodes: int, a: Ints, b: Ints) -> BandedNetwork:
+    """Room for any of the edges from a to b."""
+    edges = coo_array((np.ones(len(a)), (a, b)), (nodes, nodes)).tocsr()
+    place = np.argsort(reverse_cuthill_mckee(edges)) if len(a) else np.arange(nodes)
+    width = int(np.abs(place[a] - place[b]).max(initial=0)) + 1
+    return BandedNetwork(place, np.zeros(nodes), np.zeros((nodes, width)), np.zeros((nodes, 2 * width - 1)))
+
+
+@in_place
+def clear_network(net: BandedNetwork) -> None:
+    for place, row in enumerate(net.band):
+        net.anchor[place] = 0.0
+        for distance in range(len(row)):
+            row[distance] = 0.0
+
+
+@in_place
+def add_measurement(net: BandedNetwork, values: Floats, a: int, b: int, difference: float, weight: float) -> None:
+    """Adds a measurement of node a less node b, or of a alone if b is negative. `values` is the right-hand side."""
+    values[net.place[a]] += weight * difference
+    if b < 0:
+        net.anchor[net.place[a]] += weight
+    else:
+        values[net.place[b]] -= weight * difference
+        add_edge(net, a, b, weight)
+
+
+@in_place
+def add_edge(net: BandedNetwork, a: int, b: int, weight: float) -> None:
+    one = net.place[a]
+    other = net.place[b]
+    net.band[min(one, other), abs(one - other)] += weight
+
+
+@in_place
+def factor_network(net: BandedNetwork) -> None:
+    nodes, width = net.band.shape
+    for i in range(nodes):
+        row = net.band[i]
+        extent = min(width, nodes - i)
+        pivot = net.anchor[i]
+        for d in range(1, extent):
+            pivot += row[d]
+        for d in range(1, extent):
+            if row[d]:
+                fraction = row[d] / pivot
+                later = net.band[i + d]
+                net.anchor[i + d] += fraction * net.anchor[i]
+                for e in range(1, extent - d):
+                    later[e] += fraction * row[d + e]
+        for d in range(1, extent):
+            row[d] /= pivot
+        net.anchor[i] = pivot
+
+
+@in_place
+def solve_network(net: BandedNetwork, values: Floats) -> None:
+    """In place, by place."""
+    nodes, width = net.band.shape
+    for i in range(nodes):
+        for d in range(1, min(width, nodes - i)):
+            values[i + d] += net.band[i, d] * values[i]
+    for i in range(nodes - 1, -1, -1):
+        total = values[i] / net.anchor[i]
+        for d in range(1, min(width, nodes - i)):
+            total += net.band[i, d] * values[i + d]
+        values[i] = total
+
+
+@in_place
+def invert_network(net: BandedNetwork) -> None:
+    """After `factor`, by Takahashi's recursion."""
+    nodes, width = net.band.shape
+    middle = width - 1  # a row of `inverse` has its diagonal here
+    for i in range(nodes - 1, -1, -1):
+        row = net.band[i]
+        extent = min(width, nodes - i)
+        own = net.inverse[i, middle:]
+        own[:] = 0.0
+        for d in range(1, extent):
+            if row[d]:
+                later = net.inverse[i + d, middle - d :]
+                for e in range(1, extent):
+                    own[e] += row[d] * later[e]
+        own[0] = 1.0 / net.anchor[i]
+        for d in range(1, extent):
+            own[0] += row[d] * own[d]
+            net.inverse[i + d, middle - d] = own[d]
+
+
+@in_place
+def node_variance(net: BandedNetwork, node: int) -> float:
+    """After `invert`."""
+    return net.inverse[net.place[node], net.band.shape[1] - 1]

@@ -12,18 +12,123 @@ states with the shapes cos and sin, and only clocks have a transition matrix tha
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import nnls
 
 from estimator.assumptions import Assumptions
-from estimator.filters.calibrating.clock import CLOCK_STATES, PHASE, clock_noises, clock_transition
 from estimator.support.arrays import Floats
+from estimator.support.clock_model import Densities, process_noise, transition
+from estimator.support.compiled import in_place
 from estimator.support.timescale import DAY_S
 
 RESOLUTION_NS = 1e-3  # files keep three decimals, so nothing counts as more exact
 SYSTEM_TIME = -1  # the far end of a channel that measures one clock
 NEVER = -(2.0**40)  # as a time
+
+
+# --- The satellite clock.
+
+
+PHASE, RATE, DRIFT, FLICKER = range(4)  # the order of the states, and of the noise that drives each of them
+CLOCK_STATES = 4
+FLICKER_TIME_S = 200.0  # fits a crystal's flicker floor best over the length of a block
+_FITTED_TAUS_S = np.geomspace(40.0, 20_000.0, 28)  # the averaging times that matter to the filter
+_DRIFT_LASTS_S = 10.0 * DAY_S  # the drift is assumed to change by its own size in this time
+
+# What is known of one satellite. The first three fields are assumed, and the others are set by the filter.
+CLOCK = np.dtype(
+    [
+        ("step_ns2", "f8"),  # variance of an adjustment
+        ("rate_ns2_per_s2", "f8"),  # variance of the change of frequency that comes with it
+        ("steps_per_epoch", "f8"),
+        ("datum", "i8"),  # SYSTEM_TIME, or a number that it shares with the clocks that it has been compared with
+        ("checked", "f8"),  # the last time at which a measurement would have shown an adjustment, in epochs
+        ("last_downlink", "f8"),  # the time of its last downlink that an update has used
+        ("rejected", "?"),  # whether its last sample has failed grossly, on a channel that had failed before
+        ("monitored", "?"),  # whether a link or a receiver has ever measured it
+    ],
+    align=True,
+)
+
+
+def noise_densities(assumed: Assumptions) -> Floats:
+    """(state,) white frequency noise in ns²/s, random walk in ns²/s³, drift noise in ns²/s⁵, and flicker in ns²/s²."""
+    # Rare jumps of frequency add up as a random walk does.
+    jumps = (1e9 * assumed.clock_frequency_jump) ** 2 * assumed.clock_frequency_jumps_per_day / DAY_S
+    white, walk, flicker = _fit_flicker(
+        (1e9 * assumed.clock_white_adev_1s) ** 2,
+        (1e9 * assumed.clock_flicker_adev) ** 2,
+        3.0 * (1e9 * assumed.clock_random_walk_adev_1000s) ** 2 / 1000.0 + jumps,
+    )
+    # The filter's clock is the clock as it shows through the crosslink hardware, whose delay may walk.
+    white += assumed.satellite_delay_walk_ns**2 / DAY_S
+    return np.array([white, walk, drift_ns2_per_s4(assumed) / _DRIFT_LASTS_S, flicker])
+
+
+def drift_ns2_per_s4(assumed: Assumptions) -> float:
+    return (1e9 * assumed.clock_drift_per_day / DAY_S) ** 2
+
+
+def allan_variances(tau_s: Floats) -> Floats:
+    """(τ, state) the Allan variance in (ns/s)² that a unit of each density gives. Drift is left out.
+
+    A Gauss–Markov frequency of unit variance has the Allan variance (2x + 4(e⁻ˣ − 1) − (e⁻²ˣ − 1)) / x², x = τ / T.
+    """
+    x = tau_s / FLICKER_TIME_S
+    hump = (2.0 * x + 4.0 * np.expm1(-x) - np.expm1(-2.0 * x)) / x**2
+    return np.column_stack([1.0 / tau_s, tau_s / 3.0, 0.0 * tau_s, hump])
+
+
+@lru_cache(maxsize=4096)
+def _fit_flicker(white: float, floor: float, walk: float) -> tuple[float, float, float]:
+    """Flicker noise has no finite state. These are the three densities whose Allan variance is nearest to the whole."""
+    if not floor:
+        return white, walk, 0.0
+    shapes = allan_variances(_FITTED_TAUS_S)[:, [PHASE, RATE, FLICKER]]
+    fraction = floor / (shapes[:, :2] @ [white, walk] + floor)
+    shapes *= fraction[:, None]
+    norms = np.linalg.norm(shapes, axis=0)
+    more_white, more_walk, flicker = floor * nnls(shapes / norms, fraction)[0] / norms
+    return white + more_white, walk + more_walk, flicker
+
+
+def clock_transition(span_s: float) -> Floats:
+    """Φ (state, state), which is Eq. 6 of Pratt et al. with the flicker state added."""
+    lost = -np.expm1(-span_s / FLICKER_TIME_S)
+    matrix = block_diag(transition(span_s), 1.0 - lost)
+    matrix[PHASE, FLICKER] = FLICKER_TIME_S * lost
+    return matrix
+
+
+def clock_noises(span_s: float) -> Floats:
+    """Q (density, state, state) for a unit of each density: Eq. 9, and the integral of a Gauss–Markov process."""
+    x = span_s / FLICKER_TIME_S
+    lost = -np.expm1(-x)
+    noises = np.zeros((CLOCK_STATES, CLOCK_STATES, CLOCK_STATES))
+    for state, unit in enumerate(np.eye(3)):
+        noises[state, :3, :3] = process_noise(Densities(*unit), span_s)
+    noises[FLICKER, PHASE, PHASE] = FLICKER_TIME_S**2 * (2.0 * (x - lost) - lost**2)
+    noises[FLICKER, [PHASE, FLICKER], [FLICKER, PHASE]] = FLICKER_TIME_S * lost**2
+    noises[FLICKER, FLICKER, FLICKER] = lost * (2.0 - lost)
+    return noises
+
+
+@in_place
+def undetected_steps_ns2(clock: np.void, gap: Any, step_s: float) -> Any:
+    """The variance of the adjustments that may have been made in a `gap` of epochs, which is a number or an array.
+
+    It is their expected number times the variance of one. An adjustment also steps the frequency, and its time is
+    uniform in the gap T, so the frequency step adds T² / 3 times its own variance.
+    """
+    one_ns2 = clock["step_ns2"] + clock["rate_ns2_per_s2"] * (gap * step_s) ** 2 / 3.0
+    return clock["steps_per_epoch"] * gap * one_ns2
+
+
+# --- The families of states.
 
 
 class Kind(IntEnum):
@@ -115,17 +220,17 @@ STATION_FAMILIES = ("station", "station_ramp")
 OWN_FAMILY = ("in_plane", "cross_plane", "ambiguity", "receiver", "track", "ambiguity")  # by Kind
 
 
-class Model:
+class StateModel:
     """Time is counted in epochs. The tables of process noise run from epoch 0 of a block to epoch `longest`."""
 
     def __init__(self, assumed: Assumptions, step_s: float, block_s: float) -> None:
         self.assumed = assumed
         self.step_s = step_s
-        self.longest = max(1, int(block_s / step_s))
-        self.orbit = assumed.orbit_period_s / step_s
+        self.block_epochs = max(1, int(block_s / step_s))
+        self.orbit_epochs = assumed.orbit_period_s / step_s
         # A pass from horizon to horizon. No orbit is lower than about 300 km.
         radii = min((_EARTH_PERIOD_S / assumed.orbit_period_s) ** (2.0 / 3.0), 0.955)
-        self.pass_epochs = float(np.arccos(radii) / np.pi * self.orbit)
+        self.pass_epochs = float(np.arccos(radii) / np.pi * self.orbit_epochs)
         self.multipath_epochs = _MULTIPATH_PASSES * self.pass_epochs
         self.multipath_ns2 = _MULTIPATH * assumed.pass_error_ns**2
         self.along_track_ns, self.along_track_axes = self._along_track()
@@ -138,7 +243,7 @@ class Model:
 
         wanders_s = assumed.onboard_wander_time_s, assumed.station_wander_time_s
         self._time_constants = np.array(
-            [_LINK_WANDER_ORBITS * self.orbit, *np.divide(wanders_s, step_s), self.multipath_epochs]
+            [_LINK_WANDER_ORBITS * self.orbit_epochs, *np.divide(wanders_s, step_s), self.multipath_epochs]
         )
         self._tabulate()
 
@@ -148,36 +253,40 @@ class Model:
         With the transition Φ, the output h and the noise Q of one epoch, the noise gathered by epoch e has the
         covariance N(e) = Σ_{k<e} Φᵏ Q Φᵏᵀ. The outputs at the epochs i ≤ j then have the covariance h Φʲ⁻ⁱ N(i) hᵀ.
         """
-        count = self.longest + 1
+        count = self.block_epochs + 1
         step, added = np.zeros((2, len(Process), CLOCK_STATES, CLOCK_STATES))
         step[:CLOCK_STATES] = clock_transition(self.step_s)
         added[:CLOCK_STATES] = clock_noises(self.step_s)
         step[CLOCK_STATES:, 0, 0] = np.exp(-1.0 / self._time_constants)
         added[CLOCK_STATES:, 0, 0] = -np.expm1(-2.0 / self._time_constants)
-        self.transitions, self.gathered = np.zeros((2, count, *step.shape))  # Φᵉ and N(e), as (epoch, process, 4, 4)
+        self.transitions, self.accumulated_noise = np.zeros(
+            (2, count, *step.shape)
+        )  # Φᵉ and N(e), as (epoch, process, 4, 4)
         self.transitions[0] = np.eye(CLOCK_STATES)
-        for epoch in range(self.longest):
+        for epoch in range(self.block_epochs):
             self.transitions[epoch + 1] = step @ self.transitions[epoch]
-            self.gathered[epoch + 1] = step @ self.gathered[epoch] @ step.mT + added
-        self.shared = np.zeros((count, len(Process), count))  # (epoch, process, epoch) between two outputs
+            self.accumulated_noise[epoch + 1] = step @ self.accumulated_noise[epoch] @ step.mT + added
+        self.output_covariance = np.zeros((count, len(Process), count))  # (epoch, process, epoch) between two outputs
         for epoch in range(count):
-            later = np.einsum("eps,ps->pe", self.transitions[: count - epoch, :, 0], self.gathered[epoch, :, 0])
-            self.shared[epoch, :, epoch:] = later
-            self.shared[epoch:, :, epoch] = later.T
+            later = np.einsum(
+                "eps,ps->pe", self.transitions[: count - epoch, :, 0], self.accumulated_noise[epoch, :, 0]
+            )
+            self.output_covariance[epoch, :, epoch:] = later
+            self.output_covariance[epoch:, :, epoch] = later.T
         self._with_end: dict[int, Floats] = {}
 
     def with_end(self, span: int) -> Floats:
         """(epoch, process × state) the covariance Φˢ⁻ᵉ N(e) hᵀ of an output with the state at the epoch `span`."""
         if span not in self._with_end:
-            table = np.einsum("epst,ept->eps", self.transitions[span::-1], self.gathered[: span + 1, :, 0])
+            table = np.einsum("epst,ept->eps", self.transitions[span::-1], self.accumulated_noise[: span + 1, :, 0])
             self._with_end[span] = table.reshape(span + 1, -1)
         return self._with_end[span]
 
     def shapes(self, start: int) -> Floats:
         """(epoch, Shape) through a block that begins at the epoch `start`."""
-        epoch = start + np.arange(self.longest + 1.0)
+        epoch = start + np.arange(self.block_epochs + 1.0)
         day = DAY_S / self.step_s
-        angle = 2.0 * np.pi * epoch[:, None] / [self.orbit, self.orbit / 2.0, day, day / 2.0]
+        angle = 2.0 * np.pi * epoch[:, None] / [self.orbit_epochs, self.orbit_epochs / 2.0, day, day / 2.0]
         shapes = np.empty((len(epoch), Shape.ELAPSED + 1))
         shapes[:, :CLOCK_STATES] = self.transitions[:, 0, PHASE]
         shapes[:, CLOCK_STATES : Shape.ORBIT] = self.transitions[:, CLOCK_STATES:, 0, 0]
@@ -189,7 +298,7 @@ class Model:
     def _cycle(self, mean_square: float, shape: Shape, cause: str, factor: int = Factor.ONE) -> list[Term]:
         """A sinusoid of unknown phase, which slowly changes."""
         day = DAY_S / self.step_s
-        period = (self.orbit, self.orbit / 2.0, day, day / 2.0)[(shape - Shape.ORBIT) // 2]
+        period = (self.orbit_epochs, self.orbit_epochs / 2.0, day, day / 2.0)[(shape - Shape.ORBIT) // 2]
         walk = mean_square * _RENEWED[cause] / period
         return [Term(mean_square, shape + part, factor, walk=walk) for part in range(2) if mean_square]
 
@@ -291,7 +400,7 @@ class Model:
         """
         assumed = self.assumed
         by_slope_ns = assumed.pass_rate_error_ns_per_s * self.pass_epochs * self.step_s / 6.0
-        arc_rad = 2.0 * np.pi * self.pass_epochs / self.orbit
+        arc_rad = 2.0 * np.pi * self.pass_epochs / self.orbit_epochs
         middles_rad = np.linspace(0.0, arc_rad / 2.0, 8)
         shapes = np.column_stack([-np.sin(middles_rad), np.cos(middles_rad)]) * 6.0 / arc_rad
         rms_ns = float(np.clip(by_slope_ns, assumed.pass_error_ns, 3.0 * assumed.pass_error_ns))
@@ -301,3 +410,9 @@ class Model:
 def _wander(variance_ns2: float, process: Process) -> Term:
     """It is the second state of its family. It exists even if it is assumed to be zero, so that it can be estimated."""
     return Term(max(variance_ns2, RESOLUTION_NS**2), process, process=process, pool=process)
+
+
+@in_place
+def epoch_before(time: float, epochs: int) -> int:
+    """The first of the two rows between which a table of this many epochs is interpolated at `time`."""
+    return min(max(int(time), 0), epochs - 2)

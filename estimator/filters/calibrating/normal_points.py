@@ -13,10 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.filters.calibrating.clock import CLOCK_STATES
-from estimator.filters.calibrating.layout import Layout, Slots
+from estimator.filters.calibrating.layout import Layout, StateSlots
 from estimator.filters.calibrating.matrices import combine_rows
-from estimator.filters.calibrating.model import FACTORS, Factor
+from estimator.filters.calibrating.model import CLOCK_STATES, FACTORS, Factor, epoch_before
 from estimator.filters.calibrating.samples import DROPPED, HELD
 from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import in_place_kernel, kernel
@@ -98,7 +97,7 @@ def equations_of(layout: Layout, points: Points, shapes: Floats, densities: Floa
         table,
         weights,
         weights @ shapes[:count],
-        model.shared,
+        model.output_covariance,
         weights @ model.with_end(count - 1),
         layout.slots,
         layout.states,
@@ -171,7 +170,7 @@ def _average(samples: np.ndarray, point: Ints, start: int, table: np.ndarray, we
         own = table[row]
         weight = 1.0 / sample["variance_ns2"]
         time = sample["time"] - start
-        before = min(max(int(time), 0), weights.shape[1] - 2)
+        before = epoch_before(time, weights.shape[1])
         weights[row, before] += weight * (1.0 - time + before)
         weights[row, before + 1] += weight * (time - before)
         own["count"] += 1
@@ -199,7 +198,7 @@ def _linearise(
     shapes: Floats,
     shared: Floats,
     with_end: Floats,
-    slots: Slots,
+    slots: StateSlots,
     states: np.ndarray,
     densities: Floats,
 ) -> tuple[Ints, Floats, Floats, Ints, Ints, Ints, Floats]:

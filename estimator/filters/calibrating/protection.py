@@ -19,13 +19,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from estimator.assumptions import FaultMode, IntegrityTarget
-from estimator.filters.calibrating.cases import columns_of
+from estimator.assumptions import FaultMode, IntegrityAssumptions, IntegrityTarget
+from estimator.filters.calibrating.fault_bank import columns_of
+from estimator.filters.calibrating.filter_state import FilterState
 from estimator.filters.calibrating.forecast import Forecast
 from estimator.filters.calibrating.gate import GATE_SQUARE
-from estimator.filters.calibrating.memory import Memory
 from estimator.filters.calibrating.model import NEVER, RESOLUTION_NS, SYSTEM_TIME, Kind
-from estimator.filters.calibrating.watch import Block, Output, Scratch, Watch, forecast_ns2
+from estimator.filters.calibrating.output import BlockModel, EpochOutput, RunningStatistics, Scratch, forecast_ns2
 from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import in_place, kernel
 
@@ -174,46 +174,52 @@ class Threat(NamedTuple):
 
 @in_place
 def note_monitors(
-    watch: Watch, block: Block, forecast: Forecast, scratch: Scratch, time: int, noted: np.ndarray
+    running: RunningStatistics, block: BlockModel, forecast: Forecast, scratch: Scratch, time: int, noted: np.ndarray
 ) -> None:
     """Notes how well the gate could see a step at this epoch. `noted` is (satellite,) of watch.INTEGRITY."""
     for satellite, own in enumerate(noted):
-        own["heard"], own["link_ns2"], own["downlink_ns2"] = watch.clocks[satellite]["heard"], np.inf, 0.0
-    for number, tracking in enumerate(watch.tracking):
-        channel = watch.channels[number]
+        own["last_downlink"], own["link_ns2"], own["downlink_ns2"] = (
+            running.clocks[satellite]["last_downlink"],
+            np.inf,
+            0.0,
+        )
+    for number, stats in enumerate(running.channel_stats):
+        channel = running.channels[number]
         kind, own = channel["kind"], noted[channel["a"]]
-        if kind == Kind.TRACK and tracking["count"]:
-            own["heard"] = max(own["heard"], block.start + tracking["time"])
-            own["downlink_ns2"] = min(own["downlink_ns2"] or np.inf, tracking["total_ns2"])
+        if kind == Kind.TRACK and stats["count"]:
+            own["last_downlink"] = max(own["last_downlink"], block.start + stats["time"])
+            own["downlink_ns2"] = min(own["downlink_ns2"] or np.inf, stats["total_ns2"])
         elif kind < Kind.TRACK and kind != Kind.UWP and forecast.expected[number]["count"]:
-            test_ns2 = tracking["gate_ns2"]
-            if not tracking["count"]:
+            test_ns2 = stats["gate_ns2"]
+            if not stats["count"]:
                 test_ns2 = forecast_ns2(block, forecast, number, float(time), np.nan, scratch.rows[0])
-                test_ns2 += watch.levels[kind]["variance_ns2"]
+                test_ns2 += running.levels[kind]["variance_ns2"]
             for end in (channel["a"], channel["b"]):
                 if end != SYSTEM_TIME:
                     noted[end]["link_ns2"] = min(noted[end]["link_ns2"], test_ns2)
 
 
-def protect(memory: Memory, output: Output, rows: slice, first: int) -> None:
+def protect(kalman: FilterState, output: EpochOutput, rows: slice, first: int) -> None:
     """Fills in the level at these `rows`, whose row 0 is the epoch `first`. No test or update lies between them."""
-    assumed, seen = memory.model.assumed, output.integrity[rows]
-    if assumed.integrity is None or not seen.size:
+    assumed, monitored = kalman.model.assumed, output.integrity[rows]
+    if assumed.integrity is None or not monitored.size:
         return
     epochs = first + np.arange(rows.start, rows.stop)
-    variance_ns2 = np.maximum(seen["variance_ns2"], RESOLUTION_NS**2)
-    counts = _components(memory)
+    variance_ns2 = np.maximum(monitored["variance_ns2"], RESOLUTION_NS**2)
+    counts = _components(kalman)
     covered, risk_per_hour = allocate_risk(assumed.integrity, counts)
     hypotheses = [
-        *_open_hypotheses(memory, variance_ns2, epochs),
-        *_undetected(memory, covered, counts, seen, output.bias_ns[rows], epochs[:, None].astype(float)),
+        *_open_hypotheses(kalman, variance_ns2, epochs),
+        *_undetected(
+            kalman, assumed.integrity, covered, counts, monitored, output.bias_ns[rows], epochs[:, None].astype(float)
+        ),
     ]
-    seen["protection_ns"] = mixture_level_ns(hypotheses, risk_per_hour * memory.model.step_s / 3600.0)
+    monitored["protection_ns"] = mixture_level_ns(hypotheses, risk_per_hour * kalman.model.step_s / 3600.0)
 
 
-def _components(memory: Memory) -> dict[str, int]:
+def _components(kalman: FilterState) -> dict[str, int]:
     """The stations, links and receivers that an update has used."""
-    layout = memory.layout
+    layout = kalman.layout
     kinds = layout.channels["kind"][layout.channels["open"] & (layout.channels["last"] != NEVER)]
     return {
         "station": int(layout.states["measured"][layout.members["station"][:, 0]].sum()),
@@ -222,23 +228,23 @@ def _components(memory: Memory) -> dict[str, int]:
     }
 
 
-def _open_hypotheses(memory: Memory, variance_ns2: Floats, epochs: Ints) -> Iterator[Hypothesis]:
+def _open_hypotheses(kalman: FilterState, variance_ns2: Floats, epochs: Ints) -> Iterator[Hypothesis]:
     """The estimate itself, and then each hypothesis of the fault test that is still open.
 
     The filter keeps the mean μ and the covariance C of the candidates' sizes over all hypotheses. Given that a
     candidate with the probability π is true, its size has the mean μ / π and the second moment (C + μ μᵀ) / π.
     """
-    cases, layout = memory.cases, memory.layout
-    withheld_ns = memory.forecast.satellites["withheld_ns"]
+    bank, layout = kalman.bank, kalman.layout
+    withheld_ns = kalman.forecast.satellites["withheld_ns"]
     yield Hypothesis(1.0, withheld_ns, variance_ns2)
-    possible = cases.table["probability"] > 0.0
+    possible = bank.table["probability"] > 0.0
     if not possible.any():
         return
-    own, chance, signals = columns_of(possible), cases.table["probability"][possible], layout.signals
-    mean, covariance, rivals = cases.mean[own], cases.covariance[own][:, own], cases.rivals[:, own]
-    shapes = memory.forecaster.shapes[epochs - memory.start][:, layout.states["shape"][signals.state]] * signals.sign
+    own, chance, signals = columns_of(possible), bank.table["probability"][possible], layout.signals
+    mean, covariance, rivals = bank.mean[own], bank.covariance[own][:, own], bank.rivals[:, own]
+    shapes = kalman.forecaster.shapes[epochs - kalman.start][:, layout.states["shape"][signals.state]] * signals.sign
     # (satellite, epoch, column) what a unit of each size adds to the signal time
-    shown = shapes.transpose(1, 0, 2) @ cases.effects[:, own][signals.state]
+    shown = shapes.transpose(1, 0, 2) @ bank.effects[:, own][signals.state]
     step, ramp = shown[..., ::2], shown[..., 1::2]
     means_ns = step * mean[::2] + ramp * mean[1::2]  # (satellite, epoch, candidate), as is the next
     squares_ns2 = step**2 * covariance.diagonal()[::2] + ramp**2 * covariance.diagonal()[1::2] + means_ns**2
@@ -248,9 +254,9 @@ def _open_hypotheses(memory: Memory, variance_ns2: Floats, epochs: Ints) -> Iter
     # A rival holds the candidates of its cluster to which it gives a size.
     holds = ((rivals != 0.0) & (np.abs(rivals + mean) > _TOLERANCE * np.abs(mean))).reshape(-1, len(chance), 2).any(2)
     # Candidates may cancel each other, but no hypothesis can have more than the variance of all over its weight.
-    most_ns2 = np.maximum(np.sum(shown @ covariance * shown, axis=2), 0.0)[..., None] / cases.rival_weights
+    most_ns2 = np.maximum(np.sum(shown @ covariance * shown, axis=2), 0.0)[..., None] / bank.rival_weights
     shifts_ns, added_ns2 = shown @ rivals.T, np.minimum(given_ns2 @ holds.T, most_ns2)
-    for h, weight in enumerate(cases.rival_weights):
+    for h, weight in enumerate(bank.rival_weights):
         yield Hypothesis(weight, withheld_ns + shifts_ns[..., h].T, variance_ns2 + added_ns2[..., h].T)
     # The filter lists no rival for a candidate that is only gathering evidence, or that nothing has measured.
     for k in np.flatnonzero(~holds.any(axis=0) & (chance < 0.5)):
@@ -259,24 +265,24 @@ def _open_hypotheses(memory: Memory, variance_ns2: Floats, epochs: Ints) -> Iter
 
 
 def _undetected(
-    memory: Memory,
+    kalman: FilterState,
+    target: IntegrityAssumptions,
     covered: list[tuple[FaultMode, float]],
     counts: dict[str, int],
-    seen: np.ndarray,
+    monitored: np.ndarray,
     bias_ns: Floats,
     epochs: Floats,
 ) -> Iterator[Hypothesis]:
     """Adjustments and faults that are no candidates: those that nothing could have seen, and those that were missed."""
-    model, clocks, assumed = memory.model, memory.clocks, memory.model.assumed
-    assert assumed.integrity is not None
-    tolerated = tolerated_epochs(assumed.integrity.time_to_alert_s, model.step_s)
-    variance_ns2 = np.maximum(seen["variance_ns2"], RESOLUTION_NS**2)
+    model, clocks, assumed = kalman.model, kalman.clocks, kalman.model.assumed
+    tolerated = tolerated_epochs(target.time_to_alert_s, model.step_s)
+    variance_ns2 = np.maximum(monitored["variance_ns2"], RESOLUTION_NS**2)
     # The shortest pass, sampled once a second, is compared with the forecast.
     pass_ns2 = variance_ns2 + assumed.pass_error_ns**2 + assumed.station_wander_ns**2
     pass_ns2 += assumed.downlink_noise_ns**2 / assumed.shortest_pass_s
     # Early in a pass, or just after a fault, only single samples have been compared.
-    sample_ns2, few = np.maximum(pass_ns2, seen["downlink_ns2"]), assumed.shortest_pass_s / model.step_s
-    linked, unheard = seen["link_ns2"] < pass_ns2, epochs - np.maximum(seen["heard"], 0.0)
+    sample_ns2, few = np.maximum(pass_ns2, monitored["downlink_ns2"]), assumed.shortest_pass_s / model.step_s
+    linked, downlink_gap = monitored["link_ns2"] < pass_ns2, epochs - np.maximum(monitored["last_downlink"], 0.0)
     link_ns2 = max(assumed.in_plane_systematic_ns, assumed.cross_plane_systematic_ns) ** 2
     link_ns2 += max(assumed.in_plane_noise_ns, assumed.cross_plane_noise_ns) ** 2
     receiver_ns2 = variance_ns2 + assumed.onboard_wander_ns**2 + assumed.onboard_noise_ns**2
@@ -289,20 +295,20 @@ def _undetected(
     # which a fault that it has missed stays in the error. Within a block, the filter follows a small step of a linked
     # clock as it follows its noise. Any other fault stays. A link's whole error is taken to reach every satellite.
     clock_tests = [
-        (np.where(linked, seen["link_ns2"], pass_ns2), np.where(linked, model.longest, epochs)),
+        (np.where(linked, monitored["link_ns2"], pass_ns2), np.where(linked, model.block_epochs, epochs)),
         (sample_ns2, few * ~linked),
     ]
     monitors: dict[str, tuple[Values, Sequence[tuple[Any, ...]]]] = {
-        "clock": (seen["unchecked"], clock_tests),
-        "transmitter": (unheard, [(pass_ns2, epochs), (sample_ns2, few)]),
+        "clock": (monitored["unchecked"], clock_tests),
+        "transmitter": (downlink_gap, [(pass_ns2, epochs), (sample_ns2, few)]),
         "station": (0.0, [(pass_ns2, epochs, gain("station", pass_ns2))]),
         "link": (0.0, [(variance_ns2 + link_ns2, epochs)]),
         "receiver": (0.0, [(receiver_ns2, epochs, gain("receiver", receiver_ns2))]),
     }
     ramp_ns2 = clocks["rate_ns2_per_s2"] * model.step_s**2
     adjustment = Threat(clocks["steps_per_epoch"], 0.0, 0.0, clocks["step_ns2"], 0.0, ramp_ns2)
-    if (residual_ns := assumed.integrity.adjustment_residual_ns) is not None:
-        delay_ns2, threshold_ns = assumed.transmitter_bias_ns**2, assumed.integrity.adjustment_threshold_ns or math.inf
+    if (residual_ns := target.adjustment_residual_ns) is not None:
+        delay_ns2, threshold_ns = assumed.transmitter_bias_ns**2, target.adjustment_threshold_ns or math.inf
         adjustment = adjustment.to_zero(bias_ns, variance_ns2 + delay_ns2, residual_ns**2 + delay_ns2, threshold_ns)
     threats = [("clock", adjustment)]
     for mode, per_hour in covered:

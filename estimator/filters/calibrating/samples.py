@@ -3,12 +3,12 @@
 Downlinks may come far more often than epochs. Those of one track and one epoch become one sample, their edited mean.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from estimator.filters.calibrating.layout import CHANNEL, Layout
-from estimator.filters.calibrating.model import FACTORS, NEVER, RESOLUTION_NS, SYSTEM_TIME, Factor, Kind, Model
+from estimator.filters.calibrating.model import FACTORS, NEVER, RESOLUTION_NS, SYSTEM_TIME, Factor, Kind, StateModel
 from estimator.support.arrays import Floats, Ints, blanked
 from estimator.support.compiled import in_place, kernel
 from estimator.support.numerics import upper_median
@@ -22,7 +22,7 @@ SAMPLE = np.dtype(
         ("stated_ns2", "f8"),  # its white noise if the data state that, and otherwise zero
         ("variance_ns2", "f8"),  # its white noise as the filter has used it
         ("factors", "f4", FACTORS),
-        ("patience", "f4"),  # a longer silence after it ends its channel
+        ("max_gap", "f4"),  # a longer silence after it ends its channel
         ("scatter_ns2", "f4"),  # the white noise of one of its measurements, from their second differences
         ("count", "f4"),  # of the measurements in it
         ("channel", "i4"),
@@ -35,7 +35,7 @@ SAMPLE = np.dtype(
 SOURCE = np.dtype(
     [
         *((name, "i8") for name in ("channel", "carrier", "arc")),
-        *((name, "f8") for name in ("first", "last", "patience", "value_ns")),
+        *((name, "f8") for name in ("first", "last", "max_gap", "value_ns")),
         *((name, "f8") for name in ("changes", "repeats")),  # how often its value has changed, and has not
         ("run", "f8"),  # of repeats since the last change
     ],
@@ -49,10 +49,8 @@ STATION_LEVELS = len(Kind)  # the levels before these are by kind of channel
 _TYPICAL_OBLIQUITY = 3.0  # where no elevation is given
 _SHELL_RATIO = 6371.0 / (6371.0 + 350.0)  # the ionosphere is taken as a thin shell at 350 km
 _SHELL_MEAN, _SHELL_RMS = 1.8, 0.55  # of its mapping function, over the sky above 10°
-_SILENT_INTERVALS = 3.0  # end a track, if they also last a fifth of a pass. A quarter of an orbit ends any track.
-_PLAUSIBLE = (
-    0.01  # the least chance of a run of equal values. It costs a rounded receiver that fraction of its samples.
-)
+_GAP_INTERVALS = 3.0  # end a track, if they also last a fifth of a pass. A quarter of an orbit ends any track.
+_FROZEN_PROBABILITY = 0.01  # the least chance of a run
 FEWEST_TO_EDIT = 5
 _EDIT_DEVIATIONS = 7.0  # median absolute deviations, which is 4.7σ. Ten samples give only a rough deviation.
 
@@ -66,11 +64,11 @@ class Measurements(NamedTuple):
     downlink_edges: Ints
 
 
-class _Geometry(NamedTuple):
+class _SamplingSetup(NamedTuple):
     """What the kernels need of the model. Times are in epochs."""
 
     step_s: float
-    orbit: float
+    orbit_epochs: float
     pass_epochs: float
     along_track_axes: Floats
     carrier_ns2: float
@@ -80,7 +78,7 @@ class _Geometry(NamedTuple):
 class Sampler:
     """Decides where a track or an arc of UWP begins, which depends only on the times and labels of the data."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: StateModel) -> None:
         self.ends = np.zeros((0, 3), np.int64)  # a, b and kind of each link and receiver
         self.links = np.zeros(0, SOURCE)
         self.pairs = np.zeros((0, 0), SOURCE)  # (station, satellite)
@@ -90,9 +88,9 @@ class Sampler:
         carrier_ns2 = max(model.multipath_ns2 * max(model.multipath_epochs, 1.0), model.assumed.uwp_noise_ns**2)
         # An assumed ionosphere has the shape of the elevation bias already.
         no_ionosphere = not (model.assumed.ionosphere_ns or model.assumed.ionosphere_daily_ns)
-        self._geometry = _Geometry(
+        self._setup = _SamplingSetup(
             model.step_s,
-            model.orbit,
+            model.orbit_epochs,
             model.pass_epochs,
             model.along_track_axes,
             max(carrier_ns2, RESOLUTION_NS**2),
@@ -116,7 +114,7 @@ class Sampler:
         new = np.empty(len(samples), CHANNEL)
         known = len(layout.channels)
         count, begun = _sample(
-            *given, first, self.ends, self.links, self.pairs, self.elevation_mean, self._geometry, known, samples, new
+            *given, first, self.ends, self.links, self.pairs, self.elevation_mean, self._setup, known, samples, new
         )
         samples = samples[:count]
         if begun:
@@ -131,9 +129,9 @@ class Sampler:
         return samples, begun > 0
 
 
-def along_track_factors(model: Model, age: Floats) -> Floats:
+def along_track_factors(model: StateModel, age: Floats) -> Floats:
     """(time, 2) at these epochs since the start of a track."""
-    angle = 2.0 * np.pi * age / model.orbit
+    angle = 2.0 * np.pi * age / model.orbit_epochs
     return np.column_stack([np.cos(angle), np.sin(angle)]) @ model.along_track_axes
 
 
@@ -148,7 +146,7 @@ def _sample(
     sources: np.ndarray,
     pairs: np.ndarray,
     elevation_mean: Floats,
-    geometry: _Geometry,
+    setup: _SamplingSetup,
     known: int,
     samples: np.ndarray,
     new: np.ndarray,
@@ -165,13 +163,13 @@ def _sample(
             source = sources[link["channel"]]
             a, b, kind = ends[link["channel"], 0], ends[link["channel"], 1], ends[link["channel"], 2]
             gap = link["time"] - source["last"]
-            if source["channel"] < 0 or gap > source["patience"] or link["arc"] != source["arc"]:
+            if source["channel"] < 0 or gap > source["max_gap"] or link["arc"] != source["arc"]:
                 source["channel"] = known + begun
-                begun += _begin(new[begun], a, b, kind, -1, -1, link["time"])
-            source["patience"] = _patience(gap, geometry) if kind == Kind.UWP else np.inf
+                begun += _open_channel(new[begun], a, b, kind, -1, -1, link["time"])
+            source["max_gap"] = max_gap(gap, setup) if kind == Kind.UWP else np.inf
             source["last"] = link["time"]
             source["arc"] = link["arc"]
-            _describe(samples[count], first + row, link["time"], link["value_ns"], source, source["channel"], kind)
+            _set_sample(samples[count], first + row, link["time"], link["value_ns"], source, source["channel"], kind)
             count += 1
 
         tracks = 0
@@ -188,33 +186,33 @@ def _sample(
         for index in starts[:tracks]:
             station, satellite = downlinks[index]["station"], downlinks[index]["satellite"]
             source = pairs[station, satellite]
-            kept = _fresh(downlinks, index, following, source, own)
+            kept = _collect_unfrozen(downlinks, index, following, source, own)
             if not kept:
                 continue
-            earliest = latest_time = downlinks[own[0]]["time_s"] / geometry.step_s
+            earliest = latest_time = downlinks[own[0]]["time_s"] / setup.step_s
             for each in own[:kept]:
-                earliest = min(earliest, downlinks[each]["time_s"] / geometry.step_s)
-                latest_time = max(latest_time, downlinks[each]["time_s"] / geometry.step_s)
-            kept = _edit(downlinks, own, kept, work)
+                earliest = min(earliest, downlinks[each]["time_s"] / setup.step_s)
+                latest_time = max(latest_time, downlinks[each]["time_s"] / setup.step_s)
+            kept = _reject_outliers(downlinks, own, kept, work)
             sample = samples[count]
             count += 1
-            _average(downlinks, own[:kept], geometry.step_s, sample)
+            _average(downlinks, own[:kept], setup.step_s, sample)
             gap = sample["time"] - source["last"]
-            if source["channel"] < 0 or gap > source["patience"]:
+            if source["channel"] < 0 or gap > source["max_gap"]:
                 source["channel"] = known + begun
                 source["carrier"] = -1
                 source["first"] = earliest
-                begun += _begin(new[begun], satellite, SYSTEM_TIME, Kind.TRACK, station, -1, earliest)
-            source["patience"] = _patience((latest_time - earliest) / (kept - 1) if kept > 1 else gap, geometry)
+                begun += _open_channel(new[begun], satellite, SYSTEM_TIME, Kind.TRACK, station, -1, earliest)
+            source["max_gap"] = max_gap((latest_time - earliest) / (kept - 1) if kept > 1 else gap, setup)
             source["last"] = max(source["last"], sample["time"])
-            _describe(sample, first + row, sample["time"], sample["value_ns"], source, source["channel"], Kind.TRACK)
+            _set_sample(sample, first + row, sample["time"], sample["value_ns"], source, source["channel"], Kind.TRACK)
             sample["count"] = kept
-            elevation_mean[0] += _set_factors(sample, station, sample["time"] - source["first"], centre, geometry)
+            elevation_mean[0] += _set_factors(sample, station, sample["time"] - source["first"], centre, setup)
             elevation_mean[1] += 1.0
-            if _average_carrier(downlinks, own[:kept], sample, samples, count, geometry):
+            if _average_carrier(downlinks, own[:kept], sample, samples, count, setup):
                 if source["carrier"] < 0:
                     source["carrier"] = known + begun
-                    begun += _begin(
+                    begun += _open_channel(
                         new[begun], satellite, SYSTEM_TIME, Kind.CARRIER, station, source["channel"], earliest
                     )
                 samples[count]["channel"] = source["carrier"]
@@ -223,33 +221,35 @@ def _sample(
 
 
 @in_place
-def _begin(channel: np.void, a: int, b: int, kind: int, station: int, owner: int, time: float) -> int:
+def _open_channel(channel: np.void, a: int, b: int, kind: int, station: int, owner: int, time: float) -> int:
     channel["a"] = a
     channel["b"] = b
     channel["kind"] = kind
     channel["station"] = station
     channel["owner"] = owner
     channel["first"] = time
-    channel["patience"] = np.inf
-    channel["interval"] = channel["turn"] = channel["count"] = channel["time_sum"] = 0.0
+    channel["max_gap"] = np.inf
+    channel["interval"] = channel["update_interval"] = channel["count"] = channel["time_sum"] = 0.0
     channel["failures"] = channel["miss_ns2"] = 0.0
     return 1
 
 
 @in_place
-def _patience(interval: float, geometry: _Geometry) -> float:
+def max_gap(interval: Any, model: Any) -> Any:
     """It is rounded as a sample stores it, so that the filter ends a channel exactly when the sampler would."""
-    return float(np.float32(min(max(_SILENT_INTERVALS * interval, geometry.pass_epochs / 5.0), geometry.orbit / 4.0)))
+    return np.float32(
+        np.minimum(np.maximum(_GAP_INTERVALS * interval, model.pass_epochs / 5.0), model.orbit_epochs / 4.0)
+    )
 
 
 @in_place
-def _describe(
+def _set_sample(
     sample: np.void, epoch: int, time: float, value_ns: float, source: np.void, channel: int, kind: int
 ) -> None:
     sample["epoch"] = epoch
     sample["time"] = time
     sample["value_ns"] = value_ns
-    sample["patience"] = source["patience"]
+    sample["max_gap"] = source["max_gap"]
     sample["channel"] = channel
     sample["level"] = kind
     sample["count"] = 1.0
@@ -257,7 +257,7 @@ def _describe(
 
 
 @in_place
-def _fresh(downlinks: np.ndarray, index: int, following: Ints, source: np.void, own: Ints) -> int:
+def _collect_unfrozen(downlinks: np.ndarray, index: int, following: Ints, source: np.void, own: Ints) -> int:
     """Lists a pair's downlinks in `own`, but not those of a frozen receiver.
 
     That is one whose value has varied, and now repeats for longer than its rounding has made plausible so far.
@@ -267,14 +267,14 @@ def _fresh(downlinks: np.ndarray, index: int, following: Ints, source: np.void, 
         value_ns = downlinks[index]["residual_ns"]
         # A rounded value mostly changes and then changes back, which ends only one long run.
         log_chance = np.log((source["repeats"] + 1.0) / (source["repeats"] + source["changes"] / 2.0 + 2.0))
-        longest = np.log(_PLAUSIBLE) / log_chance if source["changes"] else np.inf
+        longest_run = np.log(_FROZEN_PROBABILITY) / log_chance if source["changes"] else np.inf
         if value_ns == source["value_ns"]:
             source["run"] += 1.0
         elif source["channel"] >= 0:
             source["changes"] += 1.0
-            source["repeats"] += min(source["run"], longest)
+            source["repeats"] += min(source["run"], longest_run)
             source["run"] = 0.0
-        if source["run"] <= longest:
+        if source["run"] <= longest_run:
             own[count] = index
             count += 1
         source["value_ns"] = value_ns
@@ -283,7 +283,7 @@ def _fresh(downlinks: np.ndarray, index: int, following: Ints, source: np.void, 
 
 
 @in_place
-def _edit(downlinks: np.ndarray, own: Ints, count: int, work: Floats) -> int:
+def _reject_outliers(downlinks: np.ndarray, own: Ints, count: int, work: Floats) -> int:
     """Keeps the downlinks that are near their median at the front of `own`, and returns their count."""
     if count < FEWEST_TO_EDIT:
         return count
@@ -329,32 +329,32 @@ def _average(downlinks: np.ndarray, own: Ints, step_s: float, sample: np.void) -
 
 
 @in_place
-def _set_factors(sample: np.void, station: int, age: float, centre: float, geometry: _Geometry) -> float:
+def _set_factors(sample: np.void, station: int, age: float, centre: float, setup: _SamplingSetup) -> float:
     """Returns the elevation factor before `centre` was taken off it. Errors have no mean, so the factor has none."""
     factors = sample["factors"]
     obliquity = factors[Factor.TROPOSPHERE.value]
-    sighted = not np.isnan(obliquity)
+    has_elevation = not np.isnan(obliquity)
     sample["level"] = STATION_LEVELS + BANDS * station
     for edge in _BAND_OBLIQUITIES:
         sample["level"] += obliquity > edge
-    obliquity = obliquity if sighted else _TYPICAL_OBLIQUITY
+    obliquity = obliquity if has_elevation else _TYPICAL_OBLIQUITY
     shell = 1.0 / np.sqrt(1.0 - _SHELL_RATIO**2 * (1.0 - 1.0 / obliquity**2))
     # Without elevations, the age of the track stands in for them. Both forms have a mean of 0 and an rms of 1.
-    by_age = (2.0 / np.pi - np.sin(np.pi * age / geometry.pass_epochs)) / np.sqrt(0.5 - 4.0 / np.pi**2)
-    elevation = (shell - _SHELL_MEAN) / _SHELL_RMS if sighted else by_age
+    by_age = (2.0 / np.pi - np.sin(np.pi * age / setup.pass_epochs)) / np.sqrt(0.5 - 4.0 / np.pi**2)
+    elevation = (shell - _SHELL_MEAN) / _SHELL_RMS if has_elevation else by_age
     factors[Factor.TROPOSPHERE.value] = obliquity
     factors[Factor.IONOSPHERE.value] = shell
-    factors[Factor.ELEVATION.value] = (elevation - centre) * (geometry.elevation_bias or not sighted)
-    angle = 2.0 * np.pi * age / geometry.orbit
+    factors[Factor.ELEVATION.value] = (elevation - centre) * (setup.elevation_bias or not has_elevation)
+    angle = 2.0 * np.pi * age / setup.orbit_epochs
     for i in range(2):
-        axes = geometry.along_track_axes
+        axes = setup.along_track_axes
         factors[Factor.ALONG_TRACK.value + i] = np.cos(angle) * axes[0, i] + np.sin(angle) * axes[1, i]
     return elevation
 
 
 @in_place
 def _average_carrier(
-    downlinks: np.ndarray, own: Ints, code: np.void, samples: np.ndarray, place: int, geometry: _Geometry
+    downlinks: np.ndarray, own: Ints, code: np.void, samples: np.ndarray, place: int, setup: _SamplingSetup
 ) -> bool:
     """Writes a sample of the carrier phase at `place`, if there is one. The ionosphere has the other sign in it."""
     count = time_s = value_ns = 0.0
@@ -367,9 +367,9 @@ def _average_carrier(
         return False
     samples[place] = code
     sample = samples[place]
-    sample["time"] = time_s / count / geometry.step_s
+    sample["time"] = time_s / count / setup.step_s
     sample["value_ns"] = value_ns / count
-    sample["stated_ns2"] = geometry.carrier_ns2
+    sample["stated_ns2"] = setup.carrier_ns2
     sample["level"] = Kind.CARRIER
     sample["factors"][Factor.IONOSPHERE.value] *= -1.0
     sample["factors"][Factor.ELEVATION.value] = 0.0

@@ -11,31 +11,38 @@ detail that the links have seen.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from pydantic import Field
 from scipy.sparse import csr_array
 
 from estimator.estimates import UNTIED_NS, Estimates
-from estimator.filters.calibrating.block import Linear
-from estimator.filters.calibrating.clock import CLOCK_STATES, PHASE
-from estimator.filters.calibrating.faults import EVERY, Part
+from estimator.filters.calibrating.block import LinearModel
+from estimator.filters.calibrating.faults import EVERY, Component
+from estimator.filters.calibrating.filter_state import FilterState, check_smoother_bytes
 from estimator.filters.calibrating.kalman import Kalman
 from estimator.filters.calibrating.matrices import ROUNDING, BlockCholesky, add_square
-from estimator.filters.calibrating.memory import Memory
-from estimator.filters.calibrating.model import RESOLUTION_NS, SYSTEM_TIME, Model
-from estimator.filters.calibrating.size import check_smoother_bytes
-from estimator.filters.calibrating.stream import Setup, Stream
-from estimator.filters.calibrating.update import Eliminated
+from estimator.filters.calibrating.model import (
+    CLOCK_STATES,
+    PHASE,
+    RESOLUTION_NS,
+    SYSTEM_TIME,
+    StateModel,
+    undetected_steps_ns2,
+)
+from estimator.filters.calibrating.stream import CalibratingFilter, Setup, Stream
+from estimator.filters.calibrating.update import Marginalisation
 from estimator.observations import Observations
+from estimator.support import limits
 from estimator.support.arrays import Flags, Floats, Ints
 
 _DISAGREEMENT_SIGMAS = 4.0  # beyond which the real-time estimate is taken to have missed a fault
 # Of the forward variance. The backward recursion cannot resolve much less after a gap of days.
-_LEAST_FRACTION = 1e-6
+_MIN_VARIANCE_FRACTION = 1e-6
 
 
-class _Fault(NamedTuple):
+class _FaultColumn(NamedTuple):
     """One column of a candidate, in one block."""
 
     key: tuple[int, int]  # the candidate's serial number, and 0 for its step or 1 for its ramp
@@ -45,50 +52,54 @@ class _Fault(NamedTuple):
 
 
 @dataclass
-class _Block:
+class _RecordedBlock:
     end: int  # its last epoch
-    linear: Linear
+    linear: LinearModel
     states: Ints  # those that have been measured by its end
     signals: Ints  # (satellite, slot)
     shapes: Floats  # (2, satellite, slot) of the signal time at its end, and of its change in an epoch
-    tied: Flags  # (satellite,)
+    observable: Flags  # (satellite,)
     densities: Floats  # (satellite, state) of each clock's noise in this block
-    faults: list[_Fault] = field(default_factory=list)
+    faults: list[_FaultColumn] = field(default_factory=list)
 
 
 class _Recorder:
     """A block.Listener."""
 
     def __init__(self) -> None:
-        self.blocks: list[_Block] = []
+        self.blocks: list[_RecordedBlock] = []
         self.priors: dict[tuple[int, int], float] = {}
         self.candidates: dict[int, np.void] = {}
         self.links: list[Floats] = []  # (end, 2) a satellite, and the last time in a point of its links or receiver
         self._bytes = 0.0
 
-    def block(self, memory: Memory, linear: Linear) -> None:
-        layout = memory.layout
+    def block(self, kalman: FilterState, linear: LinearModel) -> None:
+        layout = kalman.layout
         states = np.flatnonzero(layout.states["measured"])
-        self._bytes += 8.0 * len(states) * (len(linear.equations.points) + 2 * len(memory.clocks))
+        self._bytes += 8.0 * len(states) * (len(linear.equations.points) + 2 * len(kalman.clocks))
         check_smoother_bytes(self._bytes)
-        table = memory.model.shapes(memory.epoch)[:2]
+        table = kalman.model.shapes(kalman.epoch)[:2]
         shapes = np.array([table[0], table[1] - table[0]])[:, layout.states["shape"][layout.signals.state]]
         channels = layout.channels[linear.equations.points["channel"]]
         for end in ("a", "b"):
             self.links.append(
                 np.column_stack([channels[end], linear.equations.points["last"]])[channels["station"] < 0]
             )
-        tied = memory.clocks["datum"] == SYSTEM_TIME
-        densities = memory.forecaster.densities[layout.members["clock"][:, :CLOCK_STATES]]
+        observable = kalman.clocks["datum"] == SYSTEM_TIME
+        densities = kalman.forecaster.densities[layout.members["clock"][:, :CLOCK_STATES]]
         self.blocks.append(
-            _Block(memory.epoch, linear, states, layout.signals.state, shapes * layout.signals.sign, tied, densities)
+            _RecordedBlock(
+                kalman.epoch, linear, states, layout.signals.state, shapes * layout.signals.sign, observable, densities
+            )
         )
 
     def faults(self, table: np.ndarray, signatures: Floats, effects: Floats) -> None:
         for column in np.flatnonzero(signatures.any(axis=0) | effects.any(axis=0)).tolist():
             states = np.flatnonzero(effects[:, column])
             key = int(table["serial"][column // 2]), column % 2
-            self.blocks[-1].faults.append(_Fault(key, signatures[:, column].copy(), states, effects[states, column]))
+            self.blocks[-1].faults.append(
+                _FaultColumn(key, signatures[:, column].copy(), states, effects[states, column])
+            )
 
     def closed(self, table: np.ndarray, priors: Floats) -> None:
         for candidate, own in zip(table.copy(), priors.reshape(-1, 2).tolist(), strict=True):
@@ -97,7 +108,7 @@ class _Recorder:
             self.priors[serial, 0], self.priors[serial, 1] = own
 
 
-class _Step(NamedTuple):
+class _ForwardStep(NamedTuple):
     """What the backward pass needs of one block. Its states are those of `_Block.states`, and any new ramps."""
 
     kept: Ints  # the places, among the states of the block before, of its first states
@@ -116,7 +127,7 @@ class _Step(NamedTuple):
     free_outputs: Floats  # (satellite, set) whether the set has the satellite's phase
 
 
-def _forward(recorder: _Recorder) -> list[_Step]:
+def _forward(recorder: _Recorder) -> list[_ForwardStep]:
     steps = []
     states, mean, covariance = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0))
     for block in recorder.blocks:
@@ -132,21 +143,17 @@ def _forward(recorder: _Recorder) -> list[_Step]:
         mean = np.append(mean[kept], np.zeros(len(new)))
         prior = np.zeros((count, count))
         prior[: len(old), : len(old)] = covariance[kept][:, kept]
-        born = place[linear.new]
-        prior[born, born] = linear.priors[linear.new]
-
-        def by_row(state: Ints, values: Floats, place: Ints = place, count: int = count) -> csr_array:
-            rows = np.arange(len(state)).repeat(state.shape[1])
-            return csr_array((values.ravel(), (rows, place[state].ravel())), (len(state), count + 1))[:, :count]
+        started = place[linear.new]
+        prior[started, started] = linear.priors[linear.new]
 
         equations = linear.equations
-        design = by_row(equations.state, equations.design)
+        design = _sparse_rows(place, count, equations.state, equations.design)
         transition, noise = _dynamics(linear, states, place)
         through = design @ prior
         innovation = equations.noise() + design @ through.T
         innovation.flat[:: len(innovation) + 1] += ROUNDING * (design**2 @ prior.diagonal() + innovation.diagonal())
         whitener = BlockCholesky(innovation).whiten(np.eye(len(innovation)))
-        with_end = whitener @ (through @ transition.T + by_row(equations.state, equations.with_end))
+        with_end = whitener @ (through @ transition.T + _sparse_rows(place, count, equations.state, equations.with_end))
 
         # The parameters with no prior, and the faults, as in update.py.
         effects = np.zeros((count + 1, len(linear.free) + len(used)))
@@ -157,25 +164,25 @@ def _forward(recorder: _Recorder) -> list[_Step]:
             effects[place[fault.states], column] = fault.effect
             signatures[: len(fault.signature), column] = fault.signature
         priors = np.array([np.inf] * len(linear.free) + [recorder.priors[fault.key] for fault in used])
-        eliminated = Eliminated.of(whitener @ signatures, priors)
-        spread = (transition @ effects[:count] - with_end.T @ (whitener @ signatures)) @ eliminated.root
-        fitted = eliminated.fit(whitener)
+        marginal = Marginalisation.of(whitener @ signatures, priors)
+        spread = (transition @ effects[:count] - with_end.T @ (whitener @ signatures)) @ marginal.root
+        fitted = marginal.fit(whitener)
 
         innovation_ns = equations.points["value_ns"] - design @ mean
         gain = with_end.T @ whitener + spread @ fitted
         weight = whitener.T @ whitener - fitted.T @ fitted
-        solved = whitener.T @ eliminated.rest((whitener @ innovation_ns)[:, None])[: len(whitener), 0]
+        solved = whitener.T @ marginal.rest((whitener @ innovation_ns)[:, None])[: len(whitener), 0]
         mean = transition @ mean + gain @ innovation_ns
         covariance = np.ascontiguousarray(transition @ (transition @ prior).T + noise)
         add_square(covariance, -1.0, with_end)
         add_square(covariance, 1.0, spread.T)
 
-        outputs = by_row(np.tile(block.signals, (2, 1)), block.shapes)
+        outputs = _sparse_rows(place, count, np.tile(block.signals, (2, 1)), block.shapes)
         with_outputs = (outputs @ covariance).T
         unmeasured = (place[block.signals] == count) * linear.priors[block.signals]
         variances = outputs.multiply(with_outputs.T).sum(axis=1) + np.sum(block.shapes**2 * unmeasured, axis=2).ravel()
         steps.append(
-            _Step(
+            _ForwardStep(
                 kept,
                 transition,
                 design,
@@ -186,16 +193,22 @@ def _forward(recorder: _Recorder) -> list[_Step]:
                 with_outputs,
                 variances,
                 [fault.key for fault in used],
-                eliminated.root @ (fitted @ innovation_ns),
-                spread @ eliminated.root.T,
-                np.sum(eliminated.root**2, axis=1),
+                marginal.root @ (fitted @ innovation_ns),
+                spread @ marginal.root.T,
+                np.sum(marginal.root**2, axis=1),
                 effects[place[block.signals[:, PHASE]], : linear.phases],
             )
         )
     return steps
 
 
-def _dynamics(linear: Linear, states: Ints, place: Ints) -> tuple[csr_array, csr_array]:
+def _sparse_rows(place: Ints, count: int, state: Ints, values: Floats) -> csr_array:
+    """(row, count) with `values` (row, slot) in the columns `place[state]`. The place `count` is dropped."""
+    rows = np.arange(len(state)).repeat(state.shape[1])
+    return csr_array((values.ravel(), (rows, place[state].ravel())), (len(state), count + 1))[:, :count]
+
+
+def _dynamics(linear: LinearModel, states: Ints, place: Ints) -> tuple[csr_array, csr_array]:
     """F and Q for these states."""
     transition, count = linear.transition, len(states)
     known = states < len(transition.decay)
@@ -209,7 +222,7 @@ def _dynamics(linear: Linear, states: Ints, place: Ints) -> tuple[csr_array, csr
     return csr_array((matrices, (rows, columns)), (count, count)), csr_array((noises, (rows, columns)), (count, count))
 
 
-class _Nodes(NamedTuple):
+class _SmoothedNodes(NamedTuple):
     """Smoothed, at the end of each block."""
 
     means: Floats  # (node, 2, satellite) signal time, and its change in an epoch
@@ -217,9 +230,9 @@ class _Nodes(NamedTuple):
     sizes: dict[tuple[int, int], tuple[float, float]]  # the mean and the variance of each fault's step and ramp
 
 
-def _backward(steps: list[_Step]) -> _Nodes:
+def _backward(steps: list[_ForwardStep]) -> _SmoothedNodes:
     satellites = len(steps[-1].outputs) // 2
-    nodes = _Nodes(np.zeros((len(steps), 2, satellites)), np.zeros((len(steps), 2, satellites)), {})
+    nodes = _SmoothedNodes(np.zeros((len(steps), 2, satellites)), np.zeros((len(steps), 2, satellites)), {})
     count = len(steps[-1].gain)
     vector, matrix = np.zeros(count), np.zeros((count, count))
     later_phases_ns = np.zeros(satellites)  # a phase that a later block is the first to measure held before it too
@@ -230,7 +243,7 @@ def _backward(steps: list[_Step]) -> _Nodes:
         lowered = np.sum(step.with_outputs * (matrix @ step.with_outputs), axis=0)
         # Where the forward variance is very large, the difference is known no better than the rounding of its terms.
         rounding = ROUNDING * (np.sqrt(np.abs(matrix.diagonal())) @ np.abs(step.with_outputs)) ** 2
-        least = np.clip(step.variances, 0.0, np.maximum(rounding, _LEAST_FRACTION * step.variances))
+        least = np.clip(step.variances, 0.0, np.maximum(rounding, _MIN_VARIANCE_FRACTION * step.variances))
         nodes.variances[number] = np.maximum(step.variances - lowered, least).reshape(2, -1)
         sizes = step.sizes + vector @ step.with_sizes
         later_phases_ns += step.free_outputs @ sizes[: step.free_outputs.shape[1]]
@@ -263,19 +276,21 @@ class _Jumps(NamedTuple):
     onsets: Flags
 
 
-def _jumps(recorder: _Recorder, nodes: _Nodes, shape: tuple[int, int], turn: float) -> _Jumps:
+def _jumps(recorder: _Recorder, nodes: _SmoothedNodes, shape: tuple[int, int], turn: float) -> _Jumps:
     """`turn` is the longest time between two samples of a link that takes turns."""
     jumps = _Jumps(np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(shape, bool))
     epoch = np.arange(shape[0])
     satellites, times = np.concatenate(recorder.links).T
     for serial, candidate in recorder.candidates.items():
         part, member, after, onset = candidate[["part", "member", "after", "onset"]].tolist()
-        if part > Part.TRANSMITTER or (serial, 0) not in nodes.sizes:
+        if part > Component.TRANSMITTER or (serial, 0) not in nodes.sizes:
             continue
         own = slice(None) if member == EVERY else slice(member, member + 1)
-        step_ns, step_ns2 = nodes.sizes.get((serial, 0), (0.0, 0.0))
-        ramp_ns = nodes.sizes.get((serial, 1), (0.0, 0.0))[0] * (part == Part.CLOCK)
-        if part == Part.CLOCK and after < onset:  # a downlink may be too noisy to show that the step had not come yet
+        step_ns, step_ns2 = nodes.sizes[serial, 0]
+        ramp_ns = nodes.sizes.get((serial, 1), (0.0, 0.0))[0] * (part == Component.CLOCK)
+        if (
+            part == Component.CLOCK and after < onset
+        ):  # a downlink may be too noisy to show that the step had not come yet
             linked = times[(satellites == member) & (times < onset) & (times > onset - turn)]
             after = min(after, linked.max(initial=-np.inf)) if len(linked) else after
         first = max(int(np.ceil(onset - 1e-9)), 0)
@@ -284,20 +299,25 @@ def _jumps(recorder: _Recorder, nodes: _Nodes, shape: tuple[int, int], turn: flo
         unseen = slice(max(int(np.floor(after)) + 1, 0), first)
         chance = ((epoch[unseen] - after) / max(onset - after, 1e-9))[:, None]
         jumps.earlier_ns[unseen, own] += chance * step_ns
-        turned_ns2 = (ramp_ns * (onset - after)) ** 2 / 3.0
-        jumps.variance_ns2[unseen, own] += chance * (1.0 - chance) * step_ns**2 + chance * (step_ns2 + turned_ns2)
+        ramp_ns2 = (ramp_ns * (onset - after)) ** 2 / 3.0
+        jumps.variance_ns2[unseen, own] += chance * (1.0 - chance) * step_ns**2 + chance * (step_ns2 + ramp_ns2)
     return jumps
 
 
-def _bridge_ns2(model: Model, densities: Floats, span: int) -> Floats:
+def _bridge_ns2(model: StateModel, densities: Floats, span: int) -> Floats:
     """(epoch, satellite) the variance of each clock's noise about the line between the two ends of a block."""
     epoch = np.arange(span + 1)
     u = (epoch / span)[:, None]
-    own, with_end = model.shared[epoch, :CLOCK_STATES, epoch], model.shared[epoch, :CLOCK_STATES, span]
+    own, with_end = (
+        model.output_covariance[epoch, :CLOCK_STATES, epoch],
+        model.output_covariance[epoch, :CLOCK_STATES, span],
+    )
     return np.maximum((own - 2.0 * u * with_end + u**2 * own[-1]) @ densities.T, RESOLUTION_NS**4)
 
 
-def _between(kalman: Kalman, recorder: _Recorder, nodes: _Nodes, real_time: Estimates, known_ns: Floats) -> Estimates:
+def _interpolate(
+    kalman: Kalman, recorder: _Recorder, nodes: _SmoothedNodes, real_time: Estimates, known_ns: Floats
+) -> Estimates:
     """Fills in the epochs between the nodes. `known_ns` is relativity, from one epoch before the first.
 
     There are two estimates of how a signal time strays from the line between its nodes. One is the known steps alone,
@@ -306,90 +326,86 @@ def _between(kalman: Kalman, recorder: _Recorder, nodes: _Nodes, real_time: Esti
     """
     model = kalman.model
     shape = real_time.bias_ns.shape
+    usable, group_sigma_ns = np.asarray(real_time.usable), np.asarray(real_time.group_sigma_ns)
     ends = np.array([block.end for block in recorder.blocks])
-    tied = np.array([block.tied for block in recorder.blocks])
-    jumps = _jumps(recorder, nodes, shape, model.orbit / 8.0)
+    observable = np.array([block.observable for block in recorder.blocks])
+    jumps = _jumps(recorder, nodes, shape, model.orbit_epochs / 8.0)
     forward_ns = real_time.bias_ns - known_ns[1:]
-    forward_ns2 = np.where(real_time.usable if real_time.usable is not None else True, real_time.sigma_ns**2, np.inf)
+    forward_ns2 = np.where(usable, real_time.sigma_ns**2, np.inf)
     bias_ns, variance_ns2, rate_ns = np.zeros((3, *shape))
     for number, end in enumerate(ends):
-        start = ends[max(number - 1, 0)]
+        previous = max(number - 1, 0)
+        start = ends[previous]
         epochs = slice(start if number else 0, end + 1)
-        early, late = nodes.means[max(number - 1, 0)], nodes.means[number]
-        span = max(end - start, 1)
-        u = ((np.arange(epochs.start, end + 1) - start) / span)[:, None]
+        early, late = nodes.means[previous], nodes.means[number]
+        span, elapsed = max(end - start, 1), np.arange(epochs.start, end + 1) - start
+        u = (elapsed / span)[:, None]
 
-        def off_the_line(
-            values: Floats, last: Floats, u: Floats = u, start: int = start, epochs: slice = epochs
-        ) -> Floats:
-            return values[epochs] - (1.0 - u) * values[start] - u * last
-
-        noise_ns2 = _bridge_ns2(model, recorder.blocks[number].densities, span)[
-            np.clip(np.arange(epochs.start, end + 1) - start, 0, span)
-        ]
+        noise_ns2 = _bridge_ns2(model, recorder.blocks[number].densities, span)[np.clip(elapsed, 0, span)]
         # The rates at the two nodes give the curve of the path, unless a known step has changed the rate between them.
         steady = ~np.any(jumps.onsets[start + 1 : end + 1], axis=0)
-        plain_ns = (
-            off_the_line(jumps.mean_ns, jumps.mean_ns[end]) + steady * span * u * (1.0 - u) * (early[1] - late[1]) / 2.0
-        )
+        plain_ns = jumps.mean_ns[epochs] - (1.0 - u) * jumps.mean_ns[start] - u * jumps.mean_ns[end]
+        plain_ns += steady * span * u * (1.0 - u) * (early[1] - late[1]) / 2.0
 
         before = kalman.before_update[number]
-        followed_ns = off_the_line(forward_ns, before.bias_ns[0])
+        tracked_ns = forward_ns[epochs] - (1.0 - u) * forward_ns[start] - u * before.bias_ns[0]
         last_ns2 = np.where(before.usable[0], before.variance_ns2[0], np.inf)
         floor_ns2 = np.minimum(
             np.minimum(real_time.sigma_ns[start] ** 2, before.variance_ns2[0]),
             real_time.sigma_ns[epochs].min(axis=0) ** 2,
         )
         with np.errstate(invalid="ignore"):
-            followed_ns2 = forward_ns2[epochs] - floor_ns2 + np.nan_to_num(u**2 * (last_ns2 - floor_ns2), posinf=np.inf)
-            followed_ns2 += np.nan_to_num((1.0 - u) ** 2 * (forward_ns2[start] - floor_ns2), posinf=np.inf)
-        missed = (followed_ns - plain_ns) ** 2 > _DISAGREEMENT_SIGMAS**2 * (noise_ns2 + followed_ns2)
-        weight = np.where(missed, 0.0, noise_ns2 / (noise_ns2 + followed_ns2))
+            tracked_ns2 = forward_ns2[epochs] - floor_ns2 + np.nan_to_num(u**2 * (last_ns2 - floor_ns2), posinf=np.inf)
+            tracked_ns2 += np.nan_to_num((1.0 - u) ** 2 * (forward_ns2[start] - floor_ns2), posinf=np.inf)
+        missed = (tracked_ns - plain_ns) ** 2 > _DISAGREEMENT_SIGMAS**2 * (noise_ns2 + tracked_ns2)
+        weight = np.where(missed, 0.0, noise_ns2 / (noise_ns2 + tracked_ns2))
 
-        bias_ns[epochs] = (1.0 - u) * early[0] + u * late[0] + plain_ns + weight * (followed_ns - plain_ns)
-        nodes_ns2 = (1.0 - u) * nodes.variances[max(number - 1, 0), 0] + u * nodes.variances[number, 0]
+        bias_ns[epochs] = (1.0 - u) * early[0] + u * late[0] + plain_ns + weight * (tracked_ns - plain_ns)
+        nodes_ns2 = (1.0 - u) * nodes.variances[previous, 0] + u * nodes.variances[number, 0]
         variance_ns2[epochs] = nodes_ns2 + (1.0 - weight) * noise_ns2
         rate_ns[epochs] = (1.0 - u) * early[1] + u * late[1]
 
     bias_ns += jumps.earlier_ns
-    _extend(kalman, recorder, nodes, bias_ns, variance_ns2)
+    _extrapolate(kalman, recorder, nodes, bias_ns, variance_ns2)
     variance_ns2 += jumps.variance_ns2
-    ever = tied[-1]
+    ever_observable = observable[-1]
     # Nothing gives the common phase of clocks that are never tied to system time. It stays as it was in real time.
-    bias_ns += ~ever * (forward_ns[-1] - bias_ns[-1])
-    sigma_ns = np.where(ever, np.sqrt(np.maximum(variance_ns2, RESOLUTION_NS**2)), UNTIED_NS)
-    assert real_time.usable is not None and real_time.group_sigma_ns is not None
-    resolved = np.logical_or.accumulate(real_time.usable[::-1], axis=0)[::-1]
+    bias_ns += ~ever_observable * (forward_ns[-1] - bias_ns[-1])
+    sigma_ns = np.where(ever_observable, np.sqrt(np.maximum(variance_ns2, RESOLUTION_NS**2)), UNTIED_NS)
+    resolved = np.logical_or.accumulate(usable[::-1], axis=0)[::-1]
     return replace(
         real_time,
         bias_ns=bias_ns + known_ns[1:],
         sigma_ns=sigma_ns,
         rate_ns_per_s=(rate_ns + np.diff(known_ns, axis=0)) / model.step_s,
-        usable=ever & resolved,
-        group_sigma_ns=np.minimum(real_time.group_sigma_ns, sigma_ns),
+        usable=ever_observable & resolved,
+        group_sigma_ns=np.minimum(group_sigma_ns, sigma_ns),
     )
 
 
-def _extend(kalman: Kalman, recorder: _Recorder, nodes: _Nodes, bias_ns: Floats, variance_ns2: Floats) -> None:
+def _extrapolate(
+    kalman: Kalman, recorder: _Recorder, nodes: _SmoothedNodes, bias_ns: Floats, variance_ns2: Floats
+) -> None:
     """Before a satellite is tied to system time, and while nothing measures it at either end of the run."""
     model, clocks = kalman.model, kalman.clocks
     ends = np.array([block.end for block in recorder.blocks])
     epoch = np.arange(len(bias_ns))
     measured = np.array([np.isin(block.signals[:, PHASE], block.states) for block in recorder.blocks])
-    tied = np.array([block.tied for block in recorder.blocks])
-    for satellite in np.flatnonzero(tied[-1]).tolist():
+    observable = np.array([block.observable for block in recorder.blocks])
+    for satellite in np.flatnonzero(observable[-1]).tolist():
         clock = clocks[satellite]
-        born, known = measured[:, satellite].argmax(), tied[:, satellite].argmax()
+        started, known = measured[:, satellite].argmax(), observable[:, satellite].argmax()
         gap_s = (ends[known] - epoch[: ends[known]]) * model.step_s
         white, walk, _, flicker = recorder.blocks[known].densities[satellite]
         moved_ns2 = white * gap_s + walk * gap_s**3 / 3.0 + flicker * gap_s**2
         moved_ns2 += nodes.variances[known, 1, satellite] * (gap_s / model.step_s) ** 2
         variance_ns2[: ends[known], satellite] = nodes.variances[known, 0, satellite] + moved_ns2
-        before = epoch[: ends[born]] - ends[born]
-        bias_ns[: ends[born], satellite] = nodes.means[born, 0, satellite] + before * nodes.means[born, 1, satellite]
-        gap = np.maximum(np.maximum(ends[born] - epoch, epoch - clock["checked"]), 0.0)
-        unseen_ns2 = clock["step_ns2"] + clock["rate_ns2_per_s2"] * (gap * model.step_s) ** 2 / 3.0
-        variance_ns2[:, satellite] += clock["steps_per_epoch"] * gap * unseen_ns2
+        before = epoch[: ends[started]] - ends[started]
+        bias_ns[: ends[started], satellite] = (
+            nodes.means[started, 0, satellite] + before * nodes.means[started, 1, satellite]
+        )
+        gap = np.maximum(np.maximum(ends[started] - epoch, epoch - clock["checked"]), 0.0)
+        variance_ns2[:, satellite] += undetected_steps_ns2(clock, gap, model.step_s)
 
 
 def smooth(setup: Setup, observations: Observations) -> Estimates:
@@ -399,6 +415,18 @@ def smooth(setup: Setup, observations: Observations) -> Estimates:
     real_time = stream.feed(observations)
     if kalman.epoch > kalman.start:
         kalman.update()
-    recorder.closed(kalman.cases.table, kalman.cases.final_priors())
+    recorder.closed(kalman.bank.table, kalman.bank.final_priors())
     nodes = _backward(_forward(recorder))
-    return _between(kalman, recorder, nodes, real_time, stream.known_ns(-1, len(real_time.bias_ns) + 1))
+    return _interpolate(kalman, recorder, nodes, real_time, stream.known_ns(-1, len(real_time.bias_ns) + 1))
+
+
+class SmoothedFilter(CalibratingFilter):
+    """The same model after the fact: each estimate uses the whole run."""
+
+    real_time: ClassVar[bool] = False
+    exact_satellites: int = Field(limits.SATELLITES, ge=limits.SATELLITES, le=limits.SATELLITES, description="All.")
+
+    def estimate(self, observations: Observations) -> Estimates:
+        # The protection level of the real-time estimates does not apply to the smoothed ones.
+        assumptions = observations.assumptions.model_copy(update={"integrity": None})
+        return smooth(self.setup_for(observations)._replace(assumptions=assumptions), observations)

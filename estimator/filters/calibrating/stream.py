@@ -2,27 +2,45 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterable
+from functools import reduce
 from itertools import pairwise
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from pydantic import Field
 
 from estimator.assumptions import Assumptions
 from estimator.clock_commands import SAME_INSTANT_S, CommandEffect, CommandLog, command_rows
 from estimator.estimates import Estimates, Step
-from estimator.filters.calibrating import tables
-from estimator.filters.calibrating.inbox import Inbox, joined, remove_known, without_repeated_downlinks
-from estimator.filters.calibrating.index import Index
+from estimator.filters.calibrating.filter_state import ProblemSize
+from estimator.filters.calibrating.inbox import (
+    TIME_DIGITS,
+    ChannelTables,
+    Inbox,
+    Index,
+    downlinks_of,
+    downlinks_of_rows,
+    remove_known,
+    samples_of_rows,
+    without_repeated_downlinks,
+)
 from estimator.filters.calibrating.kalman import Kalman
-from estimator.filters.calibrating.model import SYSTEM_TIME, Model
-from estimator.filters.calibrating.results import Events, calibration_of, events_of, learnt_assumptions, noise_factors
+from estimator.filters.calibrating.model import SYSTEM_TIME, StateModel
+from estimator.filters.calibrating.output import EpochOutput
+from estimator.filters.calibrating.results import (
+    Events,
+    calibration_of,
+    estimated_assumptions,
+    events_of,
+    noise_factors,
+)
 from estimator.filters.calibrating.samples import Measurements
-from estimator.filters.calibrating.size import Size
-from estimator.filters.calibrating.watch import Output
 from estimator.observations import ON_TIME_S, CommandRow, Commands, EpochRows, Observations, Relativity
-from estimator.support.arrays import Floats, Ints, blanked, padded
+from estimator.support import limits
+from estimator.support.arrays import Floats, Ints, blanked, joined, padded
 from estimator.support.errors import InputError, quote, warn
 from estimator.support.progress import reached
+from estimator.support.settings import Settings
 from estimator.support.timescale import DAY_S, utc_text
 
 ABSENT_HOURS = 48  # in which others were measured; after them a satellite, station or link is forgotten
@@ -51,7 +69,7 @@ class Stream:
         self.relativity: Floats = np.zeros((0, 0, 3))  # by satellite, as in Relativity
         self.commands = CommandLog()
         self.announced: list[tuple[int, str, str]] = []  # epoch, part and name of events at an epoch that is run again
-        self.kalman = Kalman(Model(setup.assumptions, setup.step_s, setup.block_s), setup.exact_satellites)
+        self.kalman = Kalman(StateModel(setup.assumptions, setup.step_s, setup.block_s), setup.exact_satellites)
 
     @property
     def epoch(self) -> int:
@@ -81,8 +99,8 @@ class Stream:
         first = self._admit(observations)
         self.retire(observations.satellites, observations.stations)
         self.calibrated |= set(observations.calibrated)
-        channels = tables.ChannelTables(self.index, observations, first)
-        downlinks = tables.downlinks_of(self.index, observations, first * self.setup.step_s)
+        channels = ChannelTables(self.index, observations, first)
+        downlinks = downlinks_of(self.index, observations, first * self.setup.step_s)
         self.enrol()
         self.inbox.post_downlinks(downlinks, self.epoch + 1, self.setup.step_s)
         if observations.relativity is not None:
@@ -94,7 +112,7 @@ class Stream:
         outputs = [self._present()] if first == self.epoch else []
         events = self.skip_to(first)
         count = len(observations.time_s)
-        stride = max(_SAMPLES_AT_ONCE // max(len(self.index.channels.of_label), 10), self.kalman.model.longest)
+        stride = max(_SAMPLES_AT_ONCE // max(len(self.index.channels.of_label), 10), self.kalman.model.block_epochs)
         starts = sorted({*range(len(outputs), count, stride), *[count - 1] * bool(before_last_epoch)})
         for start, stop in zip(starts, [*starts[1:], count], strict=True):
             self.inbox.post_samples(channels.samples(slice(start, stop)))
@@ -105,18 +123,18 @@ class Stream:
             output, found = self._run(stop - start)
             self.announced = _keys(found) if last else self.announced
             outputs.append(output)
-            events = Events(events.steps + found.steps, events.alerts + found.alerts)
+            events = events.followed_by(found)
             reached(stop / count)
-        return self.estimates(Output(*map(np.concatenate, zip(*outputs, strict=True))), events, first, observations)
+        return self.estimates(_concatenated(outputs), events, first, observations)
 
-    def take(self, epoch: int, rows: EpochRows, commands: Iterable[CommandRow] = ()) -> tuple[Output, Events]:
+    def take(self, epoch: int, rows: EpochRows, commands: Iterable[CommandRow] = ()) -> tuple[EpochOutput, Events]:
         """One epoch, after any that were passed over. Nothing is changed before the rows are known to fit."""
         rows = self._without_misdated(rows, self.gps_s(epoch))
         self._check_rows(rows)
         if self.epoch * self.setup.step_s // 3600.0 != epoch * self.setup.step_s // 3600.0:
             self.retire()
-        samples = tables.samples_of_rows(self.index, rows, epoch, self.setup.start_gps_s, self.setup.step_s)
-        downlinks = tables.downlinks_of_rows(self.index, rows, self.setup.start_gps_s)
+        samples = samples_of_rows(self.index, rows, epoch, self.setup.start_gps_s, self.setup.step_s)
+        downlinks = downlinks_of_rows(self.index, rows, self.setup.start_gps_s)
         self.enrol()
         late = samples["epoch"] <= self.epoch
         self._warn_of_late(late.sum(), "links and receivers", self.epoch)
@@ -128,7 +146,7 @@ class Stream:
         self._post_commands(commands)
         earlier = self.skip_to(epoch)
         output, events = self._run(1)
-        return output, Events(earlier.steps + events.steps, earlier.alerts + events.alerts)
+        return output, earlier.followed_by(events)
 
     def _post_commands(self, rows: Iterable[CommandRow]) -> None:
         """A command from before the first epoch is part of the initial state of its clock."""
@@ -183,9 +201,8 @@ class Stream:
     def skip_to(self, epoch: int) -> Events:
         """Runs the epochs before this one, with whatever is in the inbox."""
         events = Events([], [])
-        while (count := min(epoch - 1 - self.epoch, 10 * self.kalman.model.longest)) > 0:
-            found = self._run(count)[1]
-            events = Events(events.steps + found.steps, events.alerts + found.alerts)
+        while (count := min(epoch - 1 - self.epoch, 10 * self.kalman.model.block_epochs)) > 0:
+            events = events.followed_by(self._run(count)[1])
         return events
 
     def _admit(self, observations: Observations) -> int:
@@ -202,7 +219,7 @@ class Stream:
         links = observations.crosslinks
         given = (links.offset_ns, links.uwp_ns, observations.onboard.offset_ns if observations.onboard else None)
         used = any(np.isfinite(table[0]).any() for table in given if table is not None)
-        earliest_s = np.round(observations.downlinks.time_s.min(initial=np.inf), tables.TIME_DIGITS)
+        earliest_s = np.round(observations.downlinks.time_s.min(initial=np.inf), TIME_DIGITS)
         if first < self.epoch or (first == self.epoch and used):
             raise self.refuse_past(observations.start_gps_s)
         if earliest_s <= (self.epoch - first) * self.setup.step_s:
@@ -221,7 +238,9 @@ class Stream:
         links = len(index.channels.of_label) + len(rows.crosslinks)
         satellites = len(index.satellites.of_label) + 2 * len(rows.crosslinks) + len(rows.downlinks) + len(rows.onboard)
         stations = {row.station for row in rows.downlinks}
-        most = Size(satellites, len(stations | index.stations.of_label.keys()), links, links, len(rows.downlinks))
+        most = ProblemSize(
+            satellites, len(stations | index.stations.of_label.keys()), links, links, len(rows.downlinks)
+        )
         if not most.fits():
             pairs = [row[:2] for row in rows.crosslinks]
             named = {sv for pair in pairs for sv in pair} | {row.sv for row in rows.downlinks}
@@ -233,7 +252,7 @@ class Stream:
         known = [(labels[a], labels[b]) for a, b, *_ in self.index.channels.of_label if b != SYSTEM_TIME]
         links = len({frozenset(pair) for pair in (*known, *pairs)})
         counts = len({*labels.values(), *satellites}), len({*self.index.stations.of_label, *stations})
-        Size(*counts, links, links, tracks).check(self.setup.exact_satellites)
+        ProblemSize(*counts, links, links, tracks).check(self.setup.exact_satellites)
 
     def enrol(self) -> None:
         """Tells the filter of whatever the index has gained."""
@@ -251,7 +270,7 @@ class Stream:
         self.kalman.enrol(satellites, assumed, stations, calibrated, channels, ends)
         self.relativity = blanked(self.relativity, satellites)
         for numbers, new in zip(kinds, (satellites, stations, channels), strict=True):
-            numbers.heard = blanked(numbers.heard, new, index.busy_hours)
+            numbers.last_seen = blanked(numbers.last_seen, new, index.busy_hours)
             numbers.new = []
 
     def _in_time(self, downlinks: np.ndarray) -> np.ndarray:
@@ -264,31 +283,29 @@ class Stream:
         if count:
             warn(f"{what} from {utc_text(self.gps_s(epoch))} or earlier came too late, and are not used: {count:,}.")
 
-    def _run(self, count: int) -> tuple[Output, Events]:
+    def _run(self, count: int) -> tuple[EpochOutput, Events]:
         """The next epochs. They are cut into pieces, so that each command with an execution error begins one."""
         if not (commands := self._numbered_commands()):
             return self._run_piece(count, None)
         effect, first = CommandEffect(commands), self.epoch + 1
         commands = commands.select(commands.is_uncertain)
         epoch = np.ceil((commands.time_s - SAME_INSTANT_S) / self.setup.step_s).astype(np.int64)
+        edges = np.unique(np.append(epoch, [first, first + count]).clip(first, first + count))
         pieces = []
-        for start, stop in pairwise(
-            np.unique(np.append(epoch, [first, first + count]).clip(first, first + count)).tolist()
-        ):
+        for start, stop in pairwise(edges.tolist()):
             if np.any(epoch == start):
                 self.kalman.allow_for_errors(commands.select(epoch == start))
             pieces.append(self._run_piece(stop - start, effect))
         self.commands.compact(self.gps_s(self.epoch))
         outputs, events = zip(*pieces, strict=True)
-        found = ([each for piece in kind for each in piece] for kind in zip(*events, strict=True))
-        return Output(*map(np.concatenate, zip(*outputs, strict=True))), Events(*found)
+        return _concatenated(outputs), reduce(Events.followed_by, events)
 
-    def _run_piece(self, count: int, commanded: CommandEffect | None) -> tuple[Output, Events]:
+    def _run_piece(self, count: int, commanded: CommandEffect | None) -> tuple[EpochOutput, Events]:
         """Relativity and commands are taken out of every measurement, and put back in the estimates."""
         step_s = self.setup.step_s
         first = self.epoch + 1
         due = self.inbox.take(first, count, step_s)
-        self._note_heard(due.links, due.downlinks, first + np.flatnonzero(np.diff(due.edges + due.downlink_edges)))
+        self._note_observed(due.links, due.downlinks, first + np.flatnonzero(np.diff(due.edges + due.downlink_edges)))
         start = min(
             first - 1, int(due.downlinks["time_s"][: due.downlink_edges[1]].min(initial=first * step_s) // step_s)
         )
@@ -297,14 +314,14 @@ class Stream:
             remove_known(due, self.kalman.sampler.ends, known_ns, start, step_s)
         if commanded:
             self._remove_commands(due, commanded)
-        output, findings = self.kalman.run(due)
+        output, detections = self.kalman.run(due)
         if commanded:
             self._restore_commands(output, commanded)
         recent = due.downlinks[due.downlink_edges[max(self.kalman.start + 1 - first, 0)] :]
         self.inbox.taken = joined(self.inbox.taken[: None if self.kalman.start < first else 0], recent)
         if self.relativity.size:
             self.restore(output, known_ns[first - 1 - start :])
-        steps, alerts = events_of(findings, self.kalman, self.index, self.setup.smallest_step_ns)
+        steps, alerts = events_of(detections, self.kalman, self.index, self.setup.smallest_step_ns)
         steps = [step for step in steps if (step[0], "step", step[1]) not in self.announced]
         return output, Events(steps, [alert for alert in alerts if alert[:3] not in self.announced])
 
@@ -317,42 +334,44 @@ class Stream:
         due.downlinks["residual_ns"] += phase_ns
         due.downlinks["phase_ns"] += phase_ns
 
-    def _restore_commands(self, output: Output, commanded: CommandEffect) -> None:
+    def _restore_commands(self, output: EpochOutput, commanded: CommandEffect) -> None:
         """`output` ends at the last epoch that is done."""
         epochs, satellites = output.bias_ns.shape
         phase_ns, rate = commanded.on_grid((self.epoch + 1 + np.arange(-epochs, 0)) * self.setup.step_s, satellites)
         output.bias_ns[:] += phase_ns
         output.rate_ns_per_s[:] += rate
 
-    def _note_heard(self, samples: np.ndarray, downlinks: np.ndarray, busy: Ints) -> None:
+    def _note_observed(self, samples: np.ndarray, downlinks: np.ndarray, busy: Ints) -> None:
         """`busy` are the epochs that have any of them."""
         index = self.index
         hours = set((busy * self.setup.step_s // 3600.0).tolist()) - {index.last_hour}
         index.busy_hours += len(hours)
         index.last_hour = int(max(hours, default=index.last_hour))
-        index.channels.heard[samples["channel"]] = index.busy_hours
-        index.stations.heard[downlinks["station"]] = index.satellites.heard[downlinks["satellite"]] = index.busy_hours
-        heard = self.kalman.sampler.ends[index.channels.heard == index.busy_hours, :2]
+        index.channels.last_seen[samples["channel"]] = index.busy_hours
+        index.stations.last_seen[downlinks["station"]] = index.satellites.last_seen[downlinks["satellite"]] = (
+            index.busy_hours
+        )
+        last_seen = self.kalman.sampler.ends[index.channels.last_seen == index.busy_hours, :2]
         if len(samples):
-            index.satellites.heard[heard[heard != SYSTEM_TIME]] = index.busy_hours
+            index.satellites.last_seen[last_seen[last_seen != SYSTEM_TIME]] = index.busy_hours
 
     def known_ns(self, first: int, count: int) -> Floats:
         """(epoch, satellite) relativity."""
         return Relativity(self.relativity).at(self.gps_s(0) + np.arange(first, first + count) * self.setup.step_s)
 
-    def restore(self, output: Output, known_ns: Floats) -> None:
+    def restore(self, output: EpochOutput, known_ns: Floats) -> None:
         """`known_ns` starts an epoch before the output."""
         output.bias_ns[:] += known_ns[1:]
         output.rate_ns_per_s[:] += np.diff(known_ns, axis=0) / self.setup.step_s
 
-    def _present(self) -> Output:
+    def _present(self) -> EpochOutput:
         output = self.kalman.present()
         self.restore(output, self.known_ns(self.epoch - 1, 2))
         if commands := self._numbered_commands():
             self._restore_commands(output, CommandEffect(commands))
         return output
 
-    def estimates(self, output: Output, events: Events, first: int, observations: Observations) -> Estimates:
+    def estimates(self, output: EpochOutput, events: Events, first: int, observations: Observations) -> Estimates:
         """For their satellites and stations, with epochs counted from `first`."""
         satellite = self.index.satellites.numbers(observations.satellites)
         station = self.index.stations.numbers(observations.stations)
@@ -372,9 +391,13 @@ class Stream:
             alerts=[alert._replace(epoch=alert.epoch - first) for alert in events.alerts],
             usable=output.usable[:, own],
             group_sigma_ns=np.sqrt(output.group_ns2[:, own]),
-            assumptions=learnt_assumptions(self.kalman, self.index.satellites.of_label),
+            assumptions=estimated_assumptions(self.kalman, self.index.satellites.of_label),
             protection_ns=output.integrity["protection_ns"][:, own] if self.setup.assumptions.integrity else None,
         )
+
+
+def _concatenated(outputs: Iterable[EpochOutput]) -> EpochOutput:
+    return EpochOutput(*map(np.concatenate, zip(*outputs, strict=True)))
 
 
 def _popped(commands: list[CommandRow], gps_s: float) -> list[CommandRow]:
@@ -390,3 +413,23 @@ def _warn_of_misdated(count: int, gps_s: float) -> None:
 
 def _keys(events: Events) -> list[tuple[int, str, str]]:
     return [(epoch, "step", sv) for epoch, sv, _ in events.steps] + [alert[:3] for alert in events.alerts]
+
+
+class CalibratingFilter(Settings):
+    """Real-time estimates of every clock, with the hardware biases and link errors beside them."""
+
+    uses_onboard: ClassVar[bool] = True
+    uses_samples: ClassVar[bool] = True  # and not passes
+    block_s: float = Field(900.0, ge=10, le=1800, description="Longest span between updates of all states.")
+    smallest_step_ns: float = Field(25.0, ge=0, le=1e9, description="Smaller steps are followed, not reported.")
+    exact_satellites: int | None = Field(
+        None, ge=1, le=limits.SATELLITES, description="Once more than this are linked, a faster method takes over."
+    )
+
+    def estimate(self, observations: Observations) -> Estimates:
+        return Stream(self.setup_for(observations)).feed(observations)
+
+    def setup_for(self, observations: Observations) -> Setup:
+        return Setup(
+            observations.start_gps_s, float(observations.step_s), observations.assumptions, **self.model_dump()
+        )

@@ -14,19 +14,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from estimator.filters.calibrating.clock import CLOCK_STATES, PHASE
 from estimator.filters.calibrating.covariance import Covariance, Gain, Transition
 from estimator.filters.calibrating.ensembles import Ensembles
 from estimator.filters.calibrating.layout import NOTHING, Layout
-from estimator.filters.calibrating.model import SYSTEM_TIME, Kind
+from estimator.filters.calibrating.model import CLOCK_STATES, PHASE, SYSTEM_TIME, Kind
 from estimator.filters.calibrating.normal_points import Equations
 from estimator.support.arrays import Floats, Ints, padded
 from estimator.support.numerics import groups
 
-_INVISIBLE = 1e-7  # a signature of which less than this is left, in amplitude, is taken to be rounding
+_RESIDUAL_TOLERANCE = 1e-7  # a signature of which less than this is left, in amplitude, is taken to be rounding
 
 
-class Certain(NamedTuple):
+class NuisanceParameters(NamedTuple):
     """Parameters that are certain to exist."""
 
     signatures: Floats  # (point, parameter)
@@ -34,14 +33,14 @@ class Certain(NamedTuple):
     priors: Floats  # (parameter,) variances; infinite for no prior
 
 
-class Eliminated(NamedTuple):
+class Marginalisation(NamedTuple):
     """The QR decomposition of [whitened signatures; B^−½], for parameters that are estimated and then marginalised."""
 
     basis: Floats  # Q (row + parameter, parameter)
     root: Floats  # R⁻¹, of which the product with its transpose is cov(b̂)
 
     @classmethod
-    def of(cls, whitened: Floats, priors: Floats) -> "Eliminated":
+    def of(cls, whitened: Floats, priors: Floats) -> "Marginalisation":
         if not len(priors):
             return cls(np.zeros((len(whitened), 0)), np.zeros((0, 0)))
         packed, reflectors = lapack.dgeqrf(np.vstack([whitened, np.diag(priors**-0.5)]), lwork=64 * len(priors))[:2]
@@ -58,12 +57,12 @@ class Eliminated(NamedTuple):
             return whitened
         rest = -self.basis @ self.fit(whitened)
         rest[: len(whitened)] += whitened
-        visible = np.sum(rest**2, axis=0) > _INVISIBLE**2 * np.sum(whitened**2, axis=0)
+        visible = np.sum(rest**2, axis=0) > _RESIDUAL_TOLERANCE**2 * np.sum(whitened**2, axis=0)
         visible[-1] = True  # the last column is always the innovations
         return rest * visible
 
 
-class Estimate:
+class StateEstimate:
     """The mean and the covariance of the state, with no open fault in them."""
 
     def __init__(self, layout: Layout) -> None:
@@ -81,28 +80,33 @@ class Estimate:
         self.covariance.forget(states)
 
 
-class Update:
+class KalmanUpdate:
     """Creating it advances the covariance. `finish` then moves the mean and any effects of faults."""
 
     def __init__(
-        self, estimate: Estimate, transition: Transition, equations: Equations, edges: list[int], certain: Certain
+        self,
+        estimate: StateEstimate,
+        transition: Transition,
+        equations: Equations,
+        edges: list[int],
+        nuisance: NuisanceParameters,
     ) -> None:
         self._estimate, self._transition = estimate, transition
         self.innovation_ns = equations.points["value_ns"] - equations.times(estimate.mean[:, None])[:, 0]
         self.gain: Gain = estimate.covariance.advance(transition, equations, edges)
         estimate.ensembles.settle(self.gain)
-        whitened = self.gain.factor.whiten(certain.signatures.copy())
-        self.eliminated = Eliminated.of(whitened, certain.priors)
-        moved = transition.of(certain.effects)
+        whitened = self.gain.factor.whiten(nuisance.signatures.copy())
+        self.marginal = Marginalisation.of(whitened, nuisance.priors)
+        moved = transition.of(nuisance.effects)
         moved -= estimate.covariance.gain_times(self.gain, whitened)
-        self.spread = moved @ self.eliminated.root  # its product with its transpose is what P′ gains
+        self.spread = moved @ self.marginal.root  # its product with its transpose is what P′ gains
         self.weight = self.gain.weight  # S⁻¹, with the certain parameters marginalised
-        if len(certain.priors):
+        if len(nuisance.priors):
             factor = self.gain.factor
-            factor.subtract_square(self.weight, factor.solve_whitened(self.eliminated.basis[: len(whitened)]))
+            factor.subtract_square(self.weight, factor.solve_whitened(self.marginal.basis[: len(whitened)]))
 
     def whiten(self, columns: Floats) -> Floats:
-        return self.eliminated.rest(self.gain.factor.whiten(columns.copy()))
+        return self.marginal.rest(self.gain.factor.whiten(columns.copy()))
 
     def solve(self, values_ns: Floats) -> Floats:
         """S⁻¹·values, with the certain parameters marginalised. `weight` has too few entries for this product."""
@@ -115,13 +119,13 @@ class Update:
         """
         estimate = self._estimate
         whitened = self.gain.factor.whiten(np.column_stack([signatures, self.innovation_ns]))
-        fitted = self.eliminated.fit(whitened)
+        fitted = self.marginal.fit(whitened)
         gained = estimate.covariance.gain_times(self.gain, whitened) + self.spread @ fitted
         estimate.mean = self._transition.of(estimate.mean[:, None])[:, 0] + gained[:, -1]
         for columns, is_static in ((self.spread[:, :static], True), (self.spread[:, static:], False)):
             if columns.size:
                 estimate.ensembles.add(columns, is_static)
-        return self._transition.of(effects) - gained[:, :-1], self.eliminated.root @ fitted
+        return self._transition.of(effects) - gained[:, :-1], self.marginal.root @ fitted
 
 
 def transition_of(layout: Layout, densities: Floats, span: int, renewed: Floats) -> Transition:
@@ -132,8 +136,12 @@ def transition_of(layout: Layout, densities: Floats, span: int, renewed: Floats)
     process = np.maximum(states["process"], 0)
     markov = states["process"] >= CLOCK_STATES
     decay = np.where(markov, model.transitions[span, :, 0, 0][process], np.sqrt(1.0 - renewed))
-    noise = np.where(markov, densities * model.gathered[span, :, 0, 0][process], span * states["walk"] + renewed)
-    clock_noise = densities[clocks[:, :CLOCK_STATES]] @ model.gathered[span, :CLOCK_STATES].reshape(CLOCK_STATES, -1)
+    noise = np.where(
+        markov, densities * model.accumulated_noise[span, :, 0, 0][process], span * states["walk"] + renewed
+    )
+    clock_noise = densities[clocks[:, :CLOCK_STATES]] @ model.accumulated_noise[span, :CLOCK_STATES].reshape(
+        CLOCK_STATES, -1
+    )
     clock_noise = clock_noise.reshape(-1, CLOCK_STATES, CLOCK_STATES)
     return Transition(clocks, model.transitions[span, 0], clock_noise, decay, noise * states["measured"])
 

@@ -7,19 +7,19 @@ from hypothesis import strategies as st
 
 from estimator import InputError, LiveEstimator
 from estimator.files.state import _get, _path_of, arrays_of, read_state
-from estimator.files.state_schema import TABLES
+from estimator.files.state_schema import TABLES, field_of
 from tests import synthetic
 from tests.helpers import ROOT, allowing
 from tests.synthetic_systems import piece
 
 pytestmark = allowing("faster method")
 
-# Attributes that are not stored: `Memory.reconnect` or the setup gives them, or they are empty between two epochs.
+# Attributes that are not stored: `FilterState.reconnect` or the setup gives them, or they are empty between two epochs.
 DERIVED = {
     "touched",
     "_commanded_epoch",
-    *("model", "layout", "_layout", "_covariance", "_geometry", "exact_satellites", "slots", "signals", "reach"),
-    *("scratch", "_network", "_networked", "forecaster", "forecast", "findings", "listener", "before_update", "new"),
+    *("model", "layout", "_layout", "_covariance", "_setup", "exact_satellites", "slots", "signals", "incidence"),
+    *("scratch", "_network", "_networked", "forecaster", "forecast", "detections", "listener", "before_update", "new"),
 }
 IN_HEADER = {"setup", "calibrated", "announced", "of_label"}
 
@@ -49,13 +49,13 @@ def refusal_of(arrays, path):
 def test_every_field_of_every_record_is_stored():
     stream = LiveEstimator()._stream
     for table in TABLES:
-        differing = set(table.column_axes()) ^ set(np.asarray(_get(stream, table)).dtype.names or ())
+        differing = set(map(field_of, table.column_axes())) ^ set(np.asarray(_get(stream, table)).dtype.names or ())
         assert not differing, f"state_schema.py and the dtype of {table.name} disagree on {sorted(differing)}"
 
 
 def test_every_attribute_of_the_filter_is_stored_or_derived(saved):
     stream = read_state(saved)
-    stored = {".".join(_path_of(table)) for table in TABLES} | {"kalman.cases._effects", "kalman.cases._columns"}
+    stored = {".".join(_path_of(table)) for table in TABLES} | {"kalman.bank._effects", "kalman.bank._columns"}
 
     def missing(holder, path):
         for name, value in holder.items():

@@ -11,41 +11,49 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from estimator.filters.calibrating import faults
-from estimator.filters.calibrating.faults import CANDIDATE, EVERY, Part, code_of
-from estimator.filters.calibrating.hypotheses import CONCEIVABLE, WIDENING_SIGMAS, Posterior, weigh
-from estimator.filters.calibrating.inbox import joined
-from estimator.filters.calibrating.layout import Layout
-from estimator.filters.calibrating.model import Kind
-from estimator.filters.calibrating.normal_points import Equations
-from estimator.filters.calibrating.screening import (
+from estimator.filters.calibrating.faults import (
+    AS_CERTAIN,
+    AS_SUSPECT,
+    CANDIDATE,
+    EVERY,
+    GROSS_SIGMAS,
     LONGEST_HOURS,
     ONLY_HELD,
     PROBATION_SIGMAS,
-    SUSPECT,
-    USUAL_SIGMAS,
+    SUSPECT_PROBABILITY,
     WHOLE_BLOCK,
-    Context,
-    matters,
+    Component,
+    FaultContext,
+    Incidence,
+    code_of,
+    effects_of,
+    fault_signatures,
+    is_one_clock,
+    is_worth_keeping,
     propose,
+    size_priors,
 )
-from estimator.support.arrays import Flags, Floats, Ints, padded
+from estimator.filters.calibrating.hypotheses import NEGLIGIBLE_PROBABILITY, WIDENING_SIGMAS, Posterior, weigh
+from estimator.filters.calibrating.layout import Layout
+from estimator.filters.calibrating.model import Kind
+from estimator.filters.calibrating.normal_points import Equations
+from estimator.support.arrays import Flags, Floats, Ints, joined, padded
 from estimator.support.compiled import kernel
 
-SURE = 0.99  # enough to name a component alone, though σ and the usable flag still allow for its rivals
+ALERT_PROBABILITY = 0.99  # enough to name a component alone, though σ and the usable flag still allow for its rivals
 _LIKELY_ADJUSTMENT = 0.75  # enough to list one when its case is closed
-_SIZE_KNOWN = 0.1  # a step is reported as soon as its σ is this fraction of it
+_SIZE_ACCURACY = 0.1  # a step is reported as soon as its σ is this fraction of it
 # These bound the work, and no benchmark system depends on them.
 _ROUNDS = 4  # of proposals in one test
 _MOST_ON_PROBATION = 12
 _MOST_OPEN = 48  # and one more for every four satellites. Beyond that the oldest are closed.
 
 
-class Finding(NamedTuple):
+class Detection(NamedTuple):
     """What the filter has to report. It becomes a step, an alert or both."""
 
     epoch: int  # now
-    part: Part
+    part: Component
     member: int
     onset: float
     size_ns: float
@@ -80,11 +88,7 @@ def _significance(posterior: Posterior) -> Floats:
     return np.max(posterior.sizes**2 / np.where(posterior.variances > 0.0, posterior.variances, np.inf), axis=0)
 
 
-def _usual(table: np.ndarray) -> Floats:
-    return np.column_stack([table["step_ns2"], table["ramp_ns2"]])
-
-
-class Cases:
+class FaultBank:
     """Columns 2k and 2k + 1 are the step and the ramp of candidate k."""
 
     def __init__(self, layout: Layout) -> None:
@@ -99,7 +103,7 @@ class Cases:
         self.rival_weights: Floats = np.zeros(0)  # their probabilities
         self.tested = 0  # the epoch of the last test
         self.opened = 0  # the number of candidates so far
-        self.findings: list[Finding] = []  # that have not been collected yet
+        self.detections: list[Detection] = []  # that have not been collected yet
         self._layout = layout
 
     @property
@@ -130,13 +134,13 @@ class Cases:
         self.table = joined(self.table, new)
         if count > len(self._effects):
             self._effects = padded(self._effects, 2 * count)
-        self._effects[old:count] = faults.effects_of(self._layout, new, start).T
+        self._effects[old:count] = effects_of(self._layout, new, start).T
         self._columns = count
         self._touch(np.arange(count) >= old)
         self.evidence = _widened(self.evidence, count)
         self.mean = _placed(self.mean, count)
         self.covariance = _placed(self.covariance, count, count)
-        self.rivals = _placed(self.rivals[:, :old], len(self.rivals), count)
+        self.rivals = _placed(self.rivals, len(self.rivals), count)
 
     def remove(self, gone: Flags) -> None:
         """As if they were known to be zero."""
@@ -160,21 +164,21 @@ class Cases:
         kept = self.rivals.any(axis=1)
         self.rivals, self.rival_weights = self.rivals[kept], self.rival_weights[kept]
 
-    def signatures(self, reach: faults.Reach, equations: Equations, chosen: Flags, start: int) -> Floats:
+    def signatures(self, incidence: Incidence, equations: Equations, chosen: Flags, start: int) -> Floats:
         """(point, column) what a unit of each chosen candidate adds to the innovations."""
         table = self.table[chosen]
-        columns = faults.signatures(reach, equations.points, table, start)
+        columns = fault_signatures(incidence, equations.points, table, start)
         if table["absorbed"].any():
             absorbed = columns_of(chosen & self.table["absorbed"])
             columns[:, columns_of(table["absorbed"])] += self.seen_by(equations.state, equations.design, absorbed)
         return columns
 
-    def test(self, context: Context, innovations: Innovations, chosen: Flags, start: int, epoch: int) -> Floats:
+    def test(self, context: FaultContext, innovations: Innovations, chosen: Flags, start: int, epoch: int) -> Floats:
         """Weighs the `chosen` candidates and any new ones. Returns what the large ones leave of the innovations."""
         self.tested = epoch
         points, own = innovations.equations.points, columns_of(chosen)
         table, mean = self.table[chosen], self.mean[own]
-        columns = self.signatures(context.reach, innovations.equations, chosen, start)
+        columns = self.signatures(context.incidence, innovations.equations, chosen, start)
         earlier = self.evidence.compress(np.append(own, True), axis=1)
         earlier[:, -1] -= self.evidence[:, :-1] @ (self.mean * ~own)
         residual_ns = innovations.value_ns - columns @ mean
@@ -186,13 +190,13 @@ class Cases:
             if not (len(new) or (posterior is None and len(table))):
                 break
             table = joined(table, new)
-            columns = np.concatenate([columns, faults.signatures(context.reach, points, new, start)], axis=1)
+            columns = np.concatenate([columns, fault_signatures(context.incidence, points, new, start)], axis=1)
             earlier = np.concatenate(
                 [_widened(earlier, columns.shape[1]), _passed_gate(context, new, columns.shape[1], epoch)]
             )
             now = innovations.whiten(np.column_stack([columns, innovations.value_ns]))
             evidence = triangular(np.concatenate([earlier, now]))
-            posterior = weigh(evidence, _usual(table), table["log_odds"])
+            posterior = weigh(evidence, size_priors(table), table["log_odds"])
             mean = posterior.probability @ posterior.sizes
             change_ns = innovations.value_ns - columns @ mean - residual_ns
             residual_ns = residual_ns + change_ns
@@ -203,56 +207,59 @@ class Cases:
             return residual_ns
 
         # A small fault may as well be noise that is larger than assumed, and must not hide that from adaptation.
-        large = _significance(posterior) > USUAL_SIGMAS**2
-        large = columns_of(large[::2] | (large[1::2] & (table["part"] != Part.CLOCK.value)))
-        self._judge(table, posterior, epoch)
-        self._adopt(chosen, table, posterior, mean, evidence if innovations.whole else None, start)
+        large = _significance(posterior) > GROSS_SIGMAS**2
+        large = columns_of(large[::2] | (large[1::2] & (table["part"] != Component.CLOCK.value)))
+        self._record_result(table, posterior, epoch)
+        self._keep_candidates(chosen, table, posterior, mean, evidence if innovations.whole else None, start)
         return innovations.value_ns - columns @ (mean * large)
 
-    def _judge(self, table: np.ndarray, posterior: Posterior, epoch: int) -> None:
+    def _record_result(self, table: np.ndarray, posterior: Posterior, epoch: int) -> None:
         """Notes the result of a test. A component is reported once as a suspect, and once when it is certain."""
         table["probability"] = posterior.probability @ posterior.holds
         table["square"] = posterior.squares
         table["cluster"] = self.table["cluster"].max(initial=0) + 1 + posterior.cluster
-        table["accepted"] = table["probability"] > 1.0 - CONCEIVABLE
-        lasting = table["part"] < Part.TRACK.value
-        likely = lasting & (table["probability"] > SUSPECT) & (table["told"] < 2)
+        table["accepted"] = table["probability"] > 1.0 - NEGLIGIBLE_PROBABILITY
+        lasting = table["part"] < Component.TRACK.value
+        likely = lasting & (table["probability"] > SUSPECT_PROBABILITY) & (table["reported"] < AS_CERTAIN)
         if not likely.any():
             return
         codes = code_of(table["part"], table["member"])
         same = (codes[:, None] == codes) & (posterior.cluster[:, None] == posterior.cluster)
-        sure = posterior.probability @ (posterior.holds @ same) > SURE
+        sure = posterior.probability @ (posterior.holds @ same) > ALERT_PROBABILITY
         # Suspects are named only if one of them has surely failed, besides any component that is certain.
         others = posterior.probability * (posterior.holds @ (lasting & ~sure))
-        likely &= sure | (np.bincount(posterior.cluster_of, others, len(table))[posterior.cluster] > SURE)
+        likely &= sure | (np.bincount(posterior.cluster_of, others, len(table))[posterior.cluster] > ALERT_PROBABILITY)
         for cluster, code in sorted({*zip(posterior.cluster[likely].tolist(), codes[likely].tolist(), strict=True)}):
             alike = (codes == code) & (posterior.cluster == cluster)
             holding = posterior.holds @ alike
-            certain = bool(posterior.probability @ holding > SURE)
-            if 1 + certain > table["told"][alike].max():
+            certain = bool(posterior.probability @ holding > ALERT_PROBABILITY)
+            status = AS_CERTAIN if certain else AS_SUSPECT
+            if status > table["reported"][alike].max():
                 likeliest = holding.argmax()
                 held = alike & posterior.holds[likeliest]
                 sizes, variances = posterior.sizes[likeliest], posterior.variances[likeliest]
                 sizes, variances = sizes[columns_of(held)], variances[columns_of(held)]
-                step = certain and table["part"][held][0] == Part.CLOCK.value and table["member"][held][0] != EVERY
-                if not step or variances[0] < (_SIZE_KNOWN * sizes[0]) ** 2:
-                    self._tell(table[held], sizes, variances, epoch, certain)
-                    table["told"][alike] = 1 + certain
+                step = certain and is_one_clock(table[held][0])
+                if not step or variances[0] < (_SIZE_ACCURACY * sizes[0]) ** 2:
+                    self._report(table[held], sizes, variances, epoch, certain)
+                    table["reported"][alike] = status
 
-    def _adopt(
+    def _keep_candidates(
         self, chosen: Flags, table: np.ndarray, posterior: Posterior, mean: Floats, evidence: Floats | None, start: int
     ) -> None:
         """Keeps the candidates of a test that it has not ruled out. `table` begins with those that were `chosen`."""
         least_ns2 = np.where(posterior.holds, posterior.variances[:, ::2], np.inf).min(axis=0)
         unseen = (table["adjustment_ns2"] > 0.0) & (2.0 * least_ns2 > table["step_ns2"])
-        kept = matters(table["probability"], _significance(posterior).reshape(-1, 2).max(axis=1), unseen)
-        watched = ~kept & (table["square"] > PROBATION_SIGMAS[1] ** 2) & (table["part"] < Part.TRACK.value)
-        if np.count_nonzero(watched) > _MOST_ON_PROBATION:
-            watched &= table["square"] > np.sort(table["square"][watched])[-_MOST_ON_PROBATION - 1] + 1e-6
+        kept = is_worth_keeping(table["probability"], _significance(posterior).reshape(-1, 2).max(axis=1), unseen)
+        on_probation = ~kept & (table["square"] > PROBATION_SIGMAS[1] ** 2) & (table["part"] < Component.TRACK.value)
+        if np.count_nonzero(on_probation) > _MOST_ON_PROBATION:
+            on_probation &= table["square"] > np.sort(table["square"][on_probation])[-_MOST_ON_PROBATION - 1] + 1e-6
         # A certain fault stays open while a rival could still take a part of its size.
         contested = table["cluster"][kept & ~table["accepted"] & ~unseen]
-        table["accepted"] &= (table["part"] == Part.POINT.value) | ~(table["cluster"][:, None] == contested).any(axis=1)
-        kept = kept | watched
+        table["accepted"] &= (table["part"] == Component.POINT.value) | ~(table["cluster"][:, None] == contested).any(
+            axis=1
+        )
+        kept = kept | on_probation
         known = np.count_nonzero(chosen)
         self.table[chosen] = table[:known]
         self._touch(columns_of(chosen))
@@ -272,8 +279,10 @@ class Cases:
         if evidence is not None:
             self.evidence = evidence.take(np.append(source, -1), axis=1)
         # A candidate on probation only gathers evidence. It is too weak to put any satellite in doubt.
-        open_question = (posterior.probability > CONCEIVABLE) & (posterior.probability < 1.0 - CONCEIVABLE)
-        rival = np.flatnonzero(open_question & ~(posterior.holds @ watched))
+        open_question = (posterior.probability > NEGLIGIBLE_PROBABILITY) & (
+            posterior.probability < 1.0 - NEGLIGIBLE_PROBABILITY
+        )
+        rival = np.flatnonzero(open_question & ~(posterior.holds @ on_probation))
         if len(rival):
             rivals = np.zeros((len(rival), len(self.mean)))
             in_cluster = posterior.cluster_of[rival, None] == posterior.cluster[source // 2]
@@ -281,28 +290,30 @@ class Cases:
             self.rivals = np.concatenate([self.rivals, rivals])
             self.rival_weights = np.concatenate([self.rival_weights, posterior.probability[rival]])
 
-    def _tell(self, held: np.ndarray, sizes: Floats, variances: Floats, epoch: int, certain: bool) -> None:
+    def _report(self, held: np.ndarray, sizes: Floats, variances: Floats, epoch: int, certain: bool) -> None:
         """A single clock's size is that of its step. Any other component's is its error now."""
         part, member, onset, adjustment_ns2 = held[["part", "member", "onset", "adjustment_ns2"]][0].tolist()
-        if part == Part.LINK and self._layout.channels["kind"][member] == Kind.UWP:
+        if part == Component.LINK and self._layout.channels["kind"][member] == Kind.UWP:
             return  # a slip of its phase, which is routine
         ramps_ns = sizes[1::2]
-        size_ns = sizes[::2].sum() + ramps_ns @ (epoch - held["onset"]) * (part != Part.CLOCK or member == EVERY)
+        size_ns = sizes[::2].sum() + ramps_ns @ (epoch - held["onset"]) * (part != Component.CLOCK or member == EVERY)
         ramp_ns = ramps_ns.sum() * (ramps_ns.sum() ** 2 > WIDENING_SIGMAS**2 * variances[1::2].sum())
-        finding = Finding(epoch, Part(part), member, onset, float(size_ns), float(ramp_ns), certain, adjustment_ns2)
-        self.findings.append(finding)
+        detection = Detection(
+            epoch, Component(part), member, onset, float(size_ns), float(ramp_ns), certain, adjustment_ns2
+        )
+        self.detections.append(detection)
 
     def closing(self, clocks: np.ndarray, epoch: int) -> Flags:
         """The candidates that an update should make part of the state: those decided on, and those that are too old."""
         table, model = self.table, self._layout.model
         # Within a part of an orbit, links show all that they can of a clock or an outlier. Downlinks need more passes.
-        clock = (table["part"] == Part.CLOCK.value) & (table["member"] != EVERY)
+        clock = is_one_clock(table)
         own = clocks[table["member"] * clock]
-        quick = clock & own["monitored"] & (own["checked"] > epoch - model.orbit / 8.0)
-        quick |= table["part"] == Part.POINT.value
-        slow_rivals = table["cluster"][~quick & (table["probability"] > CONCEIVABLE)]
+        quick = clock & own["monitored"] & (own["checked"] > epoch - model.orbit_epochs / 8.0)
+        quick |= table["part"] == Component.POINT.value
+        slow_rivals = table["cluster"][~quick & (table["probability"] > NEGLIGIBLE_PROBABILITY)]
         quick &= ~(table["cluster"][:, None] == slow_rivals).any(axis=1)
-        old = epoch - table["onset"] > np.where(quick, model.orbit / 4.0, LONGEST_HOURS * 3600.0 / model.step_s)
+        old = epoch - table["onset"] > np.where(quick, model.orbit_epochs / 4.0, LONGEST_HOURS * 3600.0 / model.step_s)
         if len(table) > (most := _MOST_OPEN + np.count_nonzero(clocks["checked"] >= 0.0) // 4):
             old |= table["onset"] <= np.sort(table["onset"])[-most - 1]
         return table["accepted"] | old
@@ -313,21 +324,21 @@ class Cases:
         It is the second moment of the size, which leaves a likely fault free and an unlikely one near zero. A fault
         that has been decided on gets at least its usual prior.
         """
-        usual = _usual(self.table).ravel() * columns_of(self.table["accepted"])
-        return np.maximum(self.mean**2 + self.covariance.diagonal(), usual)
+        priors = size_priors(self.table).ravel() * columns_of(self.table["accepted"])
+        return np.maximum(self.mean**2 + self.covariance.diagonal(), priors)
 
     def report_closed(self, table: np.ndarray, sizes: Floats, variances: Floats, epoch: int) -> None:
         """Reports what has not been reported of these candidates, given their final sizes."""
-        for k in np.flatnonzero((table["told"] < 2) & (table["part"] < Part.TRACK.value)).tolist():
+        for k in np.flatnonzero((table["reported"] < AS_CERTAIN) & (table["part"] < Component.TRACK.value)).tolist():
             own = slice(2 * k, 2 * k + 2)
-            likely = table["probability"][k] > (_LIKELY_ADJUSTMENT if table["adjustment_ns2"][k] else SURE)
+            likely = table["probability"][k] > (_LIKELY_ADJUSTMENT if table["adjustment_ns2"][k] else ALERT_PROBABILITY)
             # An adjustment is listed by its step, so a ramp alone is none. A faint step that is far smaller than an
             # adjustment is as likely to be a clock that is noisier than assumed.
-            usual_ns2, step_ns2 = table["adjustment_ns2"][k], sizes[2 * k] ** 2
-            sigmas = 1.0 / _SIZE_KNOWN if step_ns2 < _SIZE_KNOWN**2 * usual_ns2 else WIDENING_SIGMAS
-            faint = usual_ns2 > 0.0 and step_ns2 < sigmas**2 * variances[2 * k]
+            adjustment_ns2, step_ns2 = table["adjustment_ns2"][k], sizes[2 * k] ** 2
+            sigmas = 1.0 / _SIZE_ACCURACY if step_ns2 < _SIZE_ACCURACY**2 * adjustment_ns2 else WIDENING_SIGMAS
+            faint = adjustment_ns2 > 0.0 and step_ns2 < sigmas**2 * variances[2 * k]
             if likely and not faint and np.any(sizes[own] ** 2 > WIDENING_SIGMAS**2 * variances[own]):
-                self._tell(table[k : k + 1], sizes[own], variances[own], epoch, True)
+                self._report(table[k : k + 1], sizes[own], variances[own], epoch, True)
 
 
 @kernel
@@ -343,7 +354,7 @@ def _seen_by(state: Ints, design: Floats, effects: Floats, columns: Ints) -> Flo
     return product
 
 
-def _passed_gate(context: Context, new: np.ndarray, columns: int, epoch: int) -> Floats:
+def _passed_gate(context: FaultContext, new: np.ndarray, columns: int, epoch: int) -> Floats:
     """Rows of evidence for the `new` candidates, which are the last of the columns.
 
     Normal points are means, and do not show that every sample of a clock agreed with the one before. That limits the
@@ -351,10 +362,10 @@ def _passed_gate(context: Context, new: np.ndarray, columns: int, epoch: int) ->
     no longer at hand, is taken as zero with that variance again. The present epoch is left out, because its last
     sample may be one that the gate could not judge.
     """
-    own = np.flatnonzero((new["part"] == Part.CLOCK.value) & (new["member"] != EVERY) & (new["onset"] <= epoch - 1))
-    blind_ns2 = context.blind_ns2[new["member"][own]]
+    own = np.flatnonzero(is_one_clock(new) & (new["onset"] <= epoch - 1))
+    worst_gate_ns2 = context.worst_gate_ns2[new["member"][own]]
     rows = np.zeros((len(own), columns + 1))
-    rows[np.arange(len(own)), columns - 2 * (len(new) - own)] = (2.0 * blind_ns2) ** -0.5
+    rows[np.arange(len(own)), columns - 2 * (len(new) - own)] = (2.0 * worst_gate_ns2) ** -0.5
     return rows
 
 
