@@ -1,6 +1,6 @@
-"""The real-time filter's whole state as one .npz file: plain arrays, and a header in JSON.
+"""Saving and loading the real-time filter's state as one .npz file of plain arrays, with a header in JSON.
 
-state_schema.py declares them, and state_old.py reads the formats before.
+state_schema.py declares the arrays, and state_old.py reads the earlier formats.
 """
 
 import json
@@ -39,11 +39,11 @@ from estimator.version import __version__
 
 STATE_FILE = "state.npz"
 Arrays = dict[str, np.ndarray]
-_MOST_DATUMS = 10**7  # each satellite that has ever joined has had one
+_MOST_DATUMS = 10**7  # every satellite that has ever joined has used one datum number
 
 
 def arrays_of(stream: Stream) -> Arrays:
-    """Copies, so that the filter can go on."""
+    """The arrays to store. They are copies, so that the filter can continue."""
     arrays = {"header": _header_of(stream)}
     for table in TABLES:
         value = _get(stream, table)
@@ -75,7 +75,7 @@ def _header_of(stream: Stream) -> np.ndarray:
 
 
 def with_announced(header: np.ndarray, announced: list[tuple[int, str, str]]) -> np.ndarray:
-    """For a state whose next epoch has been run once already, with these events."""
+    """The header with these events marked as reported, for a state whose next epoch has already been run once."""
     return np.frombuffer(json.dumps(json.loads(header.tobytes()) | {"announced": announced}).encode(), np.uint8)
 
 
@@ -102,7 +102,7 @@ def read_state(path: Path) -> Stream:
     except ValidationError as error:
         key, cause = explain(error, Header)[0]
         raise InputError(f"{path}: damaged in its header, at {'.'.join(key)}: {cause} Make it again.") from None
-    except Exception as error:  # zipfile and NumPy raise a dozen kinds for one damaged byte
+    except Exception as error:  # zipfile and NumPy raise many kinds of exception for a damaged file
         raise InputError(f"{path}: damaged, or not a filter's state ({error!r}). Make it again.") from None
 
 
@@ -124,7 +124,7 @@ def _stream_of(path: Path, arrays: Arrays) -> Stream:
         epoch = stream.epoch
     else:
         epoch = fill_from_old(stream, given, arrays)
-    # Compiled code checks no index, so these come before any of it runs.
+    # Compiled code does not check its indices, so these checks must come before any of it runs.
     _check_tables(stream, lengths)
     _check_labels(stream, lengths)
     _check_layout(stream.kalman, lengths)
@@ -132,11 +132,12 @@ def _stream_of(path: Path, arrays: Arrays) -> Stream:
     stream.kalman.reconnect()
     catch_up(stream, epoch)
     stream.drop_misdated()
-    stream.kalman.present()  # whatever else is wrong shows now, and not in the middle of a run
+    stream.kalman.present()  # any other damage shows now, and not in the middle of a run
     return stream
 
 
 def _fill(stream: Stream, header: Header, arrays: Arrays) -> None:
+    """Copy the stored arrays and labels into a new `stream`."""
     for table in TABLES:
         blank = _get(stream, table)
         value: Any
@@ -180,6 +181,7 @@ def _set(stream: Stream, table: StoredTable, value: Any) -> None:
 
 
 def _fixed_lengths(blank: Stream) -> dict[str, int]:
+    """The lengths of the axes that depend only on the setup, taken from a new filter."""
     enums = {"shape": max(Shape) + 1, "factor": FACTORS, "process": len(Process), "part": len(Component)}
     return enums | {
         axis: length
@@ -190,7 +192,7 @@ def _fixed_lengths(blank: Stream) -> dict[str, int]:
 
 
 def _check_tables(stream: Stream, lengths: dict[str, int]) -> None:
-    """Their shapes and indices, as the schema declares them. It adds the length of every axis to `lengths`."""
+    """Check the shapes and indices against the schema, and add the length of every axis to `lengths`."""
     kalman = stream.kalman
     columns = 2 * len(kalman.bank.table)
     lengths |= {"column": columns, "evidence_column": columns + 1, "held": len(kalman.samples) + 1}
@@ -223,7 +225,7 @@ def _check_labels(stream: Stream, lengths: dict[str, int]) -> None:
 
 
 def _check_layout(kalman: Kalman, lengths: dict[str, int]) -> None:
-    """Kernels also rely on each state having one owner, and on the order of the states in a block of L."""
+    """Check what the kernels also rely on: that each state has one owner, and the order of states in a block of L."""
     layout, covariance, channels = kalman.layout, kalman.estimate.covariance, kalman.layout.channels
     states = np.concatenate([table[table != NOTHING] for table in layout.members.values()])
     if not np.array_equal(np.sort(np.append(states, NOTHING)), np.flatnonzero(layout.states["allocated"])):

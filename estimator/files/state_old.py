@@ -1,5 +1,4 @@
-"""Conversion of filter states in format 1 (release 0.2.0) and format 2 (releases 0.3.0 and 0.3.1) to the current
-filter.
+"""Conversion of stored filter states from format 1 (release 0.2.0) and format 2 (releases 0.3.0 and 0.3.1).
 
 Those filters stored their estimate at the start of the open block, and the measurements since then. The current states
 are a linear function T of the old ones, so the mean becomes T x and the covariance T P Tᵀ. The open block is then run
@@ -109,8 +108,7 @@ def fill_from_old(stream: Stream, header: dict[str, Any], old: Arrays) -> int:
         stream.inbox.post_downlinks(
             _records(old, f"{name}.downlinks", DOWNLINK_ROW), kalman.start + 1, stream.setup.step_s
         )
-    # These steps were already reported. The current filter may accept them a few epochs later, and must not repeat
-    # them.
+    # These steps were reported already. The current filter may accept them again, and must not repeat them.
     labels = stream.index.satellites.labels()
     for part, member, onset in _rows(old, "block.faults", "part", "member", "onset"):
         if _PARTS.get(part) == Component.CLOCK and member in labels:
@@ -308,8 +306,7 @@ class _StateConverter:
         arc_goes_on = on & ~lost & (run == old["channels.run"])
         used = np.flatnonzero((old["channels.sampled"] > NEVER) & ((kind != Kind.UWP) | arc_goes_on))
 
-        # The stored times are those of the latest samples, so they are moved back by whole intervals to before the
-        # block.
+        # The stored times are those of the latest samples. Move them back by whole intervals to before the block.
         interval = np.maximum(old["channels.interval"], 1.0)
         latest = np.maximum(old["channels.last_time"], old["channels.sampled"] - 1.0)
         last = latest - interval * np.ceil(np.maximum(latest - start, 0.0) / interval)
@@ -381,10 +378,7 @@ class _StateConverter:
             self._kalman.sampler.pairs[name][station, satellite] = values
 
     def carry_ramps(self) -> None:
-        """Convert ramps.
-
-        The old filter added each to its component's bias after every block, so it restarts at `start`.
-        """
+        """Convert ramps. The old filter added each to its bias after every block, so a ramp restarts at `start`."""
         layout = self._layout
         for number, *component in _rows(self._old, "test.ramps", "number", "part", "member"):
             part, member = _component(self._kalman, *component)

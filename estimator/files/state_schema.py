@@ -1,7 +1,7 @@
-"""What state.npz holds, in format version 3. The stored names are the format, and the attributes are free to change.
+"""The contents of state.npz, in format version 3. The stored names are fixed, but the filter's attributes may change.
 
-A table with `columns` is stored as one array for each, named `table.column`. Axes with one name have one length.
-A column that is an index or an enum names its axis after a colon, with `?` if it may also be −1.
+A table with `columns` is stored as one array per column, named `table.column`. Axes with the same name have the same
+length. A column that holds an index or an enum names its axis after a colon, with `?` if it may also be −1.
 """
 
 from typing import Annotated, NamedTuple
@@ -19,7 +19,7 @@ _Number = Annotated[int, Field(ge=0, le=10**7)]
 
 
 class StoredSetup(Settings):
-    start_gps_s: float | None = Field(ge=-1e10, le=1e10)  # none before the first data
+    start_gps_s: float | None = Field(ge=-1e10, le=1e10)  # None before the first data
     step_s: float = Field(gt=0, le=limits.STEP_S)
     assumptions: Assumptions
     block_s: float = Field(ge=10, le=1800)
@@ -28,7 +28,7 @@ class StoredSetup(Settings):
 
 
 class Header(Settings):
-    """The array `header`, as JSON in UTF-8. Labels are paired with their numbers, in the order in which they came."""
+    """The array `header`, as JSON in UTF-8. Each label is paired with its number, in order of arrival."""
 
     format_version: int
     written_by: str
@@ -44,8 +44,8 @@ class Header(Settings):
 
 class StoredTable(NamedTuple):
     name: str
-    attribute: str  # of a Stream; `~` stands for its Kalman filter
-    axes: str = ""  # none for a single number
+    attribute: str  # its path from a Stream, in which `~` stands for the Kalman filter
+    axes: str = ""  # the names of its axes; empty for a single number
     columns: str = ""
     index_of: str = ""  # for a table without columns, the axis that its values index
 
@@ -56,7 +56,7 @@ class StoredTable(NamedTuple):
 
 _DOWNLINK = "station:station satellite:satellite time_s residual_ns phase_ns holdover_ns obliquity sigma_ns"
 _SOURCE = "channel:channel? carrier:channel? arc first last patience value_ns changes repeats run"
-# The number of members of a family, where that is not simply the highest that has had states.
+# The axis of each family's members. The table of any other family ends at the highest member that has had states.
 _MEMBERS = {"clock": "satellite", "network": "satellite", "offset": "satellite", "station": "station"}
 _MEMBERS |= {"atmosphere": "one"}
 FAMILIES = (*_MEMBERS, "in_plane", "cross_plane", "receiver", "ambiguity", "track")
@@ -74,7 +74,7 @@ TABLES = (
     StoredTable("heard.satellites", "index.satellites.last_seen", "satellite"),
     StoredTable("heard.stations", "index.stations.last_seen", "station"),
     StoredTable("heard.sources", "index.channels.last_seen", "source"),
-    # What is estimated, and what measures it
+    # The states and the channels
     StoredTable("large_fleet", "~.layout.large_fleet"),
     StoredTable(
         "states",
@@ -116,7 +116,7 @@ TABLES = (
     StoredTable("covariance.weight", "~.estimate.covariance.weight", "state"),
     StoredTable("covariance.uncentred", "~.estimate.covariance.uncentred", "state"),
     StoredTable("ensembles.noise_ns2", "~.estimate.ensembles._noise_ns2", "weighed_satellite"),
-    # The noise that has been learnt
+    # The estimated noise parameters
     StoredTable("pools", "~.noise.pools", "pool", "ratio weight"),
     StoredTable("levels", "~.levels", "level", "ratio weight assumed_ns2 variance_ns2 found expected"),
     StoredTable("outliers", "~.outliers", "kind", "samples count log_ns2"),
@@ -173,7 +173,7 @@ _RENAMED_COLUMNS = {
     "wanted": "needs_test",
     "urgent": "test_requested",
 }
-# Their lengths follow from the setup, and so are those of a new filter.
+# The lengths of these axes follow from the setup, so they equal those of a new filter.
 FIXED_AXES = {"one", "two", "three", "kind", "pool", "term", *(f"{name}_term" for name in FAMILIES)}
 
 

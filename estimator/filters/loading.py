@@ -67,7 +67,7 @@ def read_code(path: Path | str, limit_bytes: int, within: str | None = None, roo
 def _imported_files(root: Path, name: str, source: Source, within: str | None) -> Iterator[str]:
     try:
         modules = imported_names(source.text().encode(), ".".join(name.split("/")[:-1]))
-    except SyntaxError:  # running it will name the line
+    except SyntaxError:  # running the file will report the line
         return
     for parts in (module.split(".") for module in modules):
         if parts[0] not in _NEVER_BESIDE and within in (None, parts[0]):
@@ -114,7 +114,7 @@ class _BytesImporter(MetaPathFinder, Loader):
             ".".join([package, *name.split("/")[:depth]]) for name in files for depth in range(1, name.count("/") + 1)
         }
         self._beside = {_module_name(name).partition(".")[0] for name in files} - _NEVER_BESIDE
-        if not code.beside:  # a lone file may share the name of a library that it imports
+        if not code.beside:  # a single file may have the same name as a library that it imports
             self._beside = set()
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:

@@ -63,9 +63,9 @@ def blame(count: int, a: Ints, b: Ints, sign: Ints) -> Flags:
 # --- The filter.
 
 
-_WORK_AT_ONCE = 10**10  # epochs × satellites³ between reports of progress: about half a second
+_WORK_AT_ONCE = 10**10  # epochs × satellites³ between two reports of progress, which takes about half a second
 SMALLEST_VARIANCE_NS2 = 0.01  # keeps the update well conditioned when every error is switched off
-_PAPER_STEP_S = 10.0
+_PAPER_STEP_S = 10.0  # the paper's epoch, for which `process_noise_ns2` is stated
 _CONVERGED_FRACTION = 0.25  # a clock above this fraction of the reset variance is still converging, and has not stepped
 _FAR_OUT = 2.0  # a pass beyond this multiple of the threshold may show a step of a whole group
 
@@ -115,7 +115,7 @@ class PassHistory(NamedTuple):
 
     by_links_ns: Floats  # (epoch, satellite) the estimate without the corrections from passes
     by_passes_ns: Floats  # (satellite,) the sum of those corrections
-    suspect_sigmas: Floats  # by a group's first satellite, the last pass's innovation in σ if it was far out
+    suspect_sigmas: Floats  # (satellite,) for each group's first, the last pass's innovation in σ if it was far out
 
 
 class History(NamedTuple):
@@ -126,15 +126,14 @@ class History(NamedTuple):
 
 
 class PaperFilter(Settings):
-    """The paper's filter.
+    """The paper's filter: one bias state per satellite, with a reset of any clock that fails the innovation test."""
 
-    It has one bias state for each satellite, and resets a clock that fails the innovation test.
-    """
-
-    process_noise_ns2: float = Field(25.0, gt=0, le=1e8, description="Added to each variance every 10 s.")
+    process_noise_ns2: float = Field(25.0, gt=0, le=1e8, description="The variance added to each clock every 10 s.")
     threshold_sigmas: float = Field(3.0, ge=1, le=1e3, description="The threshold of the innovation test.")
     reset_sigma_ns: float = Field(3000.0, ge=1, le=1e5, description="The σ at the start and after a reset.")
-    downlink_systematic_ns: float = Field(100.0, ge=0, le=1e5, description="Added to a pass's formal error.")
+    downlink_systematic_ns: float = Field(
+        100.0, ge=0, le=1e5, description="An error that is added in quadrature to the formal error of each pass."
+    )
 
     def estimate(self, observations: Observations) -> Estimates:
         links, passes = self.tables(observations)
@@ -189,6 +188,7 @@ def _run(
     first: int,
     stop: int,
 ) -> None:
+    """Process the epochs from `first` up to `stop`: predict, test and use the links, and then use the passes."""
     count = log.bias_ns.shape[1]
     x = state.x
     p = state.p
@@ -231,6 +231,7 @@ def _predict(p: Floats, count: int, tuning: Tuning) -> None:
 
 @inner
 def _measured(links: LinkTable, epoch: int) -> LinkTable:
+    """The links that have a measurement at this epoch."""
     most = len(links.a)
     live = 0
     a = np.empty(most, np.int64)

@@ -13,7 +13,7 @@ from estimator.support.compiled import in_place, in_place_kernel
 
 # --- The two inner loops of `absorb`, written with LLVM vectors.
 #
-# Every processor supports these in some form. The loop vectoriser does not keep a tile in registers,
+# Every processor supports such vectors in some form. The automatic loop vectoriser does not keep a tile in registers,
 # and at this size BLAS spends longer in the call than in the sums.
 
 
@@ -121,16 +121,16 @@ def gain_piece(
 
 # --- Kalman updates for measurements of the form x[a] − x[b], the inner loop of the `paper` filter.
 #
-# State and covariance are padded with zeros to a whole number of vector registers, and by at least one
-# place, so that a measurement of x[a] alone can name a padding state as its b.
-# Only the covariance's lower triangle is kept up to date, which lets it stay in the fastest cache.
+# The state and the covariance are padded with zeros to a whole number of vector registers. There is always at least one
+# padding state, so that a measurement of x[a] alone can name it as b. Only the lower triangle of the covariance is kept
+# up to date, so that it fits in the fastest cache.
 
 
-BATCH = 8  # measurements folded into the covariance at once
+BATCH = 8  # the number of measurements that are applied to the covariance at once
 
 
 def _aligned_zeros(*shape: int) -> Floats:
-    """Zeros that start on a cache line: a vector load across two lines takes twice as long."""
+    """Zeros that start on a cache line, because a vector load across two lines takes twice as long."""
     size = int(np.prod(shape))
     block = np.zeros(size + LANES)
     skip = -(block.ctypes.data // 8) % LANES

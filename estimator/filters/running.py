@@ -1,4 +1,4 @@
-"""Running any filter: timed, on one BLAS thread, with its answer checked."""
+"""Running any filter on one BLAS thread, with a measurement of its time and a check of its results."""
 
 import time
 from contextlib import AbstractContextManager
@@ -19,7 +19,7 @@ from estimator.filters.loading import load_filter
 from estimator.observations import Observations
 from estimator.support.errors import InputError, warn
 
-_FEW_USED = 0.7
+_FEW_USED = 0.7  # a filter that reads passes gets a warning if they hold less than this fraction of the downlinks
 
 
 @cache
@@ -28,7 +28,7 @@ def _controller() -> Any:
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
-    """More threads would change the last digits of results, and gain little at these sizes."""
+    """Limit BLAS to one thread. More would change the last digits of results, and gain little at these sizes."""
     return _controller().limit(limits=1, user_api="blas")
 
 
@@ -50,7 +50,7 @@ def estimate(observations: Observations, filter: str | Filter = "calibrating", *
 
 
 def free_running(observations: Observations, estimates: Estimates) -> tuple[Observations, Estimates]:
-    """Both without the known commands, as the filter saw them. Diagnostics of the clocks need them in this form."""
+    """Both arguments without the known commands, as the filter saw them and as the diagnostics need them."""
     return without_commands(observations), shift_estimates(estimates, observations, -1.0)
 
 
@@ -95,6 +95,7 @@ def run_filter(label: str, estimator: Filter, observations: Observations) -> tup
 
 
 def _checked(estimates: Estimates, observations: Observations) -> Estimates:
+    """The estimates as arrays of the right types. It raises an error that names any wrong shape or value."""
     if not isinstance(estimates, Estimates):
         raise TypeError(f"estimate() must return estimator.Estimates, not {type(estimates).__name__}.")
     epochs = len(observations.time_s)

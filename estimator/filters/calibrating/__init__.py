@@ -1,1 +1,1 @@
-"""The filters `calibrating` and `smoothed`. docs/calibrating.md describes the method, and kalman.py is its loop."""
+"""The filters `calibrating` and `smoothed`. docs/calibrating.md describes the method. Start reading at kalman.py."""

@@ -1,4 +1,7 @@
-"""The end of a block: all its samples go into one Kalman update, with the fault test and noise adaptation."""
+"""The end of a block: one Kalman update with all its samples, with the fault test and noise adaptation.
+
+`end_block` gives the order of the work, and update.py has the algebra.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -40,48 +43,50 @@ from estimator.filters.calibrating.update import (
 )
 from estimator.support.arrays import Flags, Floats, Ints, joined, taken
 
-_MIDDLE_FRACTION = 0.1  # of the rms of a track's along-track error: what is left of it in the mean of the whole pass
-_HOLDOVER_DECAY = 0.15  # a holdover error is correlated with its past by the ratio of their σ to this power
+_MIDDLE_FRACTION = 0.1  # the along-track error at the middle of a pass, relative to its rms (chosen)
+_HOLDOVER_DECAY = 0.15  # a holdover error's correlation with its past is the ratio of their σ to this power (chosen)
 # With more channels than this in a block, the update takes nearly all the time, which grows with the cube of the number
-# of normal points. They are then made coarser, which saves two thirds of that time and costs 3 % in accuracy.
+# of normal points. The points are then made coarser, which saves two thirds of that time and costs 3 % in accuracy.
 _MANY_CHANNELS = 1000
 
 
 class LinearModel(NamedTuple):
-    """The linear model of one block, apart from its faults."""
+    """The linear model of one block, without its faults."""
 
     equations: Equations
-    edges: list[int]  # of the blocks of the innovation matrix, as in BlockCholesky
+    edges: list[int]  # the edges of the blocks of S, as in BlockCholesky
     transition: Transition
-    new: Ints  # the states that it is the first to measure
-    priors: Floats  # (state,) of those
-    free: list[Ints]  # sets of states, each of which has a common value with no prior
+    new: Ints  # the states that this block is the first to measure
+    priors: Floats  # (state,) their prior variances
+    free: list[Ints]  # sets of states. Each set has a common unknown value with no prior.
     phases: int  # how many of the first sets are the phases of clocks
 
 
 class BlockListener(Protocol):
-    """What the smoother needs to hear of the filter."""
+    """The interface through which the smoother records the filter's work."""
 
     def block(self, kalman: FilterState, linear: LinearModel) -> None: ...
 
     def faults(self, table: np.ndarray, signatures: Floats, effects: Floats) -> None:
-        """What a unit of each adds directly to the points of this block, and to the state at its start."""
+        """Receives what a unit of each fault adds directly to this block's points, and to the state at its start."""
 
     def closed(self, table: np.ndarray, priors: Floats) -> None: ...
 
 
 def end_block(kalman: FilterState, exact_satellites: int | None, listener: BlockListener | None = None) -> None:
+    """Update the filter with the samples of the open block, and start the next block."""
     layout, estimate = kalman.layout, kalman.estimate
     channels = layout.channels
     channels["update_interval"] = channels["interval"]
     on = kalman.links_on(kalman.epoch, channels["latest"])
     taking_over = not layout.large_fleet and is_worthwhile(layout, on, exact_satellites)
-    # At the first update there is nothing to convert, and a large fleet would not fit the dense covariance.
+    # Switch before the first update, because a large fleet may not fit a dense covariance. A later switch converts the
+    # covariance after the update.
     if taking_over and not layout.states["measured"].any():
         layout.large_fleet = True
         kalman.reconnect()
 
-    # A sample that still waits for the next one of its channel has been vouched against, and is left out.
+    # A failed sample that is still held is dropped, because other samples showed that its clocks had not stepped.
     stats = kalman.channel_stats
     waiting = stats[(stats["held_ns2"] > 0.0) & (stats["held"] > 0) & ~stats["test_requested"]]
     kalman.samples["status"][waiting["held"] - 1] = DROPPED
@@ -112,6 +117,7 @@ def end_block(kalman: FilterState, exact_satellites: int | None, listener: Block
 
 
 def _count_downlinks(kalman: FilterState) -> None:
+    """Add this block's samples to each track's count and sum of times, which give the middle of the pass."""
     channels, samples = kalman.layout.channels, kalman.samples
     downlink = samples["level"] >= STATION_LEVELS
     channels["count"] += np.bincount(samples["channel"], downlink, len(channels))
@@ -119,6 +125,7 @@ def _count_downlinks(kalman: FilterState) -> None:
 
 
 def _ended_channels(kalman: FilterState) -> Ints:
+    """The open channels whose data have stopped for longer than their `max_gap`."""
     channels = kalman.layout.channels
     # A sample may be dated up to an epoch before the one that uses it.
     over = (channels["latest"] != NEVER) & (kalman.epoch - channels["latest"] > channels["max_gap"] + 1.0)
@@ -126,10 +133,10 @@ def _ended_channels(kalman: FilterState) -> Ints:
 
 
 def _points(kalman: FilterState, ended: Ints) -> Points:
-    """The block's normal points. A track that has ended gets one more, which says where its tilt crosses zero."""
+    """The block's normal points. An ended track also gets a pseudo-measurement: no along-track error at its middle."""
     channels, stats, model = kalman.layout.channels, kalman.channel_stats, kalman.model
-    # A mean over the block leaves the last value of a noisy clock poorly known. So its last samples get a point of
-    # their own: as many as have a mean whose noise equals the clock's movement among them.
+    # A mean over the whole block gives a poor final value for a noisy clock. Its last n samples therefore get a point
+    # of their own, where the noise of their mean equals the clock's movement over them: R / n = m n², so n = ∛(R / m).
     noise_ns2 = stats["count"] / np.maximum(stats["weight"], RESOLUTION_NS**8)
     crowded = np.count_nonzero(stats["count"]) > _MANY_CHANNELS
     noisy = stats["moved_ns2"] * stats["time"] ** 2 > GROSS_SIGMAS ** (4 if crowded else 2) * noise_ns2
@@ -152,7 +159,7 @@ def _points(kalman: FilterState, ended: Ints) -> Points:
 
 
 def _linear_model(kalman: FilterState, ended: Ints, on: Flags) -> LinearModel:
-    """It also gives the states that are new their place in the covariance."""
+    """Build the block's linear model. It also adds the new states to the covariance, and updates the clocks' datums."""
     layout, ensembles, forecaster = kalman.layout, kalman.estimate.ensembles, kalman.forecaster
     points = _points(kalman, ended)
     new = unmeasured(layout, points.table)
@@ -172,13 +179,15 @@ def _linear_model(kalman: FilterState, ended: Ints, on: Flags) -> LinearModel:
 
 
 def _update(kalman: FilterState, linear: LinearModel, listener: BlockListener | None) -> None:
+    """The Kalman update, with the fault test and noise adaptation between its two halves."""
     bank, equations, start = kalman.bank, linear.equations, kalman.start
     table = bank.table
-    # A step that a quick test has decided on is estimated in the update itself. A ramp needs states first.
+    # A step that a local test has accepted is a nuisance parameter of this update. A ramp must wait until it has
+    # states.
     decided = (
         table["accepted"] & ~table["absorbed"] & ((table["part"] == Component.CLOCK.value) | (table["ramp_ns2"] == 0.0))
     )
-    # An adjustment of unusual size may have an unusual ramp too, which only the test can allow for.
+    # An unusually large adjustment may also have an unusual ramp, which only the fault test can allow for.
     decided &= (bank.mean[::2] ** 2 < WIDENING_SIGMAS**2 * table["step_ns2"]) | (table["adjustment_ns2"] == 0.0)
     closed, priors = table[decided], bank.final_priors()[columns_of(decided)]
     signatures = fault_signatures(kalman.incidence, equations.points, closed, start)
@@ -221,7 +230,7 @@ def _update(kalman: FilterState, linear: LinearModel, listener: BlockListener | 
 
 
 def _ramp_growth(kalman: FilterState) -> Floats:
-    """(state, column) what each ramp that no state carries adds to the states in this block."""
+    """(state, column) what a unit of each open ramp adds to the states over this block, unless it is a clock's."""
     table = kalman.bank.table
     growth = np.zeros(kalman.bank.effects.shape)
     for k in np.flatnonzero((table["part"] != Component.CLOCK.value) & (table["ramp_ns2"] > 0.0)).tolist():
@@ -232,7 +241,7 @@ def _ramp_growth(kalman: FilterState) -> Floats:
 
 
 def _close_faults(kalman: FilterState, listener: BlockListener | None) -> bool:
-    """Makes the faults that are decided on, or too old, part of the state. Returns whether that took new states."""
+    """Merge the accepted and the expired candidates into the state. Returns whether that needed new states."""
     bank, estimate = kalman.bank, kalman.estimate
     closing = bank.closing(kalman.clocks, kalman.epoch) if len(bank.table) else np.zeros(0, bool)
     if not closing.any():
@@ -244,7 +253,7 @@ def _close_faults(kalman: FilterState, listener: BlockListener | None) -> bool:
         _add_ramp(kalman, k, listener)
     if listener:
         listener.closed(table[closing], priors[own])
-    # What is far too small to show in its own evidence is left out.
+    # Sizes that are both negligible against their evidence and improbable are left out.
     sized = own & (priors * np.sum(bank.evidence[:, :-1] ** 2, axis=0) > 1e-4)
     sized |= own & columns_of(table["probability"] > 1e-3) & (priors > 0.0)
     if sized.any():
@@ -261,7 +270,7 @@ def _close_faults(kalman: FilterState, listener: BlockListener | None) -> bool:
 
 
 def _add_ramp(kalman: FilterState, k: int, listener: BlockListener | None) -> None:
-    """The components of candidate k get states that carry its ramp on from the end of this block."""
+    """Give the components of candidate k the states that continue its ramp after this block."""
     layout, bank = kalman.layout, kalman.bank
     part, member = bank.table[["part", "member"]][k].tolist()
     family, members, new = add_ramp_states(layout, part, member)
@@ -281,7 +290,7 @@ def _report_closed(kalman: FilterState, table: np.ndarray, sizes: Floats, varian
 
 
 def _adapt_from_steps(kalman: FilterState, table: np.ndarray, sizes: Floats, variances: Floats, likely: float) -> None:
-    """A clock's fault that is much smaller than an adjustment counts, once, as evidence that the clock is noisier."""
+    """Count each clock step that is much smaller than an adjustment, once, as evidence that the clock is noisier."""
     small = (GROSS_SIGMAS**2 * sizes[::2] ** 2 < table["adjustment_ns2"]) | (table["adjustment_ns2"] == 0.0)
     small &= (sizes[::2] ** 2 < GROSS_SIGMAS**4 * variances[::2]) & (table["probability"] > likely) & ~table["counted"]
     small &= is_one_clock(table)
@@ -291,6 +300,7 @@ def _adapt_from_steps(kalman: FilterState, table: np.ndarray, sizes: Floats, var
 
 
 def _note_measured(kalman: FilterState, linear: LinearModel) -> None:
+    """Record when each channel and clock was last measured."""
     channels, clocks = kalman.layout.channels, kalman.clocks
     channels["last"] = channels["latest"]
     points = linear.equations.points
@@ -299,7 +309,7 @@ def _note_measured(kalman: FilterState, linear: LinearModel) -> None:
     phases = kalman.layout.members["clock"][:, PHASE]
     measured = kalman.layout.states["measured"][phases]
     clocks["checked"][measured & (clocks["checked"] == NEVER)] = kalman.epoch
-    if linear.phases:  # nothing gives the phase of a group that is not tied to system time, so its mean is kept at zero
+    if linear.phases:  # the common phase of a group that has no reference is unobservable, so its mean is set to zero
         unobservable = measured & (clocks["datum"] != SYSTEM_TIME)
         datum = clocks["datum"][unobservable]
         mean = kalman.estimate.mean
@@ -307,7 +317,10 @@ def _note_measured(kalman: FilterState, linear: LinearModel) -> None:
 
 
 def _advance_holdover(kalman: FilterState, points: np.ndarray) -> Floats:
-    """(state,) the fraction of its variance that is new. A station's holdover error changes shape as it grows."""
+    """Record each station's holdover σ, and return the fraction (state,) of each state's variance that is new.
+
+    A holdover error is a unit state times the reported σ. The error decorrelates as that σ changes.
+    """
     layout = kalman.layout
     renewed = np.zeros(len(layout.states))
     stated_ns = points["factors"][:, Factor.HOLDOVER]
@@ -325,6 +338,7 @@ def _advance_holdover(kalman: FilterState, points: np.ndarray) -> Floats:
 
 
 def _adapt_from_tracks(kalman: FilterState, ended: Ints) -> None:
+    """Adapt the priors of a track's constant and along-track errors, from the tracks that have ended."""
     if not len(ended):
         return
     layout, covariance = kalman.layout, kalman.estimate.covariance

@@ -1,14 +1,15 @@
-"""The covariance of the state, and the Kalman update of one block.
+"""The covariance of the state, and its Kalman update over one block.
 
-With x′ = F x + q and z = H x + v, and with Q = cov(q), R = cov(v) and C = cov(v, q):
+With x′ = F x + q and z = H x + v, and with Q = cov(q), R = cov(v) and C = cov(v, q), the update is
 
     S = H P Hᵀ + R          U = H P Fᵀ + C          K = Uᵀ S⁻¹
     x′ = F x + K (z − H x)                          P′ = F P Fᵀ + Q − Uᵀ S⁻¹ U
 
-The covariance is kept as P = E D Eᵀ + L. D is dense, and E gives each state its place in D. L is block diagonal, with
-one block for each clock and each link. In the exact filter every state has a place of its own, and L is zero. For a
-large fleet, the clocks of a linked group share the places of their ensemble, and links have none. The update of the
-mean is then still exact for that P, but the correlations between the blocks of L are dropped after each update.
+The covariance is stored as P = E D Eᵀ + L. D is dense, and E maps each state to a row of D, which is called its place.
+L is block diagonal, with one block for each clock and each link. In the exact filter, every state has a place of its
+own and L is zero. In a large fleet, the clocks of a linked group share the places of their ensemble mean, and links
+have no place. The update of the mean is still exact for that P, but the correlations between the blocks of L are
+dropped after each update.
 """
 
 from typing import NamedTuple
@@ -28,11 +29,11 @@ BLOCK_WIDTH = 12  # the most states that a clock or a link has
 class Transition(NamedTuple):
     """F and Q of one block."""
 
-    clocks: Ints  # (clock, term) the states of each
-    clock_matrix: Floats  # (4, 4) F for a clock's first four
-    clock_noise: Floats  # (clock, 4, 4)
+    clocks: Ints  # (clock, term) the states of each clock
+    clock_matrix: Floats  # (4, 4) F for a clock's first four states
+    clock_noise: Floats  # (clock, 4, 4) Q for those states
     decay: Floats  # (state,) the diagonal of F for every other state
-    noise: Floats  # (state,) the same of Q
+    noise: Floats  # (state,) the diagonal of Q for every other state
 
     def of(self, columns: Floats) -> Floats:
         """F·columns, where `columns` is (state, any)."""
@@ -43,21 +44,21 @@ class Transition(NamedTuple):
 
 
 class CovarianceArrays(NamedTuple):
-    """The arrays of a `Covariance`, for kernels."""
+    """The arrays of a `Covariance`, in a form that kernels accept."""
 
     dense: Floats  # D (place, place)
-    place: Ints  # (state,)
+    place: Ints  # (state,) E, as each state's row of D
     local: Floats  # L (state, term): the state's row of its block
     block: Ints  # (state,) the first state of its block
-    term: Ints  # (state,) its position there
+    term: Ints  # (state,) its position in that block
 
 
 class Gain(NamedTuple):
-    """What an update leaves for applying K."""
+    """The Kalman gain in factored form: K = (G⁻¹U)ᵀ G⁻¹."""
 
     factor: BlockCholesky  # G, where S = G Gᵀ
     weight: Floats  # S⁻¹, for the pairs of points that share a clock or of which one is in the border
-    inner: Floats  # the rows of G⁻¹U for the links within ensembles, which are zero but for the `shared` places
+    inner: Floats  # the rows of G⁻¹U for links within ensembles. Only the columns `shared` are not zero.
     shared: Ints  # the places of the ensembles
     border: Floats  # the other rows of G⁻¹U, as (point, place)
     local: Floats  # the part of U that comes through L, as (point, slot)
@@ -65,15 +66,17 @@ class Gain(NamedTuple):
 
 
 class Covariance:
+    """P = E D Eᵀ + L. `CovarianceArrays` describes the arrays."""
+
     def __init__(self) -> None:
         self.dense = np.zeros((1, 1))
         self.place = np.zeros(0, np.int64)
         self.local = np.zeros((0, BLOCK_WIDTH))
         self.block = np.zeros(0, np.int64)
         self.term = np.zeros(0, np.int64)
-        # The weight of each state in its place: 1 if it is alone there, and 0 if it has no place.
+        # (state,) its weight in the mean that its place represents: 1 if it is alone there, and 0 if it has no place.
         self.weight = np.zeros(0)
-        self.uncentred = np.zeros(0, bool)  # whether its part in L is new to its ensemble
+        self.uncentred = np.zeros(0, bool)  # whether its variance in L has yet to be added to its ensemble
 
     @property
     def parts(self) -> CovarianceArrays:
@@ -85,13 +88,13 @@ class Covariance:
                 setattr(self, name, padded(getattr(self, name), states))
 
     def begin(self, blocks: Ints, priors: Floats) -> None:
-        """For new states, as (block, term). Their priors are in L until they are given a place."""
+        """Start blocks of L for new states, given as (block, term). Their priors stay in L until the next update."""
         self.block[blocks] = blocks[:, :1]
         self.term[blocks] = np.arange(blocks.shape[1])
         self.local[blocks, self.term[blocks]] = priors[blocks]
 
     def new_places(self, count: int) -> Ints:
-        """Places that no state has, whose rows of D are zero."""
+        """This many unused places, whose rows of D are zero. D grows if necessary."""
         free = np.ones(len(self.dense), bool)
         free[self.place] = free[NOWHERE] = False
         if (missing := count - np.count_nonzero(free)) > 0:
@@ -108,7 +111,7 @@ class Covariance:
         self.clear(places)
 
     def clear(self, places: Ints) -> None:
-        """Zeroes those of these places that no state has, and makes D smaller if a fifth of it is unused."""
+        """Zero those of these places that no state has. If a fifth of D is unused, D is compacted instead."""
         used = np.zeros(len(self.dense), bool)
         used[self.place] = used[NOWHERE] = True
         if np.count_nonzero(used) < 0.8 * len(used):
@@ -118,17 +121,18 @@ class Covariance:
             self.dense[places[~used[places]]] = self.dense[:, places[~used[places]]] = 0.0
 
     def of(self, states: Ints, priors: Floats) -> Floats:
-        """P (state, state) for these. `priors` has the variance of each state that no update has measured."""
+        """The submatrix of P for these states. `priors` has the variance of each state that no update has measured."""
         matrix = np.empty((len(states), len(states)))
         _gather(self.parts, priors, states, matrix)
         return matrix
 
     def advance(self, transition: Transition, equations: Equations, edges: list[int]) -> Gain:
-        """Replaces P by P′, but for L, which holds F L Fᵀ + Q until `ensembles.settle` has been called.
+        """Replace P by P′ and return the gain. L is left as F L Fᵀ + Q, and `Ensembles.settle` completes it.
 
-        The `edges` are those of BlockCholesky. The points before the last edge are links within an ensemble. They do
-        not see D, and so only neighbouring links are correlated.
+        The `edges` are those of BlockCholesky. The points before the last edge are links within an ensemble. Their rows
+        of H E are zero, so each is correlated only with its neighbours. The remaining points are the border.
         """
+        # Form S and factor it. `border` starts as H E D, and `through_local` as H L.
         first = edges[-1]
         places = self.place[equations.state]
         border: Floats = np.zeros((len(places) - first, len(self.dense)))
@@ -137,6 +141,7 @@ class Covariance:
         through_local = _project(self.parts, equations.state, equations.design, border, innovation)
         factor = BlockCholesky(innovation, edges)
 
+        # Propagate P to F P Fᵀ + Q, and H P to U.
         clock_places = self.place[transition.clocks[:, :CLOCK_STATES]]
         clock_places = np.ascontiguousarray(clock_places[np.unique(clock_places[:, 0], return_index=True)[1]])
         decay = np.ones(len(self.dense))
@@ -144,8 +149,8 @@ class Covariance:
         _transform_columns(border, clock_places, transition.clock_matrix, decay)
         _transform(self.dense, clock_places, transition.clock_matrix, decay)
         _advance_local(self.parts, transition, equations.state, through_local)
-        # The parts in L of an ensemble's clocks have no mean, though they are kept as independent. So only new
-        # variance adds to the ensemble's.
+        # The deviations of an ensemble's clocks have a weighted mean of zero, although L treats them as independent. So
+        # only new variance in L adds to the variance of the ensemble.
         new = self.weight * (self.uncentred | (self.weight == 1.0))
         self.uncentred[:] = False
         _share(self.parts, new)
@@ -157,6 +162,7 @@ class Covariance:
         to_places = new[equations.state] * through_local + self.weight[equations.state] * equations.with_end
         np.add.at(border, (np.arange(len(border))[:, None], places[first:]), to_places[first:])
 
+        # Subtract Uᵀ S⁻¹ U from D.
         shared, column = np.unique(places[:first] * (to_places[:first] != 0.0), return_inverse=True)
         narrow: Floats = np.zeros((len(places), len(shared)))
         np.add.at(narrow, (np.arange(first)[:, None], column), to_places[:first])
@@ -169,14 +175,14 @@ class Covariance:
         return Gain(factor, factor.inverse(), narrow[:first], shared, border, through_local, equations.state)
 
     def gain_times(self, gain: Gain, whitened: Floats) -> Floats:
-        """K·columns (state, any), from `whitened` = G⁻¹·columns."""
+        """K·columns as (state, any), given `whitened` = G⁻¹·columns."""
         through_dense = gain.border.T @ whitened[len(gain.inner) :]
         through_dense[gain.shared] += gain.inner.T @ whitened[: len(gain.inner)]
         if not whitened.size or np.all(self.weight[gain.state[gain.local != 0.0]] == 1.0):
             return through_dense[self.place]
         product = np.zeros((len(self.place), whitened.shape[1]))
         spread_rows(gain.state, gain.local, gain.factor.solve_whitened(whitened), product)
-        # D's part already has the weighted mean of what the clocks of an ensemble gain through L.
+        # The part through D already includes the weighted mean of an ensemble's corrections through L.
         product += (through_dense - self.to_places(product))[self.place]
         return product
 
@@ -189,6 +195,7 @@ class Covariance:
 
 @in_place
 def gather(parts: CovarianceArrays, priors: Floats, states: Ints, matrix: Floats) -> None:
+    """Write the submatrix of P for these states into `matrix`."""
     for i in range(len(states)):
         one = states[i]
         row = parts.dense[parts.place[one]]
@@ -207,11 +214,11 @@ def _gather(parts: CovarianceArrays, priors: Floats, states: Ints, matrix: Float
 
 @kernel
 def _project(parts: CovarianceArrays, state: Ints, design: Floats, through_dense: Floats, innovation: Floats) -> Floats:
-    """Adds H P Hᵀ to the lower triangle of `innovation`, given the last rows of H E D. Returns H L (point, slot)."""
+    """Add H P Hᵀ to the lower triangle of `innovation`, given the last rows of H E D. Returns H L (point, slot)."""
     count, width = state.shape
     first = count - len(through_dense)  # the earlier rows of H E are zero
     through_local = np.zeros((count, width))
-    earlier = np.full(count * width, -1)  # the slot before each that has the same state
+    earlier = np.full(count * width, -1)  # a linked list: the previous slot that has the same state
     latest = np.full(len(parts.place), -1)
     places = np.zeros((count, width), np.int64)  # the row of H E, without its zeros
     values = np.zeros((count, width))
@@ -321,7 +328,7 @@ def _advance_local(parts: CovarianceArrays, transition: Transition, state: Ints,
 
 @kernel
 def _share(parts: CovarianceArrays, weight: Floats) -> None:
-    """Each place takes the weighted mean of its states' parts in L. A state that is alone there has none left."""
+    """Add w² L to D for each state's weight w in its place. A state that is alone there keeps nothing in L."""
     places = np.zeros(parts.local.shape, np.int64)  # (first state of a block, term)
     for one in range(len(weight)):
         places[parts.block[one], parts.term[one]] = parts.place[one]

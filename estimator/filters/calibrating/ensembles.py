@@ -1,8 +1,9 @@
-"""Which states have a place in the dense covariance, and the method for large fleets.
+"""The assignment of states to the dense covariance, and the ensemble method for large fleets.
 
-Links usually tell how clocks differ far better than anything tells what they have in common. In a large fleet, each
-linked group therefore has one clock in the dense covariance: its ensemble, which is a weighted mean of its clocks.
-What each clock differs from that, and each link's error, have a small covariance of their own. See covariance.py.
+Links usually measure the differences between clocks far better than anything measures their common time. In a large
+fleet, each linked group therefore has only one clock in the dense covariance D. This is its ensemble, a weighted mean
+of its clocks. Each clock's deviation from the ensemble, and each link's error, has a small block in L. covariance.py
+defines D and L.
 """
 
 import math
@@ -19,16 +20,16 @@ from estimator.support.errors import warn
 from estimator.support.numerics import groups
 
 LINK_FAMILIES = ("in_plane", "cross_plane", "ambiguity")
-FEWEST_FOR_ENSEMBLES = 36  # linked satellites, below which the exact filter is as quick
-MOST_EXACT = 150  # linked satellites, for which the exact filter takes about a minute for a day
-_LOOPS_A_SATELLITE = 0.25  # the method calibrates links by the loops that they close. A full grid has one.
-_LINK_OVER_REFERENCE = 0.5  # up to this ratio of their errors, the method costs under 3 % in accuracy
+FEWEST_FOR_ENSEMBLES = 36  # up to this many linked satellites, the exact filter is as fast
+MOST_EXACT = 150  # with this many linked satellites, the exact filter takes about a minute for a day of data
+_LOOPS_A_SATELLITE = 0.25  # the method calibrates links by closed loops, and a full grid has one per satellite (chosen)
+_LINK_OVER_REFERENCE = 0.5  # up to this ratio of link error to reference error, the method costs under 3 % in accuracy
 _FEWEST_ROWS = 100  # in a block of the innovation matrix. Smaller blocks lose more time in calls than they save.
-_COLUMNS_AT_ONCE = 256  # bounds the memory that a change of the covariance takes
+_COLUMNS_AT_ONCE = 256  # limits the memory that a change of the covariance takes, and does not affect results
 
 
 def is_worthwhile(layout: Layout, on: Flags, exact_satellites: int | None) -> bool:
-    """Whether the method should take over, given the links that are `on`. It warns if that will cost accuracy."""
+    """Whether to switch to the ensemble method, given the links that are `on`. It warns if that will cost accuracy."""
     channels = layout.channels
     satellites = len(layout.members["clock"])
     if satellites <= (exact_satellites or FEWEST_FOR_ENSEMBLES):
@@ -39,7 +40,7 @@ def is_worthwhile(layout: Layout, on: Flags, exact_satellites: int | None) -> bo
     links = np.sum(on & (channels["kind"] != Kind.UWP) & (group[channels["a"]] == members.argmax()))
     meshed = links - (linked - 1) >= _LOOPS_A_SATELLITE * linked
 
-    # Where links take turns, a clock's error depends more on its neighbours' than the method can remember.
+    # Where links take turns, clocks are strongly correlated with their neighbours, and L cannot represent that.
     meshed &= bool(np.all(channels["interval"][on] < 1.5) and np.all(channels["latest"][on] > channels["first"][on]))
 
     model = layout.model
@@ -62,7 +63,7 @@ def is_worthwhile(layout: Layout, on: Flags, exact_satellites: int | None) -> bo
 
 
 class Ensembles:
-    """Until `in_use` is set, every state gets a place of its own and nothing else happens."""
+    """Maintains the places of states in D. In the exact filter, it only gives every new state a place of its own."""
 
     def __init__(self, layout: Layout, covariance: Covariance) -> None:
         self._noise_ns2: Floats = np.zeros(0)
@@ -74,7 +75,7 @@ class Ensembles:
         return self._layout.large_fleet
 
     def take_over(self, priors: Floats, on: Flags) -> None:
-        """From the exact filter, of which it keeps the mean and as much of the covariance as it has room for."""
+        """Switch from the exact filter. The mean is kept, and as much of the covariance as E D Eᵀ + L can hold."""
         layout, covariance = self._layout, self._covariance
         layout.large_fleet = True
         measured = layout.states["measured"][layout.members["clock"][:, PHASE]]
@@ -85,7 +86,7 @@ class Ensembles:
         covariance.uncentred[layout.members["network"]] = True
 
     def begin(self, states: Ints, priors: Floats, on: Flags) -> None:
-        """Adds these states to the covariance. New clocks that links join to each other start as one ensemble."""
+        """Add these states to the covariance. New clocks that are linked to each other start as one ensemble."""
         layout, covariance = self._layout, self._covariance
         new = np.zeros(len(layout.states), bool)
         new[states] = True
@@ -105,23 +106,24 @@ class Ensembles:
         covariance.weight[alone] = 1.0
 
     def split(self, on: Flags) -> None:
-        """Before an update. The parts of an ensemble that links no longer join become ensembles of their own."""
+        """Before an update, split any ensemble whose parts are no longer linked."""
         if self.in_use:
             channels = self._layout.channels
             place = self._covariance.place[self._layout.clock_blocks()[:, PHASE]]
             self._regroup(self._groups(on & (place[channels["a"]] == place[channels["b"]]), place != NOWHERE))
 
     def join(self, on: Flags) -> None:
-        """After an update, which has measured how the ensembles that these links join differ."""
+        """After an update, which has measured their difference, merge the ensembles that these links connect."""
         if self.in_use:
             place = self._covariance.place[self._layout.clock_blocks()[:, PHASE]]
             self._regroup(self._groups(on, place != NOWHERE), static=True)
 
     def arrange(self, points: np.ndarray, network: BandedNetwork) -> tuple[Ints, list[int]]:
-        """An order of these normal points that makes their covariance sparse, and the edges for BlockCholesky.
+        """An order of these normal points that makes S block tridiagonal with a border, and the edges of the blocks.
 
-        The links within ensembles come first, by the place in `network` of their earlier end. Two links that share a
-        clock then differ in that place by less than the network's bandwidth.
+        The links within ensembles come first, sorted by the place in `network` of their earlier end. Two links that
+        share a clock differ in that place by less than the network's bandwidth, so they fall in the same block or in
+        adjacent ones.
         """
         layout, covariance = self._layout, self._covariance
         channels = layout.channels[["a", "b", "kind"]][points["channel"]]
@@ -137,16 +139,18 @@ class Ensembles:
         return np.argsort(block, kind="stable"), np.cumsum(np.bincount(block[inner])).tolist()
 
     def _links(self) -> list[Ints]:
-        """(link, term) the states of each kind of link."""
+        """For each family of links, the states of its members as (link, term)."""
         layout = self._layout
         tables = [(layout.members[family], len(layout.members[family])) for family in LINK_FAMILIES]
         return [own[(own[:, 0] > 0) & (layout.channels["kind"][:count] <= Kind.UWP)] for own, count in tables]
 
     def _groups(self, on: Flags, among: Flags) -> Ints:
+        """(satellite,) the linked group of each, counting only links between the satellites `among`."""
         a, b = self._layout.channels["a"].copy(), self._layout.channels["b"].copy()
         return groups(len(among), a, b, on & among[a] & among[b])
 
     def _place(self, satellites: Ints, group: Ints) -> None:
+        """Give each group of these satellites new places, with equal weights."""
         clocks = self._layout.clock_blocks()[satellites]
         _, number, members = np.unique(group, return_inverse=True, return_counts=True)
         places = self._covariance.new_places(len(members) * clocks.shape[1]).reshape(len(members), -1)
@@ -155,7 +159,11 @@ class Ensembles:
         self._covariance.uncentred[clocks] = True
 
     def _regroup(self, group: Ints, static: bool = False, changed: Flags | None = None) -> None:
-        """Takes all that is correlated with the changed ensembles out of D, and adds it again with the new places."""
+        """Make each `group` an ensemble. See `_add` for `static`.
+
+        The part of D that is correlated with the changed ensembles is removed as a square root, and added again under
+        the new places.
+        """
         covariance = self._covariance
         clocks = self._layout.clock_blocks()
         place = covariance.place[clocks[:, PHASE]]
@@ -182,10 +190,10 @@ class Ensembles:
         covariance.clear(places)
 
     def weigh(self, added: Floats | None = None, noise_ns2: Floats | None = None) -> None:
-        """A clock's weight in its ensemble is the inverse of the variance of its prediction over a whole block.
+        """Set each clock's weight in its ensemble to the inverse variance of its prediction over a whole block.
 
         `added` (clock, 4, any) are columns that are about to be added to the covariance. `noise_ns2` (clock,) is the
-        process noise of a block, which is remembered.
+        process noise of a block, which is kept for later calls.
         """
         if noise_ns2 is not None:
             self._noise_ns2 = noise_ns2
@@ -204,9 +212,10 @@ class Ensembles:
         covariance.weight[clocks] = (weight * (place != NOWHERE))[:, None]
 
     def settle(self, gain: Gain) -> None:
-        """Completes an update: each block of L becomes the posterior covariance of what its place does not hold.
+        """Complete an update, so that each block of L is the posterior covariance of a deviation from its ensemble.
 
-        For a clock with the prior V, the weight w and the rows Uᵢ of U, and with the ensemble's V̄ = Σ w²V and Ū = Σ wU:
+        Take a clock with the prior V, the weight w and the columns Uᵢ of U. Its ensemble has V̄ = Σ w²V and Ū = Σ wU.
+        Then
 
             L = (1 − 2w) V + V̄ − (Uᵢ − Ū)ᵀ S⁻¹ (Uᵢ − Ū)
         """
@@ -224,7 +233,7 @@ class Ensembles:
         common = np.zeros((len(places), size, size))
         np.add.at(common, number, weight**2 * prior)
 
-        column = np.full(len(covariance.place), -1)  # of Ū
+        column = np.full(len(covariance.place), -1)  # each state's column of Ū
         column[clocks] = size * number[:, None] + np.arange(size)
         row, slot = np.nonzero(column[gain.state] >= 0)
         state = gain.state[row, slot]
@@ -233,7 +242,8 @@ class Ensembles:
         weighted = gain.factor.solve_whitened(gain.factor.whiten(mean.copy()))
         by_ensemble = len(mean), len(places), size
         common -= np.einsum("rgi,rgj->gij", mean.reshape(by_ensemble), weighted.reshape(by_ensemble))
-        # The subtraction loses as many digits as the prior is larger than the links' noise. That loss is added back.
+        # The subtraction loses precision in proportion to the prior over the links' noise. That rounding error is added
+        # to L, so that L stays positive.
         lost = np.minimum(ROUNDING / 10.0 * prior[:, :1, :1] * gain.weight.diagonal().max(initial=0.0), 0.1)
         covariance.local[clocks, :size] = (1.0 - 2.0 * weight + lost) * prior + common[number]
         _condition(covariance.parts, covariance.weight, gain.state, gain.local, gain.weight, weighted, column)
@@ -245,10 +255,11 @@ class Ensembles:
             self._add(columns[:, first : first + _COLUMNS_AT_ONCE], static)
 
     def _add(self, columns: Floats, static: bool) -> None:
-        """When links first compare two clocks, the error d of each clock's phase is that of the links' constants.
+        """Add columns·columnsᵀ to P: the ensemble means go to D, and the deviations to L.
 
-        It is `static`, and no link can reduce it. No measurement changes if d is moved from the clock to its offset
-        and to the constants of its channels. The offsets are in D, so there d keeps its correlations.
+        When links first compare two clocks, the error d of each clock's phase comes from the links' constant biases. It
+        is `static`, which means that no link can reduce it. No measurement changes if d is moved from the clock to its
+        offset and to the constants of its channels. The offsets are in D, so d keeps its correlations there.
         """
         layout, covariance = self._layout, self._covariance
         dense = covariance.to_places(columns)
@@ -281,9 +292,9 @@ def _condition(
     weighted: Floats,
     column: Ints,
 ) -> None:
-    """Adds the terms of `settle` that have Uᵢ. `weighted` is S⁻¹Ū. The states of a block are in consecutive slots."""
+    """Apply the terms of `settle` that contain Uᵢ. `weighted` is S⁻¹Ū. A block's states are in consecutive slots."""
     count, width = state.shape
-    earlier = np.full(count * width, -1)  # the slot before each at which the same block begins
+    earlier = np.full(count * width, -1)  # a linked list: the previous slot at which the same block begins
     latest = np.full(len(weight), -1)
     for row in range(count):
         for slot in range(width):

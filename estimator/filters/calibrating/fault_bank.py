@@ -1,8 +1,9 @@
-"""The faults that are still open: how they are weighed, reported and closed.
+"""The bank of open faults: how candidates are tested, reported and closed.
 
-The Kalman filter runs as if there were no fault. Beside it, `effects` is how far a unit of each candidate would have
-put the state from the filter's estimate (Friedland, 1969). So a decision can wait for any number of updates, and is
-still exact when it comes. Until then, the estimates are those of the mixture of the hypotheses.
+The Kalman filter runs as if there were no fault. Beside it, each candidate has a column of `effects`, which is the
+error that a unit of it would have caused in the state estimate. This is the separate-bias filter of Friedland (1969). A
+decision can therefore wait for any number of updates, and is still exact when it is made. Until then, the reported
+estimates are those of the mixture of the hypotheses.
 """
 
 from collections.abc import Callable
@@ -40,56 +41,57 @@ from estimator.filters.calibrating.normal_points import Equations
 from estimator.support.arrays import Flags, Floats, Ints, joined, padded
 from estimator.support.compiled import kernel
 
-ALERT_PROBABILITY = 0.99  # enough to name a component alone, though σ and the usable flag still allow for its rivals
-_LIKELY_ADJUSTMENT = 0.75  # enough to list one when its case is closed
-_SIZE_ACCURACY = 0.1  # a step is reported as soon as its σ is this fraction of it
-# These bound the work, and no benchmark system depends on them.
-_ROUNDS = 4  # of proposals in one test
+ALERT_PROBABILITY = 0.99  # enough to name one component. The σ and the usable flag still allow for others (chosen).
+_LIKELY_ADJUSTMENT = 0.75  # the probability at which an adjustment is listed when its candidate is closed (chosen)
+_SIZE_ACCURACY = 0.1  # a step is reported as soon as its σ is below this fraction of it (chosen)
+# These three constants limit the work, and no benchmark system depends on them.
+_ROUNDS = 4  # rounds of screening in one test
 _MOST_ON_PROBATION = 12
-_MOST_OPEN = 48  # and one more for every four satellites. Beyond that the oldest are closed.
+_MOST_OPEN = 48  # candidates, plus one for every four satellites. Beyond that, the oldest are closed.
 
 
 class Detection(NamedTuple):
-    """What the filter has to report. It becomes a step, an alert or both."""
+    """A fault that the filter reports. It becomes a step, an alert or both."""
 
-    epoch: int  # now
+    epoch: int  # the epoch of the report
     part: Component
     member: int
     onset: float
     size_ns: float
-    ramp_ns: float  # in an epoch
+    ramp_ns: float  # per epoch
     certain: bool
     adjustment_ns2: float  # as in faults.CANDIDATE
 
 
 class Innovations(NamedTuple):
-    """Of some normal points, against the estimate that has no open fault in it."""
+    """The innovations ν of some normal points against the fault-free estimate, with their covariance S."""
 
     equations: Equations
-    value_ns: Floats  # (point,)
+    value_ns: Floats  # ν (point,)
     weight: Floats  # S⁻¹, at least for the pairs of points in which one component shows
     solve: Callable[[Floats], Floats]  # multiplies a vector by S⁻¹
-    whiten: Callable[[Floats], Floats]  # gives vectors whose products are those of its columns under S⁻¹
+    whiten: Callable[[Floats], Floats]  # multiplies columns by a square root of S⁻¹
     held: Flags  # (point,) whether it is a sample that the gate has held back
     whole: bool  # whether these are the points of an update, whose evidence is then kept
 
 
 def columns_of(chosen: Flags) -> Flags:
+    """(2 × candidate,) the flag of each candidate, repeated for its step and its ramp."""
     return chosen.repeat(2)
 
 
 def triangular(matrix: Floats) -> Floats:
-    """R of its QR decomposition, which has the same products of columns in fewer rows."""
+    """R of the QR decomposition, which has the same inner products of columns in fewer rows."""
     return np.triu(lapack.dgeqrf(matrix)[0][: matrix.shape[1]]) if len(matrix) > matrix.shape[1] else matrix
 
 
 def _significance(posterior: Posterior) -> Floats:
-    """(column,) the largest square of each size in σ, under any hypothesis."""
+    """(column,) the largest z² of each size under any hypothesis."""
     return np.max(posterior.sizes**2 / np.where(posterior.variances > 0.0, posterior.variances, np.inf), axis=0)
 
 
 class FaultBank:
-    """Columns 2k and 2k + 1 are the step and the ramp of candidate k."""
+    """The open candidates and their posterior. Columns 2k and 2k + 1 are the step and the ramp of candidate k."""
 
     def __init__(self, layout: Layout) -> None:
         self.table = np.zeros(0, CANDIDATE)
@@ -99,11 +101,11 @@ class FaultBank:
         self.evidence: Floats = np.zeros((0, 1))  # [A r] of hypotheses.py, from the updates so far
         self.mean: Floats = np.zeros(0)  # (column,) over all hypotheses, as is the covariance
         self.covariance: Floats = np.zeros((0, 0))
-        self.rivals: Floats = np.zeros((0, 0))  # (hypothesis, column) how far each conceivable one is from the mean
+        self.rivals: Floats = np.zeros((0, 0))  # (hypothesis, column) each undecided one's sizes minus the mean
         self.rival_weights: Floats = np.zeros(0)  # their probabilities
         self.tested = 0  # the epoch of the last test
         self.opened = 0  # the number of candidates so far
-        self.detections: list[Detection] = []  # that have not been collected yet
+        self.detections: list[Detection] = []  # not yet collected by `Kalman.run`
         self._layout = layout
 
     @property
@@ -125,7 +127,7 @@ class FaultBank:
         return _seen_by(state, design, self._effects, np.flatnonzero(columns)).T
 
     def add(self, new: np.ndarray, start: int) -> None:
-        """With no evidence, and a mean of zero. `start` is the epoch at which the block began."""
+        """Open these candidates, with no evidence and a mean of zero. `start` is the epoch at which the block began."""
         if not len(new):
             return
         old, count = len(self.mean), len(self.mean) + 2 * len(new)
@@ -143,7 +145,7 @@ class FaultBank:
         self.rivals = _placed(self.rivals, len(self.rivals), count)
 
     def remove(self, gone: Flags) -> None:
-        """As if they were known to be zero."""
+        """Remove these candidates, as if their sizes were known to be zero."""
         if gone.any():
             kept = np.flatnonzero(columns_of(~gone))
             self._touch(columns_of(gone))
@@ -158,6 +160,7 @@ class FaultBank:
             self._drop_idle_rivals()
 
     def _touch(self, columns: Flags) -> None:
+        """Mark the states that these columns affect, so that the forecast revises them."""
         self.touched |= self._effects[np.flatnonzero(columns)].any(axis=0)
 
     def _drop_idle_rivals(self) -> None:
@@ -174,7 +177,11 @@ class FaultBank:
         return columns
 
     def test(self, context: FaultContext, innovations: Innovations, chosen: Flags, start: int, epoch: int) -> Floats:
-        """Weighs the `chosen` candidates and any new ones. Returns what the large ones leave of the innovations."""
+        """Test the `chosen` candidates and any new ones. Returns the innovations minus the large faults.
+
+        Each round screens the residuals for new candidates, and weighs all hypotheses again. The rounds end when the
+        residuals have changed by less than 1σ.
+        """
         self.tested = epoch
         points, own = innovations.equations.points, columns_of(chosen)
         table, mean = self.table[chosen], self.mean[own]
@@ -206,7 +213,8 @@ class FaultBank:
         if posterior is None:
             return residual_ns
 
-        # A small fault may as well be noise that is larger than assumed, and must not hide that from adaptation.
+        # A small fault may equally be noise that is larger than assumed, so it stays in the residuals for noise
+        # adaptation.
         large = _significance(posterior) > GROSS_SIGMAS**2
         large = columns_of(large[::2] | (large[1::2] & (table["part"] != Component.CLOCK.value)))
         self._record_result(table, posterior, epoch)
@@ -214,7 +222,7 @@ class FaultBank:
         return innovations.value_ns - columns @ (mean * large)
 
     def _record_result(self, table: np.ndarray, posterior: Posterior, epoch: int) -> None:
-        """Notes the result of a test. A component is reported once as a suspect, and once when it is certain."""
+        """Store the posterior in `table`. A component is reported once as a suspect, and once when it is certain."""
         table["probability"] = posterior.probability @ posterior.holds
         table["square"] = posterior.squares
         table["cluster"] = self.table["cluster"].max(initial=0) + 1 + posterior.cluster
@@ -226,7 +234,7 @@ class FaultBank:
         codes = code_of(table["part"], table["member"])
         same = (codes[:, None] == codes) & (posterior.cluster[:, None] == posterior.cluster)
         sure = posterior.probability @ (posterior.holds @ same) > ALERT_PROBABILITY
-        # Suspects are named only if one of them has surely failed, besides any component that is certain.
+        # Suspects are named only if one of them has almost surely failed, apart from any component that is certain.
         others = posterior.probability * (posterior.holds @ (lasting & ~sure))
         likely &= sure | (np.bincount(posterior.cluster_of, others, len(table))[posterior.cluster] > ALERT_PROBABILITY)
         for cluster, code in sorted({*zip(posterior.cluster[likely].tolist(), codes[likely].tolist(), strict=True)}):
@@ -247,14 +255,14 @@ class FaultBank:
     def _keep_candidates(
         self, chosen: Flags, table: np.ndarray, posterior: Posterior, mean: Floats, evidence: Floats | None, start: int
     ) -> None:
-        """Keeps the candidates of a test that it has not ruled out. `table` begins with those that were `chosen`."""
+        """Keep the candidates that a test has not ruled out. `table` begins with those that were `chosen`."""
         least_ns2 = np.where(posterior.holds, posterior.variances[:, ::2], np.inf).min(axis=0)
         unseen = (table["adjustment_ns2"] > 0.0) & (2.0 * least_ns2 > table["step_ns2"])
         kept = is_worth_keeping(table["probability"], _significance(posterior).reshape(-1, 2).max(axis=1), unseen)
         on_probation = ~kept & (table["square"] > PROBATION_SIGMAS[1] ** 2) & (table["part"] < Component.TRACK.value)
         if np.count_nonzero(on_probation) > _MOST_ON_PROBATION:
             on_probation &= table["square"] > np.sort(table["square"][on_probation])[-_MOST_ON_PROBATION - 1] + 1e-6
-        # A certain fault stays open while a rival could still take a part of its size.
+        # A certain fault stays open while a competing candidate could still explain part of its size.
         contested = table["cluster"][kept & ~table["accepted"] & ~unseen]
         table["accepted"] &= (table["part"] == Component.POINT.value) | ~(table["cluster"][:, None] == contested).any(
             axis=1
@@ -278,7 +286,7 @@ class FaultBank:
         self.covariance[place[:, None], place] = posterior.covariance[source[:, None], source]
         if evidence is not None:
             self.evidence = evidence.take(np.append(source, -1), axis=1)
-        # A candidate on probation only gathers evidence. It is too weak to put any satellite in doubt.
+        # Store the undecided hypotheses. One with a candidate on probation is too weak to make a satellite unusable.
         open_question = (posterior.probability > NEGLIGIBLE_PROBABILITY) & (
             posterior.probability < 1.0 - NEGLIGIBLE_PROBABILITY
         )
@@ -291,10 +299,10 @@ class FaultBank:
             self.rival_weights = np.concatenate([self.rival_weights, posterior.probability[rival]])
 
     def _report(self, held: np.ndarray, sizes: Floats, variances: Floats, epoch: int, certain: bool) -> None:
-        """A single clock's size is that of its step. Any other component's is its error now."""
+        """Add a detection. For one clock, the size is that of the step. Otherwise it is the error at this epoch."""
         part, member, onset, adjustment_ns2 = held[["part", "member", "onset", "adjustment_ns2"]][0].tolist()
         if part == Component.LINK and self._layout.channels["kind"][member] == Kind.UWP:
-            return  # a slip of its phase, which is routine
+            return  # a cycle slip, which is routine
         ramps_ns = sizes[1::2]
         size_ns = sizes[::2].sum() + ramps_ns @ (epoch - held["onset"]) * (part != Component.CLOCK or member == EVERY)
         ramp_ns = ramps_ns.sum() * (ramps_ns.sum() ** 2 > WIDENING_SIGMAS**2 * variances[1::2].sum())
@@ -304,9 +312,10 @@ class FaultBank:
         self.detections.append(detection)
 
     def closing(self, clocks: np.ndarray, epoch: int) -> Flags:
-        """The candidates that an update should make part of the state: those decided on, and those that are too old."""
+        """(candidate,) those that an update should merge into the state, because they are accepted or too old."""
         table, model = self.table, self._layout.model
-        # Within a part of an orbit, links show all that they can of a clock or an outlier. Downlinks need more passes.
+        # Links decide on a clock or an outlier within a quarter of an orbit, if they ever do. Downlinks need more
+        # passes.
         clock = is_one_clock(table)
         own = clocks[table["member"] * clock]
         quick = clock & own["monitored"] & (own["checked"] > epoch - model.orbit_epochs / 8.0)
@@ -319,21 +328,21 @@ class FaultBank:
         return table["accepted"] | old
 
     def final_priors(self) -> Floats:
-        """(column,) the variances with which candidates are made part of the state.
+        """(column,) the prior variances with which candidates are merged into the state.
 
-        It is the second moment of the size, which leaves a likely fault free and an unlikely one near zero. A fault
-        that has been decided on gets at least its usual prior.
+        Each is the second moment of the size, which leaves a likely fault free and holds an unlikely one near zero. An
+        accepted fault gets at least its original prior.
         """
         priors = size_priors(self.table).ravel() * columns_of(self.table["accepted"])
         return np.maximum(self.mean**2 + self.covariance.diagonal(), priors)
 
     def report_closed(self, table: np.ndarray, sizes: Floats, variances: Floats, epoch: int) -> None:
-        """Reports what has not been reported of these candidates, given their final sizes."""
+        """Report those of these closed candidates that are significant and unreported, given their final sizes."""
         for k in np.flatnonzero((table["reported"] < AS_CERTAIN) & (table["part"] < Component.TRACK.value)).tolist():
             own = slice(2 * k, 2 * k + 2)
             likely = table["probability"][k] > (_LIKELY_ADJUSTMENT if table["adjustment_ns2"][k] else ALERT_PROBABILITY)
-            # An adjustment is listed by its step, so a ramp alone is none. A faint step that is far smaller than an
-            # adjustment is as likely to be a clock that is noisier than assumed.
+            # An adjustment is listed by its step, so a ramp alone does not count. A weak step that is far smaller than
+            # an adjustment may equally come from a clock that is noisier than assumed, so it must reach 10σ.
             adjustment_ns2, step_ns2 = table["adjustment_ns2"][k], sizes[2 * k] ** 2
             sigmas = 1.0 / _SIZE_ACCURACY if step_ns2 < _SIZE_ACCURACY**2 * adjustment_ns2 else WIDENING_SIGMAS
             faint = adjustment_ns2 > 0.0 and step_ns2 < sigmas**2 * variances[2 * k]
@@ -357,10 +366,10 @@ def _seen_by(state: Ints, design: Floats, effects: Floats, columns: Ints) -> Flo
 def _passed_gate(context: FaultContext, new: np.ndarray, columns: int, epoch: int) -> Floats:
     """Rows of evidence for the `new` candidates, which are the last of the columns.
 
-    Normal points are means, and do not show that every sample of a clock agreed with the one before. That limits the
-    size of a step. The sample at the onset would measure it with the gate's variance, and its own innovation, which is
-    no longer at hand, is taken as zero with that variance again. The present epoch is left out, because its last
-    sample may be one that the gate could not judge.
+    Normal points are means, so they do not show that every sample of a clock agreed with the one before. That agreement
+    limits the size of a step. The sample at the onset would measure the step with the gate's variance. Its innovation
+    is no longer available, so it is taken as zero, which doubles that variance. The present epoch is left out, because
+    the gate may not have been able to judge its last sample.
     """
     own = np.flatnonzero(is_one_clock(new) & (new["onset"] <= epoch - 1))
     worst_gate_ns2 = context.worst_gate_ns2[new["member"][own]]
@@ -370,14 +379,14 @@ def _passed_gate(context: FaultContext, new: np.ndarray, columns: int, epoch: in
 
 
 def _placed(array: Floats, *shape: int) -> Floats:
-    """At the start of a larger array of zeros."""
+    """A larger array of zeros with `array` in its leading corner."""
     larger = np.zeros(shape)
     larger[tuple(map(slice, array.shape))] = array
     return larger
 
 
 def _widened(evidence: Floats, columns: int) -> Floats:
-    """With zeros for new candidates."""
+    """The evidence [A r], with columns of zeros added to A for new candidates."""
     wider = _placed(evidence[:, :-1], len(evidence), columns + 1)
     wider[:, -1] = evidence[:, -1]
     return wider

@@ -1,6 +1,13 @@
-"""What can fail, and the signature of each fault: what a unit of it adds to measurements and to states.
+"""The fault modes, their signatures and priors, and the screening that proposes candidates for the fault test.
 
-A new kind of fault needs a `Part`, its rate in screening.py, a line in `reach_of` and one in `carriers`.
+A candidate is a possible fault of one component from one onset. Its signature g is what a unit of it adds to the normal
+points, and its effect is what a unit adds to the states.
+
+Screening tries each component alone, with a step at each onset. This is the w-test of Baarda (1968). With the score d =
+gᵀS⁻¹ν and the information J = gᵀS⁻¹g, the estimated step is d / J, and its significance is z² = d² / J.
+
+A new fault mode needs a `Component`, a rate in `_ONSETS_PER_HOUR`, and a line in `incidence_of` and in
+`affected_states`.
 """
 
 from enum import IntEnum
@@ -18,18 +25,20 @@ from estimator.support.compiled import in_place, in_place_kernel, kernel
 # --- Fault modes and their signatures.
 
 
-EVERY = -1  # as a member: all components of its kind together
-MEMBERS = 2**32
+EVERY = -1  # the member number that means all components of one kind together
+MEMBERS = 2**32  # more than any member number, so that `code_of` is unique
 
 
 class Component(IntEnum):
+    """The kind of component that fails. A member number says which one."""
+
     CLOCK = 0  # the member is a satellite
-    TRANSMITTER = 1
-    STATION = 2
+    TRANSMITTER = 1  # the member is a satellite
+    STATION = 2  # the member is a station
     LINK = 3  # from here on the member is a channel
     RECEIVER = 4
-    TRACK = 5  # an error of a whole track. This and the next are outliers, and no component has failed.
-    POINT = 6  # one normal point
+    TRACK = 5  # an error of a whole track. This and the next are outliers, not failures of a component.
+    POINT = 6  # an error of one normal point
 
 
 _RAMP_FAMILIES: dict[int, str] = {Component.TRANSMITTER: "transmitter_ramp", Component.STATION: "station_ramp"}
@@ -40,16 +49,16 @@ CANDIDATE = np.dtype(
         *((name, "i8") for name in ("part", "member")),
         ("after", "f8"),  # the time of the last measurement that did not show it
         ("onset", "f8"),  # the time of the first measurement that shows it, in epochs
-        ("log_odds", "f8"),
-        ("step_ns2", "f8"),  # the variance of a usual step
-        ("ramp_ns2", "f8"),  # and of a usual ramp, in ns an epoch
-        ("adjustment_ns2", "f8"),  # what adjustments would add up to in the time before the onset; zero if none can
-        ("probability", "f8"),
-        ("square", "f8"),  # as in hypotheses.Posterior
-        ("serial", "i8"),
-        ("cluster", "i8"),  # a number that it shares with its rivals
-        ("reported", "i1"),  # 1 once it has been reported as a suspect, and 2 as certain
-        ("accepted", "?"),  # whether it has been decided on
+        ("log_odds", "f8"),  # the logarithm of its prior odds
+        ("step_ns2", "f8"),  # the prior variance of its step
+        ("ramp_ns2", "f8"),  # the prior variance of its ramp, which is in ns per epoch
+        ("adjustment_ns2", "f8"),  # the variance of routine adjustments before the onset; zero if there can be none
+        ("probability", "f8"),  # its posterior probability
+        ("square", "f8"),  # its z², as in hypotheses.Posterior
+        ("serial", "i8"),  # a unique number, by which the smoother identifies it
+        ("cluster", "i8"),  # a number that it shares with the candidates that compete with it
+        ("reported", "i1"),  # zero, AS_SUSPECT or AS_CERTAIN
+        ("accepted", "?"),  # whether the test has decided that it is real
         ("counted", "?"),  # whether noise adaptation has taken it into account
         ("absorbed", "?"),  # whether an update has used measurements that show it
     ],
@@ -58,7 +67,11 @@ CANDIDATE = np.dtype(
 
 
 class Incidence(NamedTuple):
-    """The components whose faults show in each channel, as (channel, way). The sign of a way that is unused is zero."""
+    """The components whose faults show in each channel, and with which sign.
+
+    Both arrays are (channel, way), where a way is one of the ten lines of `incidence_of`. An unused way has the sign
+    zero.
+    """
 
     code: Ints
     sign: Floats
@@ -103,7 +116,7 @@ def incidence_of(channels: np.ndarray) -> Incidence:
         (code_of(Component.STATION, EVERY), downlink),
         (code_of(Component.RECEIVER, EVERY), receiver),
         (code_of(own, number), 1.0),
-        (code_of(Component.POINT, number), 1.0),  # the last way, which is that of each normal point alone
+        (code_of(Component.POINT, number), 1.0),  # this must be last, because screening tries it for each point alone
     ]
     incidence = Incidence(np.empty((len(channels), len(ways)), np.int64), np.empty((len(channels), len(ways))))
     for way, (code, sign) in enumerate(ways):
@@ -113,7 +126,7 @@ def incidence_of(channels: np.ndarray) -> Incidence:
 
 
 def signs_of(incidence: Incidence, candidates: np.ndarray) -> Floats:
-    """(channel, candidate) the sign with which each shows."""
+    """(channel, candidate) the sign with which each candidate shows in each channel."""
     signs = np.zeros((len(incidence.code), len(candidates)))
     _add_signs(incidence, code_of(candidates["part"], candidates["member"]), signs)
     return signs
@@ -130,11 +143,11 @@ def _add_signs(incidence: Incidence, codes: Ints, signs: Floats) -> None:
 
 @kernel
 def fault_signatures(incidence: Incidence, points: np.ndarray, candidates: np.ndarray, start: int) -> Floats:
-    """(point, 2 × candidate) what a unit step, and a ramp of one unit an epoch, add to each normal point.
+    """(point, 2 × candidate) what a unit step, and a ramp of one unit per epoch, add to each normal point.
 
-    An absorbed fault has reached the states by the block's `start`, and shows through them. All that is left of it is
-    the further growth of a ramp that no state carries. A point within which a fault begins is taken to have its
-    samples evenly spread.
+    An absorbed fault has already changed the states at the block's `start`, and shows through them. Its only direct
+    signature is the further growth of a ramp that has no state. If a fault begins within a point, the point's samples
+    are assumed to be evenly spaced.
     """
     columns = np.zeros((len(points), 2 * len(candidates)))
     for k, candidate in enumerate(candidates):
@@ -164,6 +177,7 @@ def fault_signatures(incidence: Incidence, points: np.ndarray, candidates: np.nd
 
 
 def members_of(layout: Layout, part: int, member: int) -> Ints:
+    """The member numbers that a fault involves, with EVERY expanded."""
     if member != EVERY:
         return np.array([member])
     if part == Component.RECEIVER:
@@ -179,12 +193,13 @@ def add_ramp_states(layout: Layout, part: int, member: int) -> tuple[str, Ints, 
 
 
 def affected_states(layout: Layout, part: int, member: int) -> tuple[Ints, Floats]:
-    """The states that a step of this component moves, and by how much."""
+    """The states that a unit step of this component changes, and by how much."""
     members = members_of(layout, part, member)
     if part == Component.TRANSMITTER and not layout.members["receiver"].any():
         return layout.members["offset"][members, 0], np.ones(len(members))
     if part == Component.TRANSMITTER:
-        # A receiver sees a fraction of the offset but nothing of the transmitter, so its own state makes up for that.
+        # A receiver sees a fraction of the offset, but a transmitter's fault must not reach it. Its own bias cancels
+        # that fraction.
         receivers = members_of(layout, Component.RECEIVER, EVERY)
         receivers = receivers[np.isin(layout.channels["a"][receivers], members)]
         states = np.append(layout.of("offset", members)[:, 0], layout.own_states(receivers))
@@ -197,7 +212,7 @@ def affected_states(layout: Layout, part: int, member: int) -> tuple[Ints, Float
 
 
 def effects_of(layout: Layout, candidates: np.ndarray, start: int) -> Floats:
-    """(state, 2 × candidate) the change of the states at a block's `start` that equals each fault from its onset on."""
+    """(state, 2 × candidate) the change of the states at the block's `start` that equals each fault after its onset."""
     effects = np.zeros((len(layout.states), 2 * len(candidates)))
     for k, (part, member, onset) in enumerate(candidates[["part", "member", "onset"]].tolist()):
         if part == Component.CLOCK:
@@ -214,10 +229,11 @@ def effects_of(layout: Layout, candidates: np.ndarray, start: int) -> Floats:
 # --- Screening.
 
 
-# The assumed rate of faults of one component, and of all components of a kind at once. For a clock, its adjustments
-# come on top. GPS commits to 1e-5 satellite faults an hour, and other hardware is taken to be ten times more reliable.
-# All receivers at once is spoofing. To downlinks, all transmitters or all stations look just like all clocks, so they
-# are given so low a rate that they are blamed only if receivers clear the clocks.
+# The assumed fault rates of one component, and of all components of a kind at once. A clock's adjustments are added to
+# its rate. GPS commits to 1e-5 satellite faults per hour, and the other rates are chosen: other hardware is taken to be
+# ten times more reliable. A fault of all receivers is spoofing. In downlinks, a fault of all transmitters or all
+# stations looks like one of all clocks. Their rate is so low that they are blamed only if receivers rule out the
+# clocks.
 _ONSETS_PER_HOUR = {
     Component.CLOCK: (1e-5, 1e-6),
     Component.TRANSMITTER: (1e-6, 1e-13),
@@ -229,40 +245,43 @@ _ONSETS_PER_HOUR = {
 }
 
 _RATES = np.array(list(_ONSETS_PER_HOUR.values()))
-_RARE_OUTLIERS = 1e-5  # the fraction of samples, or of tracks, that is assumed to be wrong until more have been seen
-CLEAN_SAMPLES = 1000.0  # are counted beforehand, so that one early outlier does not make them seem common
-GROSS_SIGMAS = 10.0  # a fault with no assumed size is taken to be this many σ of its estimate, or to ramp so in an hour
-SUSPECT_PROBABILITY = 0.005  # a component is named among the suspects from this probability on
-_HARMLESS_SIGMAS = 4.0  # a smaller fault does little harm, so it is kept only while it is a suspect
-# A slow fault shows little in any one block. So a candidate is opened at the first of these significances, in σ,
-# whatever its odds, and stays on probation while it is above the second.
+_RARE_OUTLIERS = 1e-5  # the assumed fraction of outlying samples or tracks, before any have been seen (chosen)
+# Added to the count of samples, so that one early outlier does not make them seem common (chosen).
+CLEAN_SAMPLES = 1000.0
+# The size of a gross error, in σ (chosen). A fault with no assumed size has this prior, in σ of its own estimate. A
+# ramp reaches that size in an hour.
+GROSS_SIGMAS = 10.0
+SUSPECT_PROBABILITY = 0.005  # from this probability on, a component is named as a suspect (chosen)
+_HARMLESS_SIGMAS = 4.0  # a smaller fault does little harm, so it is kept only while it is a suspect (chosen)
+# A slow fault shows little in any one block. A candidate above the first significance is therefore opened whatever its
+# odds. It stays on probation, which means that it only collects evidence, while it is above the second (chosen).
 PROBATION_SIGMAS = 2.7, 2.0
-LONGEST_HOURS = 12.0  # for which a fault stays open. In that time a satellite meets several other stations.
-_MOST_NEW = 24  # in one round
-_NO_INFORMATION = 1e-30  # stands for the information on a step that no normal point shows
+LONGEST_HOURS = 12.0  # the longest that a fault stays open. In that time a satellite passes several other stations.
+_MOST_NEW = 24  # candidates in one round of screening, which limits the work (chosen)
+_NO_INFORMATION = 1e-30  # stands for J = 0, for a step that no normal point shows
 
 # The outliers seen so far on one kind of channel. The last field is Σ ln(size²).
 OUTLIERS = np.dtype([(name, "f8") for name in ("samples", "count", "log_ns2")])
 
 
 class FaultContext(NamedTuple):
-    """What the filter knows that bears on the odds of a fault."""
+    """The parts of the filter's state that the prior odds of a fault depend on."""
 
     incidence: Incidence
     channels: np.ndarray
     clocks: np.ndarray
     outliers: np.ndarray
-    worst_gate_ns2: Floats  # (satellite,) as in watch.FOLLOWED; infinite if no sample has passed the gate
+    worst_gate_ns2: Floats  # (satellite,) as in output.SATELLITE_STATS; infinite if no sample has passed the gate
     step_s: float
     sole_station: bool  # whether one station is the only reference
 
 
 @in_place
 def is_worth_keeping(probability: Any, square: Any, unseen: Any) -> Any:
-    """Whether a candidate is worth keeping. It takes numbers or arrays.
+    """Whether a candidate with this probability and z² should stay open. It takes numbers or arrays.
 
-    An adjustment is `unseen` if no measurement has shown its size, as when a first comparison has absorbed it. It would
-    then be in the estimates of other clocks too, and only its candidate can take it out when a loop closes.
+    An adjustment is `unseen` if no measurement has shown its size, as when a first comparison of clocks has absorbed
+    it. It would then bias other clocks too, and only its candidate can remove that bias when a loop of links closes.
     """
     return (probability > SUSPECT_PROBABILITY) | (
         (probability > NEGLIGIBLE_PROBABILITY) & (unseen | (square > _HARMLESS_SIGMAS**2))
@@ -272,20 +291,21 @@ def is_worth_keeping(probability: Any, square: Any, unseen: Any) -> Any:
 def propose(
     context: FaultContext, points: np.ndarray, weight: Floats, solved: Floats, held: Flags, known: np.ndarray, mode: int
 ) -> np.ndarray:
-    """New candidates, which are not among those `known`. It notes in `context.clocks` which have been checked.
+    """Screen for candidates that are not yet `known`. It also updates the time at which each clock was `checked`.
 
     `weight` is S⁻¹, and `solved` is S⁻¹ν. A component that shows in `held` points is tried only with its onset at one
-    of those. `mode` is a sum of the flags below.
+    of those. `mode` is a sum of the flags ONLY_HELD and WHOLE_BLOCK.
     """
     order = np.argsort(points["time"], kind="stable")
     new, count = _screen(context, points, order, weight, solved, held, known, mode)
     if not count:
         return new[:0]
     new = new[:count]
-    # A large fault disturbs every test. Its rivals explain a good part of it, and the others wait for a round.
+    # A large fault inflates the z² of every component. Only those that explain a tenth of it are proposed, and the
+    # others wait for the next round.
     if not mode & ONLY_HELD and (largest := new["square"].max()) > 10.0 * GROSS_SIGMAS**2:
         new = new[new["square"] > largest / 10.0]
-    if len(new) > _MOST_NEW:  # of several that are equal but for rounding, none is left out
+    if len(new) > _MOST_NEW:  # candidates that tie within rounding are all kept
         new = new[new["probability"] >= np.sort(new["probability"])[-_MOST_NEW] - 1e-6]
     # An adjustment changes a clock's phase and frequency at once. Any other fault is a step or else a ramp.
     part = new["part"]
@@ -311,13 +331,14 @@ def _screen(
     known: np.ndarray,
     mode: int,
 ) -> tuple[np.ndarray, int]:
-    """Returns records whose `probability` is still the log odds of the step alone, and their count."""
+    """The proposed candidates and their count. Their `probability` holds the posterior log odds of the step alone."""
     code, sign = context.incidence
     ways = code.shape[1]
     stride = max(len(context.channels), len(context.clocks), len(points)) + 1
     for channel in context.channels:
         stride = max(stride, channel["station"] + 2)
-    latest = np.full(len(_RATES) * stride, -1)  # each component's latest entry, which is point × ways + way
+    # Build a linked list of the points in which each component shows, from the latest back.
+    latest = np.full(len(_RATES) * stride, -1)  # each component's latest entry, point × ways + way
     earlier = np.empty(len(points) * ways, np.int64)
     components = np.empty(len(points) * ways, np.int64)
     count = 0
@@ -343,8 +364,8 @@ def _screen(
             any_held |= held[rows[size]]
             size += 1
             entry = earlier[entry]
-        # A clock gets a candidate for each time in one epoch at which it has a held sample. Those of earlier epochs
-        # have been tested already, or other samples have vouched for the clock then.
+        # A clock gets a candidate for each time within the latest epoch at which it has a held sample. Held samples of
+        # earlier epochs have been tested already, or other samples showed then that the clock had not stepped.
         part, member = own // MEMBERS, own % MEMBERS - 1
         each_held = any_held and part == Component.CLOCK and member != EVERY
         since, before = -np.inf, np.inf
@@ -380,9 +401,11 @@ def _best_onset(
     before: float,
     candidate: np.void,
 ) -> tuple[int, float]:
-    """Sets the candidate's times and its z², and returns its first point and J. `rows` run back in time.
+    """Find the likeliest onset earlier than `before`, and set the candidate's times and z². Returns its row and J.
 
-    Only onsets earlier than `before` are tried. For a clock, the latest held sample or invisible step is taken if any.
+    `rows` are the component's points from the latest back, so each earlier onset adds one point to the sums d and J.
+    For one clock, the search stops at the latest held sample or unobservable step. The row is negative if no onset
+    qualifies.
     """
     part, member, one_clock = candidate["part"], candidate["member"], is_one_clock(candidate)
     last_seen = context.channels[points[rows[-1]]["channel"]]["last"]
@@ -405,11 +428,11 @@ def _best_onset(
         at_held = False
         for j in range(i + 1 if any_held and part < Component.TRACK else 0):
             at_held |= held[rows[j]] and points[rows[j]]["first"] == onset
-        # A step is the likelier for a longer time in which it may have come.
+        # The prior odds of a step are proportional to the interval in which it may have happened.
         after = max(last_seen, 0.0) if whole else points[rows[i + 1]]["last"]
         if one_clock and last_seen >= 0.0 and any_held:
             after = min(after, last_seen)
-        # The first comparison with a new clock or a new arc shows nothing of a step, which may still have come.
+        # The first comparison with a new clock or a new arc cannot show a step, although one may have happened.
         visible = information > rounding
         square = score**2 / information if visible else 0.0
         merit = 0.5 * square + np.log(max(onset - after, 1.0))
@@ -433,10 +456,13 @@ def _admit_candidate(
     mode: int,
     candidate: np.void,
 ) -> bool:
-    """Gives the candidate its priors, and says whether it should be tested.
+    """Set the candidate's priors and posterior log odds, and return whether it should be tested.
 
-    Two faults can cancel in the test of either alone. So the likeliest causes of a held sample are tested whatever
-    their z²: an outlier, an adjustment of either clock, and a fault of a clock that has several held samples.
+    With k the prior variance of the step times J, the log likelihood ratio is ½ z² k / (1 + k) − ½ ln(1 + k). The prior
+    is widened as in hypotheses.py.
+
+    Two faults can cancel in the test of either alone. The likeliest causes of a held sample are therefore tested
+    whatever their z²: an outlier, an adjustment of either clock, and a fault of a clock that has several held samples.
     """
     part, member, one_clock = candidate["part"], candidate["member"], is_one_clock(candidate)
     hour = 3600.0 / context.step_s
@@ -445,7 +471,7 @@ def _admit_candidate(
     ramp_ns2 = step_ns2 / hour**2
     odds = _RATES[part, 1 if member == EVERY else 0] * gap / hour
     if part == Component.STATION and context.sole_station:
-        odds = 0.0  # its step cannot be told from one of every clock, and the estimates follow their only reference
+        odds = 0.0  # its step looks like one of every clock, and the estimates follow their only reference
     kind = context.channels[point["channel"]]["kind"]
     candidate["adjustment_ns2"] = 0.0
     if one_clock:
@@ -458,7 +484,7 @@ def _admit_candidate(
             candidate["adjustment_ns2"] = step_ns2 * max(clock["steps_per_epoch"] * gap, 1.0)
     elif part >= Component.TRACK or (part == Component.LINK and kind == Kind.UWP):
         odds, ramp_ns2 = _RARE_OUTLIERS, 0.0
-        if part == Component.POINT and point["count"] == 1:  # it is as common and as large as those seen so far
+        if part == Component.POINT and point["count"] == 1:  # as frequent and as large as the outliers seen so far
             seen = context.outliers[kind]
             odds += seen["count"] / (seen["samples"] + CLEAN_SAMPLES)
             step_ns2 = np.exp((np.log(step_ns2) + seen["log_ns2"]) / (1.0 + seen["count"]))
@@ -477,10 +503,10 @@ def _admit_candidate(
     elif one_clock:
         wanted |= held_at_onset > (0 if candidate["adjustment_ns2"] else 1)
         if held_at_onset > 1:
-            candidate["probability"] = np.inf  # which ranks it first, if there are too many
+            candidate["probability"] = np.inf  # this ranks it first if there are too many candidates
     for other in known:
         if other["part"] == part and other["member"] == member:
             wanted &= abs(other["onset"] - candidate["onset"]) > 1e-6 and part != Component.TRACK
-    if wanted and candidate["adjustment_ns2"]:  # from now on the candidate stands for what may have come before it
+    if wanted and candidate["adjustment_ns2"]:  # the candidate now covers any adjustment before its onset
         context.clocks[member]["checked"] = max(context.clocks[member]["checked"], candidate["onset"])
     return wanted and odds > 0.0

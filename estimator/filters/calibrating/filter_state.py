@@ -1,6 +1,6 @@
-"""Everything that the real-time filter remembers. files/state.py says how it is stored.
+"""The whole state of the real-time filter, and the limits on its size. files/state_schema.py says how it is stored.
 
-Satellites, stations and links are known by number, and time is counted in epochs.
+Satellites, stations and links are identified by number, and time is counted in epochs.
 """
 
 from typing import NamedTuple
@@ -33,10 +33,12 @@ from estimator.support import limits
 from estimator.support.arrays import Flags, Ints, blanked, padded
 from estimator.support.errors import InputError
 
-POINTS_IN_A_PASS = 4  # with 8, no benchmark system gains 1 %
+POINTS_IN_A_PASS = 4  # normal points per full pass. With 8, no benchmark system gains 1 %.
 
 
 class FilterState:
+    """Everything that the filter keeps from one epoch to the next."""
+
     def __init__(self, model: StateModel) -> None:
         self.model = model
         self.layout = Layout(model)
@@ -45,36 +47,36 @@ class FilterState:
         self.noise = StateNoise(self.layout)
         self.bank = FaultBank(self.layout)
         self.clocks = np.zeros(0, CLOCK)
-        self.holdover_ns = np.zeros(0)  # (station,) the σ that each last stated
+        self.holdover_ns = np.zeros(0)  # (station,) the holdover σ that each last reported
         assumed = model.assumed
         links_ns = [assumed.in_plane_noise_ns, assumed.cross_plane_noise_ns, assumed.uwp_noise_ns]
         self.levels = new_levels(padded(np.array([*links_ns, assumed.onboard_noise_ns]), STATION_LEVELS))
         self.outliers = np.zeros(len(Kind), OUTLIERS)
-        self.epoch = -1  # the last one done
+        self.epoch = -1  # the last epoch that has been processed
 
-        # The open block. The last four are described in watch.Watch.
+        # The open block. output.RunningStatistics describes the last four arrays.
         self.start = -1  # the epoch of the last update
-        self.samples = np.zeros(0, SAMPLE)  # since then
+        self.samples = np.zeros(0, SAMPLE)  # the samples since then
         self.channel_stats = np.zeros(0, CHANNEL_STATS)
         self.with_last = np.zeros((0, 0))
         self.satellite_stats = np.zeros(0, SATELLITE_STATS)
         self.loss = np.zeros(1)
 
-        # All other attributes follow from those above.
+        # All other attributes are derived from those above, and are not stored.
         self._networked: tuple[int, bytes] | None = None
         self.reconnect()
 
     def enrol(
         self, satellites: Ints, assumed: list[Assumptions], stations: Ints, calibrated: Flags, links: Ints, ends: Ints
     ) -> None:
-        """Gives these numbers a blank start. `ends` is (link, 3): a, b and the kind of each link and receiver."""
+        """Initialise these new satellites, stations and links. `ends` (link, 3) has a, b and the kind of each link."""
         self.layout.add_satellites(satellites, assumed)
         self.layout.add_stations(stations, calibrated)
         self.sampler.enrol(satellites, stations, links, ends)
         self.clocks = blanked(self.clocks, satellites)
         for satellite, own in zip(satellites.tolist(), assumed, strict=True):
             steps = bool(own.adjustment_size_ns) * self.model.step_s / (3600.0 * own.adjustment_interval_hours)
-            # An adjustment ends one offset of frequency and leaves another.
+            # An adjustment replaces one frequency offset by an independent one, so the step has twice the variance.
             frequency_step_ns2_per_s2 = 2.0 * (1e9 * own.clock_frequency_offset) ** 2
             datum = max(self.clocks["datum"].max(), satellite) + 1
             clock = self.clocks[satellite]
@@ -89,12 +91,12 @@ class FilterState:
         self.reconnect()
 
     def retire(self, satellites: Ints, stations: Ints, links: Ints) -> None:
-        """Forgets these, which have no sample in this block."""
+        """Remove these satellites, stations and links, which must have no sample in the open block."""
         layout, channels = self.layout, self.layout.channels
         gone = np.isin(channels["a"], satellites) | np.isin(channels["b"], satellites)
         gone |= np.isin(channels["station"], stations)
         sources = self.sampler.links[links]
-        gone[sources["channel"][np.isinf(sources["max_gap"])]] = True  # an arc of UWP has ended by itself
+        gone[sources["channel"][np.isinf(sources["max_gap"])]] = True  # an arc of UWP has already ended after its gap
         self.close_channels(np.flatnonzero(gone & channels["open"]))
         for families, members in ((SATELLITE_FAMILIES, satellites), (STATION_FAMILIES, stations)):
             self._forget(np.concatenate([layout.remove(family, members) for family in families]))
@@ -107,7 +109,7 @@ class FilterState:
         if len(ended):
             self._forget(self.layout.remove_channels(ended))
             self.incidence.sign[ended] = 0.0
-            # What a channel's fault has done to the other states stays open, though the channel is gone.
+            # A closed channel's fault may have biased other states, so its candidate stays open as an outlier.
             table = self.bank.table
             gone = (table["part"] >= Component.LINK.value) & (table["member"][:, None] == ended).any(axis=1)
             table["part"][gone], table["member"][gone] = Component.POINT.value, EVERY
@@ -117,7 +119,7 @@ class FilterState:
         self.bank.effects[states] = 0.0
 
     def reconnect(self) -> None:
-        """After the tables of states or channels have changed."""
+        """Rebuild the derived attributes, after the tables of states or channels have changed."""
         layout = self.layout
         layout.connect()
         self.estimate.grow()
@@ -136,13 +138,13 @@ class FilterState:
         self.make_forecast()
 
     def make_forecast(self) -> None:
-        """Makes the forecast of the block, after an update."""
+        """Make the forecast of the open block."""
         on = self.links_on(self.start, self.layout.channels["last"])
         self.forecaster = Forecaster(self.estimate, self.noise, self.start, on)
         self.forecast = self.forecaster.forecast(self.bank)
 
     def links_on(self, now: int, last: np.ndarray) -> Flags:
-        """(channel,) the links that have not missed a turn. One that has had only one sample may wait for a block."""
+        """(channel,) the links whose `last` sample is at most two intervals old, or one block if it was their first."""
         channels = self.layout.channels
         turn = np.where(
             last > channels["first"], np.maximum(2.0 * channels["update_interval"], 1.0), self.model.block_epochs
@@ -160,7 +162,7 @@ class FilterState:
         )
 
     def points(self, age: Ints, oldest: Ints, in_a_pass: int = POINTS_IN_A_PASS) -> Points:
-        """The normal points of this block, cut as in `Cuts` and also at the onset of each candidate."""
+        """The normal points of the open block. They are cut as `Cuts` describes, and at the onset of each candidate."""
         table = self.bank.table
         table = table[~table["absorbed"] & (table["part"] < Component.TRACK.value)]
         times = np.where(signs_of(self.incidence, table) != 0.0, table["onset"], np.inf)
@@ -172,11 +174,11 @@ class FilterState:
 # --- The limits on size. They can be checked before anything is simulated.
 
 
-# With the kindest assumptions. Linked clocks soon share all their states but one.
+# The number of states of each, under the simplest assumptions. In a large fleet, linked clocks soon share all but one.
 _STATES = {"satellite": 6, "station": 3, "track": 4, "link": 5}
-_TRACKS_IN_A_BLOCK = 3  # for each that is open at one time
-_ROWS_FOR_A_TRACK = 10
-_OUTPUTS_FOR_A_SATELLITE = 3
+_TRACKS_IN_A_BLOCK = 3  # the tracks in one block, for each track that is open at one time
+_ROWS_FOR_A_TRACK = 10  # the normal points in one block, for each track that is open at one time
+_OUTPUTS_FOR_A_SATELLITE = 3  # the columns that the smoother stores for each satellite and block
 
 
 def check_states(count: int) -> None:
@@ -192,9 +194,10 @@ class ProblemSize(NamedTuple):
     stations: int
     links: int
     channels: int
-    tracks: float  # open at one time
+    tracks: float  # the number that are open at one time
 
     def states(self, exact_satellites: int | None) -> int:
+        """An estimate of the size of the dense covariance."""
         ground = self.stations * _STATES["station"]
         tracks = self.tracks * _STATES["track"]
         clocks = self.satellites * _STATES["satellite"]
@@ -203,7 +206,7 @@ class ProblemSize(NamedTuple):
         return round(ground + clocks + _TRACKS_IN_A_BLOCK * tracks + self.links * (_STATES["link"] - 1) + self.channels)
 
     def fits(self) -> bool:
-        """Whichever method is used."""
+        """Whether the problem is within the limits even for the exact filter."""
         few = self.satellites <= limits.SATELLITES and self.stations <= limits.STATIONS
         return few and self.states(limits.SATELLITES) <= limits.FILTER_STATES
 

@@ -1,7 +1,8 @@
-"""What the filter expects of each channel and each satellite through a block, with the open faults mixed in.
+"""The forecast: the predicted value and variance of each channel and each satellite through one block.
 
 It is a copy of the few entries of the mean and the covariance that each of them depends on, so that a sample can be
-compared with the filter's prediction in a few hundred operations.
+compared with its prediction in a few hundred operations. The fault-free forecast is made once per block. The mixture of
+the open faults is added to it, and a fault test revises only the rows whose states it has affected.
 """
 
 from typing import NamedTuple
@@ -21,10 +22,10 @@ from estimator.support.arrays import Flags, Floats, Ints, as_bytes, copied, take
 from estimator.support.compiled import in_place_kernel, kernel
 from estimator.support.numerics import groups
 
-SEPARATION_SQUARE = 9.0  # a satellite is unusable while a likely hypothesis would move it by 3σ
+SEPARATION_SQUARE = 9.0  # a satellite is unusable while a likely hypothesis would move its estimate by 3σ (chosen)
 _ROWS_AT_ONCE = 128  # keeps the working arrays in the processor's cache
 
-# The states of a row that have the same shape and factor, added up with their signs.
+# A term is the signed sum of the states of one row that have the same shape and factor.
 TERM = np.dtype(
     [
         *((name, "i4") for name in ("shape", "factor")),
@@ -34,25 +35,25 @@ TERM = np.dtype(
 )
 EXPECTED = np.dtype(
     [
-        ("count", "i8"),  # of its terms. It is zero for a channel whose ambiguity no update has measured yet.
-        ("densities", "f8", len(Process)),  # of the process noise in it
-        ("separation_ns2", "f8"),  # the square of the most by which a conceivable hypothesis differs from the mixture
+        ("count", "i8"),  # the number of terms, or zero for a channel whose ambiguity no update has measured yet
+        ("densities", "f8", len(Process)),  # the total density of each process noise in this row
+        ("separation_ns2", "f8"),  # the largest squared solution separation of an open hypothesis from the mixture
         ("spread_ns2", "f8"),  # the part of its variance that is the spread between the hypotheses
-        ("rounding_ns2", "f8"),  # how much of its variance may be lost in the difference of larger ones
+        ("rounding_ns2", "f8"),  # an allowance for the rounding error of its variance
     ]
 )
 GROUPED = np.dtype(
     [
-        ("members", "f8"),  # of the satellite's linked group
+        ("members", "f8"),  # the number of satellites in its linked group
         ("start_ns2", "f8"),  # the variance of its signal time at the start of the block
-        ("apart_ns2", "f8"),  # the same against the mean of the group
-        ("withheld_ns", "f8"),  # a step that may as well be a neighbour's
+        ("apart_ns2", "f8"),  # the variance of its difference from the mean of the group
+        ("withheld_ns", "f8"),  # an estimated step that the output omits, because it may be another clock's
     ]
 )
 
 
 class Forecast(NamedTuple):
-    """Its rows are the channels, and then the signal time of each satellite."""
+    """The rows are the channels, followed by the signal time of each satellite."""
 
     terms: np.ndarray  # (row, term) of TERM
     covariance: Floats  # (row, term, term)
@@ -62,7 +63,7 @@ class Forecast(NamedTuple):
 
 
 class Forecaster:
-    """For one block. `on` marks the links that are up."""
+    """Makes and revises the forecast of one block. `on` (channel,) marks the links that are up."""
 
     def __init__(self, estimate: StateEstimate, noise: StateNoise, start: int, on: Flags) -> None:
         layout, covariance = estimate.layout, estimate.covariance
@@ -95,7 +96,7 @@ class Forecaster:
         for own, part in ((layout.slots, slice(len(channels))), (signals, slice(len(channels), None))):
             rows.state[part, : own.state.shape[1]] = own.state
             rows.sign[part, : own.state.shape[1]] = own.sign
-        self._term = np.zeros(rows.state.shape, np.int64)  # of each slot
+        self._term = np.zeros(rows.state.shape, np.int64)  # (row, slot) the term to which each slot belongs
         terms, expected = np.zeros(rows.state.shape, TERM), np.zeros(len(rows.state), EXPECTED)
         _merge(rows, layout.states, self._term, terms, expected)
         width, signal_width = expected["count"].max(initial=1), expected["count"][len(channels) :].max(initial=0)
@@ -114,13 +115,14 @@ class Forecaster:
         _fill(self._fault_free, *tables, *moments, with_group, row_group)
 
     def forecast(self, bank: FaultBank) -> Forecast:
+        """A new forecast that includes the mixture of the open faults."""
         self.revised = False
         forecast = Forecast(*map(copied, self._fault_free))
         self._mix_in(forecast, bank, np.arange(len(forecast.expected)))
         return forecast
 
     def revise(self, forecast: Forecast, bank: FaultBank) -> tuple[Ints, Forecast]:
-        """Brings `forecast` up to date after a fault test. Returns the rows that have changed, and their old values."""
+        """Bring `forecast` up to date after a fault test. Returns the rows that have changed, and their old values."""
         self.revised = True
         changed = np.flatnonzero(bank.touched[self._rows.state].any(axis=1))
         old = forecast._replace(
@@ -136,7 +138,7 @@ class Forecaster:
         return changed, old
 
     def _mix_in(self, forecast: Forecast, bank: FaultBank, changed: Ints) -> None:
-        """Adds the open faults to the `changed` rows, which have none in them yet."""
+        """Add the open faults to the `changed` rows, which must be fault-free, and compute all solution separations."""
         layout, rows, table = self._layout, self._rows, bank.table
         bank.touched[:] = False
         relevant = columns_of(table["probability"] > NEGLIGIBLE_PROBABILITY)
@@ -154,7 +156,8 @@ class Forecaster:
             design = rows.sign * (shapes[layout.states["shape"]] * (layout.states["factor"] == 0))[rows.state]
             contested = relevant & bank.rivals.any(axis=0)
             apart_ns2 = (bank.seen_by(rows.state, design, contested) @ bank.rivals[:, contested].T) ** 2
-            # A rare hypothesis matters only beyond the distance at which the normal distribution is as rare.
+            # A hypothesis of probability p matters only beyond √(−2 ln p) σ, where the normal density is about as
+            # small.
             rarity = np.maximum(-2.0 * np.log(bank.rival_weights) / SEPARATION_SQUARE, 1.0)
             forecast.expected["separation_ns2"] = np.max(apart_ns2 / rarity, axis=1)
             forecast.expected["spread_ns2"] = apart_ns2 @ bank.rival_weights
@@ -162,7 +165,7 @@ class Forecaster:
         forecast.satellites["withheld_ns"] = _disputed_steps_ns(bank, len(forecast.satellites))
 
     def _add_changes(self, forecast: Forecast, changed: Ints, index: Ints, changes: Floats) -> None:
-        """Adds the first column of `changes` to the mean, and the square of each other column to the covariance.
+        """Add the first column of `changes` to the mean, and the outer product of each other column to the covariance.
 
         `index` (state,) gives each state's row of `changes`.
         """
@@ -183,7 +186,7 @@ class Forecaster:
             forecast.with_ends[chosen] += with_ends.reshape(len(chosen), 2, signal_terms, terms)
 
     def _set_start_variances(self, forecast: Forecast, signals: Ints) -> None:
-        """Completes the variances at the start of the block, for these rows of signal times."""
+        """Complete the variances at the start of the block, for these rows of signal times."""
         terms, satellites, own = forecast.terms[signals], forecast.satellites, signals - len(forecast.with_ends)
         shapes = self.shapes[0, terms["shape"]]
         start_ns2 = np.einsum("si,sij,sj->s", shapes, forecast.covariance[signals], shapes)
@@ -193,10 +196,11 @@ class Forecaster:
 
 
 def _disputed_steps_ns(bank: FaultBank, satellites: int) -> Floats:
-    """(satellite,) the mean of the steps that may as well be another clock's.
+    """(satellite,) the mean of the steps that may equally be another clock's.
 
-    One link cannot tell which of its clocks has stepped, and the output moves neither until that is clear. A step
-    whose main alternative is the clock's own noise is not disputed, because the clock has moved in either case.
+    One link cannot show which of its two clocks has stepped, so the output moves neither until that is clear. A step is
+    disputed if other clocks hold more than half of the remaining probability. A step whose main alternative is the
+    clock's own noise is not disputed, because the clock has moved in either case.
     """
     table = bank.table
     member = np.maximum(table["member"], 0) * (table["part"] == Component.CLOCK.value)
@@ -211,7 +215,7 @@ def _disputed_steps_ns(bank: FaultBank, satellites: int) -> Floats:
 
 @in_place_kernel
 def _merge(rows: StateSlots, states: np.ndarray, term: Ints, terms: np.ndarray, expected: np.ndarray) -> None:
-    """Fills in the `term` of each slot, the shape and factor of each term, and the count of terms in each row."""
+    """Fill in the `term` of each slot, the shape and factor of each term, and the number of terms in each row."""
     for row in range(len(expected)):
         for slot in range(rows.filled[row]):
             state, k = states[rows.state[row, slot]], 0
@@ -239,7 +243,7 @@ def _fill(
     with_group: Floats,
     row_group: Ints,
 ) -> None:
-    """Fills in the forecast with no fault. `with_group` (group, place) is the covariance with each group's mean."""
+    """Fill in the fault-free forecast. `with_group` (group, place) is the covariance with each group's mean."""
     width = rows.state.shape[1]
     covariance = np.empty((width, width))
     through = np.empty((width, forecast.terms.shape[1]))  # (slot, term)

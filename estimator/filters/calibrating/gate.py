@@ -1,8 +1,13 @@
-"""The gate: each sample is compared with the filter's own forecast.
+"""The innovation gate, which compares each sample with the forecast.
 
-A sample's innovation ν has the variance h P hᵀ + w + R, where w is the process noise since the start of the block. The
-same covariance gives its correlation with the last sample of its channel. The sample is tested given that one, so the
-gate stays narrow however noisy the clocks are, and no link needs a filter of its own.
+A sample's innovation ν has the variance S = h P hᵀ + w + R, where w is the process noise since the start of the block.
+Let the channel's last accepted sample have the innovation ν₀ with the variance S₀, and let S₁ = cov(ν, ν₀). The gate
+tests the conditional innovation
+
+    ν − (S₁ / S₀) ν₀,    whose variance is    S − S₁² / S₀
+
+The gate therefore stays narrow however noisy the clocks are, and no link needs a tracking filter of its own. The gate
+also keeps the running statistics from which output.py computes the estimates.
 """
 
 import numpy as np
@@ -24,16 +29,16 @@ from estimator.filters.calibrating.samples import DROPPED, FEWEST_TO_EDIT, HELD,
 from estimator.support.arrays import Floats
 from estimator.support.compiled import in_place
 
-GATE_SQUARE = 20.0  # 4.5σ, which a good sample exceeds once in 100,000
-_GROSS_SQUARE = GROSS_SIGMAS**2  # a smaller miss is left to noise adaptation, and does not count towards recovery
-# The weight of the newest sample in a mean of the last few. If that mean is beyond 5σ, an update follows.
+GATE_SQUARE = 20.0  # 4.5σ, which a good sample exceeds about once in 100,000
+_GROSS_SQUARE = GROSS_SIGMAS**2  # a smaller innovation is left to noise adaptation, and does not count towards recovery
+# The weight of the newest sample in the mean of a channel's recent innovations (chosen). If that mean is beyond 5σ, an
+# update follows.
 _RECENT_GAIN = 0.3
-_STEP_ODDS = 0.01  # a sample is also held back if it leaves an adjustment at least as likely as this
-_DETECTABLE_FRACTION = (
-    1.0 / LARGEST_SQUARE
-)  # a measurement would show a step of 5σ, if its variance is this fraction of it
-_COMMON_OUTLIERS = 1e-3  # of all samples. Then two outliers at once are likelier than two adjustments.
-_FAILURE_DECAY = 0.8  # by each sample that passes, so that a few per cent of outliers never add up to a recovery
+_STEP_ODDS = 0.01  # a sample is also held back if it gives an adjustment higher odds than this (chosen)
+# A sample detects a step at 5σ if its variance is this fraction of the step's square.
+_DETECTABLE_FRACTION = 1.0 / LARGEST_SQUARE
+_COMMON_OUTLIERS = 1e-3  # above this fraction of samples, two outliers at once are likelier than two adjustments
+_FAILURE_DECAY = 0.8  # per accepted sample, so that a few per cent of outliers never add up to a recovery (chosen)
 
 
 @in_place
@@ -47,9 +52,9 @@ def gate(
     stop: int,
     again: bool,
 ) -> tuple[float, bool]:
-    """Gates one epoch's samples. Returns their mean normalised innovation squared, and whether a test is needed.
+    """Gate one epoch's samples. Returns their mean normalised innovation squared, and whether a fault test is needed.
 
-    After a test it runs `again`, and takes in the samples that the test has released, or has given a new forecast.
+    After a fault test it runs `again`, to take in the samples that the test has released or given a new forecast.
     """
     for work in scratch.work:
         work["link_ns2"] = work["reference_ns2"] = work["sharpest_ns2"] = np.inf
@@ -96,11 +101,11 @@ def _shapes_at(shapes: Floats, time: float, result: Floats) -> None:
 
 @in_place
 def _adapt_from_scatter(levels: np.ndarray, samples: np.ndarray) -> None:
-    """A mean of several measurements shows their noise before it is used."""
+    """Adapt the white noise from the scatter within each mean of several measurements, before that mean is used."""
     for sample in samples:
         if sample["count"] >= FEWEST_TO_EDIT and not sample["stated_ns2"]:
             level, freedom = levels[sample["level"]], (sample["count"] - 2.0) / 2.0
-            # Before a level has any weight of its own, no scatter is too large to believe.
+            # The first estimate of a level is not clipped, because the assumed value may be far too small.
             highest = LARGEST_SQUARE if level["weight"] else np.inf
             level["found"] += freedom * min(sample["scatter_ns2"] / level["variance_ns2"], highest)
             level["expected"] += freedom
@@ -116,6 +121,7 @@ def _adapt_levels(levels: np.ndarray, samples: np.ndarray) -> None:
 
 @in_place
 def _is_forecast(running: RunningStatistics, forecast: Forecast, number: int) -> bool:
+    """Whether the channel has a forecast. That needs a known ambiguity, and clocks whose difference is observable."""
     a, b = running.channels[number]["a"], running.channels[number]["b"]
     compared = running.clocks[a]["datum"] == (running.clocks[b]["datum"] if b != SYSTEM_TIME else SYSTEM_TIME)
     return compared and forecast.expected[number]["count"] > 0
@@ -123,7 +129,7 @@ def _is_forecast(running: RunningStatistics, forecast: Forecast, number: int) ->
 
 @in_place
 def _prepare(running: RunningStatistics, block: BlockModel, forecast: Forecast, sample: np.void) -> bool:
-    """Notes the sample's time and gives it its variance. Returns whether there is a forecast to compare it with."""
+    """Record the sample's time and set its variance R. Returns whether there is a forecast to compare it with."""
     channel, expected = running.channels[sample["channel"]], forecast.expected[sample["channel"]]
     a, b = channel["a"], channel["b"]
     if sample["time"] > channel["latest"] >= channel["first"]:
@@ -133,19 +139,19 @@ def _prepare(running: RunningStatistics, block: BlockModel, forecast: Forecast, 
     if channel["station"] < 0:
         running.clocks[a]["monitored"] = running.clocks[b if b != SYSTEM_TIME else a]["monitored"] = True
     elif running.clocks[a]["monitored"]:
-        sample["factors"][Factor.ELEVATION.value] = 0.0  # a link gives the clock's rate, so no bias can pass for it
+        sample["factors"][Factor.ELEVATION.value] = 0.0  # a link measures the clock's rate, so this bias is not needed
 
     white_ns2 = sample["stated_ns2"] or running.levels[sample["level"]]["variance_ns2"] / sample["count"]
-    # The very first downlink ties the fleet to system time before anything has shown whether its noise is right.
+    # The first downlink sets the fleet's time before any data have shown whether its assumed noise is right.
     if channel["station"] >= 0 and sample["time"] <= 0.0 and not sample["stated_ns2"]:
         white_ns2 *= _GROSS_SQUARE
-    # The clock filter of a station has just started too, and its first solutions may be gross errors.
+    # A station's clock filter may have started with the run, and its first solutions may have gross errors.
     white_ns2 += _GROSS_SQUARE * expected["densities"][Process.STATION.value] / (1.0 + max(sample["time"], 0.0)) ** 2
-    # Between two epochs, a clock's white noise strays from the straight line as a Brownian bridge does. The
-    # mean of that over a whole epoch has a twelfth of the epoch's variance.
+    # Between two epochs, a clock deviates from the straight line as a Brownian bridge. At the fraction u of an epoch
+    # its variance is u (1 − u) times the epoch's. Its mean over the whole epoch has a twelfth.
     late = sample["time"] - np.floor(sample["time"])
     if late or sample["count"] > 1.0:
-        epoch_ns2 = process_noise_ns2(block.output_covariance, expected["densities"][:CLOCK_STATES], 1.0, 1.0)
+        epoch_ns2 = process_noise_ns2(block, expected["densities"][:CLOCK_STATES], 1.0, 1.0)
         white_ns2 += epoch_ns2 * (late * (1.0 - late) + (sample["count"] - 1.0) / 12.0) / sample["count"]
     sample["variance_ns2"] = max(white_ns2, RESOLUTION_NS**2)
     if _is_forecast(running, forecast, sample["channel"]):
@@ -165,15 +171,11 @@ def _test_sample(
     index: int,
     again: bool,
 ) -> float:
-    """Returns the square of the sample's normalised innovation if it passes, and otherwise a negative number."""
+    """Gate one sample. If it passes, update its channel's statistics and return its z². Otherwise return −1."""
     sample = samples[index]
     number, time = sample["channel"], sample["time"] - block.start
-    channel, stats, expected = (
-        running.channels[number],
-        running.channel_stats[number],
-        forecast.expected[number],
-    )
-    design, through, shapes = scratch.rows[0], scratch.rows[1], scratch.rows[2]
+    channel, stats, expected = (running.channels[number], running.channel_stats[number], forecast.expected[number])
+    design, through, shapes = scratch.rows[0], scratch.rows[1], scratch.rows[2]  # h, P hᵀ and the shapes at this time
     count, terms, covariance = expected["count"], forecast.terms[number], forecast.covariance[number]
     innovation_ns, noise_ns2 = sample["value_ns"], sample["variance_ns2"] + expected["rounding_ns2"]
     predicted_ns2 = with_group_ns2 = with_last_ns2 = 0.0
@@ -188,13 +190,11 @@ def _test_sample(
             total += covariance[i, j] * design[j]
         through[i] = total
         predicted_ns2 += design[i] * total
-    predicted_ns2 = max(predicted_ns2, 0.0) + process_noise_ns2(
-        block.output_covariance, expected["densities"], time, time
-    )
+    predicted_ns2 = max(predicted_ns2, 0.0) + process_noise_ns2(block, expected["densities"], time, time)
 
     conditional_ns, conditional_ns2, moved_ns2, slope = innovation_ns, predicted_ns2 + noise_ns2, predicted_ns2, 0.0
     if stats["count"]:
-        with_last_ns2 += process_noise_ns2(block.output_covariance, expected["densities"], time, stats["time"])
+        with_last_ns2 += process_noise_ns2(block, expected["densities"], time, stats["time"])
         slope = with_last_ns2 / stats["total_ns2"]
         conditional_ns -= slope * stats["innovation_ns"]
         conditional_ns2 = max(predicted_ns2 - slope * with_last_ns2, 0.0) + noise_ns2
@@ -207,21 +207,20 @@ def _test_sample(
             fraction = min(level["variance_ns2"] / sample["count"] * (1.0 + slope**2) / conditional_ns2, 1.0)
             level["found"] += fraction * min(square, CLIPPED_SQUARE) / CLIPPED_MEAN
             level["expected"] += fraction
-        # A sample that could tell the open hypotheses apart goes to the test, though it agrees with their mixture.
+        # A sample that could distinguish the open hypotheses goes to the fault test, even if it agrees with their
+        # mixture.
         stats["untested"] += 1.0 / noise_ns2
         decisive = (
             expected["separation_ns2"] > min(settled_ns2, conditional_ns2) + SEPARATION_SQUARE / stats["untested"]
         )
-        # If earlier tests of this channel have not decided, the next is worth making only with twice their data.
+        # If earlier tests of this channel did not decide, the next waits until the information has doubled.
         decisive &= stats["untested"] > 0.99 * stats["tested"]
         if not _passes(running, scratch, samples, index, conditional_ns, conditional_ns2, decisive):
             return -1.0
 
-    # A test given the last sample says nothing of the time before that one.
-    checked = min(
-        running.clocks[channel["a"]]["checked"],
-        running.clocks[channel["b"] if channel["b"] != SYSTEM_TIME else channel["a"]]["checked"],
-    )
+    # The conditional innovation can only show a step that came after the previous sample.
+    a, b = channel["a"], channel["b"]
+    checked = min(running.clocks[a]["checked"], running.clocks[b if b != SYSTEM_TIME else a]["checked"])
     continues = checked >= block.start + stats["time"] - 1e-6
     _accumulate(stats, time, innovation_ns, noise_ns2, moved_ns2)
     stats["predicted_ns2"], stats["total_ns2"] = predicted_ns2, predicted_ns2 + noise_ns2
@@ -231,8 +230,8 @@ def _test_sample(
         running.loss[0] = np.inf
     for i in range(count):
         running.with_last[number, i] = through[i]
-    for side in range(1 if channel["b"] == SYSTEM_TIME else 2):
-        signal = len(running.channels) + (channel["b"] if side else channel["a"])
+    for side in range(1 if b == SYSTEM_TIME else 2):
+        signal = len(running.channels) + (b if side else a)
         with_end_ns2 = 0.0
         for i in range(forecast.expected[signal]["count"]):
             total = 0.0
@@ -240,8 +239,8 @@ def _test_sample(
                 total += forecast.with_ends[number, side, i, j] * design[j]
             with_end_ns2 += shapes[forecast.terms[signal, i]["shape"]] * total
         with_end_ns2 *= -1.0 if side or channel["station"] >= 0 else 1.0
-        # The noise since the start of the block is in the signal time and in the sample alike.
-        with_end_ns2 += process_noise_ns2(block.output_covariance, forecast.expected[signal]["densities"], time, time)
+        # The process noise since the start of the block is common to the signal time and the sample.
+        with_end_ns2 += process_noise_ns2(block, forecast.expected[signal]["densities"], time, time)
         stats["with_ends_ns2"][side] = with_end_ns2
     return square
 
@@ -256,7 +255,10 @@ def _passes(
     conditional_ns2: float,
     decisive: bool,
 ) -> bool:
-    """Holds the sample back if it does not. If it does, one that was held before it has been an outlier."""
+    """Whether the sample passes the gate. If not, it is held back or dropped.
+
+    If it passes, an earlier held sample of its channel that failed the gate is dropped as an outlier.
+    """
     sample = samples[index]
     channel, stats = running.channels[sample["channel"]], running.channel_stats[sample["channel"]]
     outliers = running.outliers[channel["kind"]]
@@ -275,7 +277,7 @@ def _passes(
             stats["held"] = 0
         return True
 
-    # A mean over an epoch may have only a part of a step, so the first that fails is no evidence of its size.
+    # A mean over an epoch may contain only part of a step, so the first one that fails does not measure its size.
     if fails and sample["count"] > 1.0 and not stats["repeated"]:
         sample["status"] = DROPPED
         scratch.work[channel["a"]]["dropped"] = 1.0
@@ -285,7 +287,7 @@ def _passes(
     stats["held"], stats["held_ns2"] = index + 1, fails * conditional_ns**2
     if square > _GROSS_SQUARE:
         channel["miss_ns2"] = conditional_ns**2
-        # A failure says less where outliers are common.
+        # A failure counts for less where outliers are common.
         fraction = max(outliers["count"] / (outliers["samples"] + CLEAN_SAMPLES), _COMMON_OUTLIERS)
         channel["failures"] += np.log(fraction) / np.log(_COMMON_OUTLIERS)
     for end in (channel["a"], channel["b"]):
@@ -297,12 +299,15 @@ def _passes(
 
 @in_place
 def _needs_test(running: RunningStatistics, scratch: Scratch, samples: np.ndarray) -> bool:
-    """If other samples vouch for both its clocks, a held sample would move neither, and can wait for the next."""
+    """Mark the held samples that need a fault test now, and return whether there are any.
+
+    If other samples show that neither of its clocks has stepped, a held sample can wait for the next of its channel.
+    """
     seen = running.outliers[Kind.IN_PLANE.value]
     held_links = 0
     for sample in samples:
         held_links += sample["status"] == HELD and running.channels[sample["channel"]]["b"] != SYSTEM_TIME
-    # Where outliers are rare, two links that fail together are more likely to be beside clocks that stepped alike.
+    # Where outliers are rare, two links that fail together more likely border clocks that made the same step.
     alike = held_links > 1 and seen["count"] < _COMMON_OUTLIERS * seen["samples"]
     needed = False
     for sample in samples:
@@ -311,10 +316,8 @@ def _needs_test(running: RunningStatistics, scratch: Scratch, samples: np.ndarra
             for end in (channel["a"], channel["b"]):
                 if end != SYSTEM_TIME:
                     work = scratch.work[end]
-                    confirmed = (
-                        work["sharpest_ns2"] < _DETECTABLE_FRACTION * stats["held_ns2"]
-                        and work["sharpest"] >= sample["time"]
-                    )
+                    precise = work["sharpest_ns2"] < _DETECTABLE_FRACTION * stats["held_ns2"]
+                    confirmed = precise and work["sharpest"] >= sample["time"]
                     stats["needs_test"] |= alike or not confirmed or work["failed"] > work["passed"]
             stats["test_requested"] = stats["needs_test"]
             needed |= stats["needs_test"]
@@ -323,7 +326,7 @@ def _needs_test(running: RunningStatistics, scratch: Scratch, samples: np.ndarra
 
 @in_place
 def _note_ends(running: RunningStatistics, scratch: Scratch, sample: np.void, time: float) -> None:
-    """Tells the satellites of a sample that has passed."""
+    """Add an accepted sample to this epoch's statistics of the one or two satellites that it measures."""
     channel, stats = running.channels[sample["channel"]], running.channel_stats[sample["channel"]]
     with_ends_ns2 = stats["with_ends_ns2"]
     for side in range(1 if channel["b"] == SYSTEM_TIME else 2):
@@ -345,7 +348,7 @@ def _note_ends(running: RunningStatistics, scratch: Scratch, sample: np.void, ti
 
 @in_place
 def _note_unshared(running: RunningStatistics, samples: np.ndarray) -> None:
-    """The output takes whatever a channel sees besides the priors of its satellites as an error of the channel."""
+    """Set the part of each channel's variance that s and c do not explain, which the output treats as noise."""
     for sample in samples:
         channel, stats = running.channels[sample["channel"]], running.channel_stats[sample["channel"]]
         if sample["status"] == USED and stats["count"]:
@@ -361,7 +364,7 @@ def _note_unshared(running: RunningStatistics, samples: np.ndarray) -> None:
 
 @in_place
 def _step_odds(clocks: np.ndarray, a: int, b: int, time: float, variance_ns2: float) -> float:
-    """Of an adjustment of either clock since it was last checked, given a sample whose innovation is zero."""
+    """The odds that either clock has been adjusted since it was last checked, given an innovation of zero."""
     odds = 0.0
     for end in (a, b):
         if end != SYSTEM_TIME and clocks[end]["step_ns2"] > variance_ns2:
@@ -372,7 +375,11 @@ def _step_odds(clocks: np.ndarray, a: int, b: int, time: float, variance_ns2: fl
 
 @in_place
 def _accumulate(stats: np.void, time: float, innovation_ns: float, noise_ns2: float, moved_ns2: float) -> None:
-    """The fading mean takes the error's movements to add up in amplitude, as those of a wrong rate do."""
+    """Add an accepted innovation to its channel's means. `moved_ns2` is the variance of the change since the last.
+
+    The fading mean is a scalar Kalman filter. It adds the changes of the error in amplitude and not in variance,
+    because a wrong frequency moves the error the same way at every epoch.
+    """
     first = not stats["count"]
     stats["lag_ns"] += np.sqrt(moved_ns2)
     old_ns2 = stats["mean_ns2"] + stats["lag_ns"] ** 2
@@ -393,27 +400,24 @@ def _accumulate(stats: np.void, time: float, innovation_ns: float, noise_ns2: fl
 def _note_measured(
     running: RunningStatistics, block: BlockModel, forecast: Forecast, scratch: Scratch, satellite: int
 ) -> None:
-    """Sets the prior f of a satellite that has just been measured.
+    """Set the prior variance f of output.py for a satellite that has just been measured.
 
-    If the errors of two clocks had independent parts, the covariance of one with their link would be just its own
-    part. So f is the least such covariance. For a reference it would include what the group has in common. What is left
-    of the variance is at least what the best link would leave if the clock at its other end were known.
+    If the errors of two clocks had independent parts, the covariance of one clock with their link would be the variance
+    of its own part. So f is the least such covariance over the satellite's links. The covariance with a reference is
+    used only for an unlinked satellite, because it includes the group's common error. The variance that remains is at
+    least what the best link would leave if the clock at its other end were known.
     """
-    work, sat_stats, row = (
-        scratch.work[satellite],
-        running.satellite_stats[satellite],
-        len(running.channels) + satellite,
-    )
+    work, sat_stats = scratch.work[satellite], running.satellite_stats[satellite]
+    row = len(running.channels) + satellite
     running.clocks[satellite]["checked"] = max(running.clocks[satellite]["checked"], work["checked"])
     if work["passed"] or work["failed"]:
-        sat_stats["worst_gate_ns2"] = max(
-            sat_stats["worst_gate_ns2"], np.inf if work["failed"] else work["sharpest_ns2"]
-        )
+        gate_ns2 = np.inf if work["failed"] else work["sharpest_ns2"]
+        sat_stats["worst_gate_ns2"] = max(sat_stats["worst_gate_ns2"], gate_ns2)
     if not work["passed"]:
         return
     running.clocks[satellite]["rejected"] = False
     time = work["latest"]
-    noise_ns2 = process_noise_ns2(block.output_covariance, forecast.expected[row]["densities"], time, time)
+    noise_ns2 = process_noise_ns2(block, forecast.expected[row]["densities"], time, time)
     variance_ns2 = forecast_ns2(block, forecast, row, time, np.nan, scratch.rows[0])
     if work["link_ns2"] < np.inf or forecast.satellites[satellite]["members"] == 1.0:
         observable_ns2 = max(work["link_ns2"] if work["link_ns2"] < np.inf else work["reference_ns2"], noise_ns2)
@@ -427,9 +431,8 @@ def _note_measured(
             sat_stats["floor_ns2"] = max(sat_stats["floor_ns2"], min(least_ns2, start_ns2))
         sat_stats["grown_ns2"] = variance_ns2 - observable_ns2 - sat_stats["first_ns2"]
     else:
-        observable_ns2 = sat_stats["observable_ns2"] + forecast_ns2(
-            block, forecast, row, time, sat_stats["time"], scratch.rows[0]
-        )
+        change_ns2 = forecast_ns2(block, forecast, row, time, sat_stats["time"], scratch.rows[0])
+        observable_ns2 = sat_stats["observable_ns2"] + change_ns2
         if not sat_stats["started"]:
             sat_stats["floor_ns2"] = forecast.satellites[satellite]["start_ns2"]
     sat_stats["time"], sat_stats["variance_ns2"] = time, variance_ns2

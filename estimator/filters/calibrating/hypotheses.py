@@ -1,17 +1,19 @@
-"""Which set of candidate faults explains the innovations? This extends the test of Willsky and Jones (1976).
+"""The multiple-hypothesis fault test, which extends that of Willsky and Jones (1976) to sets of faults.
 
 Each candidate has a step and a ramp. With the sizes b, the whitened innovations are r = A b + white noise. A hypothesis
 holds some of the candidates, with b ~ N(0, B) for those and b = 0 for the others. Its log weight is
 
     Σ ln(prior odds) − ½ ln det(I + B AᵀA) − ½ min over b of (|r − A b|² + bᵀB⁻¹b)
 
-The last two terms come from orthogonalising the columns of [A B^½; I] one after another. Nothing is squared, so a step
-of a second can be told from a rival that differs from it by a nanosecond. Candidates that the data cannot tell apart
-share the probability. Candidates whose signatures hardly overlap fall into separate clusters, which are weighed apart.
+The last two terms come from modified Gram–Schmidt on the columns of [A B^½; I]. This avoids the normal equations, so
+two explanations of a step of one second can be distinguished even if they differ by a nanosecond. Candidates that the
+data cannot distinguish share the probability. Candidates whose signatures are nearly orthogonal fall into separate
+clusters, which are weighed independently.
 
-A fault may be far larger than is usual. So when a candidate joins a hypothesis, its prior is widened to what the data
-then clearly show, and its odds fall in proportion. That gives a step the tail of a Cauchy distribution. With a step,
-a ramp fits any two samples, so the odds of a ramp fall three times as fast.
+A fault may be far larger than its prior. When a candidate joins a hypothesis, its prior variance is therefore widened
+to b̂² − 9σ² if that is larger, where σ² is the variance of the estimate b̂. The prior odds of a step are divided by the
+factor on its σ, which gives it the tail of a Cauchy distribution. A step and a ramp together fit any two samples, so
+the odds of a ramp are divided by the cube of that factor.
 """
 
 from typing import NamedTuple
@@ -24,14 +26,15 @@ from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import in_place, inner, kernel
 from estimator.support.numerics import groups
 
-NEGLIGIBLE_PROBABILITY = 1e-5  # a smaller probability is neglected. It is the risk that one decision is wrong.
-_KEPT_LOG_ODDS = np.log(NEGLIGIBLE_PROBABILITY / 100.0)  # against the best hypothesis
-_OVERLAP = 0.1  # correlation of two signatures. Below it, each changes the other's variance by under 1 %.
-_BEAM = 12  # the best hypotheses of each size, to which one more candidate is added
-_EXCHANGES = 3  # the likeliest hypotheses, in which each fault is exchanged for every other candidate
-_MOST_FAULTS = 12  # in one cluster. More are a case for recovery.
-_MOST_HYPOTHESES = 32  # in one cluster
-WIDENING_SIGMAS = 3.0  # beyond which the data are taken to show a fault's size
+NEGLIGIBLE_PROBABILITY = 1e-5  # smaller probabilities are ignored, so this is the risk of one wrong decision (chosen)
+# The least log weight that is kept, relative to the best hypothesis.
+_KEPT_LOG_ODDS = np.log(NEGLIGIBLE_PROBABILITY / 100.0)
+_OVERLAP = 0.1  # signatures with a lower correlation change each other's variance by under 1 %
+_BEAM = 12  # the number of hypotheses of each size that the search extends (chosen)
+_EXCHANGES = 3  # the number of hypotheses in which each fault is exchanged for every other candidate (chosen)
+_MOST_FAULTS = 12  # in one hypothesis of one cluster. Recovery handles more (chosen).
+_MOST_HYPOTHESES = 32  # in one cluster (chosen)
+WIDENING_SIGMAS = 3.0  # an estimate beyond this many σ is taken to show a fault's size (chosen)
 
 
 class Posterior(NamedTuple):
@@ -41,24 +44,29 @@ class Posterior(NamedTuple):
     cluster_of: Ints  # (hypothesis,)
     probability: Floats  # (hypothesis,) within its cluster
     holds: Flags  # (hypothesis, candidate)
-    sizes: Floats  # (hypothesis, column) their means
+    sizes: Floats  # (hypothesis, column) the posterior mean of each size
     variances: Floats  # (hypothesis, column)
     covariance: Floats  # (column, column) of the sizes, over all hypotheses
-    squares: Floats  # (candidate,) its significance in σ², when it is added to the likeliest hypothesis without it
+    squares: Floats  # (candidate,) its z² when it is added to the likeliest hypothesis without it
 
 
 def weigh(evidence: Floats, priors: Floats, log_odds: Floats) -> Posterior:
-    """`evidence` is [A r], and `usual` (candidate, 2) has the variances of a usual step and ramp."""
+    """Find and weigh the hypotheses.
+
+    `evidence` is [A r] as (row, 2 × candidate + 1). `priors` (candidate, 2) are the variances of each step and ramp,
+    and `log_odds` (candidate,) are the prior log odds.
+    """
     sigmas = np.sqrt(priors).ravel()
     table = evidence.T.copy()
     table[:-1] *= sigmas[:, None]
     products = table @ table.T
-    # A column that its prior makes negligible overlaps with no other, unless the data clearly show it.
+    # Cluster the candidates by the correlation of their signatures. A column that is negligible at its prior size
+    # counts as uncorrelated, unless the data clearly show it.
     own = products.diagonal()[:-1]
     norms = np.sqrt(own + (products[-1, :-1] ** 2 <= WIDENING_SIGMAS**2 * own))
     correlation = products[:-1, :-1] / (norms[:, None] * norms)
     correlation.flat[:: len(own) + 1] = 1.0 + 1e-6
-    # Two signatures may make up a third although neither alone is like it. The partial correlations show that.
+    # Two signatures may add up to a third, although neither resembles it alone. Partial correlations reveal that.
     partial = lapack.dposv(correlation, np.eye(len(own)))[1]
     norms = np.sqrt(partial.diagonal())
     a, b = np.nonzero(np.maximum(np.abs(correlation), np.abs(partial) / (norms[:, None] * norms)) > _OVERLAP)
@@ -74,7 +82,7 @@ def weigh(evidence: Floats, priors: Floats, log_odds: Floats) -> Posterior:
 
 @register_jitable(_nrt=False, fastmath={"contract", "reassoc"})
 def _dot(one: Floats, other: Floats) -> float:
-    """The compiler may reorder the sum, so that it can use vector instructions."""
+    """A dot product whose sum the compiler may reorder, so that it can use vector instructions."""
     total = 0.0
     for i in range(len(one)):
         total += one[i] * other[i]
@@ -83,9 +91,10 @@ def _dot(one: Floats, other: Floats) -> float:
 
 @in_place
 def _include(table: Floats, column: int, first: int, row: int, precision: float) -> float:
-    """Gives the vector `column` its prior in this `row`, and makes the others from `first` on orthogonal to it.
+    """One step of Gram–Schmidt on the vectors of `table`. Returns its term of ½ ln det(I + B AᵀA).
 
-    It ends as a unit vector. Returns its term of ½ ln det(I + B AᵀA).
+    The vector `column` gets its prior as the entry `row`, and is normalised. The other vectors from `first` on are made
+    orthogonal to it.
     """
     own = table[column]
     own[row] = np.sqrt(precision)
@@ -103,14 +112,14 @@ def _include(table: Floats, column: int, first: int, row: int, precision: float)
 def _widening(column: Floats, residual: Floats) -> float:
     """The factor by which the data widen the variance of this column's prior."""
     information = _dot(column, column)
-    if information < 1e-24:  # it is rounding
+    if information < 1e-24:  # the column is only rounding error
         return 1.0
     return max((_dot(column, residual) ** 2 / information - WIDENING_SIGMAS**2) / information, 1.0)
 
 
 @inner
 def _augmented(table: Floats, residual: Floats, chosen: Ints) -> Floats:
-    """The vectors of [A r; 0 0] for these candidates, one in each row, with room for their priors."""
+    """The transpose of [A r; 0 0] for the chosen candidates. The zeros leave room for their priors."""
     rows = len(residual)
     augmented = np.zeros((2 * len(chosen) + 1, rows + 2 * len(chosen)))
     for k in range(2 * len(chosen)):
@@ -123,7 +132,7 @@ def _augmented(table: Floats, residual: Floats, chosen: Ints) -> Floats:
 
 @inner
 def _solved(table: Floats, residual: Floats, chosen: Ints, widenings: Floats) -> Floats:
-    """`_augmented`, made orthonormal. Its last row then ends in −b̂, and the others in a square root of cov(b)."""
+    """`_augmented` after Gram–Schmidt. Its last row ends in −b̂, and the others end in a square root of cov(b)."""
     solved = _augmented(table, residual, chosen)
     for k in range(len(solved) - 1):
         _include(solved, k, k + 1, len(residual) + k, 1.0 / widenings[k])
@@ -136,18 +145,18 @@ def _solved(table: Floats, residual: Floats, chosen: Ints, widenings: Floats) ->
 class _HypothesisTable(NamedTuple):
     """The hypotheses that a search has found so far, one in each row."""
 
-    weights: Floats  # their logarithms
-    log_priors: Floats  # the part of a log weight that does not come from the residual
-    widenings: Floats  # (hypothesis, column); zero for a candidate that it does not hold
-    squares: Floats  # (candidate, 2) as in Posterior, and the log weight of the hypothesis that it was added to
+    weights: Floats  # (hypothesis,) the log weights
+    log_priors: Floats  # (hypothesis,) the part of the log weight that does not depend on the residual
+    widenings: Floats  # (hypothesis, column) the factor on each prior variance; zero for a candidate not held
+    squares: Floats  # (candidate, 2) z² as in Posterior, and the log weight of the hypothesis that it was added to
 
 
 @inner
 def _search(table: Floats, log_odds: Floats, beam: int, most_faults: int) -> _HypothesisTable:
-    """A beam search over the hypotheses with one, two and more faults.
+    """A beam search over the hypotheses with one, two and more faults. With a `beam` of 1, it is a greedy search.
 
-    Among many faults, the beam may lose the rival of one of them. So each fault of the likeliest hypotheses is then
-    exchanged for every other candidate.
+    Among many faults, the beam may lose the alternative to one of them. Each fault of the likeliest hypotheses is
+    therefore exchanged afterwards for every other candidate.
     """
     count = len(log_odds)
     kept = min(count**2, _MOST_HYPOTHESES if beam > 1 else 1)  # in each round
@@ -158,7 +167,7 @@ def _search(table: Floats, log_odds: Floats, beam: int, most_faults: int) -> _Hy
     )
     ranked = found.weights.reshape(-1, 1)
     found.weights[0] = previous = -0.5 * _dot(table[-1], table[-1])
-    first, stop, tables = 0, 1, [table]  # the hypotheses that are extended, and the end of the rows in use
+    first, stop, tables = 0, 1, [table]  # the rows from `first` to `stop` are the latest round
     for _ in range(most_faults):
         children = _children(found, first, tables, log_odds)
         best, top = _best(ranked), children[_best(children), 0]
@@ -187,9 +196,9 @@ def _search(table: Floats, log_odds: Floats, beam: int, most_faults: int) -> _Hy
 
 @inner
 def _children(found: _HypothesisTable, first: int, tables: list[Floats], log_odds: Floats) -> Floats:
-    """(parent × candidate, 4) the log weight, the cost and the two widenings of each parent with one more candidate.
+    """(parent × candidate, 4) the log weight, log prior and two widenings of each parent with one more candidate.
 
-    The parents are the rows from `first`. Each has a table from which its own columns have been taken out.
+    The parents are the rows from `first`. Each has a table in which its own columns have been projected out.
     """
     count, width = len(log_odds), tables[0].shape[1]
     children = np.full((len(tables) * count, 4), -np.inf)
@@ -217,10 +226,10 @@ def _children(found: _HypothesisTable, first: int, tables: list[Floats], log_odd
 def _keep(
     found: _HypothesisTable, children: Floats, first: int, stop: int, tables: list[Floats], beam: int, kept: int
 ) -> tuple[int, list[Floats]]:
-    """Adds the best children from the row `stop` on. Returns the end of those rows, and the tables of the beam.
+    """Store the best children from the row `stop` on. Returns the end of those rows, and the tables of the new beam.
 
-    While a large fault is unexplained, the residual outweighs any prior. So half of the beam is for hypotheses that
-    explain less, but have better prior odds than any that is in the beam already.
+    While a large fault is unexplained, the residual outweighs any prior. Half of the beam is therefore reserved for
+    hypotheses that fit worse, but have better prior odds than any that is in the beam already.
     """
     count = len(found.squares)
     least = max(found.weights.max(), children[_best(children), 0]) + _KEPT_LOG_ODDS
@@ -251,7 +260,7 @@ def _keep(
 
 @inner
 def _without(found: _HypothesisTable, table: Floats, log_odds: Floats, centre: int, left_out: int, row: int) -> Floats:
-    """Makes `row` a parent with the candidates of `centre` but one, and returns its table. It has no weight itself."""
+    """Make `row` a parent with all candidates of `centre` but one, and return its table. It gets no weight itself."""
     own, columns = table.copy(), 2 * len(log_odds)
     for column in range(columns):
         widening = found.widenings[row, column] = found.widenings[centre, column] * (column // 2 != left_out)
@@ -263,6 +272,7 @@ def _without(found: _HypothesisTable, table: Floats, log_odds: Floats, centre: i
 
 @in_place
 def _best(table: Floats) -> int:
+    """The row with the largest first column."""
     best = 0
     for row in range(len(table)):
         if table[row, 0] > table[best, 0]:
@@ -272,7 +282,7 @@ def _best(table: Floats) -> int:
 
 @in_place
 def _best_with_higher_prior(children: Floats, log_prior: float) -> int:
-    """The best of those whose odds, apart from the residual, are e times better than `cost`. Negative if none is."""
+    """The best child whose log prior exceeds `log_prior` by more than 1, or −1 if there is none."""
     best = -1
     for row in range(len(children)):
         if children[row, 1] > log_prior + 1.0 and children[row, 0] > (children[best, 0] if best >= 0 else -np.inf):
@@ -282,7 +292,10 @@ def _best_with_higher_prior(children: Floats, log_prior: float) -> int:
 
 @in_place
 def _replaces_duplicate(found: _HypothesisTable, row: int, weight: float) -> bool:
-    """Widenings depend on the order in which candidates join. Of two hypotheses that hold the same, one stays."""
+    """Whether to keep a new hypothesis. If another holds the same candidates, only the likelier one stays.
+
+    Their weights can differ, because the widenings depend on the order in which the candidates joined.
+    """
     for other in range(row):
         same = found.weights[other] > -np.inf
         for column in range(0, found.widenings.shape[1] if same else 0, 2):
@@ -298,7 +311,7 @@ def _replaces_duplicate(found: _HypothesisTable, row: int, weight: float) -> boo
 
 @in_place
 def _held(widenings: Floats, members: Ints, chosen: Ints, widths: Floats) -> int:
-    """Puts the `members` that a hypothesis holds in `chosen`, and their widenings in `widths`. Returns their count."""
+    """Put the `members` that a hypothesis holds in `chosen`, and their widenings in `widths`. Returns their count."""
     held = 0
     for k in range(len(widenings) // 2):
         if widenings[2 * k]:
@@ -312,12 +325,13 @@ def _held(widenings: Floats, members: Ints, chosen: Ints, widths: Floats) -> int
 def _weigh_clusters(
     table: Floats, log_odds: Floats, cluster: Ints
 ) -> tuple[Ints, Floats, Flags, Floats, Floats, Floats, Floats]:
-    """The fields of Posterior after `cluster`. The rows of `table` are the columns of [A r], in units of their priors.
+    """The fields of Posterior after `cluster`. The rows of `table` are the columns of [A r], scaled by their priors.
 
-    Each cluster is weighed on what the others leave of r under the hypothesis that a greedy search finds.
+    A greedy search over all candidates comes first. Each cluster is then weighed on r minus the faults that the greedy
+    search found in the other clusters.
     """
     count, rows = len(log_odds), table.shape[1]
-    most = 7 * count  # a cluster of n has at most 2ⁿ hypotheses, and at most 32 of them are kept
+    most = 7 * count  # a cluster of n candidates keeps at most min(2ⁿ, 32) hypotheses, which is below 7n
     cluster_of = np.zeros(most, np.int64)
     probability = np.zeros(most)
     holds = np.zeros((most, count), np.bool_)
@@ -382,7 +396,7 @@ def _weigh_clusters(
 
 @inner
 def _mix(members: Ints, mass: float, probability: Floats, sizes: Floats, covariance: Floats) -> None:
-    """Normalises one cluster's weights, and adds the spread between its hypotheses to the covariance."""
+    """Normalise one cluster's weights, and add the spread between its hypotheses to the covariance."""
     mean = np.zeros(sizes.shape[1])
     for h in range(len(probability)):
         probability[h] /= mass

@@ -1,4 +1,4 @@
-"""Numbered measurements that wait for their epoch, and the known part of relativity that is taken out of them."""
+"""Input to the filter: labels become numbers, and the numbered measurements wait in a queue for their epoch."""
 
 import math
 from collections.abc import Hashable, Iterable
@@ -22,11 +22,12 @@ ChannelKey = tuple[int, int, int, int]  # its two ends, lower number first; its 
 
 @dataclass
 class Numbering(Generic[Label]):
-    """Labels keep the order in which they came. The number of one that has left goes to the next newcomer."""
+    """A number for each label. Labels keep their order of arrival, and a released number goes to the next new label."""
 
     of_label: dict[Label, int] = field(default_factory=dict)
-    last_seen: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # by number: Index.busy_hours at that time
-    new: list[Label] = field(default_factory=list)  # that the filter has not yet been told of
+    # By number, `Index.busy_hours` when it was last observed.
+    last_seen: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    new: list[Label] = field(default_factory=list)  # labels that have no states yet
 
     def number(self, label: Label) -> int:
         if label not in self.of_label:
@@ -47,23 +48,26 @@ class Numbering(Generic[Label]):
         self.of_label = {label: number for label, number in self.of_label.items() if number not in gone}
 
     def silent_since(self, busy_hours: int, staying: Iterable[Label] = ()) -> Ints:
+        """The numbers that have not been observed since this hour, except those of the labels `staying`."""
         numbers = np.fromiter(sorted(self.of_label[label] for label in self.of_label.keys() - set(staying)), np.int64)
         return numbers[self.last_seen[numbers] < busy_hours]
 
 
 @dataclass
 class Index:
+    """The numbers of satellites, stations and channels. They stay the same from one piece of data to the next."""
+
     satellites: Numbering[str] = field(default_factory=Numbering)
     stations: Numbering[str] = field(default_factory=Numbering)
     channels: Numbering[ChannelKey] = field(default_factory=Numbering)
-    busy_hours: int = 0  # in which anything was measured. A silence of the whole system is nobody's absence.
+    busy_hours: int = 0  # the count of hours with any measurement, so that a total outage retires nothing
     last_hour: int = -1
 
     def kinds(self) -> tuple[Numbering, Numbering, Numbering]:
         return self.satellites, self.stations, self.channels
 
     def link(self, a: int, b: int, cross_plane: bool, uwp: bool) -> tuple[int, float]:
-        """The channel, and the sign that turns a minus b into what it measures."""
+        """The number of the channel, and the sign that converts a minus b to the channel's own direction."""
         key = (min(a, b), max(a, b), int(Kind.UWP if uwp else cross_plane), int(cross_plane))
         return self.channels.number(key), 1.0 if a < b else -1.0
 
@@ -77,8 +81,8 @@ class Index:
 UNSTATED_ARC = -(2**62)
 LINK_ROW = np.dtype(
     [
-        ("epoch", "i8"),  # the first that may use it
-        ("time", "f8"),  # its own, in epochs
+        ("epoch", "i8"),  # the first epoch that may use it
+        ("time", "f8"),  # the time of the measurement, in epochs
         ("value_ns", "f8"),
         ("arc", "i8"),
         ("channel", "i8"),  # the number of its link or receiver
@@ -96,22 +100,22 @@ _SAME_DOWNLINK = ["station", "satellite", "time_s"]
 
 @dataclass
 class Inbox:
-    """`samples` are of links and receivers. Both kinds are in order of epoch."""
+    """The measurements that no epoch has used yet, in order of epoch. `samples` are those of links and receivers."""
 
     samples: np.ndarray = field(default_factory=lambda: np.zeros(0, LINK_ROW))
     downlinks: np.ndarray = field(default_factory=lambda: np.zeros(0, DOWNLINK_ROW))
-    # The station, satellite and time of the downlinks that the open block has, so that a late repeat is known as one.
+    # The downlinks that the open block already has, so that a late duplicate can be recognised.
     taken: np.ndarray = field(default_factory=lambda: np.zeros(0, DOWNLINK_ROW))
 
     def post_samples(self, samples: np.ndarray) -> None:
-        """A file's first rows may repeat the last of the one before."""
+        """Add samples to the queue, without duplicates. A file's first rows may repeat the previous file's last."""
         if len(self.samples):
             samples = joined(self.samples, without_repeats(samples, self.samples, _SAME_SAMPLE, "time"))
         time = samples["time"]
         self.samples = samples if np.all(time[1:] >= time[:-1]) else taken(samples, np.argsort(time, kind="stable"))
 
     def post_downlinks(self, downlinks: np.ndarray, first: int, step_s: float) -> None:
-        """`first` is the next epoch."""
+        """Add downlinks to the queue, without duplicates. `first` is the next epoch."""
         if len(self.downlinks):
             downlinks = joined(self.downlinks, without_repeated_downlinks(downlinks, self.downlinks))
         time_s = downlinks["time_s"].copy()
@@ -119,7 +123,7 @@ class Inbox:
         self.downlinks = taken(downlinks, order_by_epoch(time_s, first, count, step_s))
 
     def take(self, first: int, count: int, step_s: float) -> Measurements:
-        """What these epochs may use."""
+        """Remove and return the measurements of the `count` epochs from `first`."""
         edges = _edges(self.samples, self.downlinks, first, count, step_s)
         due = Measurements(self.samples[: edges[0, -1]], edges[0], self.downlinks[: edges[1, -1]], edges[1])
         self.samples = self.samples[edges[0, -1] :]
@@ -128,6 +132,7 @@ class Inbox:
 
 
 def without_repeats(new: np.ndarray, known: np.ndarray, key: list[str], time: str) -> np.ndarray:
+    """The `new` records whose `key` fields match no `known` record. `time` names the field of their times."""
     early = np.flatnonzero(new[time] <= known[time].max(initial=-np.inf))
     if not len(early):
         return new
@@ -141,6 +146,7 @@ def without_repeated_downlinks(new: np.ndarray, known: np.ndarray) -> np.ndarray
 
 @kernel
 def _edges(samples: np.ndarray, downlinks: np.ndarray, first: int, count: int, step_s: float) -> np.ndarray:
+    """(2, epoch + 1) the index of each epoch's first sample, and of its first downlink."""
     edges = np.zeros((2, count + 1), np.int64)
     sample = downlink = 0
     for row in range(count):
@@ -155,7 +161,7 @@ def _edges(samples: np.ndarray, downlinks: np.ndarray, first: int, count: int, s
 
 @in_place_kernel
 def remove_known(due: Measurements, ends: Ints, known_ns: Floats, start: int, step_s: float) -> None:
-    """Takes a known part of each clock out of the measurements. `known_ns` is (epoch from `start`, satellite)."""
+    """Remove a known part of each clock from the measurements. `known_ns` is (epoch from `start`, satellite)."""
     for link in due.links:
         link["value_ns"] -= _known_at(known_ns, ends[link["channel"], 0], link["time"] - start)
         if ends[link["channel"], 1] != SYSTEM_TIME:
@@ -174,13 +180,13 @@ def _known_at(known_ns: Floats, satellite: int, time: float) -> float:
 
 
 def epoch_of(time: float, step_s: float) -> int:
-    """The first that may use a channel's sample of this time, in epochs."""
+    """The first epoch that may use a sample of this time, which is in epochs."""
     return math.ceil(time - ON_TIME_S / step_s)
 
 
 @kernel
 def order_by_epoch(time_s: Floats, first: int, count: int, step_s: float) -> Ints:
-    """A stable order by the first epoch that may use each. Those beyond `count` epochs come last."""
+    """A stable counting sort by the first epoch that may use each time. Times beyond `count` epochs come last."""
     edges = np.zeros(count + 2, np.int64)
     row = np.empty(len(time_s), np.int32)
     for index in range(len(time_s)):
@@ -199,7 +205,7 @@ def order_by_epoch(time_s: Floats, first: int, count: int, step_s: float) -> Int
 # --- From the tables of `Observations`, or the rows of one epoch, to numbered measurements.
 
 
-TIME_DIGITS = 4  # GPS seconds carry rounding of 1e-7 s, which must not decide a sample's epoch
+TIME_DIGITS = 4  # GPS seconds have rounding errors of 1e-7 s, which must not decide the epoch of a sample
 _NO_AGES = np.zeros((0, 0))
 _NO_ARCS = np.zeros((0, 0), np.int64)
 
@@ -214,7 +220,7 @@ class _SampleTable(NamedTuple):
 
 
 class ChannelTables:
-    """Those of one `Observations`, whose first epoch is the filter's epoch `first`."""
+    """The link and receiver tables of one `Observations`, whose first epoch is the filter's epoch `first`."""
 
     def __init__(self, index: Index, observations: Observations, first: int) -> None:
         self._first = first
@@ -230,7 +236,8 @@ class ChannelTables:
 
         self._tables.append(_SampleTable(links.offset_ns, *columns(False), links.age_s, links.earlier))
         if links.uwp_ns is not None:
-            # A reader that is given no arcs counts the gaps, and that count starts afresh in every file.
+            # If a file states no arcs, the reader numbers them by counting gaps. That count restarts in every file, so
+            # it is ignored.
             counted = links.arc is None or np.array_equal(links.arc, np.cumsum(np.isnan(links.uwp_ns), axis=0))
             arcs = _NO_ARCS if links.arc is None or counted else links.arc
             self._tables.append(_SampleTable(links.uwp_ns, *columns(True), links.age_s, None, arcs))
@@ -241,7 +248,7 @@ class ChannelTables:
             )
 
     def samples(self, rows: slice) -> np.ndarray:
-        """Of these rows of the tables, in no order."""
+        """Records of LINK_ROW for these rows of the tables, in no particular order."""
         parts = []
         for table in self._tables:
             ages = _NO_AGES if table.age_s is None else np.round(table.age_s[rows], TIME_DIGITS) / self._step_s
@@ -256,6 +263,7 @@ class ChannelTables:
         return parts[0] if len(parts) == 1 else joined(*parts)
 
     def _earlier(self, table: _SampleTable, earlier: Earlier, rows: slice) -> np.ndarray:
+        """The samples that share an epoch and a column with a later one."""
         own = (earlier.epoch >= rows.start) & (earlier.epoch < rows.stop) & np.isfinite(earlier.offset_ns)
         samples = np.zeros(own.sum(), LINK_ROW)
         samples["epoch"] = self._first + earlier.epoch[own]
@@ -284,7 +292,7 @@ def _fill_samples(
 
 
 def downlinks_of(index: Index, observations: Observations, shift_s: float) -> np.ndarray:
-    """With `shift_s` added to their times."""
+    """Records of DOWNLINK_ROW, with `shift_s` added to their times."""
     downlinks = observations.downlinks
     samples = np.empty(len(downlinks.time_s), DOWNLINK_ROW)
     samples["station"] = index.stations.numbers(observations.stations)[downlinks.station]
@@ -298,7 +306,7 @@ def downlinks_of(index: Index, observations: Observations, shift_s: float) -> np
 
 
 def samples_of_rows(index: Index, rows: EpochRows, epoch: int, start_gps_s: float, step_s: float) -> np.ndarray:
-    """Of the links and receivers. A row with no time is of this epoch, and one that is repeated counts once."""
+    """Records of LINK_ROW. A row with no time belongs to this epoch, and a repeated row counts once."""
     number = index.satellites.number
     times: dict[float, tuple[int, float]] = {}
 
@@ -325,11 +333,11 @@ def samples_of_rows(index: Index, rows: EpochRows, epoch: int, start_gps_s: floa
 
 
 def downlinks_of_rows(index: Index, rows: EpochRows, start_gps_s: float) -> np.ndarray:
-    """Of several for one station, satellite and time, the last counts."""
+    """Records of DOWNLINK_ROW. Of several rows with the same station, satellite and time, the last is used."""
     found = {}
     for station, sv, gps_s, *values in rows.downlinks:
         key = index.stations.number(station), index.satellites.number(sv), round(gps_s - start_gps_s, TIME_DIGITS)
         found[key] = (*key, *values)
     samples = np.array(list(found.values()), DOWNLINK_ROW)
-    samples["obliquity"] = obliquity_at(samples["obliquity"])  # it came as an elevation
+    samples["obliquity"] = obliquity_at(samples["obliquity"])  # the row gave an elevation
     return samples

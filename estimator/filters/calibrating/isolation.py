@@ -1,7 +1,13 @@
-"""The fault test between two updates, on the samples around those that the gate has held back.
+"""The response to samples that fail the gate between two updates: a local fault test, or else recovery.
 
-No update has used these samples, so their joint covariance S is known exactly. The test is the same as that of an
-update, on fewer normal points. It changes the mixture of the open faults, and neither the mean nor the covariance.
+The local test runs on the samples around those that the gate has held back. No update has used them, so their joint
+covariance S is known exactly. It is the same test as in an update, on fewer normal points. It changes the mixture of
+the open faults, but not the fault-free mean or covariance.
+
+Recovery handles what the fault test cannot explain. If a component's channels keep failing the gate, its covariance is
+reset and its process noise is inflated. If more links fail at once than the test could resolve, their clocks are reset
+and the noise stays as it is. A reset is an accepted fault whose prior is far wider than the disagreement, so no
+measurement is rejected for ever.
 """
 
 import numpy as np
@@ -28,23 +34,26 @@ from estimator.support.arrays import Flags, Ints
 # --- The local fault test.
 
 
-_MOST_CHANNELS = 64  # and a sixteenth of all. With more, an update is quicker.
+_MOST_CHANNELS = 64  # in a local test, plus a sixteenth of those in use. With more, an update is faster.
 
 
 def local_test(kalman: FilterState, wanted: Flags, first_sample: int) -> bool:
-    """For the `wanted` channels. `first_sample` is the first of this epoch. Returns whether an update must follow."""
+    """Run the fault test around the `wanted` channels, and return whether an update must follow.
+
+    `first_sample` is the index of this epoch's first sample.
+    """
     bank, stats = kalman.bank, kalman.channel_stats
     _drop_straddling(kalman, wanted, first_sample)
     chosen, involved = _neighbourhood(kalman, wanted)
     in_use = np.count_nonzero(kalman.layout.channels["latest"] > kalman.start)
     if np.count_nonzero(chosen) > _MOST_CHANNELS + in_use // 16:
         return True
-    # The last two samples of each channel stand alone, since a step would be between them.
+    # The last two samples of each channel are separate points, because a step would lie between them.
     points = kalman.points(np.where(chosen, 1, -1), np.full(len(chosen), 2))
     equations = equations_of(kalman.layout, points, kalman.forecaster.shapes, kalman.forecaster.densities)
     innovations = _innovations(kalman, equations, involved)
     bank.test(kalman.context(), innovations, involved, kalman.start, kalman.epoch)
-    # If no fault explains a channel that keeps failing the gate, the forecast is what is wrong.
+    # If no fault explains a channel that has failed the gate twice in a row, the forecast itself is wrong.
     repeated = wanted & stats["repeated"]
     if repeated.any():
         repeated &= (signs_of(kalman.incidence, bank.table) != 0.0) @ bank.table["probability"] < 0.5
@@ -56,7 +65,7 @@ def local_test(kalman: FilterState, wanted: Flags, first_sample: int) -> bool:
 
 
 def _drop_straddling(kalman: FilterState, wanted: Flags, first_sample: int) -> None:
-    """A downlink sample is a mean over an epoch, and so may have only a part of a step that a link has just shown."""
+    """Drop this epoch's downlink means of a clock whose link has just failed, as they may contain part of the step."""
     channels, stats = kalman.layout.channels, kalman.channel_stats
     own = wanted & (channels["station"] < 0) & stats["failed"] & ~stats["repeated"]
     stepped = np.zeros(len(kalman.clocks) + 1, bool)
@@ -66,7 +75,11 @@ def _drop_straddling(kalman: FilterState, wanted: Flags, first_sample: int) -> N
 
 
 def _neighbourhood(kalman: FilterState, wanted: Flags) -> tuple[Flags, Flags]:
-    """The channels and the open candidates that bear on the `wanted` channels."""
+    """The channels and the open candidates that a test of the `wanted` channels must include.
+
+    These are the channels of the same clocks or station. They are extended by every cluster of candidates that shows in
+    one of them, and by that cluster's channels.
+    """
     channels, table = kalman.layout.channels, kalman.bank.table
     a, b = channels["a"], channels["b"]
     ends = np.zeros(len(kalman.clocks) + 1, bool)
@@ -74,7 +87,7 @@ def _neighbourhood(kalman: FilterState, wanted: Flags) -> tuple[Flags, Flags]:
     ends[SYSTEM_TIME] = False
     chosen = ends[a] | ends[b]
     stations = channels["station"][wanted & (b == SYSTEM_TIME)]
-    if len(stations):  # several references may have a fault of every clock or every receiver in common
+    if len(stations):  # failing references may share a fault of every clock or every receiver
         chosen |= (b == SYSTEM_TIME) & ((len(stations) > 1) | (channels["station"] == stations[0]))
     active = channels["latest"] > kalman.start
     chosen &= active
@@ -91,6 +104,7 @@ def _neighbourhood(kalman: FilterState, wanted: Flags) -> tuple[Flags, Flags]:
 
 
 def _innovations(kalman: FilterState, equations: Equations, involved: Flags) -> Innovations:
+    """The innovations of these points, with S = H P Hᵀ + R formed from only the states that they measure."""
     bank, points = kalman.bank, equations.points
     used = np.zeros(len(kalman.layout.states), bool)
     used[equations.state[equations.design != 0.0]] = True
@@ -102,7 +116,7 @@ def _innovations(kalman: FilterState, equations: Equations, involved: Flags) -> 
     innovation = equations.noise() + design @ covariance @ design.T
     innovation.flat[:: len(points) + 1] += ROUNDING * (design**2 @ covariance.diagonal() + innovation.diagonal())
     value_ns = points["value_ns"] - design @ kalman.estimate.mean[states]
-    # The candidates that take no part are corrected for, and what is unknown of them counts as noise.
+    # The mean of the other candidates is subtracted, and their covariance is treated as noise.
     others = ~involved & (bank.table["probability"] > NEGLIGIBLE_PROBABILITY)
     if others.any():
         columns, own = bank.signatures(kalman.incidence, equations, others, kalman.start), columns_of(others)
@@ -115,7 +129,7 @@ def _innovations(kalman: FilterState, equations: Equations, involved: Flags) -> 
 
 
 def _settle_outliers(kalman: FilterState, points: np.ndarray, held: Flags) -> None:
-    """A sample stays held while it may be an outlier. One that is an outlier is dropped, and needs no candidate."""
+    """Release the held samples that are no outliers, and drop those that are. Undecided samples stay held."""
     bank, status = kalman.bank, kalman.samples["status"]
     status[points["sample"][held]] = USED
     outliers = (bank.table["part"] == Component.POINT.value) & ~bank.table["absorbed"]
@@ -133,12 +147,12 @@ def _settle_outliers(kalman: FilterState, points: np.ndarray, held: Flags) -> No
 # --- Recovery.
 
 
-_PERSISTENT_FAILURES = 4.5  # of one channel, so five in a row. One fault of any kind causes up to three.
-_WIDESPREAD_LINKS = 8  # links that fail in one epoch, if they are also a third of those measured
+_PERSISTENT_FAILURES = 4.5  # five gross failures of one channel in a row. One fault of any kind causes up to three.
+_WIDESPREAD_LINKS = 8  # failures of more links in one epoch are widespread, if also a third of those measured (chosen)
 
 
 def recover(kalman: FilterState, wanted: Flags) -> bool:
-    """Returns whether it has restarted anything. An update must then follow."""
+    """Reset the components that need it, and return whether there were any. An update must then follow."""
     channels = kalman.layout.channels
     link = channels["b"] != SYSTEM_TIME
     now = channels["open"] & (channels["latest"] > kalman.epoch - 1)
@@ -170,7 +184,7 @@ def recover(kalman: FilterState, wanted: Flags) -> bool:
         if not widespread:
             span = interval + kalman.epoch - onset
             _inflate_noise(kalman, part, member, float(np.median(miss_ns2)), span)
-            if part == Component.CLOCK:  # its steps have been reported, and this one is only its noise
+            if part == Component.CLOCK:  # its steps have been reported already, and this reset only reflects its noise
                 restart["ramp_ns2"] += miss_ns2.max() / span**2
                 restart["reported"] = AS_CERTAIN
 
@@ -189,7 +203,7 @@ def _channels_of(kalman: FilterState, code: int) -> Flags:
 
 
 def _most_failing_clocks(kalman: FilterState, failing: Flags, measured: Flags) -> dict[int, Flags]:
-    """By their codes, the clocks of which at least half the measured links fail, each with those links."""
+    """The clocks with failures on at least half of their measured links, as a map from their codes to those links."""
     a, b = kalman.layout.channels["a"], kalman.layout.channels["b"]
     bad, every = (np.bincount(np.append(a[own], b[own]), minlength=len(kalman.clocks)) for own in (failing, measured))
     clocks = np.flatnonzero((bad > 0) & (2 * bad >= every)).tolist()
@@ -197,9 +211,10 @@ def _most_failing_clocks(kalman: FilterState, failing: Flags, measured: Flags) -
 
 
 def _isolate_components(kalman: FilterState, persistent: Flags, failing: Flags, active: Flags) -> dict[int, Flags]:
-    """For each persistent channel, the one component that most failing and fewest sound channels have in common.
+    """A component to blame for each persistent channel, as a map from its code to its failing channels.
 
-    Of a clock and its only reference, the clock is blamed. Measurements are what the filter is there to follow.
+    It is the component with the most failing channels minus working ones. In a tie between a clock and its only
+    reference, the clock is blamed, because the estimates should follow the measurements.
     """
     blamed = {}
     left = persistent.copy()
@@ -217,7 +232,7 @@ def _isolate_components(kalman: FilterState, persistent: Flags, failing: Flags, 
 
 
 def _inflate_noise(kalman: FilterState, part: int, member: int, miss_ns2: float, span: float) -> None:
-    """So far that a miss like the last one, after `span` epochs, is 1σ."""
+    """Raise a component's process noise until an innovation of this size after `span` epochs is 1σ."""
     layout, model = kalman.layout, kalman.model
     own = np.array([member])
     if part == Component.CLOCK:

@@ -1,7 +1,8 @@
-"""The loop of the real-time filter.
+"""The main loop of the real-time filter.
 
-At every epoch the gate compares the new samples with the forecast, and the output follows them. When a sample fails, a
-quick test weighs the faults that could explain it. When it pays, one Kalman update uses all samples since the last.
+At every epoch, the gate compares the new samples with the forecast, and the output corrects the forecast with them.
+When a sample fails the gate, a local test weighs the faults that could explain it. When the loss from waiting exceeds
+the cost of an update, one Kalman update uses all samples since the last.
 """
 
 import numpy as np
@@ -31,17 +32,19 @@ from estimator.observations import Commands
 from estimator.support.arrays import Ints, joined
 from estimator.support.compiled import in_place_kernel
 
-# An update is made once waiting has lost as much as it costs. The loss is a fraction of the fleet's variance, summed
-# over the epochs. The cost is a fixed part, and one that grows with the square of the number of states.
+# The loss is the fraction of the fleet's variance that an update would remove, summed over the epochs. The cost of an
+# update stands for its computing time. It has a fixed part and one that grows with the square of the states (chosen).
 _FIXED_COST = 0.4
 _STATES_FOR_UNIT_COST = 1200.0
-_TOLERATED_LOSS = 0.1  # in an epoch, at no charge. The loss is an upper estimate, and the true one is a few per cent.
+_TOLERATED_LOSS = 0.1  # per epoch, not counted. The loss is an upper estimate, and the true one is a few per cent.
 
-_FRESH, _TESTED, _UPDATED = range(3)  # how far the first epoch of a call has got
+_FRESH, _TESTED, _UPDATED = range(3)  # the stage that the first epoch of a call to `_run_epochs` has reached
 _DONE, _TEST, _UPDATE = range(3)  # what must happen next
 
 
 class Kalman(FilterState):
+    """The real-time filter, on numbered measurements."""
+
     def __init__(self, model: StateModel, exact_satellites: int | None) -> None:
         super().__init__(model)
         self.exact_satellites = exact_satellites
@@ -50,7 +53,7 @@ class Kalman(FilterState):
         self._commanded_epoch: int | None = None
 
     def run(self, given: Measurements) -> tuple[EpochOutput, list[Detection]]:
-        """The next epochs."""
+        """Process the next epochs. The compiled loop returns to Python for each fault test and each update."""
         first, count = self.epoch + 1, len(given.edges) - 1
         new, begun = self.sampler.samples(self.layout, given, first)
         if begun:
@@ -83,10 +86,11 @@ class Kalman(FilterState):
         return output, detections
 
     def allow_for_errors(self, commands: Commands) -> None:
-        """The next epoch is the first after these commands, whose known part is not in the measurements.
+        """Add the execution errors of commands that take effect at the next epoch.
 
-        The error in executing a command is a fault that is certain, with a known onset and a known prior. An update at
-        the next epoch estimates it, or adds its variance to the clock's if nothing has measured it yet.
+        The known part of a command has been removed from the measurements. Its error is an accepted fault with a known
+        onset and prior. An update at the next epoch estimates it, or adds its variance to the clock's if nothing has
+        measured it yet.
         """
         commands = commands.select(
             self.layout.states["measured"][self.layout.members["clock"][commands.satellite, PHASE]]
@@ -104,12 +108,13 @@ class Kalman(FilterState):
         self._commanded_epoch = self.epoch + 1
 
     def update(self) -> None:
+        """End the open block now."""
         if self.listener:
             self.before_update.append(self.present())
         end_block(self, self.exact_satellites, self.listener)
 
     def present(self) -> EpochOutput:
-        """The output of the last epoch again."""
+        """The output of the last epoch, computed again."""
         output, loss = self._blank_output(1), self.loss.copy()
         self._run_epochs(self.samples, np.zeros(2, np.int64), self.epoch, 0, 1, _UPDATED, output)
         self.loss = loss
@@ -126,7 +131,8 @@ class Kalman(FilterState):
     def _test(self, first_sample: int) -> None:
         wanted = self.channel_stats["needs_test"].copy()
         self.channel_stats["needs_test"] = False
-        # The quick test would widen the prior of an execution error until it hid a command that has failed.
+        # After a command, the local test is skipped. It would widen the prior of the execution error, and so hide a
+        # failed command.
         if recover(self, wanted) or self.epoch == self._commanded_epoch:
             self.loss[0] = np.inf
             return
@@ -166,7 +172,7 @@ def _run_epochs(
     stage: int,
     output: EpochOutput,
 ) -> tuple[int, int]:
-    """Runs the rows of `output` from `row` up to `stop`, whose row 0 is the epoch `first`.
+    """Gate and report the rows of `output` from `row` up to `stop`. Row 0 is the epoch `first`.
 
     `edges` index the samples of each row. Returns the row at which it stopped, and what must happen next.
     """

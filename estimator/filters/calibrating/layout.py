@@ -1,4 +1,4 @@
-"""The tables of states and of channels, and which states each channel measures."""
+"""The tables of states and of channels, and the sparse measurement matrix that connects them."""
 
 from typing import NamedTuple
 
@@ -22,17 +22,17 @@ from estimator.filters.calibrating.model import (
 )
 from estimator.support.arrays import Flags, Floats, Ints, padded
 
-NOTHING = 0  # the number of a state that is always zero. It stands in for any state that a member does not have.
-_MIN_DENSITIES = 1e-9 * np.array(
-    [1e-3, 1e-9, 0.0, 0.0]
-)  # noise densities far below any clock's, which can be scaled up
+NOTHING = 0  # the number of a state that is always zero, which stands in for any state that a member lacks
+# Floors far below the noise densities of any clock (chosen). Adaptation multiplies a density, so it cannot start at
+# zero.
+_MIN_DENSITIES = 1e-9 * np.array([1e-3, 1e-9, 0.0, 0.0])
 
 STATE = np.dtype(
     [
         *((name, "f8") for name in ("prior", "walk")),  # as in model.Term
-        ("density", "f8"),  # of its process, as assumed
-        ("ratio", "f8"),  # of the density that its innovations show, to the density that its pool has
-        ("weight", "f8"),  # of that estimate
+        ("density", "f8"),  # the assumed density of its process noise
+        ("ratio", "f8"),  # its estimated density over that of its pool
+        ("weight", "f8"),  # the weight of that estimate, as in noise.py
         *((name, "i8") for name in ("shape", "factor", "process", "pool")),
         ("allocated", "?"),
         ("measured", "?"),  # until an update has measured it, a state has its prior and is not in the covariance
@@ -43,17 +43,17 @@ CHANNEL = np.dtype(
     [
         *((name, "i8") for name in ("a", "b", "kind")),  # it measures the clock of satellite a minus that of b
         ("station", "i8"),  # negative unless it is a downlink
-        ("owner", "i8"),  # the number of its track for a carrier phase, and otherwise its own
+        ("owner", "i8"),  # for a carrier phase, the number of its track; otherwise its own number
         ("first", "f8"),  # the time of its first sample
-        ("latest", "f8"),  # of its latest
-        ("last", "f8"),  # of its latest before this block
-        ("interval", "f8"),  # between its last two samples
+        ("latest", "f8"),  # the time of its latest sample
+        ("last", "f8"),  # the time of its latest sample before this block
+        ("interval", "f8"),  # the time between its last two samples
         ("update_interval", "f8"),  # the same, as of the last update
-        ("max_gap", "f8"),  # a longer silence ends the channel
-        ("count", "f8"),  # of the samples that updates have used
-        ("time_sum", "f8"),  # of those
-        ("failures", "f8"),  # a fading count of its samples that have failed the gate
-        ("miss_ns2", "f8"),  # the square of the innovation of the last of those
+        ("max_gap", "f8"),  # a longer gap in its data ends the channel
+        ("count", "f8"),  # the number of its downlink samples that updates have used
+        ("time_sum", "f8"),  # the sum of their times
+        ("failures", "f8"),  # a fading count of its samples that have failed the gate by over 10σ
+        ("miss_ns2", "f8"),  # the squared innovation of the last of those
         ("open", "?"),
     ],
     align=True,
@@ -61,15 +61,15 @@ CHANNEL = np.dtype(
 
 
 class StateSlots(NamedTuple):
-    """The states of each channel, or of each satellite's signal time. A row is filled up with NOTHING."""
+    """A sparse measurement matrix: the states of each channel or signal time. Rows are padded with NOTHING."""
 
     state: Ints  # (channel, slot)
-    sign: Floats  # (channel, slot) with which the measurement has that state
+    sign: Floats  # (channel, slot) the coefficient of that state, apart from its shape and factor
     filled: Ints  # (channel,) the number of slots in use
 
 
 class Layout:
-    """States and channels are known by number. Numbers that are given up are used again."""
+    """Assigns numbers to states and channels. A number that has been released is used again."""
 
     def __init__(self, model: StateModel) -> None:
         self.model = model
@@ -82,14 +82,14 @@ class Layout:
         self.connect()
 
     def of(self, family: str, members: Ints) -> Ints:
-        """(member, term) the numbers of their states. A negative member has none."""
+        """(member, term) the numbers of the states of these members. A negative member has none."""
         table = self.members[family]
         if not len(table):
             return np.zeros((len(members), table.shape[1]), np.int64)
         return table.take(members, axis=0, mode="clip") * ((members >= 0) & (members < len(table)))[:, None]
 
     def add(self, family: str, members: Ints, terms: list[Term] | None = None) -> Ints:
-        """Gives these members their states, and returns them as (member, term)."""
+        """Allocate states for these members, and return their numbers as (member, term)."""
         terms = terms or self.model.families[family]
         self.states, numbers = _with_room(self.states, "allocated", len(members) * len(terms))
         numbers = numbers.reshape(len(members), len(terms))
@@ -104,7 +104,7 @@ class Layout:
         return numbers
 
     def remove(self, family: str, members: Ints) -> Ints:
-        """Returns the numbers of the states that are given up."""
+        """Release the states of these members, and return their numbers."""
         table = self.members[family]
         members = members[members < len(table)]
         numbers = table[members][table[members] != NOTHING]
@@ -125,7 +125,7 @@ class Layout:
         self.add("offset", satellites)
 
     def clock_blocks(self) -> Ints:
-        """(satellite, term) the states that links see of each satellite."""
+        """(satellite, term) the states of each satellite that links measure."""
         clocks = self.members["clock"]
         return np.hstack([clocks, self.members["network"]]) if self.large_fleet else clocks
 
@@ -134,7 +134,7 @@ class Layout:
         self.states["prior"][numbers[calibrated, 0]] = self.model.assumed.calibration_ns**2
 
     def add_channels(self, new: np.ndarray) -> Ints:
-        """`new` are records of CHANNEL, whose `owner` is negative unless it is a carrier's. Returns their numbers."""
+        """Open these records of CHANNEL and return their numbers. `owner` is negative except for a carrier phase."""
         self.channels, numbers = _with_room(self.channels, "open", len(new))
         self.channels[numbers] = new
         self.channels["owner"][numbers] = np.where(new["owner"] < 0, numbers, new["owner"])
@@ -145,12 +145,13 @@ class Layout:
         return numbers
 
     def remove_channels(self, channels: Ints) -> Ints:
+        """Close these channels, and return the numbers of the states that are released."""
         self.channels["open"][channels] = False
         families = {OWN_FAMILY[kind] for kind in self.channels["kind"][channels].tolist()} | {"channel_ramp"}
         return np.concatenate([self.remove(family, channels) for family in sorted(families)])
 
     def own_states(self, channels: Ints, term: int = 0) -> Ints:
-        """The constant error of each channel or, with `term` 1, its Gauss–Markov error if it has one."""
+        """(channel,) the state of each channel's constant error or, with `term` 1, of its Gauss–Markov error."""
         numbers = np.zeros(len(channels), np.int64)
         for family in {OWN_FAMILY[kind] for kind in set(self.channels["kind"][channels].tolist())}:
             if term < self.members[family].shape[1]:
@@ -158,10 +159,11 @@ class Layout:
         return numbers
 
     def connect(self) -> None:
-        """Writes the measurement equations of model.py as `slots`, and each satellite's signal time as `signals`.
+        """Build the measurement equations of model.py as `slots`, and each satellite's signal time as `signals`.
 
-        A channel's first slots are those of the signal time of its satellite a, and a link's next are those of b. They
-        are there even if their sign is zero, so that a channel's covariance includes that of its satellites.
+        A channel's first slots are the states of the signal time of its satellite a, and a link's next slots are those
+        of b. They are present even if their sign is zero, so that a channel's covariance includes that of its
+        satellites.
         """
         satellites = np.arange(len(self.members["clock"]))
         parts = [self.of(family, satellites) for family in SATELLITE_FAMILIES]
@@ -184,7 +186,7 @@ class Layout:
             else:
                 terms = [(signal[own["a"]], -in_signal), (self.of("atmosphere", 0 * numbers), 1.0)]
                 terms += [(self.of(family, own["station"]), 1.0) for family in ("station", "station_ramp")]
-            if kind == Kind.CARRIER:  # it shares the errors of its track, but for the constant
+            if kind == Kind.CARRIER:  # it shares the errors of its track, except the constant
                 terms.append((self.of("track", own["owner"])[:, 1:], 1.0))
             terms += [(self.of(family, numbers), 1.0) for family in (OWN_FAMILY[kind], "channel_ramp")]
             terms = [(state, sign) for state, sign in terms if state.any()]
@@ -200,7 +202,7 @@ class Layout:
 
 
 def _with_room(table: np.ndarray, in_use: str, count: int) -> tuple[np.ndarray, Ints]:
-    """The table, made longer if that is necessary, and the numbers of `count` records that are not in use."""
+    """The table, extended if necessary, and the numbers of `count` records that are not in use."""
     missing = count - int(np.count_nonzero(~table[in_use]))
     if missing > 0:
         table = padded(table, len(table) + missing)

@@ -1,4 +1,4 @@
-"""The linear algebra of the Kalman update: Cholesky factors, symmetric updates and sparse products.
+"""The linear algebra of the filter: Cholesky factors, symmetric updates, sparse products and a banded solver.
 
 NumPy stores a matrix by rows and LAPACK by columns. LAPACK is therefore given the transposes, and works on the upper
 triangle where this module speaks of the lower one.
@@ -20,8 +20,8 @@ from estimator.support.numerics import mirror
 # --- Dense and block tridiagonal matrices.
 
 
-# A variance that is the difference of larger ones is no more exact than this fraction of them. It is 1,000 times the
-# precision of a double, which allows for the rounding that many updates gather.
+# A variance that is a difference of larger ones is uncertain by this fraction of them. It is about 1,000 times the unit
+# roundoff of a double, which allows for the errors that many updates accumulate.
 ROUNDING = 1e-13
 # BLAS multiplies matrices three times as fast as it solves triangular systems, so a larger system is solved in halves.
 _LARGEST_TRIANGLE = 128
@@ -60,7 +60,7 @@ class BlockCholesky:
         return columns
 
     def whiten_border(self, columns: Floats) -> Floats:
-        """The same for columns that are zero outside the border. It takes and returns only the border's rows."""
+        """Like `whiten`, for columns that are zero outside the border. It takes and returns only the border's rows."""
         return _solved(self._diagonal[-1], columns) if columns.size else columns
 
     def solve_whitened(self, whitened: Floats) -> Floats:
@@ -96,12 +96,12 @@ class BlockCholesky:
 
 
 def cholesky(matrix: Floats, scale: Floats) -> Floats:
-    """The lower factor, from the lower triangle. `scale` is the diagonal before anything was subtracted from it."""
+    """The lower Cholesky factor, from the lower triangle. `scale` is the diagonal before any elimination."""
     for boost in ROUNDING * 1e3 ** np.arange(1, 6):
         factor, failed = lapack.dpotrf(matrix.T, lower=0, clean=1)
         if not failed:
             return factor.T
-        # Rounding has made the matrix indefinite, so its rows are less exact than they claim to be.
+        # Rounding has made the matrix indefinite. Its diagonal is raised, by 1,000 times more at each attempt.
         matrix[np.diag_indices(len(matrix))] = np.abs(matrix.diagonal()) + boost * np.abs(scale)
     raise FloatingPointError("the covariance of the innovations is not finite")
 
@@ -123,7 +123,7 @@ def _solved(factor: Floats, columns: Floats, transposed: bool = False) -> Floats
 
 
 def square_root(dense: Floats, places: Ints) -> Floats:
-    """Columns C (place, any) such that D − C Cᵀ is zero in these places' rows, by Cholesky's method with pivoting."""
+    """Columns C (place, any) such that D − C Cᵀ is zero in the rows of these places, by pivoted Cholesky."""
     places = places[dense[places, places] > 0.0]
     if not len(places):
         return np.zeros((len(dense), 0))
@@ -167,16 +167,21 @@ def combine_rows(index: Ints, coefficient: Floats, matrix: Floats, result: Float
 
 
 class BandedNetwork(NamedTuple):
-    """Nodes are kept in an order that puts neighbours close."""
+    """The normal matrix of measured differences between nodes, which is a graph Laplacian plus a diagonal.
 
-    place: Ints  # of each node
-    anchor: Floats  # (place,) weight that holds it to zero; then its pivot
-    band: Floats  # (place, distance) weight of the edge to a later place; then the factor
-    inverse: Floats  # the same band of the inverse
+    The nodes are ordered by the reverse Cuthill–McKee method, so that the matrix is banded and the work is linear in
+    its size. The matrix is stored as positive weights and factored with no subtraction (Grassmann, Taksar and Heyman,
+    1985), so weights that differ by twelve orders of magnitude cost no precision.
+    """
+
+    place: Ints  # (node,) its position in the banded order
+    anchor: Floats  # (place,) the weight of measurements of the node alone; after factoring, its pivot
+    band: Floats  # (place, distance) the weight of the edge to a later place; after factoring, the multiplier
+    inverse: Floats  # (place, 2 × width − 1) the inverse within the band, on both sides of the diagonal
 
 
 def banded_network(nodes: int, a: Ints, b: Ints) -> BandedNetwork:
-    """Room for any of the edges from a to b."""
+    """An empty network with room for the edges from a to b."""
     edges = coo_array((np.ones(len(a)), (a, b)), (nodes, nodes)).tocsr()
     place = np.argsort(reverse_cuthill_mckee(edges)) if len(a) else np.arange(nodes)
     width = int(np.abs(place[a] - place[b]).max(initial=0)) + 1
@@ -193,7 +198,7 @@ def clear_network(net: BandedNetwork) -> None:
 
 @in_place
 def add_measurement(net: BandedNetwork, values: Floats, a: int, b: int, difference: float, weight: float) -> None:
-    """Adds a measurement of node a less node b, or of a alone if b is negative. `values` is the right-hand side."""
+    """Add a measurement of node a minus node b, or of a alone if b is negative. `values` is the right-hand side."""
     values[net.place[a]] += weight * difference
     if b < 0:
         net.anchor[net.place[a]] += weight
@@ -211,6 +216,7 @@ def add_edge(net: BandedNetwork, a: int, b: int, weight: float) -> None:
 
 @in_place
 def factor_network(net: BandedNetwork) -> None:
+    """Replace the weights by the LDLᵀ factorisation. Each pivot is the sum of its node's remaining weights."""
     nodes, width = net.band.shape
     for i in range(nodes):
         row = net.band[i]
@@ -232,7 +238,7 @@ def factor_network(net: BandedNetwork) -> None:
 
 @in_place
 def solve_network(net: BandedNetwork, values: Floats) -> None:
-    """In place, by place."""
+    """Replace the right-hand side `values` (place,) by the solution. The network must have been factored."""
     nodes, width = net.band.shape
     for i in range(nodes):
         for d in range(1, min(width, nodes - i)):
@@ -246,7 +252,7 @@ def solve_network(net: BandedNetwork, values: Floats) -> None:
 
 @in_place
 def invert_network(net: BandedNetwork) -> None:
-    """After `factor`, by Takahashi's recursion."""
+    """Compute the band of the inverse from the factors (Takahashi, Fagan and Chen, 1973)."""
     nodes, width = net.band.shape
     middle = width - 1  # a row of `inverse` has its diagonal here
     for i in range(nodes - 1, -1, -1):
@@ -267,5 +273,5 @@ def invert_network(net: BandedNetwork) -> None:
 
 @in_place
 def node_variance(net: BandedNetwork, node: int) -> float:
-    """After `invert`."""
+    """The diagonal entry of the inverse, after `invert_network`."""
     return net.inverse[net.place[node], net.band.shape[1] - 1]

@@ -1,14 +1,17 @@
-"""What the filter estimates, and how each kind of measurement depends on it.
+"""The states of the filter, their process models, and the measurement equations.
 
-    signal     = clock + offset
-    crosslink  = clock[a] − clock[b] + link
-    UWP        = clock[a] − clock[b] + ambiguity
-    on board   = clock + a fraction of offset + receiver
-    downlink   = −signal + station + atmosphere + track
+    signal time = clock + offset
+    crosslink   = clock[a] − clock[b] + link
+    UWP         = clock[a] − clock[b] + ambiguity
+    on board    = clock + a fraction of offset + receiver
+    downlink    = −(clock + offset) + station + atmosphere + track
 
-Each word on the right is a family of states, and each satellite, channel or station has its own member of the family.
-A state enters a measurement as sign × shape(time) × factor(geometry) × value. So a periodic error is two constant
-states with the shapes cos and sin, and only clocks have a transition matrix that is not diagonal.
+Each word on the right is a family of states. Each satellite, channel or station is a member of its family, with its own
+copy of those states. A state enters a measurement as sign × shape(time) × factor(geometry) × value. A periodic error is
+therefore two constant states with the shapes cos and sin, and only clocks have a transition matrix that is not
+diagonal.
+
+Throughout this package, a constant that is marked "chosen" is an engineering choice, with no derivation or source.
 """
 
 from enum import IntEnum
@@ -25,30 +28,30 @@ from estimator.support.clock_model import Densities, process_noise, transition
 from estimator.support.compiled import in_place
 from estimator.support.timescale import DAY_S
 
-RESOLUTION_NS = 1e-3  # files keep three decimals, so nothing counts as more exact
-SYSTEM_TIME = -1  # the far end of a channel that measures one clock
-NEVER = -(2.0**40)  # as a time
+RESOLUTION_NS = 1e-3  # files keep three decimals, so no measurement is taken to be more precise
+SYSTEM_TIME = -1  # the second end of a channel that measures only one clock
+NEVER = -(2.0**40)  # the time of an event that has not happened
 
 
 # --- The satellite clock.
 
 
-PHASE, RATE, DRIFT, FLICKER = range(4)  # the order of the states, and of the noise that drives each of them
+PHASE, RATE, DRIFT, FLICKER = range(4)  # the order of a clock's states, and of the noises that drive them
 CLOCK_STATES = 4
-FLICKER_TIME_S = 200.0  # fits a crystal's flicker floor best over the length of a block
-_FITTED_TAUS_S = np.geomspace(40.0, 20_000.0, 28)  # the averaging times that matter to the filter
-_DRIFT_LASTS_S = 10.0 * DAY_S  # the drift is assumed to change by its own size in this time
+FLICKER_TIME_S = 200.0  # the time constant that best fits a crystal's flicker floor over one block
+_FITTED_TAUS_S = np.geomspace(40.0, 20_000.0, 28)  # the averaging times of that fit (chosen)
+_DRIFT_LASTS_S = 10.0 * DAY_S  # the drift is assumed to change by its own size in this time (chosen)
 
-# What is known of one satellite. The first three fields are assumed, and the others are set by the filter.
+# The record of one satellite. The first three fields come from the assumptions, and the filter sets the others.
 CLOCK = np.dtype(
     [
         ("step_ns2", "f8"),  # variance of an adjustment
-        ("rate_ns2_per_s2", "f8"),  # variance of the change of frequency that comes with it
-        ("steps_per_epoch", "f8"),
-        ("datum", "i8"),  # SYSTEM_TIME, or a number that it shares with the clocks that it has been compared with
+        ("rate_ns2_per_s2", "f8"),  # variance of the frequency step that comes with an adjustment
+        ("steps_per_epoch", "f8"),  # expected number of adjustments
+        ("datum", "i8"),  # SYSTEM_TIME, or a number shared by the clocks whose differences are observable
         ("checked", "f8"),  # the last time at which a measurement would have shown an adjustment, in epochs
         ("last_downlink", "f8"),  # the time of its last downlink that an update has used
-        ("rejected", "?"),  # whether its last sample has failed grossly, on a channel that had failed before
+        ("rejected", "?"),  # whether its last sample failed the gate by over 10σ, on a channel that had failed before
         ("monitored", "?"),  # whether a link or a receiver has ever measured it
     ],
     align=True,
@@ -56,20 +59,25 @@ CLOCK = np.dtype(
 
 
 def noise_densities(assumed: Assumptions) -> Floats:
-    """(state,) white frequency noise in ns²/s, random walk in ns²/s³, drift noise in ns²/s⁵, and flicker in ns²/s²."""
-    # Rare jumps of frequency add up as a random walk does.
+    """(state,) the spectral densities of a clock's noises.
+
+    They are white frequency noise in ns²/s, random-walk frequency noise in ns²/s³ and drift noise in ns²/s⁵. The last
+    entry is the variance of the flicker state in ns²/s².
+    """
+    # Rare frequency jumps accumulate like a random walk of frequency.
     jumps = (1e9 * assumed.clock_frequency_jump) ** 2 * assumed.clock_frequency_jumps_per_day / DAY_S
     white, walk, flicker = _fit_flicker(
         (1e9 * assumed.clock_white_adev_1s) ** 2,
         (1e9 * assumed.clock_flicker_adev) ** 2,
         3.0 * (1e9 * assumed.clock_random_walk_adev_1000s) ** 2 / 1000.0 + jumps,
     )
-    # The filter's clock is the clock as it shows through the crosslink hardware, whose delay may walk.
+    # The clock state includes the delay of the crosslink hardware, whose random walk acts as white frequency noise.
     white += assumed.satellite_delay_walk_ns**2 / DAY_S
     return np.array([white, walk, drift_ns2_per_s4(assumed) / _DRIFT_LASTS_S, flicker])
 
 
 def drift_ns2_per_s4(assumed: Assumptions) -> float:
+    """The prior variance of a clock's frequency drift."""
     return (1e9 * assumed.clock_drift_per_day / DAY_S) ** 2
 
 
@@ -85,7 +93,11 @@ def allan_variances(tau_s: Floats) -> Floats:
 
 @lru_cache(maxsize=4096)
 def _fit_flicker(white: float, floor: float, walk: float) -> tuple[float, float, float]:
-    """Flicker noise has no finite state. These are the three densities whose Allan variance is nearest to the whole."""
+    """The white, random-walk and Gauss–Markov densities that approximate a clock with a flicker floor.
+
+    Flicker noise has no exact model with finitely many states. The Allan variance `floor` is therefore fitted by the
+    three densities, with non-negative least squares on the relative error of the total Allan variance.
+    """
     if not floor:
         return white, walk, 0.0
     shapes = allan_variances(_FITTED_TAUS_S)[:, [PHASE, RATE, FLICKER]]
@@ -97,7 +109,7 @@ def _fit_flicker(white: float, floor: float, walk: float) -> tuple[float, float,
 
 
 def clock_transition(span_s: float) -> Floats:
-    """Φ (state, state), which is Eq. 6 of Pratt et al. with the flicker state added."""
+    """Φ (state, state) over `span_s`: Eq. 6 of Pratt et al. (2012), with the flicker state added."""
     lost = -np.expm1(-span_s / FLICKER_TIME_S)
     matrix = block_diag(transition(span_s), 1.0 - lost)
     matrix[PHASE, FLICKER] = FLICKER_TIME_S * lost
@@ -105,7 +117,7 @@ def clock_transition(span_s: float) -> Floats:
 
 
 def clock_noises(span_s: float) -> Floats:
-    """Q (density, state, state) for a unit of each density: Eq. 9, and the integral of a Gauss–Markov process."""
+    """Q (density, state, state) for a unit of each density: Eq. 9 of Pratt et al., with the flicker state added."""
     x = span_s / FLICKER_TIME_S
     lost = -np.expm1(-x)
     noises = np.zeros((CLOCK_STATES, CLOCK_STATES, CLOCK_STATES))
@@ -132,18 +144,18 @@ def undetected_steps_ns2(clock: np.void, gap: Any, step_s: float) -> Any:
 
 
 class Kind(IntEnum):
-    """Of a channel, which is an unbroken series of measurements that have the same error states."""
+    """The kind of a channel, which is an unbroken series of measurements that have the same error states."""
 
     IN_PLANE = 0
     CROSS_PLANE = 1
-    UWP = 2  # one arc of it
-    RECEIVER = 3
+    UWP = 2  # one arc of unique word phase
+    RECEIVER = 3  # a GNSS receiver on board
     TRACK = 4  # one station's view of one satellite, for one pass
     CARRIER = 5  # the carrier phase of a track
 
 
 class Process(IntEnum):
-    """A noise that changes a state noticeably within one block. The first four drive a clock's four states."""
+    """A process noise that changes a state noticeably within one block. The first four drive a clock's four states."""
 
     WHITE = 0
     RANDOM_WALK = 1
@@ -159,10 +171,10 @@ NO_PROCESS = -1
 
 
 class Shape(IntEnum):
-    """A function of time. A state that a `Process` drives has the shape with that process's number."""
+    """A function of time that multiplies a state. A state that a `Process` drives has the shape with that number."""
 
     CONSTANT = 0
-    ORBIT = 8  # a cosine; the next number is its sine, here and below
+    ORBIT = 8  # a cosine. The next number is its sine, here and in the three entries below.
     HALF_ORBIT = 10
     DAY = 12
     HALF_DAY = 14
@@ -170,21 +182,21 @@ class Shape(IntEnum):
 
 
 class Factor(IntEnum):
-    """A function of a downlink's geometry."""
+    """A function of a downlink's geometry that multiplies a state."""
 
     ONE = 0
     TROPOSPHERE = 1
     IONOSPHERE = 2
-    HOLDOVER = 3  # the σ that a station's clock has gained without GPS
+    HOLDOVER = 3  # the σ that a station's clock has accumulated without GPS
     ELEVATION = 4  # a bias that grows towards the horizon
-    ALONG_TRACK = 5  # two factors
+    ALONG_TRACK = 5  # this number and the next
 
 
 FACTORS = 7
 
 
 class Pool(IntEnum):
-    """States whose variances are estimated together. The first eight are those of each `Process`."""
+    """A set of states whose variances are adapted by one common factor. Numbers 0 to 7 are those of `Process`."""
 
     NONE = 8
     PASS = 9
@@ -198,22 +210,25 @@ class Term(NamedTuple):
     shape: int = Shape.CONSTANT
     factor: int = Factor.ONE
     process: int = NO_PROCESS
-    walk: float = 0.0  # the variance that it gains in an epoch, if it has no process
+    walk: float = 0.0  # the variance that it accumulates in one epoch, if it has no process
     pool: int = Pool.NONE
 
 
-# The fractions of a link's systematic variance that are constant, once an orbit and twice an orbit. A cross-plane
-# link is seen only away from the poles, where an error that grows with latitude is steeper than its rms suggests.
+# The prior variances of a link's constant, once-per-orbit and twice-per-orbit errors, relative to its assumed
+# systematic variance (chosen). They add up to more than 1. A cross-plane link is measured only away from the poles,
+# where an error that grows with latitude is steeper than its rms suggests.
 _LINK_FRACTIONS = {Kind.IN_PLANE: (0.57, 1 / 3, 0.18), Kind.CROSS_PLANE: (1.0, 1 / 3, 0.5)}
-_HIGHER_HARMONICS = 0.015  # the fraction that is left, which is modelled as a Gauss–Markov process
-_LINK_WANDER_ORBITS = 1 / 16  # its time constant: the third harmonic turns by one radian in about this time
-# The fraction of a periodic error's variance that is new after one period.
+_HIGHER_HARMONICS = 0.015  # the same for all higher harmonics, which are modelled as a Gauss–Markov process (chosen)
+_LINK_WANDER_ORBITS = 1 / 16  # its time constant, in which the third harmonic advances by about one radian
+# The fraction of a periodic error's variance that a random walk adds in one period (chosen).
 _RENEWED = {"link": 1e-3, "network": 1e-2, "thermal": 3e-3, "ionosphere": 0.1}
-_SHARED_ATMOSPHERE = 0.9  # of its variance: one model corrects every site, so its error is mostly common
-_DAYLIGHT_FRACTIONS = (0.3, 0.3, 0.12)  # of the ionosphere's afternoon peak: the mean, and the rms of two harmonics
-_MULTIPATH = 0.1  # the fraction of a pass's variance that changes within it, besides the along-track error
-_MULTIPATH_PASSES = 1 / 8  # its time constant
-_EARTH_PERIOD_S = 5069.0  # of an orbit at the Earth's surface
+# The fraction of the atmospheric variance that all stations share, because one model corrects every site (chosen).
+_SHARED_ATMOSPHERE = 0.9
+# The mean of the ionospheric delay and the rms of its two daily harmonics, relative to its afternoon peak (chosen).
+_DAYLIGHT_FRACTIONS = (0.3, 0.3, 0.12)
+_MULTIPATH = 0.1  # the variance of multipath within a pass, relative to that of the pass's mean error (chosen)
+_MULTIPATH_PASSES = 1 / 8  # its time constant, in passes (chosen)
+_EARTH_PERIOD_S = 5069.0  # 2π √(R³ / GM), the period of an orbit at the Earth's equatorial radius R
 
 SATELLITE_FAMILIES = ("clock", "network", "offset", "transmitter_ramp")
 STATION_FAMILIES = ("station", "station_ramp")
@@ -221,21 +236,26 @@ OWN_FAMILY = ("in_plane", "cross_plane", "ambiguity", "receiver", "track", "ambi
 
 
 class StateModel:
-    """Time is counted in epochs. The tables of process noise run from epoch 0 of a block to epoch `longest`."""
+    """The families of states, and tables of their dynamics from epoch 0 of a block to epoch `block_epochs`.
+
+    Time is counted in epochs.
+    """
 
     def __init__(self, assumed: Assumptions, step_s: float, block_s: float) -> None:
         self.assumed = assumed
         self.step_s = step_s
         self.block_epochs = max(1, int(block_s / step_s))
         self.orbit_epochs = assumed.orbit_period_s / step_s
-        # A pass from horizon to horizon. No orbit is lower than about 300 km.
+        # By Kepler's third law, R / a = (T_earth / T)^⅔. An overhead pass from horizon to horizon lasts the fraction
+        # arccos(R / a) / π of an orbit. The limit of 0.955 is an altitude of 300 km.
         radii = min((_EARTH_PERIOD_S / assumed.orbit_period_s) ** (2.0 / 3.0), 0.955)
         self.pass_epochs = float(np.arccos(radii) / np.pi * self.orbit_epochs)
         self.multipath_epochs = _MULTIPATH_PASSES * self.pass_epochs
         self.multipath_ns2 = _MULTIPATH * assumed.pass_error_ns**2
         self.along_track_ns, self.along_track_axes = self._along_track()
 
-        # A receiver's time passes through neither chain of hardware. This fraction of the offset is the crosslink's.
+        # A receiver on board bypasses both the crosslink and the L-band hardware. Against the clock state, it therefore
+        # sees only the crosslink's part of the offset, whose expected fraction is the ratio of the variances.
         self._l_band_ns2 = min(assumed.transmitter_bias_ns, assumed.satellite_offset_ns) ** 2
         offset_ns2 = assumed.satellite_offset_ns**2
         self.offset_on_board = 1.0 - self._l_band_ns2 / offset_ns2 if offset_ns2 else 0.5
@@ -248,10 +268,14 @@ class StateModel:
         self._tabulate()
 
     def _tabulate(self) -> None:
-        """For each process at unit density, as a state of four of which a Gauss–Markov process uses the first.
+        """Tabulate each process at unit density. It has four states, of which a Gauss–Markov process uses the first.
 
-        With the transition Φ, the output h and the noise Q of one epoch, the noise gathered by epoch e has the
-        covariance N(e) = Σ_{k<e} Φᵏ Q Φᵏᵀ. The outputs at the epochs i ≤ j then have the covariance h Φʲ⁻ⁱ N(i) hᵀ.
+        With the transition Φ, the output row h and the noise Q of one epoch, the noise accumulated by the epoch e has
+        the covariance N(e) = Σ_{k<e} Φᵏ Q Φᵏᵀ. The outputs at the epochs i ≤ j then have the covariance h Φʲ⁻ⁱ N(i) hᵀ.
+
+            transitions          (epoch, process, 4, 4)     Φᵉ
+            accumulated_noise    (epoch, process, 4, 4)     N(e)
+            output_covariance    (epoch, process, epoch)    h Φʲ⁻ⁱ N(i) hᵀ
         """
         count = self.block_epochs + 1
         step, added = np.zeros((2, len(Process), CLOCK_STATES, CLOCK_STATES))
@@ -259,14 +283,12 @@ class StateModel:
         added[:CLOCK_STATES] = clock_noises(self.step_s)
         step[CLOCK_STATES:, 0, 0] = np.exp(-1.0 / self._time_constants)
         added[CLOCK_STATES:, 0, 0] = -np.expm1(-2.0 / self._time_constants)
-        self.transitions, self.accumulated_noise = np.zeros(
-            (2, count, *step.shape)
-        )  # Φᵉ and N(e), as (epoch, process, 4, 4)
+        self.transitions, self.accumulated_noise = np.zeros((2, count, *step.shape))
         self.transitions[0] = np.eye(CLOCK_STATES)
         for epoch in range(self.block_epochs):
             self.transitions[epoch + 1] = step @ self.transitions[epoch]
             self.accumulated_noise[epoch + 1] = step @ self.accumulated_noise[epoch] @ step.mT + added
-        self.output_covariance = np.zeros((count, len(Process), count))  # (epoch, process, epoch) between two outputs
+        self.output_covariance = np.zeros((count, len(Process), count))
         for epoch in range(count):
             later = np.einsum(
                 "eps,ps->pe", self.transitions[: count - epoch, :, 0], self.accumulated_noise[epoch, :, 0]
@@ -276,14 +298,14 @@ class StateModel:
         self._with_end: dict[int, Floats] = {}
 
     def with_end(self, span: int) -> Floats:
-        """(epoch, process × state) the covariance Φˢ⁻ᵉ N(e) hᵀ of an output with the state at the epoch `span`."""
+        """(epoch, process × state) the covariance Φˢ⁻ᵉ N(e) hᵀ of an output with the state at the epoch s = `span`."""
         if span not in self._with_end:
             table = np.einsum("epst,ept->eps", self.transitions[span::-1], self.accumulated_noise[: span + 1, :, 0])
             self._with_end[span] = table.reshape(span + 1, -1)
         return self._with_end[span]
 
     def shapes(self, start: int) -> Floats:
-        """(epoch, Shape) through a block that begins at the epoch `start`."""
+        """(epoch, Shape) the value of each shape through a block that begins at the epoch `start`."""
         epoch = start + np.arange(self.block_epochs + 1.0)
         day = DAY_S / self.step_s
         angle = 2.0 * np.pi * epoch[:, None] / [self.orbit_epochs, self.orbit_epochs / 2.0, day, day / 2.0]
@@ -296,20 +318,23 @@ class StateModel:
         return shapes
 
     def _cycle(self, mean_square: float, shape: Shape, cause: str, factor: int = Factor.ONE) -> list[Term]:
-        """A sinusoid of unknown phase, which slowly changes."""
+        """The cosine and sine states of a sinusoid of unknown phase. A slow random walk lets it change."""
         day = DAY_S / self.step_s
         period = (self.orbit_epochs, self.orbit_epochs / 2.0, day, day / 2.0)[(shape - Shape.ORBIT) // 2]
         walk = mean_square * _RENEWED[cause] / period
         return [Term(mean_square, shape + part, factor, walk=walk) for part in range(2) if mean_square]
 
     def _delays(self, variance_ns2: float, chains: float) -> list[Term]:
-        """A hardware delay: a constant, with as much change as this many chains of hardware have."""
+        """The states of a hardware delay: a constant, with the walk and thermal cycle of this many signal chains."""
         walk_ns2 = self.assumed.satellite_delay_walk_ns**2 * self.step_s / DAY_S
         cycle = self._cycle(chains * self.assumed.satellite_delay_cycle_ns**2 / 2.0, Shape.ORBIT, "thermal")
         return [Term(variance_ns2, walk=chains * walk_ns2), *cycle]
 
     def clock_terms(self, own: Assumptions, flicker_ns2_per_s2: float, drift_ns2_per_s4: float) -> list[Term]:
-        """Every clock has the same states, and its own variances. Its phase is left to the first measurement."""
+        """The states of one clock. The phase gets no prior variance here, because its first measurement sets it.
+
+        All clocks have the same states, and `own` gives the variances of this one.
+        """
         priors = 0.0, (1e9 * own.clock_frequency_offset) ** 2, drift_ns2_per_s4, flicker_ns2_per_s2
         terms = [Term(prior, state, process=state, pool=state) for state, prior in enumerate(priors)]
         thermal_ns2 = (1e9 * own.clock_thermal_frequency * own.orbit_period_s / (2.0 * np.pi)) ** 2 / 2.0
@@ -324,7 +349,7 @@ class StateModel:
         return terms
 
     def _satellites(self) -> dict[str, list[Term]]:
-        # A component gets a ramp, which is a slope and an intercept, only once it has been found to drift.
+        # A component gets ramp states, an intercept and a slope, only once the fault test has found it to drift.
         ramp = [Term(0.0), Term(0.0, Shape.ELAPSED)]
         return {
             "clock": self.clock_terms(self.assumed, 0.0, 0.0),
@@ -334,7 +359,7 @@ class StateModel:
         }
 
     def _network(self) -> list[Term]:
-        """Only for the method for large fleets: a periodic error that all links of a satellite see in its clock."""
+        """A periodic error that all links of a satellite share. Only the ensemble method for large fleets uses it."""
         sizes_ns2 = np.array([self.assumed.in_plane_systematic_ns, self.assumed.cross_plane_systematic_ns]) ** 2
         _, once, twice = sizes_ns2 @ np.array(list(_LINK_FRACTIONS.values())) / 2.0 + RESOLUTION_NS**2
         return self._cycle(once, Shape.ORBIT, "network") + self._cycle(twice, Shape.HALF_ORBIT, "network")
@@ -368,10 +393,11 @@ class StateModel:
         def atmosphere(fraction: float) -> list[Term]:
             return [term._replace(prior=fraction * term.prior) for term in delays if term.prior]
 
-        # Without a state for a bias that grows towards the horizon, a·(t − tᵢ)² in each track would pass for a·t² in
-        # the stations and a rate in each clock. All tracks share the state, so a wide prior costs little.
+        # Without a state for the elevation-dependent bias, an error a·(t − tᵢ)² in each track could be fitted by a·t²
+        # in the stations and a frequency offset in each clock. All tracks share the state, so a wide prior costs
+        # little.
         elevation = Term((2.0 * assumed.pass_error_ns) ** 2, factor=Factor.ELEVATION)
-        # The mean of a pass keeps a third of the variance of its multipath.
+        # About a third of the multipath's variance remains in the mean of a pass, so the constant has the rest.
         steady_ns2 = assumed.pass_error_ns**2 - self.multipath_ns2 / 3.0
         return {
             "station": [
@@ -392,11 +418,12 @@ class StateModel:
         }
 
     def _along_track(self) -> tuple[float, Floats]:
-        """An along-track error of the ephemeris adds a·sin(θ − θ₀) to a pass, at the orbital angle θ from its start.
+        """The rms of the along-track error over a pass, and the axes A (2, 2) of its two states.
 
-        The middle θ₀ is not known until the pass has ended. The first result is the rms of that error over a pass,
-        which is one to three times the error of the pass's mean. The second, A (2, 2), makes (cos θ, sin θ)·A into the
-        factors of two independent states that have this rms.
+        An along-track error of the ephemeris adds a·sin(θ − θ₀) to a pass, at the orbital angle θ from its start. The
+        middle θ₀ is not known until the pass has ended, so its prior is uniform over half of the longest pass. The
+        factors (cos θ, sin θ)·A then belong to two independent states of equal variance. The rms is kept between one
+        and three times the error of the pass's mean (chosen).
         """
         assumed = self.assumed
         by_slope_ns = assumed.pass_rate_error_ns_per_s * self.pass_epochs * self.step_s / 6.0
@@ -408,7 +435,7 @@ class StateModel:
 
 
 def _wander(variance_ns2: float, process: Process) -> Term:
-    """It is the second state of its family. It exists even if it is assumed to be zero, so that it can be estimated."""
+    """The Gauss–Markov state, second in its family. It exists even if assumed zero, so that it can be adapted."""
     return Term(max(variance_ns2, RESOLUTION_NS**2), process, process=process, pool=process)
 
 

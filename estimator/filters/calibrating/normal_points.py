@@ -1,12 +1,12 @@
-"""Normal points: weighted means of a block's samples, and the exact linear model of each.
+"""Normal points, which are weighted means of a block's samples, and the exact linear model of each.
 
-A normal point with the weights wₑ on the epochs of its block measures
+A normal point with the weights wₑ on the epochs e of its block measures
 
     z = H x + v,        H = Σₑ wₑ h(e)
 
-where x is the state at the block's start. Its noise v is the mean white noise of its samples, plus the process noise
-that its states gather within the block. So v is correlated between normal points that share a clock or a station, and
-with the noise q of the state at the block's end. `Equations` has all of these covariances.
+where x is the state at the start of the block. The noise v is the mean white noise of the samples, plus the process
+noise that the states accumulate within the block. So v is correlated between normal points that share a clock or a
+station, and with the process noise q of the state at the end of the block. `Equations` holds these covariances.
 """
 
 from typing import NamedTuple
@@ -23,8 +23,8 @@ from estimator.support.compiled import in_place_kernel, kernel
 POINT = np.dtype(
     [
         *((name, "i8") for name in ("channel", "count")),
-        ("sample", "i8"),  # the index of its latest
-        *((name, "f8") for name in ("first", "time", "last")),  # of its samples, in epochs; `time` is their mean
+        ("sample", "i8"),  # the index of its latest sample
+        *((name, "f8") for name in ("first", "time", "last")),  # the earliest, mean and latest time of its samples
         *((name, "f8") for name in ("value_ns", "variance_ns2")),
         ("factors", "f8", FACTORS),
     ]
@@ -33,20 +33,20 @@ POINT = np.dtype(
 
 class Points(NamedTuple):
     table: np.ndarray  # of POINT
-    weights: Floats  # (point, epoch of the block). A sample between two epochs sees a straight line between them.
+    weights: Floats  # (point, epoch of the block) wₑ. A sample between two epochs is interpolated linearly.
 
 
 class Cuts(NamedTuple):
-    """Where one normal point ends and the next begins, for each channel. Ages count samples back from the latest."""
+    """Where each channel's samples are divided into normal points. An age counts samples back from the latest."""
 
-    times: Floats  # (channel, any) no mean is taken across these. A row is sorted, and filled up with infinity.
-    age: Ints  # (channel,) of the first cut; negative to leave the channel out
-    oldest: Ints  # (channel,) further cuts follow at twice the age, up to this one
+    times: Floats  # (channel, any) no mean spans one of these times. Each row is sorted, and padded with infinity.
+    age: Ints  # (channel,) the age of the first cut. A negative age leaves the channel out.
+    oldest: Ints  # (channel,) each further cut is at twice the age of the last, up to this age
     track_epochs: float  # a track is also cut at every multiple of this time
 
 
 class SharedNoise(NamedTuple):
-    """What each state's process noise adds to cov(v), for one triangle. All shapes are (entry,)."""
+    """The process noise in the lower triangle of cov(v), by the state that causes it. All arrays are (entry,)."""
 
     state: Ints
     row: Ints
@@ -55,10 +55,10 @@ class SharedNoise(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """Arrays of the shape (point, slot) follow the slots of each point's channel."""
+    """The linear model of some normal points. H is sparse, with the slots of each point's channel."""
 
     points: np.ndarray
-    state: Ints  # (point, slot)
+    state: Ints  # (point, slot) the column of each entry of H
     design: Floats  # (point, slot) H
     with_end: Floats  # (point, slot) cov(v, q)
     shared: SharedNoise
@@ -89,7 +89,7 @@ def normal_points(layout: Layout, samples: np.ndarray, cuts: Cuts, start: int, s
 
 
 def equations_of(layout: Layout, points: Points, shapes: Floats, densities: Floats) -> Equations:
-    """`shapes` are the model's for this block, and `densities` (state,) those of each state's process."""
+    """The linear model of these points. `shapes` are this block's, and `densities` (state,) scale each process."""
     model = layout.model
     table, weights = points
     count = weights.shape[1]
@@ -117,7 +117,7 @@ def _assign(
     point: Ints,
     table: np.ndarray,
 ) -> int:
-    """Goes back from the latest sample, fills in the `point` of each, and returns the number of points."""
+    """Assign each sample to a `point`, going back from the latest. Returns the number of points."""
     current = np.full(len(channels), -1)
     age = np.zeros(len(channels), np.int64)
     next_cut = first_cut.copy()
@@ -161,7 +161,10 @@ def _assign(
 
 @in_place_kernel
 def _average(samples: np.ndarray, point: Ints, start: int, table: np.ndarray, weights: Floats) -> None:
-    """Values are summed as differences from the latest sample, so that a large constant loses no digits."""
+    """Fill in the points' inverse-variance weighted means, and their weights on the epochs.
+
+    Values are summed as differences from the latest sample, so that a large constant costs no precision.
+    """
     for index in range(len(samples)):
         if point[index] < 0:
             continue
@@ -202,13 +205,18 @@ def _linearise(
     states: np.ndarray,
     densities: Floats,
 ) -> tuple[Ints, Floats, Floats, Ints, Ints, Ints, Floats]:
-    """`shapes` and `with_end` are the model's tables, already averaged over each point's epochs."""
+    """The arrays of `Equations`, and then those of `SharedNoise`.
+
+    `shapes` and `with_end` are the model's tables, already averaged over each point's epochs. `shared` is the model's
+    `output_covariance` c(i, j). Two points that both contain a state of density θ, with the coefficients a and a′, have
+    the covariance θ a a′ Σᵢ Σⱼ wᵢ w′ⱼ c(i, j).
+    """
     width = slots.state.shape[1]
     state = np.zeros((len(table), width), np.int64)
     design = np.zeros((len(table), width))
     to_end = np.zeros((len(table), width))
-    sign = np.zeros(len(table) * width)  # of each slot that a process drives
-    earlier = np.full(len(table) * width, -1)  # the slot before it that has the same state
+    sign = np.zeros(len(table) * width)  # the coefficient of each slot that a process drives
+    earlier = np.full(len(table) * width, -1)  # a linked list: the previous slot that has the same state
     latest = np.full(len(states), -1)
     uses = np.zeros(len(states), np.int64)
     entries = 0
@@ -241,9 +249,9 @@ def _linearise(
     count = weights.shape[1]
     with_point = np.empty((shared.shape[1], count))  # (process, epoch) the covariance of an output with this point
     ready = np.zeros(shared.shape[1], np.bool_)
-    spans = np.zeros((len(table), 2), np.int64)  # of the epochs that have a weight
+    spans = np.zeros((len(table), 2), np.int64)  # the range of epochs that have a weight
     for row in range(len(table)):
-        alike = row > 0  # most links have the same weights
+        alike = row > 0  # most links have the same weights, so `with_point` can often be reused
         for epoch in range(count):
             alike = alike and weights[row, epoch] == weights[row - 1, epoch]
             if weights[row, epoch]:

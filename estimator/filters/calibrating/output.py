@@ -1,11 +1,13 @@
-"""The estimates at an epoch between two updates, and what an update would gain.
+"""The estimates at the epochs between two updates, and the running statistics that they are computed from.
 
-Each satellite's error has a part s that its channels can see, with the prior variance f, and the
-clocks of a linked group may have moved together by c. If a channel's recent innovations have the mean y, then
+Each satellite's forecast error has a part s that its channels can observe, with the prior variance f. The clocks of a
+linked group also have a common error c, with the prior variance g. Let y be the fading mean of a channel's innovations,
+and r its variance. The correction s + c is the solution of
 
     minimise   Σ links (y − s_a + s_b)² / r  +  Σ references (y − s_a − c)² / r  +  Σ s² / f  +  c² / g
 
-gives the correction s + c. It is only reported. It is never fed back, and the next update does not depend on it.
+The correction is only reported, and is never fed back into the state. This module also estimates how much variance an
+update would remove, which decides when the next one is made.
 """
 
 from typing import NamedTuple
@@ -38,53 +40,53 @@ from estimator.support.compiled import in_place, in_place_kernel
 # --- The running statistics of the open block.
 
 
-# What a channel has shown in this block. Innovations are against the forecast.
+# The statistics of one channel in the open block. Innovations are relative to the forecast.
 CHANNEL_STATS = np.dtype(
     [
-        ("count", "f8"),  # of the samples that have passed
-        ("time", "f8"),  # of the last of them, in epochs of the block
-        ("innovation_ns", "f8"),
+        ("count", "f8"),  # the number of samples that have passed the gate
+        ("time", "f8"),  # the time of the last of them, in epochs of the block
+        ("innovation_ns", "f8"),  # ν of that sample
         ("predicted_ns2", "f8"),  # h P hᵀ + w of that sample
         ("total_ns2", "f8"),  # the same with R
-        ("moved_ns2", "f8"),  # the variance that the forecast's error gains in an epoch
+        ("moved_ns2", "f8"),  # the variance that the forecast's error accumulates in one epoch
         ("with_ends_ns2", "f8", 2),  # the covariance of that error with the signal time of a, and of b
-        ("gate_ns2", "f8"),  # the variance with which it would have shown a step
-        ("with_group_ns2", "f8"),
-        ("static_ns2", "f8"),  # what it sees of its satellites' errors besides s and c
+        ("gate_ns2", "f8"),  # the variance with which that sample would have measured a step
+        ("with_group_ns2", "f8"),  # its covariance with the mean signal time of the group
+        ("static_ns2", "f8"),  # the variance of its satellites' errors that it observes beyond s and c
         ("unshared_ns2", "f8"),  # the part of its variance that is neither in s nor in c
-        ("mean_ns", "f8"),  # a fading mean of the innovations, for the output
-        ("mean_ns2", "f8"),  # the white noise in that
-        ("lag_ns", "f8"),  # how far the error may have moved from it
-        ("recent_ns", "f8"),  # a mean of the last few, for the gate
-        ("recent_ns2", "f8"),
+        ("mean_ns", "f8"),  # y, the fading mean of the innovations
+        ("mean_ns2", "f8"),  # the variance of the white noise in y
+        ("lag_ns", "f8"),  # the σ of the change of the error since the samples in y
+        ("recent_ns", "f8"),  # a mean of the last few innovations, for the gate
+        ("recent_ns2", "f8"),  # the variance of its white noise
         ("weight", "f8"),  # Σ 1/R
-        ("untested", "f8"),  # the same since the last test
-        ("tested", "f8"),  # the same in the tests since a sample near it last failed
-        ("held", "i8"),  # one more than the index of a sample that waits for the next; otherwise zero
-        ("held_ns2", "f8"),  # the square of its innovation if it failed the gate, and otherwise zero
+        ("untested", "f8"),  # Σ 1/R since the last fault test
+        ("tested", "f8"),  # Σ 1/R in the fault tests since a nearby sample last failed
+        ("held", "i8"),  # one more than the index of its held sample, or zero if there is none
+        ("held_ns2", "f8"),  # that sample's squared innovation if it failed the gate, and otherwise zero
         ("repeated", "?"),  # whether its last two samples have both failed the gate
-        ("failed", "?"),
-        ("test_requested", "?"),  # whether its held sample has been wanted
+        ("failed", "?"),  # whether its last sample has
+        ("test_requested", "?"),  # whether a fault test was requested for its held sample
         ("needs_test", "?"),  # whether the fault test must see it now
     ],
     align=True,
 )
-# The same of a satellite, as of its latest sample.
+# The statistics of one satellite in the open block, as of its latest accepted sample.
 SATELLITE_STATS = np.dtype(
     [
         ("time", "f8"),
-        ("variance_ns2", "f8"),  # of its forecast then
+        ("variance_ns2", "f8"),  # the variance of its forecast at that time
         ("observable_ns2", "f8"),  # f; zero if no sample has passed
-        ("first_ns2", "f8"),  # its variance less f, at its first sample of the block
+        ("first_ns2", "f8"),  # that variance minus f, at its first sample of the block
         ("grown_ns2", "f8"),  # how much that has grown since
         ("floor_ns2", "f8"),  # the variance that its channels cannot reduce
-        ("worst_gate_ns2", "f8"),  # the largest variance with which the gate would have shown a step, at any epoch
-        ("started", "?"),  # whether those three have been set
-        ("linked", "?"),  # whether they were set for a link, which cannot see the offset as a downlink can
+        ("worst_gate_ns2", "f8"),  # the largest variance with which the gate could measure a step at any epoch
+        ("started", "?"),  # whether first_ns2, grown_ns2 and floor_ns2 have been set
+        ("linked", "?"),  # whether they were set from a link, which cannot observe the offset as a downlink can
     ],
     align=True,
 )
-# For one epoch, by satellite. The first fields are also by group, under the number of its first satellite.
+# The working values of one satellite at one epoch. A group's values are in the record of its lowest satellite.
 WORK = np.dtype(
     [
         ("group", "i8"),  # the lowest satellite of its linked group
@@ -110,10 +112,10 @@ WORK = np.dtype(
 # What the protection level needs of one satellite at one epoch, and the level itself.
 INTEGRITY = np.dtype(
     [
-        ("variance_ns2", "f8"),  # of its error, if it has had no adjustment that is still unseen
+        ("variance_ns2", "f8"),  # the variance of its error without undetected adjustments
         ("unchecked", "f8"),  # epochs since a measurement last would have shown an adjustment
         ("last_downlink", "f8"),  # the time of its last downlink that has passed the gate
-        ("link_ns2", "f8"),  # the variance with which its best link or its receiver would show a step
+        ("link_ns2", "f8"),  # the variance with which its best link or its receiver would measure a step
         ("downlink_ns2", "f8"),  # the same for one downlink sample, or zero between passes
         ("protection_ns", "f8"),
     ]
@@ -121,7 +123,7 @@ INTEGRITY = np.dtype(
 
 
 class EpochOutput(NamedTuple):
-    """Each is (epoch, satellite), except `nis`."""
+    """The estimates at consecutive epochs. Each array is (epoch, satellite), except `nis`."""
 
     bias_ns: Floats
     variance_ns2: Floats
@@ -129,31 +131,35 @@ class EpochOutput(NamedTuple):
     group_ns2: Floats
     usable: Flags
     nis: Floats  # (epoch,)
-    integrity: np.ndarray  # of INTEGRITY. It has no satellites unless a protection level is asked for.
+    integrity: np.ndarray  # of INTEGRITY. It has no columns unless a protection level is requested.
 
 
 class RunningStatistics(NamedTuple):
-    """What the gate and the output read and change."""
+    """The arrays of the filter's state that the gate and the output read and change."""
 
     channels: np.ndarray  # of layout.CHANNEL
-    clocks: np.ndarray  # of clock.CLOCK
+    clocks: np.ndarray  # of model.CLOCK
     levels: np.ndarray  # of noise.LEVEL
-    outliers: np.ndarray  # of screening.OUTLIERS
-    channel_stats: np.ndarray  # (channel,) of TRACKING
-    with_last: Floats  # (channel, term) the covariance of its states with its last sample
-    satellite_stats: np.ndarray  # (satellite,) of FOLLOWED
-    loss: Floats  # (1,) what waiting has cost in this block: a fraction of the variance, summed over the epochs
+    outliers: np.ndarray  # of faults.OUTLIERS
+    channel_stats: np.ndarray  # (channel,) of CHANNEL_STATS
+    with_last: Floats  # (channel, term) P hᵀ of its last accepted sample
+    satellite_stats: np.ndarray  # (satellite,) of SATELLITE_STATS
+    loss: Floats  # (1,) the fraction of variance that an update would have removed, summed over this block's epochs
 
 
 class BlockModel(NamedTuple):
+    """The constants of the open block, in a form that kernels accept."""
+
     start: int
     step_s: float
-    update_cost: float  # of an update, in the units of the loss
-    shapes: Floats  # the model's, as is the next
+    update_cost: float  # in the units of the loss
+    shapes: Floats  # from StateModel, as is the next
     output_covariance: Floats
 
 
 class Scratch(NamedTuple):
+    """Working arrays for kernels that may not allocate memory."""
+
     network: BandedNetwork
     work: np.ndarray  # (satellite,) of WORK
     solved: Floats  # (2, satellite)
@@ -161,8 +167,9 @@ class Scratch(NamedTuple):
 
 
 @in_place
-def process_noise_ns2(shared: Floats, densities: Floats, one: float, other: float) -> float:
-    """The process noise that the outputs at two times of the block have in common."""
+def process_noise_ns2(block: BlockModel, densities: Floats, one: float, other: float) -> float:
+    """The covariance of the process noise at two times of the block, by bilinear interpolation between epochs."""
+    shared = block.output_covariance
     i, j = epoch_before(one, len(shared)), epoch_before(other, len(shared))
     u, v = one - i, other - j
     total = 0.0
@@ -178,9 +185,12 @@ def process_noise_ns2(shared: Floats, densities: Floats, one: float, other: floa
 
 @in_place
 def forecast_ns2(block: BlockModel, forecast: Forecast, row: int, time: float, since: float, change: Floats) -> float:
-    """The variance of one row's forecast at `time`, or of its change `since` another time if that is not NaN."""
+    """The variance of one row's forecast at `time`, or of its change `since` another time if that is not NaN.
+
+    Terms that depend on a downlink's geometry are left out. The row h that was used is left in `change`.
+    """
     expected, terms = forecast.expected[row], forecast.terms[row]
-    total = process_noise_ns2(block.output_covariance, expected["densities"], time, time)
+    total = process_noise_ns2(block, expected["densities"], time, time)
     for sign, when in ((1.0, time), (-1.0, since)):
         if np.isnan(when):
             break
@@ -190,8 +200,8 @@ def forecast_ns2(block: BlockModel, forecast: Forecast, row: int, time: float, s
             change[i] = (change[i] if sign < 0.0 else 0.0) + sign * (early + (when - before) * (later - early))
             change[i] *= terms[i]["factor"] == Factor.ONE
     if not np.isnan(since):
-        total += process_noise_ns2(block.output_covariance, expected["densities"], since, since)
-        total -= 2.0 * process_noise_ns2(block.output_covariance, expected["densities"], time, since)
+        total += process_noise_ns2(block, expected["densities"], since, since)
+        total -= 2.0 * process_noise_ns2(block, expected["densities"], time, since)
     for i in range(expected["count"]):
         for j in range(expected["count"]):
             total += change[i] * forecast.covariance[row, i, j] * change[j]
@@ -202,9 +212,9 @@ def forecast_ns2(block: BlockModel, forecast: Forecast, row: int, time: float, s
 def reconcile(
     running: RunningStatistics, block: BlockModel, changed: Ints, old: Forecast, new: Forecast, scratch: Scratch
 ) -> None:
-    """Follows a test that has revised the `changed` rows of the forecast, whose earlier values are the rows of `old`.
+    """Adjust the running statistics after a fault test has revised the `changed` rows of the forecast.
 
-    A channel forgets its innovations if the change is larger than their noise.
+    `old` has the earlier values of only those rows. A channel's mean restarts if the change exceeds its noise.
     """
     change = scratch.rows[0]
     for k, row in enumerate(changed):
@@ -234,6 +244,7 @@ def reconcile(
 
 @in_place
 def _root(work: np.ndarray, satellite: int) -> int:
+    """The lowest satellite of this one's group, by union–find with path halving."""
     while work[satellite]["group"] != satellite:
         work[satellite]["group"] = work[work[satellite]["group"]]["group"]
         satellite = work[satellite]["group"]
@@ -242,7 +253,11 @@ def _root(work: np.ndarray, satellite: int) -> int:
 
 @in_place
 def solve_corrections(running: RunningStatistics, block: BlockModel, forecast: Forecast, scratch: Scratch) -> None:
-    """Leaves two rows in `solved`: s as it would be with c = 0, and the fraction of c that references take back."""
+    """Solve the module's least-squares problem for s, and accumulate each group's normal equation for c.
+
+    It leaves two rows in `scratch.solved`: s₀, the solution for c = 0, and u, such that s = s₀ − u c. The correction of
+    a satellite is then s₀ + (1 − u) c.
+    """
     network, work, solved = scratch.network, scratch.work, scratch.solved
     clear_network(network)
     for satellite in range(len(work)):
@@ -261,7 +276,7 @@ def solve_corrections(running: RunningStatistics, block: BlockModel, forecast: F
             add_measurement(network, solved[0], a, b, stats["mean_ns"], 1.0 / variance_ns2)
     for satellite, sat_stats in enumerate(running.satellite_stats):
         work[satellite]["group"] = _root(work, satellite)
-        if sat_stats["started"]:  # what has grown in its variance, and its links cannot see, is common to its group
+        if sat_stats["started"]:  # g is the weighted mean of the growth in variance that links cannot observe
             group = work[work[satellite]["group"]]
             group["common_ns2"] += sat_stats["grown_ns2"] / sat_stats["observable_ns2"]
             group["total_weight"] += 1.0 / sat_stats["observable_ns2"]
@@ -270,7 +285,7 @@ def solve_corrections(running: RunningStatistics, block: BlockModel, forecast: F
             group["common_ns2"] / group["total_weight"] if group["total_weight"] else 0.0, RESOLUTION_NS**4
         )
     for satellite, sat_stats in enumerate(running.satellite_stats):
-        # What has grown beyond that is shared with only some clocks, and other links can see it.
+        # Growth beyond g is shared by only some of the clocks, so links can observe it, and it is added to f.
         prior_ns2 = sat_stats["observable_ns2"] + max(
             sat_stats["grown_ns2"] - work[work[satellite]["group"]]["common_ns2"], 0.0
         )
@@ -298,10 +313,10 @@ def solve_corrections(running: RunningStatistics, block: BlockModel, forecast: F
 
 @in_place
 def _variance_ns2(stats: np.void, time: float) -> float:
-    """r of a channel, for the time at which its satellites were last measured.
+    """The variance r of a channel's mean, at the time when its satellites were last measured.
 
-    The movement of a clock since an older sample is shared by all its channels, and cannot be averaged over them.
-    Counting it twice makes up for that on a clock with four links.
+    The change of a clock since an older sample is common to all its channels, so it does not average out over them. It
+    is counted twice, which compensates for that on a clock with four links.
     """
     age = max(time - stats["time"], 0.0)
     stale_ns2 = 2.0 * stats["moved_ns2"] * age * max(age / max(stats["time"] / stats["count"], 1.0), 1.0)
@@ -318,7 +333,11 @@ def write_output(
     output: EpochOutput,
     row: int,
 ) -> float:
-    """Writes one epoch's output. Returns the fraction of the fleet's variance that an update now would take off."""
+    """Write one epoch's output. Returns the fraction of the fleet's variance that an update now would remove.
+
+    That fraction is the larger of two estimates: the mean of the satellites' own fractions, and the fraction of their
+    total variance. It is infinite if a link's residual shows a fault.
+    """
     network, solved = scratch.network, scratch.solved
     fractions = avoidable_ns2 = total_ns2 = 0.0
     measured = 0
@@ -346,7 +365,7 @@ def write_output(
             variance_ns2 = forecast_ns2(block, forecast, own, float(time), np.nan, scratch.rows[0])
             own_ns2 = since_ns2 = max(variance_ns2 - grouped["start_ns2"], 0.0)
 
-        # An adjustment may have come since the clock was last checked.
+        # The variance allows for an adjustment since the clock was last checked.
         gap = max(block.start + time - clock["checked"], 0.0) if clock["checked"] >= 0.0 else 0.0
         unseen_ns2 = undetected_steps_ns2(clock, gap, block.step_s)
         withheld_ns = grouped["withheld_ns"]
@@ -379,12 +398,13 @@ def write_output(
     for number, stats in enumerate(running.channel_stats):
         a, b = running.channels[number]["a"], running.channels[number]["b"]
         if stats["count"] and b != SYSTEM_TIME:
-            # The gate cannot see a fault of a link that is smaller than its clocks' noise, but the other links can.
+            # The gate cannot detect a link's fault that is smaller than its clocks' noise, but its residual against the
+            # other links can.
             residual_ns = stats["mean_ns"] - solved[0, network.place[a]] + solved[0, network.place[b]]
             link_ns2 = _variance_ns2(stats, max(running.satellite_stats[a]["time"], running.satellite_stats[b]["time"]))
             if residual_ns**2 > LARGEST_SQUARE * link_ns2:
                 return np.inf
-            # A link that sees more of a clock than its other links do has news for the clock's neighbours too.
+            # A link that observes more of a clock than its other links do would also improve the clock's neighbours.
             floor_ns2 = (
                 max(running.satellite_stats[a]["floor_ns2"], running.satellite_stats[b]["floor_ns2"]) + RESOLUTION_NS**2
             )
@@ -392,7 +412,8 @@ def write_output(
             fractions += min(gain_ns2 / floor_ns2, 1.0)
         elif stats["count"]:
             grouped = forecast.satellites[a]
-            # What a reference would tell of the rest of its group, and of what links cannot see of its own satellite.
+            # A reference would improve the rest of its group, and the part of its own satellite that links cannot
+            # observe.
             sat_stats, noise_ns2 = running.satellite_stats[a], 1.0 / stats["weight"]
             gain_ns2 = stats["with_group_ns2"] ** 2 / (stats["predicted_ns2"] + noise_ns2)
             fractions += (grouped["members"] - 1.0) * gain_ns2 / (sat_stats["variance_ns2"] + RESOLUTION_NS**2)

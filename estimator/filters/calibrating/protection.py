@@ -1,15 +1,15 @@
 """The protection level: a bound that a satellite's error exceeds no more often than a stated risk per hour.
 
-The error is a mixture of hypotheses h, with the weights wₕ, and the means mₕ and deviations sₕ about the estimate. With
-Q the upper tail of the normal distribution, the level L solves
+The error is a Gaussian mixture. Each hypothesis h has the weight wₕ, and the mean mₕ and standard deviation sₕ about
+the estimate. With Q the upper tail of the standard normal distribution, the level L solves
 
     Σ wₕ [Q((L − mₕ) / sₕ) + Q((L + mₕ) / sₕ)] = p
 
 An hour has 3600 / step_s epochs, and p is the risk divided by their number. That is a union bound, so it holds however
-the errors are correlated. The hypothesis of no fault has the weight 1, and the others come on top, so the weights add
-up to slightly more than 1. That errs on the safe side. docs/integrity.md lists the hypotheses.
+the errors are correlated. The fault-free hypothesis has the weight 1 and the others are added to it, so the weights sum
+to slightly more than 1, which is conservative. docs/integrity.md lists the hypotheses.
 
-Nothing here changes the filter, or adds to what it remembers.
+This module neither changes the filter nor adds to its stored state.
 """
 
 import math
@@ -29,13 +29,13 @@ from estimator.filters.calibrating.output import BlockModel, EpochOutput, Runnin
 from estimator.support.arrays import Floats, Ints
 from estimator.support.compiled import in_place, kernel
 
-# Rare faults may be left out of the level, and their rates are then taken from the risk. The tenth of the risk that is
-# always kept for the rest raises a fault-free level by only 7 %.
+# Rare faults may be left out of the level, and their rates are then subtracted from the risk. The tenth of the risk
+# that always remains raises a fault-free level by only 7 %.
 UNPROTECTED_FRACTION = 0.9
-_THRESHOLD_SIGMAS = math.sqrt(GATE_SQUARE)  # a smaller fault is taken to pass the filter's tests
-_TAIL_SIGMAS = 3.0  # how far beyond that threshold a fault is still missed now and then
+_THRESHOLD_SIGMAS = math.sqrt(GATE_SQUARE)  # a smaller fault is assumed to pass the filter's tests
+_TAIL_SIGMAS = 3.0  # a fault up to this far beyond that threshold is still sometimes missed (chosen)
 _NEGLIGIBLE_SIGMAS = 12.0  # Q is 2e-33 there
-_TOLERANCE = 1e-9  # of a level
+_TOLERANCE = 1e-9  # the relative accuracy to which a level is solved
 
 Values = float | Floats
 
@@ -54,7 +54,7 @@ def sigmas_for(risk_per_hour: float, step_s: float) -> float:
 
 
 def tolerated_epochs(time_to_alert_s: float, step_s: float) -> int:
-    """For how many epochs in a row an error may exceed its level. Each epoch stands for the step that follows it."""
+    """The number of consecutive epochs for which an error may exceed its level. Each counts for one step."""
     return int(time_to_alert_s / step_s + 1e-9)
 
 
@@ -70,7 +70,7 @@ def mixture_level_ns(hypotheses: Iterable[Hypothesis], probability: float) -> Fl
 
 @kernel
 def _solve(table: Floats, probability: float) -> Floats:
-    """`table` is (3, hypothesis, mixture). It uses Newton's method on the logarithm, within a bracket."""
+    """L for each mixture, by Newton's method on ln p within a bracket. `table` is (3, hypothesis, mixture)."""
     levels_ns = np.empty(table.shape[2])
     terms = np.empty((table.shape[1], 3))
     for mixture in range(len(levels_ns)):
@@ -103,11 +103,11 @@ def _solve(table: Floats, probability: float) -> Floats:
 
 
 def allocate_risk(target: IntegrityTarget, counts: dict[str, int]) -> tuple[list[tuple[FaultMode, float]], float]:
-    """The faults that the level must cover, each with its rate per hour for one satellite, and the risk that is left.
+    """The faults that the level must cover, each with its rate per hour for one satellite, and the remaining risk.
 
-    A fault can mislead no more often than it occurs. A rare one therefore needs no place in the level, if its whole
-    rate is charged to the risk. Transmitters come first, because they cost the most to cover, and then the rarest.
-    `counts` are the numbers of the components whose faults may reach any satellite.
+    A fault cannot mislead more often than it occurs. A rare one can therefore be left out of the level if its whole
+    rate is charged to the risk. Transmitters are left out first, because they cost the most to cover, and then the
+    rarest. `counts` are the numbers of components of each kind whose faults may reach any satellite.
     """
     rated = [(mode, mode.per_hour * (1 if mode.together else counts.get(mode.part, 1))) for mode in target.faults]
     covered, charged = [], 0.0
@@ -120,13 +120,13 @@ def allocate_risk(target: IntegrityTarget, counts: dict[str, int]) -> tuple[list
 
 
 class Threat(NamedTuple):
-    """A kind of step or ramp, and how often it begins. Time is in epochs."""
+    """A kind of step or ramp, with its rate of occurrence. Time is in epochs."""
 
     rate: Values
     least_ns: Values  # the range of the step's mean
     largest_ns: Values
     step_ns2: Values  # the variance of the step about that mean
-    ramp_ns: float  # the steepest
+    ramp_ns: float  # the steepest ramp, per epoch
     ramp_ns2: Values  # the variance of a ramp with no mean
 
     @classmethod
@@ -136,7 +136,7 @@ class Threat(NamedTuple):
         return cls(per_hour * hours, least_ns, largest_ns, 0.0, mode.span("ramp_ns_per_hour")[1] * hours, 0.0)
 
     def to_zero(self, bias_ns: Floats, variance_ns2: Floats, residual_ns2: float, threshold_ns: float) -> "Threat":
-        """As an adjustment that returns a clock to zero, on schedule or as soon as its bias passes a threshold.
+        """This threat as an adjustment that returns a clock to zero, on schedule or when its bias passes a threshold.
 
         Its step is then as large as the estimated bias, however unusual that is for the fleet.
         """
@@ -145,7 +145,7 @@ class Threat(NamedTuple):
         return self._replace(rate=self.rate + due, least_ns=size_ns, largest_ns=size_ns, step_ns2=residual_ns2)
 
     def unseen(self, variance_ns2: Floats, gap: Values, tolerated: int) -> Hypothesis:
-        """It has begun in the `gap` since the last measurement that would show it, and too long ago to be excused."""
+        """The hypothesis that it began in the `gap` since the last measurement, and before the time to alert."""
         return Hypothesis(
             np.minimum(self.rate * np.maximum(gap - tolerated, 0.0), 1.0),
             self.largest_ns + self.ramp_ns * gap,
@@ -155,10 +155,10 @@ class Threat(NamedTuple):
     def missed(
         self, variance_ns2: Floats, gap: Values, test_ns2: Floats, span: Values, gain: Values = 1.0
     ) -> Hypothesis:
-        """It has begun within the `span` before the gap, and has passed a test whose variance is `test_ns2`.
+        """The hypothesis that it began within the `span` before the gap, and passed a test of the variance `test_ns2`.
 
-        What passes a test is at most the threshold plus the test's own error. A fault that cannot have grown as large
-        as that is bounded by its size instead. The fraction `gain` of the fault reaches the estimate.
+        A fault that passes a test is at most the threshold plus the test's own error. A fault that cannot have grown
+        that large is bounded by its size instead. The fraction `gain` of the fault reaches the estimate.
         """
         test_ns, spread_ns = np.sqrt(test_ns2), np.sqrt(test_ns2 + self.step_ns2)
         threshold_ns = _THRESHOLD_SIGMAS * test_ns
@@ -176,7 +176,7 @@ class Threat(NamedTuple):
 def note_monitors(
     running: RunningStatistics, block: BlockModel, forecast: Forecast, scratch: Scratch, time: int, noted: np.ndarray
 ) -> None:
-    """Notes how well the gate could see a step at this epoch. `noted` is (satellite,) of watch.INTEGRITY."""
+    """Record how well the gate could detect a step at this epoch. `noted` is (satellite,) of output.INTEGRITY."""
     for satellite, own in enumerate(noted):
         own["last_downlink"], own["link_ns2"], own["downlink_ns2"] = (
             running.clocks[satellite]["last_downlink"],
@@ -200,7 +200,7 @@ def note_monitors(
 
 
 def protect(kalman: FilterState, output: EpochOutput, rows: slice, first: int) -> None:
-    """Fills in the level at these `rows`, whose row 0 is the epoch `first`. No test or update lies between them."""
+    """Fill in the level at these `rows`, with no fault test or update between them. Row 0 is the epoch `first`."""
     assumed, monitored = kalman.model.assumed, output.integrity[rows]
     if assumed.integrity is None or not monitored.size:
         return
@@ -218,7 +218,7 @@ def protect(kalman: FilterState, output: EpochOutput, rows: slice, first: int) -
 
 
 def _components(kalman: FilterState) -> dict[str, int]:
-    """The stations, links and receivers that an update has used."""
+    """The numbers of stations, links and receivers that an update has used."""
     layout = kalman.layout
     kinds = layout.channels["kind"][layout.channels["open"] & (layout.channels["last"] != NEVER)]
     return {
@@ -251,14 +251,14 @@ def _open_hypotheses(kalman: FilterState, variance_ns2: Floats, epochs: Ints) ->
     squares_ns2 += 2.0 * step * ramp * covariance.diagonal(1)[::2]
     given_ns2 = np.maximum(squares_ns2 / chance - (means_ns / chance) ** 2, 0.0)
 
-    # A rival holds the candidates of its cluster to which it gives a size.
+    # A hypothesis holds those candidates of its cluster to which it gives a size.
     holds = ((rivals != 0.0) & (np.abs(rivals + mean) > _TOLERANCE * np.abs(mean))).reshape(-1, len(chance), 2).any(2)
-    # Candidates may cancel each other, but no hypothesis can have more than the variance of all over its weight.
+    # Candidates may cancel each other, so a hypothesis's variance is limited to the mixture's variance over its weight.
     most_ns2 = np.maximum(np.sum(shown @ covariance * shown, axis=2), 0.0)[..., None] / bank.rival_weights
     shifts_ns, added_ns2 = shown @ rivals.T, np.minimum(given_ns2 @ holds.T, most_ns2)
     for h, weight in enumerate(bank.rival_weights):
         yield Hypothesis(weight, withheld_ns + shifts_ns[..., h].T, variance_ns2 + added_ns2[..., h].T)
-    # The filter lists no rival for a candidate that is only gathering evidence, or that nothing has measured.
+    # The filter stores no hypothesis for a candidate that is on probation, or that nothing has measured.
     for k in np.flatnonzero(~holds.any(axis=0) & (chance < 0.5)):
         shift_ns = means_ns[..., k].T * (1.0 / chance[k] - 1.0)
         yield Hypothesis(chance[k], withheld_ns + shift_ns, variance_ns2 + given_ns2[..., k].T)
@@ -273,7 +273,7 @@ def _undetected(
     bias_ns: Floats,
     epochs: Floats,
 ) -> Iterator[Hypothesis]:
-    """Adjustments and faults that are no candidates: those that nothing could have seen, and those that were missed."""
+    """The adjustments and faults that are not candidates, because nothing has measured them or a test missed them."""
     model, clocks, assumed = kalman.model, kalman.clocks, kalman.model.assumed
     tolerated = tolerated_epochs(target.time_to_alert_s, model.step_s)
     variance_ns2 = np.maximum(monitored["variance_ns2"], RESOLUTION_NS**2)
@@ -288,12 +288,12 @@ def _undetected(
     receiver_ns2 = variance_ns2 + assumed.onboard_wander_ns**2 + assumed.onboard_noise_ns**2
 
     def gain(part: str, test_ns2: Floats) -> Floats:
-        """A reference moves an estimate by its part in the long-term mean, plus the Kalman gain of one measurement."""
+        """A reference moves an estimate by its weight in the long-term mean, plus one measurement's Kalman gain."""
         return np.minimum(1.0 / max(counts[part], 1) + variance_ns2 / test_ns2, 1.0)
 
-    # For each component, the gap since it was measured, and then its tests. Each test has a variance, and a span in
-    # which a fault that it has missed stays in the error. Within a block, the filter follows a small step of a linked
-    # clock as it follows its noise. Any other fault stays. A link's whole error is taken to reach every satellite.
+    # For each component: the gap since it was measured, and its tests. Each test has a variance, and a span for which a
+    # missed fault stays in the error. The filter follows a small step of a linked clock within a block, as it follows
+    # the clock's noise. Any other fault stays. A link's whole error is assumed to reach every satellite.
     clock_tests = [
         (np.where(linked, monitored["link_ns2"], pass_ns2), np.where(linked, model.block_epochs, epochs)),
         (sample_ns2, few * ~linked),
@@ -314,7 +314,7 @@ def _undetected(
     for mode, per_hour in covered:
         threat = Threat.of_fault(mode, per_hour, model.step_s)
         if mode.together or (mode.part in ("station", "receiver") and counts["station"] + counts["receiver"] <= 1):
-            yield threat.unseen(variance_ns2, epochs, tolerated)  # nothing is left to compare it with
+            yield threat.unseen(variance_ns2, epochs, tolerated)  # no independent measurement could detect it
         else:
             threats.append((mode.part, threat))
     for part, threat in threats:

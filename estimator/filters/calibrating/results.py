@@ -1,4 +1,4 @@
-"""What users are given besides the clocks: steps, alerts, calibration, and the assumptions that the data support."""
+"""The filter's results other than the clocks: steps, alerts, calibration and the estimated noise parameters."""
 
 from itertools import groupby
 from typing import NamedTuple
@@ -23,14 +23,15 @@ from estimator.filters.calibrating.model import (
 )
 from estimator.support.arrays import Floats, Ints
 
-_ABNORMAL_STEP = 10.0  # a step of this many times the usual size is a failure too
-_ROUTINE_SIGMAS = 3.0  # σ
+_ABNORMAL_STEP = 10.0  # a step of this many times the assumed size of an adjustment also raises an alert (chosen)
+_ROUTINE_SIGMAS = 3.0  # a step within this many σ of a component's assumed slow error raises no alert (chosen)
 _WHITE_KEYS = ("in_plane_noise_ns", "cross_plane_noise_ns", "uwp_noise_ns", "onboard_noise_ns")  # by Kind
-_TYPICAL_FACTOR = 2.0  # in Allan deviation: a clock within this factor of the fleet's parameters gets none of its own
+# A clock whose Allan deviation is within this factor of the median gets no entry of its own (chosen).
+_TYPICAL_FACTOR = 2.0
 
 
 class Events(NamedTuple):
-    """Epochs are the filter's own."""
+    """Steps and alerts, with epochs counted from the filter's start."""
 
     steps: list[tuple[int, str, float]]  # epoch, SV and size in ns
     alerts: list[Alert]
@@ -40,11 +41,12 @@ class Events(NamedTuple):
 
 
 def events_of(detections: list[Detection], kalman: Kalman, index: Index, smallest_step_ns: float) -> Events:
+    """Convert detections, which have numbers, to steps and alerts, which have labels."""
     events = Events([], [])
     satellites = index.satellites.labels() if detections else {}
     for _, together in groupby(detections, key=lambda detection: detection.epoch):
         found = [(detection, _is_routine(detection, kalman)) for detection in together]
-        # Suspects among which there is an everyday event are no cause for alarm.
+        # If one of the suspects is a routine event, the others raise no alert.
         excused = any(routine for detection, routine in found if not detection.certain)
         for detection, routine in found:
             stepped = detection.part == Component.CLOCK and detection.member != EVERY and detection.certain
@@ -57,7 +59,7 @@ def events_of(detections: list[Detection], kalman: Kalman, index: Index, smalles
 
 
 def _is_routine(detection: Detection, kalman: Kalman) -> bool:
-    """An adjustment, or a step of a station, a link or a receiver that is within its assumed slow error."""
+    """Whether it is an adjustment, or a step of a station, link or receiver that is within its assumed slow error."""
     if detection.part >= Component.STATION and detection.member != EVERY and not detection.ramp_ns:
         layout, own = kalman.layout, np.array([detection.member])
         wander = (
@@ -82,7 +84,7 @@ def _alerts(detection: Detection, kalman: Kalman, index: Index) -> list[Alert]:
     )
     receivers = np.any(kalman.sampler.ends[:, 2] == Kind.RECEIVER)
     if (alert.part, name) == ("clock", ALL) and len(stations) == 1 and not receivers:
-        # The estimates follow a sole reference, but the data cannot tell that it is not the one that moved.
+        # The estimates follow the only reference, but the data cannot show whether it or the clocks moved.
         (station,) = stations.values()
         other = Alert(detection.epoch, "station", station, -detection.size_ns, -ramp_ns_per_hour, False)
         return [alert._replace(certain=False), other]
@@ -103,22 +105,22 @@ def calibration_of(kalman: Kalman, family: str, members: Ints) -> tuple[Floats, 
 
 
 def _densities(kalman: Kalman) -> tuple[Floats, Floats]:
-    """(satellite, state) as they have been estimated, and as they were assumed."""
+    """(satellite, state) the estimated and the assumed noise densities of the clocks."""
     states = kalman.layout.members["clock"][:, :CLOCK_STATES]
     return kalman.noise.densities()[states], kalman.layout.states["density"][states]
 
 
 def noise_factors(kalman: Kalman) -> Floats:
-    """(satellite,) the Allan deviation that has been found over the one assumed, at 1,000 s."""
+    """(satellite,) the estimated Allan deviation over the assumed one, at 1,000 s."""
     found, assumed = (each @ allan_variances(np.array([1000.0]))[0] for each in _densities(kalman))
     return np.sqrt(np.divide(found, assumed, out=np.ones(len(found)), where=assumed > 0.0))
 
 
 def _clock_keys(assumed: Assumptions, found: Floats, a_priori: Floats) -> dict[str, float]:
-    """The keys of `Assumptions` that give the densities `found`, if those `told` came from `assumed`.
+    """The keys of `Assumptions` that give the densities `found`, where `assumed` gave the densities `a_priori`.
 
-    A part of the white and the random-walk density stands in for flicker. What is found beyond the assumed density
-    goes to the key of that noise, and a density that has fallen lowers its key in proportion.
+    Part of the white and the random-walk density stands in for flicker noise. An increase of a density is therefore
+    added to the key of that noise, and a decrease lowers the key in proportion.
     """
     flicker_ratio = found[FLICKER] / a_priori[FLICKER] if a_priori[FLICKER] else 1.0
     keys = {"clock_flicker_adev": assumed.clock_flicker_adev * np.sqrt(flicker_ratio)}
@@ -133,7 +135,7 @@ def _clock_keys(assumed: Assumptions, found: Floats, a_priori: Floats) -> dict[s
 
 
 def estimated_assumptions(kalman: Kalman, satellites: dict[str, int]) -> Assumptions:
-    """What the data say nothing of stays as it was given."""
+    """The assumptions with the estimated noise parameters. Parameters that the data do not determine are unchanged."""
     assumed = kalman.model.assumed
     levels = kalman.levels[: len(_WHITE_KEYS)]
     found = {
@@ -143,7 +145,7 @@ def estimated_assumptions(kalman: Kalman, satellites: dict[str, int]) -> Assumpt
     }
     found["pass_error_ns"] = assumed.pass_error_ns * np.sqrt(kalman.noise.pool_factors()[Pool.PASS])
     wanders = kalman.layout.members["station"][:, 1]
-    if wanders.any():  # the median, because one failed station says nothing of the others
+    if wanders.any():  # the median, so that one failed station does not affect the others
         found["station_wander_ns"] = np.sqrt(np.median(kalman.noise.densities()[wanders[wanders > 0]]))
     clocks = dict(assumed.clocks)
     if satellites:

@@ -1,6 +1,7 @@
-"""From numbered measurements to the filter's samples, each of which belongs to a channel.
+"""Conversion of numbered measurements to samples, each of which belongs to a channel.
 
-Downlinks may come far more often than epochs. Those of one track and one epoch become one sample, their edited mean.
+Downlinks may arrive far more often than epochs. Those of one track and one epoch become one sample, which is their mean
+after outliers have been removed.
 """
 
 from typing import Any, NamedTuple
@@ -13,50 +14,56 @@ from estimator.support.arrays import Floats, Ints, blanked
 from estimator.support.compiled import in_place, kernel
 from estimator.support.numerics import upper_median
 
-USED, HELD, DROPPED = range(3)  # a sample is held back from its normal point while it may be an outlier
+USED, HELD, DROPPED = range(3)  # the status of a sample. It is held out of any mean while it may be an outlier.
 SAMPLE = np.dtype(
     [
-        ("epoch", "i8"),  # the first that may use it
-        ("time", "f8"),  # its own, in epochs
+        ("epoch", "i8"),  # the first epoch that may use it
+        ("time", "f8"),  # the time of the measurement, in epochs
         ("value_ns", "f8"),
-        ("stated_ns2", "f8"),  # its white noise if the data state that, and otherwise zero
-        ("variance_ns2", "f8"),  # its white noise as the filter has used it
+        ("stated_ns2", "f8"),  # its white noise variance if the data state it, and otherwise zero
+        ("variance_ns2", "f8"),  # the white noise variance R that the filter has given it
         ("factors", "f4", FACTORS),
-        ("max_gap", "f4"),  # a longer silence after it ends its channel
-        ("scatter_ns2", "f4"),  # the white noise of one of its measurements, from their second differences
-        ("count", "f4"),  # of the measurements in it
+        ("max_gap", "f4"),  # a longer gap after it ends its channel
+        ("scatter_ns2", "f4"),  # the white noise variance of one measurement, from second differences
+        ("count", "f4"),  # the number of measurements in its mean
         ("channel", "i4"),
-        ("level", "i2"),  # the number of its level of white noise
+        ("level", "i2"),  # the index of its white noise level, as in noise.LEVEL
         ("status", "i1"),
     ],
     align=True,
 )
-# The latest measurement of a link or a receiver, or between a station and a satellite.
+# The latest measurement of a source, which is a link, a receiver, or a pair of a station and a satellite.
 SOURCE = np.dtype(
     [
         *((name, "i8") for name in ("channel", "carrier", "arc")),
         *((name, "f8") for name in ("first", "last", "max_gap", "value_ns")),
         *((name, "f8") for name in ("changes", "repeats")),  # how often its value has changed, and has not
-        ("run", "f8"),  # of repeats since the last change
+        ("run", "f8"),  # the number of repeats since the last change
     ],
     align=True,
 )
 
-# Real downlinks are up to ten times noisier near the horizon, so each station has a noise level for each band.
+# Real downlinks are up to ten times noisier near the horizon, so each station has a noise level for each band of
+# elevation. The edges are at about 42°, 24° and 14° (chosen).
 _BAND_OBLIQUITIES = (1.5, 2.5, 4.0)
 BANDS = len(_BAND_OBLIQUITIES) + 1
-STATION_LEVELS = len(Kind)  # the levels before these are by kind of channel
-_TYPICAL_OBLIQUITY = 3.0  # where no elevation is given
-_SHELL_RATIO = 6371.0 / (6371.0 + 350.0)  # the ionosphere is taken as a thin shell at 350 km
-_SHELL_MEAN, _SHELL_RMS = 1.8, 0.55  # of its mapping function, over the sky above 10°
-_GAP_INTERVALS = 3.0  # end a track, if they also last a fifth of a pass. A quarter of an orbit ends any track.
-_FROZEN_PROBABILITY = 0.01  # the least chance of a run
-FEWEST_TO_EDIT = 5
-_EDIT_DEVIATIONS = 7.0  # median absolute deviations, which is 4.7σ. Ten samples give only a rough deviation.
+STATION_LEVELS = len(Kind)  # the index of the first station's noise levels. Earlier levels are indexed by Kind.
+_TYPICAL_OBLIQUITY = 3.0  # used where no elevation is given (chosen)
+# The ionosphere is modelled as a thin shell at 350 km, as in the GPS broadcast model.
+_SHELL_RATIO = 6371.0 / (6371.0 + 350.0)
+_SHELL_MEAN, _SHELL_RMS = 1.8, 0.55  # the mean and the rms variation of its mapping function, over the sky above 10°
+_GAP_INTERVALS = 3.0  # a gap of this many sampling intervals ends a track or an arc (chosen)
+# A run of equal values that is less likely than this comes from a frozen receiver (chosen). A working receiver that
+# rounds its values loses this fraction of its samples.
+_FROZEN_PROBABILITY = 0.01
+FEWEST_TO_EDIT = 5  # the number of downlinks in one epoch from which their median and scatter are used (chosen)
+# The outlier threshold in median absolute deviations, which is 4.7σ (chosen). It is wide because ten samples give only
+# a rough deviation.
+_EDIT_DEVIATIONS = 7.0
 
 
 class Measurements(NamedTuple):
-    """Of consecutive epochs. `edges` (epoch + 1,) index the links and receivers, and so on for the downlinks."""
+    """The measurements of consecutive epochs. `edges` and `downlink_edges` (epoch + 1,) index each epoch's first."""
 
     links: np.ndarray  # of inbox.LINK_ROW
     edges: Ints
@@ -65,28 +72,30 @@ class Measurements(NamedTuple):
 
 
 class _SamplingSetup(NamedTuple):
-    """What the kernels need of the model. Times are in epochs."""
+    """The parameters of the model that the kernels need. Times are in epochs."""
 
     step_s: float
     orbit_epochs: float
     pass_epochs: float
     along_track_axes: Floats
     carrier_ns2: float
-    elevation_bias: bool  # whether it is modelled where elevations are given
+    elevation_bias: bool  # whether the elevation-dependent bias is modelled for downlinks that give an elevation
 
 
 class Sampler:
-    """Decides where a track or an arc of UWP begins, which depends only on the times and labels of the data."""
+    """Makes samples, and decides where each track or arc of UWP begins. It does not depend on the estimates."""
 
     def __init__(self, model: StateModel) -> None:
         self.ends = np.zeros((0, 3), np.int64)  # a, b and kind of each link and receiver
         self.links = np.zeros(0, SOURCE)
         self.pairs = np.zeros((0, 0), SOURCE)  # (station, satellite)
-        # The sum and the count of the elevation factor so far. It starts from a mean of zero, with ten passes' weight.
+        # The sum and the count of the elevation factors so far. Their mean starts at zero, with the weight of ten
+        # passes.
         self.elevation_mean = np.array([0.0, 10.0 * model.pass_epochs])
-        # The errors of a carrier are not those of the code, and are as slow as multipath.
+        # The errors of a carrier are independent of the code's, and as slow as multipath. They are modelled as white
+        # noise with the same mean over one time constant.
         carrier_ns2 = max(model.multipath_ns2 * max(model.multipath_epochs, 1.0), model.assumed.uwp_noise_ns**2)
-        # An assumed ionosphere has the shape of the elevation bias already.
+        # An ionosphere state already has the shape of the elevation-dependent bias.
         no_ionosphere = not (model.assumed.ionosphere_ns or model.assumed.ionosphere_daily_ns)
         self._setup = _SamplingSetup(
             model.step_s,
@@ -98,6 +107,7 @@ class Sampler:
         )
 
     def enrol(self, satellites: Ints, stations: Ints, links: Ints, ends: Ints) -> None:
+        """Reset the sources of these new satellites, stations and links."""
         self.ends = blanked(self.ends, links)
         self.ends[links] = ends
         self.links = blanked(self.links, links)
@@ -107,9 +117,9 @@ class Sampler:
             table["channel"][new] = table["carrier"][new] = -1
 
     def samples(self, layout: Layout, given: Measurements, first: int) -> tuple[np.ndarray, bool]:
-        """In order of epoch from `first`. It adds the channels that begin to the layout, and says if there are any."""
+        """The samples in order of epoch from `first`, and whether any new channel was added to the layout."""
         phased = np.count_nonzero(np.isfinite(given.downlinks["phase_ns"]))
-        # Memory that is never written to costs nothing.
+        # These sizes are upper limits. Pages that are never written take no memory.
         samples = np.zeros(len(given.links) + len(given.downlinks) + phased, SAMPLE)
         new = np.empty(len(samples), CHANNEL)
         known = len(layout.channels)
@@ -130,7 +140,7 @@ class Sampler:
 
 
 def along_track_factors(model: StateModel, age: Floats) -> Floats:
-    """(time, 2) at these epochs since the start of a track."""
+    """(time, 2) the factors of the along-track states, at `age` epochs after the start of a track."""
     angle = 2.0 * np.pi * age / model.orbit_epochs
     return np.column_stack([np.cos(angle), np.sin(angle)]) @ model.along_track_axes
 
@@ -151,7 +161,7 @@ def _sample(
     samples: np.ndarray,
     new: np.ndarray,
 ) -> tuple[int, int]:
-    """Fills `samples` and `new`, and returns their counts. New channels are numbered from `known`."""
+    """Fill `samples` and the `new` channels, and return both counts. New channels are numbered from `known`."""
     count = begun = 0
     following = np.empty(len(downlinks), np.int64)  # the next downlink of the same pair and epoch
     latest = np.full(pairs.shape, -1)
@@ -172,6 +182,7 @@ def _sample(
             _set_sample(samples[count], first + row, link["time"], link["value_ns"], source, source["channel"], kind)
             count += 1
 
+        # Chain this epoch's downlinks by station and satellite. Each chain then becomes one sample.
         tracks = 0
         for index in range(downlink_edges[row], downlink_edges[row + 1]):
             before = latest[downlinks[index]["station"], downlinks[index]["satellite"]]
@@ -222,6 +233,7 @@ def _sample(
 
 @in_place
 def _open_channel(channel: np.void, a: int, b: int, kind: int, station: int, owner: int, time: float) -> int:
+    """Initialise a record of CHANNEL. Returns 1, for the caller's count."""
     channel["a"] = a
     channel["b"] = b
     channel["kind"] = kind
@@ -236,7 +248,11 @@ def _open_channel(channel: np.void, a: int, b: int, kind: int, station: int, own
 
 @in_place
 def max_gap(interval: Any, model: Any) -> Any:
-    """It is rounded as a sample stores it, so that the filter ends a channel exactly when the sampler would."""
+    """The gap in epochs that ends a track or an arc with this sampling interval, which is a number or an array.
+
+    It is kept between a fifth of a pass and a quarter of an orbit (chosen). It is rounded to single precision as in
+    SAMPLE, so that the filter ends a channel exactly when the sampler does.
+    """
     return np.float32(
         np.minimum(np.maximum(_GAP_INTERVALS * interval, model.pass_epochs / 5.0), model.orbit_epochs / 4.0)
     )
@@ -258,14 +274,16 @@ def _set_sample(
 
 @in_place
 def _collect_unfrozen(downlinks: np.ndarray, index: int, following: Ints, source: np.void, own: Ints) -> int:
-    """Lists a pair's downlinks in `own`, but not those of a frozen receiver.
+    """List the chain of downlinks from `index` in `own`, except those of a frozen receiver. Returns their count.
 
-    That is one whose value has varied, and now repeats for longer than its rounding has made plausible so far.
+    A receiver is frozen if its value has varied before, and now repeats for longer than its history of repeats and
+    changes makes plausible.
     """
     count = 0
     while index >= 0:
         value_ns = downlinks[index]["residual_ns"]
-        # A rounded value mostly changes and then changes back, which ends only one long run.
+        # Laplace's rule estimates the probability of a repeat. A rounded value usually changes and then changes back,
+        # which ends only one long run, so changes count half.
         log_chance = np.log((source["repeats"] + 1.0) / (source["repeats"] + source["changes"] / 2.0 + 2.0))
         longest_run = np.log(_FROZEN_PROBABILITY) / log_chance if source["changes"] else np.inf
         if value_ns == source["value_ns"]:
@@ -284,7 +302,7 @@ def _collect_unfrozen(downlinks: np.ndarray, index: int, following: Ints, source
 
 @in_place
 def _reject_outliers(downlinks: np.ndarray, own: Ints, count: int, work: Floats) -> int:
-    """Keeps the downlinks that are near their median at the front of `own`, and returns their count."""
+    """Move the downlinks that are near their median to the front of `own`, and return their count."""
     if count < FEWEST_TO_EDIT:
         return count
     for i in range(count):
@@ -302,7 +320,12 @@ def _reject_outliers(downlinks: np.ndarray, own: Ints, count: int, work: Floats)
 
 @in_place
 def _average(downlinks: np.ndarray, own: Ints, step_s: float, sample: np.void) -> None:
-    """The obliquity is NaN, and the stated variance is zero, unless every downlink gives it."""
+    """Write the mean of these downlinks into `sample`.
+
+    The obliquity is NaN, and the stated variance is zero, unless every downlink gives one. The scatter compares each
+    downlink with the line through its two neighbours. If it lies at the fraction f between them, that difference has 1
+    + f² + (1 − f)² times the variance of one downlink.
+    """
     time_s = value_ns = stated_ns2 = obliquity = holdover_ns = 0.0
     for index in own:
         time_s += downlinks[index]["time_s"] - downlinks[own[0]]["time_s"]
@@ -330,7 +353,11 @@ def _average(downlinks: np.ndarray, own: Ints, step_s: float, sample: np.void) -
 
 @in_place
 def _set_factors(sample: np.void, station: int, age: float, centre: float, setup: _SamplingSetup) -> float:
-    """Returns the elevation factor before `centre` was taken off it. Errors have no mean, so the factor has none."""
+    """Set the geometry factors and the noise level of a downlink sample, and return its uncentred elevation factor.
+
+    The running mean `centre` is subtracted from the elevation factor, because a pass's error is assumed to have zero
+    mean.
+    """
     factors = sample["factors"]
     obliquity = factors[Factor.TROPOSPHERE.value]
     has_elevation = not np.isnan(obliquity)
@@ -356,7 +383,7 @@ def _set_factors(sample: np.void, station: int, age: float, centre: float, setup
 def _average_carrier(
     downlinks: np.ndarray, own: Ints, code: np.void, samples: np.ndarray, place: int, setup: _SamplingSetup
 ) -> bool:
-    """Writes a sample of the carrier phase at `place`, if there is one. The ionosphere has the other sign in it."""
+    """Write the mean carrier phase at `place`, and return whether there is one."""
     count = time_s = value_ns = 0.0
     for index in own:
         if np.isfinite(downlinks[index]["phase_ns"]):
@@ -371,6 +398,6 @@ def _average_carrier(
     sample["value_ns"] = value_ns / count
     sample["stated_ns2"] = setup.carrier_ns2
     sample["level"] = Kind.CARRIER
-    sample["factors"][Factor.IONOSPHERE.value] *= -1.0
+    sample["factors"][Factor.IONOSPHERE.value] *= -1.0  # the ionosphere advances the phase
     sample["factors"][Factor.ELEVATION.value] = 0.0
     return True

@@ -1,13 +1,13 @@
-"""The filter `smoothed`: each estimate uses the whole run.
+"""The filter `smoothed`, a fixed-interval smoother in which each estimate uses the whole run.
 
-The real-time filter runs first, and the linear model of each of its blocks is recorded. With hindsight every fault is
-known from its onset, and is just process noise. So a plain Kalman filter runs over the blocks again, and the backward
-recursion of Bryson and Frazier (Bierman, 1977) follows. With the gain K, W = S⁻¹ and L = F − K H:
+The real-time filter runs first, and the linear model of each block is recorded. The onset and prior of every fault are
+then known, so faults become nuisance parameters. A dense Kalman filter runs over the blocks again, followed by the
+modified Bryson–Frazier backward recursion (Bierman, 1977). With the gain K, W = S⁻¹ and L = F − K H:
 
     λ ← Hᵀ W ν + Lᵀ λ          Λ ← Hᵀ W H + Lᵀ Λ L          x̂ = x + P λ          P̂ = P − P Λ P
 
-That gives each signal time at the end of every block. Between two of those nodes, the real-time estimates supply the
-detail that the links have seen.
+That gives each signal time at the end of every block, which is called a node. Between two nodes, the real-time
+estimates supply the short-term variation that the links have measured.
 """
 
 from dataclasses import dataclass, field, replace
@@ -37,40 +37,40 @@ from estimator.observations import Observations
 from estimator.support import limits
 from estimator.support.arrays import Flags, Floats, Ints
 
-_DISAGREEMENT_SIGMAS = 4.0  # beyond which the real-time estimate is taken to have missed a fault
-# Of the forward variance. The backward recursion cannot resolve much less after a gap of days.
+_DISAGREEMENT_SIGMAS = 4.0  # a real-time estimate that deviates more is taken to have missed a fault (chosen)
+# The least smoothed variance, relative to the forward one. After a gap of days, rounding hides anything much smaller.
 _MIN_VARIANCE_FRACTION = 1e-6
 
 
 class _FaultColumn(NamedTuple):
-    """One column of a candidate, in one block."""
+    """The step or the ramp of one candidate, in one block."""
 
     key: tuple[int, int]  # the candidate's serial number, and 0 for its step or 1 for its ramp
     signature: Floats  # (point,), or empty
     states: Ints
-    effect: Floats  # on those
+    effect: Floats  # its effect on those states
 
 
 @dataclass
 class _RecordedBlock:
     end: int  # its last epoch
     linear: LinearModel
-    states: Ints  # those that have been measured by its end
-    signals: Ints  # (satellite, slot)
-    shapes: Floats  # (2, satellite, slot) of the signal time at its end, and of its change in an epoch
-    observable: Flags  # (satellite,)
+    states: Ints  # the states that have been measured by its end
+    signals: Ints  # (satellite, slot) the states of each signal time
+    shapes: Floats  # (2, satellite, slot) their coefficients in the signal time at the end, and in its change per epoch
+    observable: Flags  # (satellite,) whether its time is observable against system time
     densities: Floats  # (satellite, state) of each clock's noise in this block
     faults: list[_FaultColumn] = field(default_factory=list)
 
 
 class _Recorder:
-    """A block.Listener."""
+    """The BlockListener that records the real-time filter."""
 
     def __init__(self) -> None:
         self.blocks: list[_RecordedBlock] = []
         self.priors: dict[tuple[int, int], float] = {}
         self.candidates: dict[int, np.void] = {}
-        self.links: list[Floats] = []  # (end, 2) a satellite, and the last time in a point of its links or receiver
+        self.links: list[Floats] = []  # rows of a satellite and the last time of a point of its links or receiver
         self._bytes = 0.0
 
     def block(self, kalman: FilterState, linear: LinearModel) -> None:
@@ -109,9 +109,9 @@ class _Recorder:
 
 
 class _ForwardStep(NamedTuple):
-    """What the backward pass needs of one block. Its states are those of `_Block.states`, and any new ramps."""
+    """What the backward pass needs of one block. Its states are `_RecordedBlock.states` and any new ramp states."""
 
-    kept: Ints  # the places, among the states of the block before, of its first states
+    kept: Ints  # the positions that its first states had in the previous block
     transition: csr_array
     design: csr_array
     gain: Floats  # K (state, point)
@@ -120,14 +120,15 @@ class _ForwardStep(NamedTuple):
     outputs: Floats  # (2 × satellite,) each signal time, and then its change in an epoch
     with_outputs: Floats  # (state, 2 × satellite) their covariance with the state
     variances: Floats
-    keys: list[tuple[int, int]]  # of the parameters that follow its free sets
+    keys: list[tuple[int, int]]  # the faults, which follow the free sets among the parameters
     sizes: Floats  # (parameter,)
     with_sizes: Floats  # (state, parameter)
     size_variances: Floats
-    free_outputs: Floats  # (satellite, set) whether the set has the satellite's phase
+    free_outputs: Floats  # (satellite, set) whether a free set contains the satellite's phase
 
 
 def _forward(recorder: _Recorder) -> list[_ForwardStep]:
+    """The dense Kalman filter over the recorded blocks, with the equations of covariance.py and update.py."""
     steps = []
     states, mean, covariance = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0))
     for block in recorder.blocks:
@@ -138,7 +139,8 @@ def _forward(recorder: _Recorder) -> list[_ForwardStep]:
         new = np.setdiff1d(np.concatenate([block.states, *(fault.states for fault in used)]), old)
         states = np.concatenate([old, new])
         count = len(states)
-        place = np.full(max(len(linear.priors), states.max(initial=0) + 1), count)  # the last stands for any other
+        # `count` stands for any absent state.
+        place = np.full(max(len(linear.priors), states.max(initial=0) + 1), count)
         place[states] = np.arange(count)
         mean = np.append(mean[kept], np.zeros(len(new)))
         prior = np.zeros((count, count))
@@ -223,7 +225,7 @@ def _dynamics(linear: LinearModel, states: Ints, place: Ints) -> tuple[csr_array
 
 
 class _SmoothedNodes(NamedTuple):
-    """Smoothed, at the end of each block."""
+    """The smoothed estimates at the end of each block."""
 
     means: Floats  # (node, 2, satellite) signal time, and its change in an epoch
     variances: Floats
@@ -231,17 +233,18 @@ class _SmoothedNodes(NamedTuple):
 
 
 def _backward(steps: list[_ForwardStep]) -> _SmoothedNodes:
+    """The backward recursion, in which `vector` is λ and `matrix` is Λ."""
     satellites = len(steps[-1].outputs) // 2
     nodes = _SmoothedNodes(np.zeros((len(steps), 2, satellites)), np.zeros((len(steps), 2, satellites)), {})
     count = len(steps[-1].gain)
     vector, matrix = np.zeros(count), np.zeros((count, count))
-    later_phases_ns = np.zeros(satellites)  # a phase that a later block is the first to measure held before it too
+    later_phases_ns = np.zeros(satellites)  # a phase that is first measured later also applies to earlier nodes
     for number in reversed(range(len(steps))):
         step = steps[number]
         nodes.means[number] = (step.outputs + vector @ step.with_outputs).reshape(2, -1)
         nodes.means[number, 0] += later_phases_ns
         lowered = np.sum(step.with_outputs * (matrix @ step.with_outputs), axis=0)
-        # Where the forward variance is very large, the difference is known no better than the rounding of its terms.
+        # Where the forward variance is very large, the difference is limited by the rounding of its terms.
         rounding = ROUNDING * (np.sqrt(np.abs(matrix.diagonal())) @ np.abs(step.with_outputs)) ** 2
         least = np.clip(step.variances, 0.0, np.maximum(rounding, _MIN_VARIANCE_FRACTION * step.variances))
         nodes.variances[number] = np.maximum(step.variances - lowered, least).reshape(2, -1)
@@ -268,16 +271,19 @@ def _backward(steps: list[_ForwardStep]) -> _SmoothedNodes:
 
 
 class _Jumps(NamedTuple):
-    """What the faults that are now known add to each signal time, as (epoch, satellite)."""
+    """What the smoothed faults add to each signal time, as (epoch, satellite)."""
 
-    mean_ns: Floats  # from the onset of each
-    earlier_ns: Floats  # the expected part of it before its onset, while nothing measured the satellite
-    variance_ns2: Floats  # of that
+    mean_ns: Floats  # the faults from their onsets on
+    earlier_ns: Floats  # their expected value in the gap before the onset, when nothing measured the satellite
+    variance_ns2: Floats  # the variance in that gap
     onsets: Flags
 
 
 def _jumps(recorder: _Recorder, nodes: _SmoothedNodes, shape: tuple[int, int], turn: float) -> _Jumps:
-    """`turn` is the longest time between two samples of a link that takes turns."""
+    """The jumps of clocks and transmitters. `turn` is the longest time between two samples of a link, in epochs.
+
+    A step's true time is uniform between the last measurement without it and the first with it.
+    """
     jumps = _Jumps(np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(shape, bool))
     epoch = np.arange(shape[0])
     satellites, times = np.concatenate(recorder.links).T
@@ -305,7 +311,7 @@ def _jumps(recorder: _Recorder, nodes: _SmoothedNodes, shape: tuple[int, int], t
 
 
 def _bridge_ns2(model: StateModel, densities: Floats, span: int) -> Floats:
-    """(epoch, satellite) the variance of each clock's noise about the line between the two ends of a block."""
+    """(epoch, satellite) the variance of each clock's noise about the straight line between the ends of a block."""
     epoch = np.arange(span + 1)
     u = (epoch / span)[:, None]
     own, with_end = (
@@ -318,11 +324,12 @@ def _bridge_ns2(model: StateModel, densities: Floats, span: int) -> Floats:
 def _interpolate(
     kalman: Kalman, recorder: _Recorder, nodes: _SmoothedNodes, real_time: Estimates, known_ns: Floats
 ) -> Estimates:
-    """Fills in the epochs between the nodes. `known_ns` is relativity, from one epoch before the first.
+    """Fill in the epochs between the nodes. `known_ns` is the relativistic effect, from one epoch before the first.
 
-    There are two estimates of how a signal time strays from the line between its nodes. One is the known steps alone,
-    whose error is the clock's noise. The other is the real-time estimate, whose error is what its variance has beyond
-    that of the nodes. Each is weighted by the other's variance.
+    There are two estimates of a signal time's deviation from the straight line between two nodes. The plain one has
+    only the known steps and the curvature, and its error is the clock's noise. The tracked one is the real-time
+    estimate, whose error variance is its excess over its least value in the block. The two are combined with
+    inverse-variance weights.
     """
     model = kalman.model
     shape = real_time.bias_ns.shape
@@ -342,7 +349,7 @@ def _interpolate(
         u = (elapsed / span)[:, None]
 
         noise_ns2 = _bridge_ns2(model, recorder.blocks[number].densities, span)[np.clip(elapsed, 0, span)]
-        # The rates at the two nodes give the curve of the path, unless a known step has changed the rate between them.
+        # The rates at the two nodes give the curvature, unless a known step has changed the rate between them.
         steady = ~np.any(jumps.onsets[start + 1 : end + 1], axis=0)
         plain_ns = jumps.mean_ns[epochs] - (1.0 - u) * jumps.mean_ns[start] - u * jumps.mean_ns[end]
         plain_ns += steady * span * u * (1.0 - u) * (early[1] - late[1]) / 2.0
@@ -369,7 +376,7 @@ def _interpolate(
     _extrapolate(kalman, recorder, nodes, bias_ns, variance_ns2)
     variance_ns2 += jumps.variance_ns2
     ever_observable = observable[-1]
-    # Nothing gives the common phase of clocks that are never tied to system time. It stays as it was in real time.
+    # The common phase of clocks that never have a reference is unobservable, so it keeps its real-time value.
     bias_ns += ~ever_observable * (forward_ns[-1] - bias_ns[-1])
     sigma_ns = np.where(ever_observable, np.sqrt(np.maximum(variance_ns2, RESOLUTION_NS**2)), UNTIED_NS)
     resolved = np.logical_or.accumulate(usable[::-1], axis=0)[::-1]
@@ -386,7 +393,7 @@ def _interpolate(
 def _extrapolate(
     kalman: Kalman, recorder: _Recorder, nodes: _SmoothedNodes, bias_ns: Floats, variance_ns2: Floats
 ) -> None:
-    """Before a satellite is tied to system time, and while nothing measures it at either end of the run."""
+    """Predict back from a satellite's first observable node, and allow for adjustments that nothing measured."""
     model, clocks = kalman.model, kalman.clocks
     ends = np.array([block.end for block in recorder.blocks])
     epoch = np.arange(len(bias_ns))
@@ -409,6 +416,7 @@ def _extrapolate(
 
 
 def smooth(setup: Setup, observations: Observations) -> Estimates:
+    """Run the real-time filter, and then smooth its results."""
     stream, recorder = Stream(setup), _Recorder()
     kalman = stream.kalman
     kalman.listener = recorder
@@ -421,7 +429,7 @@ def smooth(setup: Setup, observations: Observations) -> Estimates:
 
 
 class SmoothedFilter(CalibratingFilter):
-    """The same model after the fact: each estimate uses the whole run."""
+    """The same model in post-processing: each estimate uses the whole run."""
 
     real_time: ClassVar[bool] = False
     exact_satellites: int = Field(limits.SATELLITES, ge=limits.SATELLITES, le=limits.SATELLITES, description="All.")

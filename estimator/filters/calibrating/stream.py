@@ -1,4 +1,7 @@
-"""The filter as a stream: labelled measurements go in, in pieces of any length, and estimates come out."""
+"""The filter `calibrating` as a stream: it takes labelled measurements in pieces of any length.
+
+This module checks the input, removes known relativity and commands from it, runs kalman.py, and labels the results.
+"""
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterable
@@ -43,14 +46,14 @@ from estimator.support.progress import reached
 from estimator.support.settings import Settings
 from estimator.support.timescale import DAY_S, utc_text
 
-ABSENT_HOURS = 48  # in which others were measured; after them a satellite, station or link is forgotten
-_FAR_AHEAD_S = 3600.0  # a row that is further ahead of its call gets a warning
-_LONGEST_WAIT_S = DAY_S  # a row that is further ahead still is taken to be wrongly dated
-_SAMPLES_AT_ONCE = 100_000
+ABSENT_HOURS = 48  # a satellite, station or link is retired after this many hours with data from others only (chosen)
+_FAR_AHEAD_S = 3600.0  # a row that is dated further ahead of its epoch gets a warning (chosen)
+_LONGEST_WAIT_S = DAY_S  # a row that is dated even further ahead is dropped as misdated (chosen)
+_SAMPLES_AT_ONCE = 100_000  # limits the memory of a long run
 
 
 class Setup(NamedTuple):
-    """What cannot change once the filter has started."""
+    """The settings that cannot change once the filter has started."""
 
     start_gps_s: float  # of epoch 0
     step_s: float
@@ -61,6 +64,8 @@ class Setup(NamedTuple):
 
 
 class Stream:
+    """The real-time filter, with the labels, the input queue and the known corrections around it."""
+
     def __init__(self, setup: Setup, calibrated: Iterable[str] = ()) -> None:
         self.setup = setup
         self.calibrated = set(calibrated)
@@ -68,12 +73,13 @@ class Stream:
         self.inbox = Inbox()
         self.relativity: Floats = np.zeros((0, 0, 3))  # by satellite, as in Relativity
         self.commands = CommandLog()
-        self.announced: list[tuple[int, str, str]] = []  # epoch, part and name of events at an epoch that is run again
+        # The epoch, part and name of events that were already reported for an epoch that will be run again.
+        self.announced: list[tuple[int, str, str]] = []
         self.kalman = Kalman(StateModel(setup.assumptions, setup.step_s, setup.block_s), setup.exact_satellites)
 
     @property
     def epoch(self) -> int:
-        """The last one done."""
+        """The last epoch that has been processed."""
         return self.kalman.epoch
 
     def gps_s(self, epoch: int) -> float:
@@ -95,7 +101,10 @@ class Stream:
         )
 
     def feed(self, observations: Observations, before_last_epoch: Callable[[], None] | None = None) -> Estimates:
-        """Estimates for the epochs and satellites of `observations`. At the callback, all is in but not yet used."""
+        """Estimates for the epochs and satellites of `observations`.
+
+        `before_last_epoch` is called when the last epoch's data are in the queue but have not been used.
+        """
         first = self._admit(observations)
         self.retire(observations.satellites, observations.stations)
         self.calibrated |= set(observations.calibrated)
@@ -128,7 +137,7 @@ class Stream:
         return self.estimates(_concatenated(outputs), events, first, observations)
 
     def take(self, epoch: int, rows: EpochRows, commands: Iterable[CommandRow] = ()) -> tuple[EpochOutput, Events]:
-        """One epoch, after any that were passed over. Nothing is changed before the rows are known to fit."""
+        """Process one epoch, after any that were skipped. Nothing is changed until the rows have been checked."""
         rows = self._without_misdated(rows, self.gps_s(epoch))
         self._check_rows(rows)
         if self.epoch * self.setup.step_s // 3600.0 != epoch * self.setup.step_s // 3600.0:
@@ -149,7 +158,7 @@ class Stream:
         return output, earlier.followed_by(events)
 
     def _post_commands(self, rows: Iterable[CommandRow]) -> None:
-        """A command from before the first epoch is part of the initial state of its clock."""
+        """Log these commands. One from before the first epoch is part of its clock's initial state, and is ignored."""
         if started := [row for row in rows if row.gps_s > self.gps_s(-1)]:
             self._warn_of_late(self.commands.add(started, self.gps_s(self.epoch)), "commands", self.epoch)
 
@@ -157,7 +166,7 @@ class Stream:
         return self.commands.numbered(self.index.satellites.of_label, self.setup.start_gps_s)
 
     def drop_misdated(self) -> None:
-        """From a stored inbox. Earlier releases let a row wait for any length of time."""
+        """Drop misdated rows from a stored queue. Earlier releases let a row wait for any length of time."""
         inbox, step_s = self.inbox, self.setup.step_s
         latest_s = (self.epoch + 1) * step_s + _LONGEST_WAIT_S
         far_samples, far_downlinks = inbox.samples["time"] * step_s > latest_s, inbox.downlinks["time_s"] > latest_s
@@ -166,7 +175,7 @@ class Stream:
             _warn_of_misdated(count, self.gps_s(self.epoch))
 
     def _without_misdated(self, rows: EpochRows, gps_s: float) -> EpochRows:
-        """They go before any label is numbered, so that they leave no trace. A row with no time has NaN, and stays."""
+        """Drop misdated rows before their labels get numbers. A row with no time has NaN, and stays."""
         latest_s = gps_s + _LONGEST_WAIT_S
         given: list[list] = [rows.crosslinks, rows.downlinks, rows.onboard]
         kept = [[row for row in own if not row.gps_s > latest_s] for own in given]
@@ -186,7 +195,7 @@ class Stream:
         self.relativity[[known[sv] for sv in satellites if sv in known]] = 0.0
 
     def retire(self, satellites: Iterable[str] = (), stations: Iterable[str] = ()) -> None:
-        """Forgets what has been absent for long, but for these satellites and stations, and any with relativity."""
+        """Retire whatever has long been absent. These satellites and stations stay, as does any with relativity."""
         index = self.index
         satellites = [*satellites, *(sv for sv, own in index.satellites.of_label.items() if self.relativity[own].any())]
         since = index.busy_hours - ABSENT_HOURS
@@ -199,14 +208,14 @@ class Stream:
                 numbers.release(own)
 
     def skip_to(self, epoch: int) -> Events:
-        """Runs the epochs before this one, with whatever is in the inbox."""
+        """Process the epochs before this one, with whatever is in the queue."""
         events = Events([], [])
         while (count := min(epoch - 1 - self.epoch, 10 * self.kalman.model.block_epochs)) > 0:
             events = events.followed_by(self._run(count)[1])
         return events
 
     def _admit(self, observations: Observations) -> int:
-        """Their first epoch. Nothing is changed before they are known to fit."""
+        """Check that the observations can follow the data so far, and return their first epoch. It changes nothing."""
         if observations.step_s != self.setup.step_s:
             raise InputError(
                 f"these data have epochs {observations.step_s:g} s apart, and the filter's are {self.setup.step_s:g} s."
@@ -233,7 +242,7 @@ class Stream:
         return first
 
     def _check_rows(self, rows: EpochRows) -> None:
-        """Labels are compared only if the rows would not fit even if none were known."""
+        """Check the size limits. The labels are compared only if the limits would be exceeded with every label new."""
         index = self.index
         links = len(index.channels.of_label) + len(rows.crosslinks)
         satellites = len(index.satellites.of_label) + 2 * len(rows.crosslinks) + len(rows.downlinks) + len(rows.onboard)
@@ -255,7 +264,7 @@ class Stream:
         ProblemSize(*counts, links, links, tracks).check(self.setup.exact_satellites)
 
     def enrol(self) -> None:
-        """Tells the filter of whatever the index has gained."""
+        """Give states to the satellites, stations and channels that are new in the index."""
         index = self.index
         kinds = index.kinds()
         if not any(numbers.new for numbers in kinds):
@@ -274,7 +283,7 @@ class Stream:
             numbers.new = []
 
     def _in_time(self, downlinks: np.ndarray) -> np.ndarray:
-        """Those that can be used. One that is late still counts if no update has come since it was measured."""
+        """The downlinks that can still be used. A late one is usable if it was measured after the last update."""
         late = downlinks["time_s"] <= self.kalman.start * self.setup.step_s
         self._warn_of_late(int(late.sum()), "downlinks", self.kalman.start)
         return without_repeated_downlinks(downlinks[~late] if late.any() else downlinks, self.inbox.taken)
@@ -284,7 +293,7 @@ class Stream:
             warn(f"{what} from {utc_text(self.gps_s(epoch))} or earlier came too late, and are not used: {count:,}.")
 
     def _run(self, count: int) -> tuple[EpochOutput, Events]:
-        """The next epochs. They are cut into pieces, so that each command with an execution error begins one."""
+        """Process the next epochs, in pieces, so that each command with an execution error begins a piece."""
         if not (commands := self._numbered_commands()):
             return self._run_piece(count, None)
         effect, first = CommandEffect(commands), self.epoch + 1
@@ -301,7 +310,7 @@ class Stream:
         return _concatenated(outputs), reduce(Events.followed_by, events)
 
     def _run_piece(self, count: int, commanded: CommandEffect | None) -> tuple[EpochOutput, Events]:
-        """Relativity and commands are taken out of every measurement, and put back in the estimates."""
+        """Process the next epochs. Relativity and commands are removed from the data, and restored to the estimates."""
         step_s = self.setup.step_s
         first = self.epoch + 1
         due = self.inbox.take(first, count, step_s)
@@ -326,7 +335,7 @@ class Stream:
         return output, Events(steps, [alert for alert in alerts if alert[:3] not in self.announced])
 
     def _remove_commands(self, due: Measurements, commanded: CommandEffect) -> None:
-        """The far end of a receiver is system time, which has no commands."""
+        """Remove the known commands from the measurements. A receiver's second end is system time, which has none."""
         a, b = self.kalman.sampler.ends[due.links["channel"], :2].T
         time_s = due.links["time"] * self.setup.step_s
         due.links["value_ns"] -= commanded.phase_ns(time_s, a) - commanded.phase_ns(time_s, b)
@@ -335,14 +344,14 @@ class Stream:
         due.downlinks["phase_ns"] += phase_ns
 
     def _restore_commands(self, output: EpochOutput, commanded: CommandEffect) -> None:
-        """`output` ends at the last epoch that is done."""
+        """Add the known commands to `output`, which ends at the last processed epoch."""
         epochs, satellites = output.bias_ns.shape
         phase_ns, rate = commanded.on_grid((self.epoch + 1 + np.arange(-epochs, 0)) * self.setup.step_s, satellites)
         output.bias_ns[:] += phase_ns
         output.rate_ns_per_s[:] += rate
 
     def _note_observed(self, samples: np.ndarray, downlinks: np.ndarray, busy: Ints) -> None:
-        """`busy` are the epochs that have any of them."""
+        """Record the hour in which each label was last observed. `busy` are the epochs that have any measurement."""
         index = self.index
         hours = set((busy * self.setup.step_s // 3600.0).tolist()) - {index.last_hour}
         index.busy_hours += len(hours)
@@ -356,11 +365,11 @@ class Stream:
             index.satellites.last_seen[last_seen[last_seen != SYSTEM_TIME]] = index.busy_hours
 
     def known_ns(self, first: int, count: int) -> Floats:
-        """(epoch, satellite) relativity."""
+        """(epoch, satellite) the known periodic relativistic effect."""
         return Relativity(self.relativity).at(self.gps_s(0) + np.arange(first, first + count) * self.setup.step_s)
 
     def restore(self, output: EpochOutput, known_ns: Floats) -> None:
-        """`known_ns` starts an epoch before the output."""
+        """Add the known relativistic effect to `output`. `known_ns` starts one epoch before it."""
         output.bias_ns[:] += known_ns[1:]
         output.rate_ns_per_s[:] += np.diff(known_ns, axis=0) / self.setup.step_s
 
@@ -372,7 +381,7 @@ class Stream:
         return output
 
     def estimates(self, output: EpochOutput, events: Events, first: int, observations: Observations) -> Estimates:
-        """For their satellites and stations, with epochs counted from `first`."""
+        """The results for the satellites and stations of `observations`, with epochs counted from `first`."""
         satellite = self.index.satellites.numbers(observations.satellites)
         station = self.index.stations.numbers(observations.stations)
         own = slice(None) if np.array_equal(satellite, np.arange(len(self.kalman.clocks))) else satellite
@@ -401,7 +410,7 @@ def _concatenated(outputs: Iterable[EpochOutput]) -> EpochOutput:
 
 
 def _popped(commands: list[CommandRow], gps_s: float) -> list[CommandRow]:
-    """Removes and returns the commands before this time. The list is in order of time."""
+    """Remove and return the commands before this time. The list is in order of time."""
     due = commands[: bisect_left(commands, gps_s, key=lambda row: row.gps_s)]
     del commands[: len(due)]
     return due
@@ -419,11 +428,16 @@ class CalibratingFilter(Settings):
     """Real-time estimates of every clock, with the hardware biases and link errors beside them."""
 
     uses_onboard: ClassVar[bool] = True
-    uses_samples: ClassVar[bool] = True  # and not passes
-    block_s: float = Field(900.0, ge=10, le=1800, description="Longest span between updates of all states.")
-    smallest_step_ns: float = Field(25.0, ge=0, le=1e9, description="Smaller steps are followed, not reported.")
+    uses_samples: ClassVar[bool] = True  # it reads downlink samples, and not passes
+    block_s: float = Field(900.0, ge=10, le=1800, description="The longest time between two updates of all the states.")
+    smallest_step_ns: float = Field(
+        25.0, ge=0, le=1e9, description="Smaller clock steps are corrected but not reported."
+    )
     exact_satellites: int | None = Field(
-        None, ge=1, le=limits.SATELLITES, description="Once more than this are linked, a faster method takes over."
+        None,
+        ge=1,
+        le=limits.SATELLITES,
+        description="If more satellites than this are linked, a faster, approximate method is used.",
     )
 
     def estimate(self, observations: Observations) -> Estimates:

@@ -1,12 +1,13 @@
-"""One Kalman update: the mean, the covariance and the effects of the open faults go from a block's start to its end.
+"""One Kalman update, which takes the mean, the covariance and the effects of open faults to the end of a block.
 
-Some parameters of a block are certain to exist but have no useful prior: the phase of a clock that is compared with
-another for the first time, the ambiguity of a new arc, and a step that has been decided on. With their signatures G
-and effects M, each is estimated from the whitened innovations by least squares (de Jong, 1991):
+Some parameters of a block are certain to exist but have no useful prior. These nuisance parameters b are the phase of a
+clock that is compared with another for the first time, the ambiguity of a new arc, and a step that the fault test has
+accepted. A unit of each adds G to the normal points and M to the state, and their prior covariance is B. They are
+estimated by least squares from the innovations ν, as in the diffuse Kalman filter (de Jong, 1991):
 
-    b̂ = (GᵀS⁻¹G + B⁻¹)⁻¹ GᵀS⁻¹ν        x′ += M′ b̂        P′ += M′ cov(b̂) M′ᵀ        M′ = F M − K G
+    b̂ = (GᵀS⁻¹G + B⁻¹)⁻¹ GᵀS⁻¹ν        M′ = F M − K G        x′ += M′ b̂        P′ += M′ cov(b̂) M′ᵀ
 
-So a clock may start a second away, and no variance is ever larger than the data make it.
+No large initial variance is needed, so a clock may start a second away without any loss of precision.
 """
 
 from typing import NamedTuple
@@ -22,22 +23,23 @@ from estimator.filters.calibrating.normal_points import Equations
 from estimator.support.arrays import Floats, Ints, padded
 from estimator.support.numerics import groups
 
-_RESIDUAL_TOLERANCE = 1e-7  # a signature of which less than this is left, in amplitude, is taken to be rounding
+# A signature that keeps less than this fraction of its norm is taken to be rounding (chosen).
+_RESIDUAL_TOLERANCE = 1e-7
 
 
 class NuisanceParameters(NamedTuple):
-    """Parameters that are certain to exist."""
+    """The parameters b of the module's equations."""
 
-    signatures: Floats  # (point, parameter)
-    effects: Floats  # (state, parameter), at the block's start
-    priors: Floats  # (parameter,) variances; infinite for no prior
+    signatures: Floats  # G (point, parameter)
+    effects: Floats  # M (state, parameter), at the start of the block
+    priors: Floats  # (parameter,) the diagonal of B, which is infinite where there is no prior
 
 
 class Marginalisation(NamedTuple):
     """The QR decomposition of [whitened signatures; B^−½], for parameters that are estimated and then marginalised."""
 
     basis: Floats  # Q (row + parameter, parameter)
-    root: Floats  # R⁻¹, of which the product with its transpose is cov(b̂)
+    root: Floats  # R⁻¹, so that cov(b̂) = R⁻¹ R⁻ᵀ
 
     @classmethod
     def of(cls, whitened: Floats, priors: Floats) -> "Marginalisation":
@@ -48,11 +50,11 @@ class Marginalisation(NamedTuple):
         return cls(lapack.dorgqr(packed, reflectors, lwork=64 * len(priors))[0], root)
 
     def fit(self, whitened: Floats) -> Floats:
-        """R·b̂ for each column."""
+        """R·b̂ (parameter, column), with b̂ fitted to each of these whitened columns."""
         return self.basis[: len(whitened)].T @ whitened
 
     def rest(self, whitened: Floats) -> Floats:
-        """What the parameters leave of these columns."""
+        """(row + parameter, column) the residuals of that fit."""
         if not len(self.root):
             return whitened
         rest = -self.basis @ self.fit(whitened)
@@ -63,7 +65,7 @@ class Marginalisation(NamedTuple):
 
 
 class StateEstimate:
-    """The mean and the covariance of the state, with no open fault in them."""
+    """The mean and the covariance of the state, under the hypothesis that no open fault is real."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -81,7 +83,10 @@ class StateEstimate:
 
 
 class KalmanUpdate:
-    """Creating it advances the covariance. `finish` then moves the mean and any effects of faults."""
+    """The constructor updates the covariance. `finish` then updates the mean and the effects of the open faults.
+
+    The fault test runs between the two, on `innovation_ns`, `weight`, `whiten` and `solve`.
+    """
 
     def __init__(
         self,
@@ -99,23 +104,25 @@ class KalmanUpdate:
         self.marginal = Marginalisation.of(whitened, nuisance.priors)
         moved = transition.of(nuisance.effects)
         moved -= estimate.covariance.gain_times(self.gain, whitened)
-        self.spread = moved @ self.marginal.root  # its product with its transpose is what P′ gains
-        self.weight = self.gain.weight  # S⁻¹, with the certain parameters marginalised
+        self.spread = moved @ self.marginal.root  # P′ gains spread·spreadᵀ
+        self.weight = self.gain.weight  # S⁻¹, with the nuisance parameters marginalised
         if len(nuisance.priors):
             factor = self.gain.factor
             factor.subtract_square(self.weight, factor.solve_whitened(self.marginal.basis[: len(whitened)]))
 
     def whiten(self, columns: Floats) -> Floats:
+        """Whitened columns, with the nuisance parameters marginalised."""
         return self.marginal.rest(self.gain.factor.whiten(columns.copy()))
 
     def solve(self, values_ns: Floats) -> Floats:
-        """S⁻¹·values, with the certain parameters marginalised. `weight` has too few entries for this product."""
+        """S⁻¹·values, with the nuisance parameters marginalised. `weight` has too few entries for this product."""
         return self.gain.factor.solve_whitened(self.whiten(values_ns[:, None])[: len(values_ns)])[:, 0]
 
     def finish(self, effects: Floats, signatures: Floats, static: int) -> tuple[Floats, Floats]:
-        """Returns the `effects` (state, column) at the block's end, and b̂ as a linear function of [−b, 1].
+        """Update the mean. Returns the `effects` (state, column) at the end of the block, and a matrix for b̂.
 
-        The first `static` certain parameters are the phases of clocks. See Ensembles.add.
+        If the open faults have the sizes f, then b̂ is that matrix times [−f, 1]. The first `static` nuisance
+        parameters are the phases of clocks, which `Ensembles.add` treats differently.
         """
         estimate = self._estimate
         whitened = self.gain.factor.whiten(np.column_stack([signatures, self.innovation_ns]))
@@ -129,7 +136,7 @@ class KalmanUpdate:
 
 
 def transition_of(layout: Layout, densities: Floats, span: int, renewed: Floats) -> Transition:
-    """Over `span` epochs. Each state also keeps only the fraction 1 − `renewed` (state,) of its variance."""
+    """F and Q over `span` epochs. The fraction `renewed` (state,) of a unit variance is replaced by new noise."""
     model, states = layout.model, layout.states
     clocks = layout.clock_blocks()
     clocks = clocks[states["measured"][clocks[:, PHASE]]]
@@ -155,9 +162,10 @@ def unmeasured(layout: Layout, points: np.ndarray) -> Ints:
 
 
 def first_comparisons(layout: Layout, datum: Ints, points: np.ndarray) -> tuple[list[Ints], Ints]:
-    """The sets of clocks whose common phase these points are the first to measure, and each clock's datum afterwards.
+    """The sets of clocks whose common phase these points first make observable, and each clock's new datum.
 
-    Of the sets that are joined, one keeps its phase: that of system time, or else the largest.
+    When several sets are joined, one keeps its phase. That is the set of system time if there is one, or else the
+    largest.
     """
     channels = layout.channels[points["channel"]]
     channels = channels[(channels["kind"] != Kind.UWP) & (channels["kind"] != Kind.CARRIER)]
