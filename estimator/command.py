@@ -13,7 +13,7 @@ from estimator.diagnostics import defaults_text, far_from_given, supported_assum
 from estimator.estimates import UNTIED_NS, Estimates, Filter
 from estimator.files.estimates_out import FILE_NAMES, write_estimates
 from estimator.files.folder_settings import SETTINGS_FILE, SUPPORTED_FILE, FolderSettings
-from estimator.files.observation_folder import Earlier, read_folder, read_observations
+from estimator.files.observation_folder import ResumedRun, read_folder, read_observations
 from estimator.files.output import OutputFolder, open_output
 from estimator.files.state import STATE_FILE, Arrays, arrays_of, read_state, with_announced, write_state
 from estimator.filters.calibrating.stream import CalibratingFilter, Stream
@@ -53,7 +53,7 @@ def next_leg(options: CalibratingFilter, folder: Path, calibrated: list[str], ea
             raise InputError(f"--option {key}: it was {was} in {earlier_out}, and cannot change.")
     stream.retire()
     names = tuple(stream.index.satellites.of_label), tuple(stream.index.stations.of_label)
-    earlier = Earlier(stream.gps_s(stream.epoch + 1), round(setup.step_s), setup.assumptions, *names)
+    earlier = ResumedRun(stream.gps_s(stream.epoch + 1), round(setup.step_s), setup.assumptions, *names)
     observations = read_folder(folder, calibrated, earlier)
     if len(observations.time_s) < 2:
         raise InputError(f"{folder}: reaches no epoch after {utc_text(earlier.last_gps_s)}, where {earlier_out} ended.")

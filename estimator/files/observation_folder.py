@@ -80,7 +80,7 @@ _ANY_TABLE = "crosslinks.csv, downlinks.csv or onboard.csv, or CGGTTS files"
 _OF_PASSES_ONLY = {"shortest_pass_s", "pass_gap_s"}
 
 
-class Earlier(NamedTuple):
+class ResumedRun(NamedTuple):
     """The run that a folder continues."""
 
     last_gps_s: float  # its last epoch, which becomes the first
@@ -90,7 +90,7 @@ class Earlier(NamedTuple):
     stations: tuple[str, ...]
 
 
-class _Times(NamedTuple):
+class _MeasurementTimes(NamedTuple):
     """The times of one kind of measurement."""
 
     gps_s: Floats
@@ -106,7 +106,7 @@ def read_observations(folder: str | Path, calibrated: Iterable[str] = ()) -> Obs
     return read_folder(Path(folder), [calibrated] if isinstance(calibrated, str) else list(calibrated), None)
 
 
-def read_folder(folder: Path, calibrated: list[str], earlier: Earlier | None) -> Observations:
+def read_folder(folder: Path, calibrated: list[str], earlier: ResumedRun | None) -> Observations:
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder. Give the one that holds {_ANY_TABLE}.")
     if folder.resolve().name == EXPORT_FOLDER:
@@ -189,7 +189,7 @@ def _read_commands(path: Path | None, satellites: tuple[str, ...], grid: Grid, i
     return commands.select(started) if started.any() else None
 
 
-def _as_resumed(settings: FolderSettings, path: Path | None, earlier: Earlier) -> FolderSettings:
+def _as_resumed(settings: FolderSettings, path: Path | None, earlier: ResumedRun) -> FolderSettings:
     """Settings that the folder leaves out come from the earlier run. Those that it gives must agree with that run."""
     if settings.defaults:
         settings = settings.with_defaults(settings.defaults)
@@ -292,21 +292,21 @@ def _station_named(name: str, stations: tuple[str, ...], place: Path | str) -> s
     return name if name in alike else alike[0]
 
 
-def _times(links: Rows, samples: Rows, fixes: Rows, tracks: TrackTable) -> list[_Times]:
+def _times(links: Rows, samples: Rows, fixes: Rows, tracks: TrackTable) -> list[_MeasurementTimes]:
     return [
-        _Times(links.gps_s, links.table.refuse, on_epochs=True),
-        _Times(samples.gps_s, samples.table.refuse, on_epochs=False),
-        _Times(fixes.gps_s, fixes.table.refuse, on_epochs=True),
-        _Times(tracks.gps_s, tracks.refuse, on_epochs=False),
+        _MeasurementTimes(links.gps_s, links.table.refuse, on_epochs=True),
+        _MeasurementTimes(samples.gps_s, samples.table.refuse, on_epochs=False),
+        _MeasurementTimes(fixes.gps_s, fixes.table.refuse, on_epochs=True),
+        _MeasurementTimes(tracks.gps_s, tracks.refuse, on_epochs=False),
     ]
 
 
-def _refuse_at(tables: list[_Times], gps_s: float, cause: str) -> None:
+def _refuse_at(tables: list[_MeasurementTimes], gps_s: float, cause: str) -> None:
     for rows in tables:
         rows.refuse(rows.gps_s == gps_s, f"{utc_text(gps_s)} {cause}")
 
 
-def _grid(tables: list[_Times], step_s: int, earlier: Earlier | None) -> Grid:
+def _grid(tables: list[_MeasurementTimes], step_s: int, earlier: ResumedRun | None) -> Grid:
     """Epochs fall where most crosslinks and on-board times do."""
     gridded_s = np.concatenate([rows.gps_s for rows in tables if rows.on_epochs])
     downlink_s = np.concatenate([rows.gps_s for rows in tables if not rows.on_epochs])
