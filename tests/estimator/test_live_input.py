@@ -7,7 +7,9 @@ import pytest
 
 from estimator import Assumptions, InputError, InputWarning, LiveEstimator
 from estimator.filters.calibrating import stream
+from estimator.observations import select_rows
 from tests import synthetic
+from tests.synthetic_systems import piece
 
 pytestmark = pytest.mark.filterwarnings("error::estimator.InputWarning")
 
@@ -144,3 +146,13 @@ def test_such_a_row_in_a_stored_state_is_dropped_and_one_that_is_nearly_due_is_k
         live = LiveEstimator.load(tmp_path / "old.npz")
     untouched.update(START_S, downlinks=[downlink(0), downlink(600)])
     assert stored(live, tmp_path / "a.npz") == stored(untouched, tmp_path / "b.npz")
+
+
+def test_a_piece_with_only_the_last_epoch_returns_its_estimates_again():
+    observations = synthetic.observe(np.zeros((80, 2)), [(0, 1)], [(0, 0)])
+    live = LiveEstimator(assumptions=observations.assumptions)
+    before, last = live.feed(observations), piece(observations, 79, 80)
+    links = replace(last.crosslinks, offset_ns=np.full((1, 1), np.nan))
+    again = live.feed(replace(last, crosslinks=links, downlinks=select_rows(last.downlinks, last.downlinks.time_s > 0)))
+    np.testing.assert_allclose(again.bias_ns, before.bias_ns[-1:])
+    np.testing.assert_allclose(again.sigma_ns, before.sigma_ns[-1:])

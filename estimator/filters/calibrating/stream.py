@@ -123,7 +123,7 @@ class Stream:
         count = len(observations.time_s)
         stride = max(_SAMPLES_AT_ONCE // max(len(self.index.channels.of_label), 10), self.kalman.model.block_epochs)
         starts = sorted({*range(len(outputs), count, stride), *[count - 1] * bool(before_last_epoch)})
-        for start, stop in zip(starts, [*starts[1:], count], strict=True):
+        for start, stop in pairwise([*starts, count]):
             self.inbox.post_samples(channels.samples(slice(start, stop)))
             self._post_commands(_popped(commands, self.gps_s(first + stop) if stop < count else np.inf))
             last = before_last_epoch and stop == count
@@ -134,6 +134,7 @@ class Stream:
             outputs.append(output)
             events = events.followed_by(found)
             reached(stop / count)
+        self._post_commands(commands)  # any are left only if there was no new epoch
         return self.estimates(_concatenated(outputs), events, first, observations)
 
     def take(self, epoch: int, rows: EpochRows, commands: Iterable[CommandRow] = ()) -> tuple[EpochOutput, Events]:
