@@ -25,6 +25,7 @@ from igps_sim.geometry.layout import Geometry, geometry_of
 from igps_sim.scenario.clocks import Adjustments, Steering
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import Scenario
+from igps_sim.scoring.alerts import components_of
 from igps_sim.scoring.errors import Errors, errors_of
 from igps_sim.scoring.metrics import Assessment, Metrics, assess
 from igps_sim.simulation import steering
@@ -240,7 +241,24 @@ def late_warnings(scenario: Scenario, geometry: Geometry, observations: Observat
             "no station has a usable pass, so nothing ties the clocks to system time: "
             "the error is the fleet's own mean bias, and any verdict is luck."
         )
-    return messages + _command_warnings(scenario)
+    return messages + _command_warnings(scenario) + _integrity_warnings(scenario, observations)
+
+
+def _integrity_warnings(scenario: Scenario, observations: Observations) -> list[str]:
+    """Each names a setting that would give a risk of zero whatever the filter does."""
+    if (target := scenario.integrity) is None:
+        return []
+    messages = [
+        f"integrity.faults.{index}: the system has no {mode.part}, so this fault has no effect."
+        for index, mode in enumerate(target.faults)
+        if not components_of(mode.part, observations)
+    ]
+    if target.time_to_alert_s >= (scenario.epochs - scenario.first_scored_epoch) * scenario.step_s / 2.0:
+        messages.append(
+            "integrity.time_to_alert_s: it is half of the scored span or more, so the run may end before an error has "
+            "lasted long enough to count as an event. Raise duration_hours."
+        )
+    return messages
 
 
 def _command_warnings(scenario: Scenario) -> list[str]:

@@ -282,6 +282,7 @@ def test_fault_is_injected_into_steered_clocks_however_old_a_correction_would_be
         ({"stations": 1, "onboard_gnss.share": 0}, {"part": "station"}, [True]),
     ],
 )
+@allowing("the system has no station")
 def test_fault_is_unobserved_only_if_no_measurement_could_show_it(keys, fault, unobserved):
     keys = TWO_RINGS, keys, {"integrity.faults": [fault | {"per_hour": 1e-5, "step_ns": 100}]}
     assert [each.unobserved for each in injections(scenario(*keys), world(*keys)[1], 30)] == unobserved
@@ -331,6 +332,18 @@ def test_study_states_its_risk_and_names_the_floor(tmp_path, monkeypatch):
     for words in ("The trials cannot support the target", "transmitter cannot be observed between passes"):
         assert words in result.stdout and words in (tmp_path / "report.html").read_text("utf-8")
     assert (tmp_path / "figures" / "risk.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("target", "words"),
+    [
+        ({"faults": [{"part": "receiver", "per_hour": 1e-5, "step_ns": 9}]}, "faults.0: the system has no receiver"),
+        ({"time_to_alert_s": 1800}, "the run may end before an error has lasted long enough"),
+    ],
+)
+def test_a_target_that_could_show_no_risk_is_warned_of(target, words):
+    with pytest.warns(estimator.InputWarning, match=words):
+        world(PERFECT, {"integrity": target})
 
 
 @pytest.mark.parametrize(
