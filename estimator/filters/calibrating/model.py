@@ -224,7 +224,8 @@ _LINK_WANDER_ORBITS = 1 / 16  # its time constant, in which the third harmonic a
 _RENEWED = {"link": 1e-3, "network": 1e-2, "thermal": 3e-3, "ionosphere": 0.1}
 # The fraction of the atmospheric variance that all stations share, because one model corrects every site (chosen).
 _SHARED_ATMOSPHERE = 0.9
-# The mean of the ionospheric delay and the rms of its two daily harmonics, relative to its afternoon peak (chosen).
+# The mean of the ionospheric delay and the rms of its two daily harmonics, relative to its afternoon peak.
+# They are close to those of a half cosine by day and zero by night, which has 0.32, 0.35 and 0.15.
 _DAYLIGHT_FRACTIONS = (0.3, 0.3, 0.12)
 _MULTIPATH = 0.1  # the variance of multipath within a pass, relative to that of the pass's mean error (chosen)
 _MULTIPATH_PASSES = 1 / 8  # its time constant, in passes (chosen)

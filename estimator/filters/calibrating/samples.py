@@ -51,7 +51,7 @@ STATION_LEVELS = len(Kind)  # the index of the first station's noise levels. Ear
 _TYPICAL_OBLIQUITY = 3.0  # used where no elevation is given (chosen)
 # The ionosphere is modelled as a thin shell at 350 km, as in the GPS broadcast model.
 _SHELL_RATIO = 6371.0 / (6371.0 + 350.0)
-_SHELL_MEAN, _SHELL_RMS = 1.8, 0.55  # the mean and the rms variation of its mapping function, over the sky above 10°
+_SHELL_MEAN, _SHELL_RMS = 1.8, 0.55  # roughly the mean and the σ of its mapping function above 10° of elevation
 _GAP_INTERVALS = 3.0  # a gap of this many sampling intervals ends a track or an arc (chosen)
 # A run of equal values that is less likely than this comes from a frozen receiver (chosen). A working receiver that
 # rounds its values loses this fraction of its samples.
