@@ -190,6 +190,10 @@ def note_monitors(
             own["last_downlink"] = max(own["last_downlink"], block.start + stats["time"])
             own["downlink_ns2"] = min(own["downlink_ns2"] or np.inf, stats["total_ns2"])
         elif kind < Kind.TRACK and kind != Kind.UWP and forecast.expected[number]["count"]:
+            # A link or receiver that is down detects nothing. The limit is that of FilterState.links_on.
+            limit = max(2.0 * channel["interval"], 1.0) if channel["interval"] else len(block.shapes) - 1.0
+            if block.start + time - channel["latest"] > limit:
+                continue
             test_ns2 = stats["gate_ns2"]
             if not stats["count"]:
                 test_ns2 = forecast_ns2(block, forecast, number, float(time), np.nan, scratch.rows[0])
