@@ -19,7 +19,7 @@ from tests.helpers import PAPER, SMALL, allowing, estimate_command, run, scenari
 # Each step is a fresh import in one process, which spares starting numba again.
 STEPS = """
 import importlib, json, os, pathlib, resource, sys, time
-from estimator.support import sources
+from estimator.support import compiled
 
 sys.dont_write_bytecode = True
 sys.path.insert(0, ".")
@@ -38,8 +38,8 @@ def step(name, restart=True):
         del sys.modules[module]
     importlib.invalidate_caches()
     if restart:
-        sources.FIRST_IMPORTED_NS = time.time_ns()
-        for memory in (sources._digest, sources._reached, sources._module_file, sources._imported_files):
+        compiled.FIRST_IMPORTED_NS = time.time_ns()
+        for memory in (compiled._digest, compiled._reached, compiled._module_file, compiled._imported_files):
             memory.cache_clear()
     total = importlib.import_module("toy.outer").total
     value = total(importlib.import_module("toy.pair").Pair(a=1.0, b=100.0))

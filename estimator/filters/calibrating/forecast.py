@@ -196,20 +196,22 @@ class Forecaster:
 
 
 def _disputed_steps_ns(bank: FaultBank, satellites: int) -> Floats:
-    """(satellite,) the mean of the steps that may equally be another clock's.
+    """(satellite,) the mean of the steps that another fault would explain equally well.
 
-    One link cannot show which of its two clocks has stepped, so the output moves neither until that is clear. A step is
-    disputed if other clocks hold more than half of the remaining probability. A step whose main alternative is the
-    clock's own noise is not disputed, because the clock has moved in either case.
+    One link cannot show which of its two clocks has stepped, or whether its sample is an outlier. The mean of those
+    cases is wrong in each of them, so the output moves no clock until it is clear. A step is disputed if other faults
+    hold more than half of the remaining probability. A step whose main alternative is the clock's own noise is not
+    disputed, because the clock has moved in either case.
     """
     table = bank.table
-    member = np.maximum(table["member"], 0) * (table["part"] == Component.CLOCK.value)
-    probability = table["probability"] * (is_one_clock(table))
-    probability *= ~table["accepted"]
-    own = np.bincount(member, probability, satellites)[member]
+    clock = is_one_clock(table)
+    member, probability = table["member"] * clock, table["probability"] * ~table["accepted"]
+    # The candidates of one clock differ only in their onsets, so they count as one explanation.
+    explanation = np.where(clock, member, satellites + np.arange(len(table)))
+    own = np.bincount(explanation, probability)[explanation]
     undecided = (probability > 0.0) & (own < ALERT_PROBABILITY)
-    rivals = (table["cluster"][:, None] == table["cluster"]) & (member[:, None] != member) & undecided
-    disputed = undecided & (rivals @ probability > (1.0 - own) / 2.0)
+    rivals = (table["cluster"][:, None] == table["cluster"]) & (explanation[:, None] != explanation) & undecided
+    disputed = clock & undecided & (rivals @ probability > (1.0 - own) / 2.0)
     return np.bincount(member, bank.mean[::2] * disputed, satellites).astype(float)
 
 
