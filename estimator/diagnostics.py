@@ -11,11 +11,11 @@ from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.errors import warn
 from estimator.support.timescale import utc_text
 
-_SIGNS = (
-    "Check the times, and the signs: residual_ns is minus the satellite's bias; offset_ns and uwp_ns are clock a "
-    "minus clock b."
+_CHECK_SIGNS = (
+    "Check the times and the signs of the measurements: residual_ns is minus the satellite's clock bias, and offset_ns "
+    "and uwp_ns are clock a minus clock b."
 )
-_ASSUMPTIONS = "If the system is not as assumed, describe it in assumptions.json"
+_DESCRIBE_SYSTEM = "If your system differs from the assumptions, set these keys in assumptions.json"
 _MOST_CAUSES = 3  # more failed components than this suggest a mistake in the data
 
 
@@ -28,23 +28,23 @@ def warn_of_doubts(observations: Observations, estimates: Estimates) -> None:
     if estimates.alerts:
         more = len(estimates.alerts) - _MOST_CAUSES
         first = "; ".join(alert_text(observations, alert) for alert in estimates.alerts[:_MOST_CAUSES])
-        warn(f"the filter reports that something has failed: {first}{f'; and {more:,} more' * (more > 0)}.")
+        warn(f"the filter reports that a component has failed: {first}{f'; and {more:,} more' if more > 0 else ''}.")
     for doubt in doubts(observations, estimates):
         warn(f"do not trust these estimates: {doubt}")
 
 
 def alert_text(observations: Observations, alert: Alert) -> str:
     part = f"every {alert.part}" if alert.name == ALL else f"{alert.part} {alert.name}"
-    ramp = f", and drifting by {alert.ramp_ns_per_hour:+,.3g} ns an hour" * bool(alert.ramp_ns_per_hour)
+    ramp = f", changing by {alert.ramp_ns_per_hour:+,.3g} ns per hour" if alert.ramp_ns_per_hour else ""
     when = utc_text(observations.start_gps_s + alert.epoch * observations.step_s)
-    return f"{'perhaps ' * (not alert.certain)}{part}, {alert.size_ns:+,.1f} ns off at {when}{ramp}"
+    return f"{'' if alert.certain else 'possibly '}{part}, with an error of {alert.size_ns:+,.1f} ns at {when}{ramp}"
 
 
 def _likely_cause(observations: Observations, estimates: Estimates) -> str:
     parts = {(alert.part, alert.name): alert for alert in estimates.alerts}
     if not 0 < len(parts) <= _MOST_CAUSES:
-        return _SIGNS
-    return f"The likely cause: {'; '.join(alert_text(observations, alert) for alert in parts.values())}."
+        return _CHECK_SIGNS
+    return f"The likely cause is a fault in {'; '.join(alert_text(observations, alert) for alert in parts.values())}."
 
 
 def doubts(observations: Observations, estimates: Estimates) -> list[str]:
@@ -67,32 +67,33 @@ def doubts(observations: Observations, estimates: Estimates) -> list[str]:
             assumed.station_wander_ns,
         ]
         expected_ns2 = passes.sigma_ns[late] ** 2 + passes.holdover_ns[late] ** 2 + np.sum(np.square(budget_ns))
-        left_ns = passes.residual_ns[late] + estimates.bias_ns[at]
+        postfit_ns = passes.residual_ns[late] + estimates.bias_ns[at]
         if estimates.station_bias_ns is not None:
-            left_ns -= estimates.station_bias_ns[passes.station[late]]
-        far = left_ns**2 > 25.0 * (expected_ns2 + estimates.sigma_ns[at] ** 2 + 1.0)
+            postfit_ns -= estimates.station_bias_ns[passes.station[late]]
+        far = postfit_ns**2 > 25.0 * (expected_ns2 + estimates.sigma_ns[at] ** 2 + 1.0)
         if far.mean() > 0.1:
-            found.append(f"{far.mean():.0%} of passes are over 5σ from the estimates. {cause}")
+            found.append(f"{far.mean():.0%} of the passes are more than 5σ from the estimates. {cause}")
     if estimates.satellite_offset_ns is not None:
         offset_ns = float(np.sqrt(np.mean(estimates.satellite_offset_ns**2)))
         if offset_ns > 3.0 * assumed.satellite_offset_ns + 10.0:
             found.append(
-                f"downlink and crosslink time differ by {offset_ns:,.0f} ns rms, against an assumed "
-                f"{assumed.satellite_offset_ns:g}. {cause} {_ASSUMPTIONS}: satellite_offset_ns."
+                f"downlink and crosslink time differ by {offset_ns:,.0f} ns rms, but the assumed difference is "
+                f"{assumed.satellite_offset_ns:g} ns. {cause} {_DESCRIBE_SYSTEM}: satellite_offset_ns."
             )
     expected = len(observations.satellites) * observations.time_s[-1] / (3600.0 * assumed.adjustment_interval_hours)
     if len(estimates.steps) > 2.0 * expected + 4.0 * np.sqrt(expected) + 3.0:
         found.append(
-            f"{len(estimates.steps):,} adjustments were found where about {expected:,.0f} were expected, so some may "
-            f"be fast drift or bad links. {_ASSUMPTIONS}: clock_frequency_offset, adjustment_interval_hours."
+            f"the filter detected {len(estimates.steps):,} adjustments where about {expected:,.0f} were expected, so "
+            f"fast clock drift or faulty links may have caused some of them. {_DESCRIBE_SYSTEM}: "
+            "clock_frequency_offset, adjustment_interval_hours."
         )
     return found
 
 
-_MEDIAN_TO_SIGMA = 1.4826
+_MEDIAN_TO_SIGMA = 1.4826  # the σ of a Gaussian, divided by its median absolute value
 _FEWEST = 8  # the fewest values from which a spread is estimated
-_FAR = 2.0  # an assumption within this factor of the data agrees with them
-_WORTH_A_WARNING = 3.5  # a wider factor for warnings, because the filter adapts to the data
+_AGREEMENT = 2.0  # an assumption within this factor of the data agrees with them
+_WARNING_FACTOR = 3.5  # a wider factor for warnings, because the filter adapts to the data
 _FEWEST_STEPS = 3
 _SLOPE_SAMPLES = 6  # the span of a slope, which is short enough that most spans have no step
 _CLOCK_NOISES = ("clock_white_adev_1s", "clock_flicker_adev", "clock_random_walk_adev_1000s")
@@ -100,6 +101,8 @@ _AVERAGING_S = np.array([300.0, 3000.0, 30_000.0])  # from about one update of a
 
 
 class Evidence(NamedTuple):
+    """One assumption, and the value that the data give for it."""
+
     key: str  # of Assumptions
     what: str
     assumed: float
@@ -107,9 +110,9 @@ class Evidence(NamedTuple):
 
     @property
     def verdict(self) -> str:
-        if self.found > _FAR * self.assumed:
+        if self.found > _AGREEMENT * self.assumed:
             return "larger"
-        return "smaller" if _FAR * self.found < self.assumed else "agrees"
+        return "smaller" if _AGREEMENT * self.found < self.assumed else "agrees"
 
 
 def pass_residuals_ns(observations: Observations, estimates: Estimates) -> tuple[Ints, Floats]:
@@ -121,10 +124,10 @@ def pass_residuals_ns(observations: Observations, estimates: Estimates) -> tuple
     after = np.ceil(position).astype(int)
     late = position - before
     bias_ns = estimates.bias_ns
-    left_ns = passes.residual_ns + (1.0 - late) * bias_ns[before, passes.satellite]
-    left_ns += late * bias_ns[after, passes.satellite]
+    postfit_ns = passes.residual_ns + (1.0 - late) * bias_ns[before, passes.satellite]
+    postfit_ns += late * bias_ns[after, passes.satellite]
     if estimates.station_bias_ns is not None:
-        left_ns -= estimates.station_bias_ns[passes.station]
+        postfit_ns -= estimates.station_bias_ns[passes.station]
     used = estimates.sigma_ns[before, passes.satellite] < UNTIED_NS
     end_s = observations.downlinks.time_s[passes.stop - 1] + observations.step_s
     for epoch, satellite, _ in estimates.steps:  # a line cannot fit a pass with a step in it
@@ -133,10 +136,10 @@ def pass_residuals_ns(observations: Observations, estimates: Estimates) -> tuple
             | ~(passes.start_s <= epoch * observations.step_s)
             | (epoch * observations.step_s > end_s)
         )
-    return np.flatnonzero(used), left_ns[used]
+    return np.flatnonzero(used), postfit_ns[used]
 
 
-def spread(values: Floats) -> float:
+def robust_sigma(values: Floats) -> float:
     """A robust σ about zero, or NaN if there are too few values."""
     values = values[np.isfinite(values)]
     return float(_MEDIAN_TO_SIGMA * np.median(np.abs(values))) if len(values) >= _FEWEST else np.nan
@@ -146,7 +149,7 @@ def _scatter_ns(table: Crosslinks | Onboard, wanted: Flags | bool, step_s: float
     """The scatter of each sample about the line through its neighbours, over the `wanted` columns."""
     column, epoch = np.nonzero((np.isfinite(table.offset_ns) & wanted).T)
     time_s = epoch * step_s - (0.0 if table.age_s is None else table.age_s[epoch, column])
-    return spread(second_differences(time_s, table.offset_ns[epoch, column])[column[2:] == column[:-2]])
+    return robust_sigma(second_differences(time_s, table.offset_ns[epoch, column])[column[2:] == column[:-2]])
 
 
 def _frequency_offset(observations: Observations) -> float:
@@ -163,11 +166,11 @@ def _frequency_offset(observations: Observations) -> float:
         return np.nan
     value_ns = offset_ns[epoch, column]
     span_s = (epoch[_SLOPE_SAMPLES:] - epoch[:-_SLOPE_SAMPLES])[same] * observations.step_s
-    slope_ns_per_s = spread((value_ns[_SLOPE_SAMPLES:] - value_ns[:-_SLOPE_SAMPLES])[same] / span_s)
+    slope_ns_per_s = robust_sigma((value_ns[_SLOPE_SAMPLES:] - value_ns[:-_SLOPE_SAMPLES])[same] / span_s)
     from_noise = np.sqrt(2.0) * max(assumed.in_plane_noise_ns, assumed.cross_plane_noise_ns) / np.median(span_s)
     systematic_ns = max(assumed.in_plane_systematic_ns, assumed.cross_plane_systematic_ns)
     from_cycles = systematic_ns * 4.0 * np.pi / assumed.orbit_period_s  # twice an orbit
-    clear = slope_ns_per_s > _FAR * np.hypot(from_noise, from_cycles)
+    clear = slope_ns_per_s > _AGREEMENT * np.hypot(from_noise, from_cycles)
     return 1e-9 * slope_ns_per_s / np.sqrt(2.0) if clear else np.nan
 
 
@@ -175,7 +178,7 @@ def _downlink_scatter_ns(observations: Observations) -> float:
     samples = observations.downlinks
     same = (samples.station[2:] == samples.station[:-2]) & (samples.satellite[2:] == samples.satellite[:-2])
     same &= samples.time_s[2:] - samples.time_s[:-2] <= 2.0 * observations.assumptions.pass_gap_s
-    return spread(second_differences(samples.time_s, samples.residual_ns)[same])
+    return robust_sigma(second_differences(samples.time_s, samples.residual_ns)[same])
 
 
 def _rms(values: Floats | None) -> float:
@@ -188,8 +191,9 @@ def evidence(observations: Observations, estimates: Estimates) -> list[Evidence]
     links = observations.crosslinks
     onboard = observations.onboard
     step_s = observations.step_s
-    used, left_ns = pass_residuals_ns(observations, estimates)
-    beyond_ns2 = spread(left_ns) ** 2 - np.median(observations.passes.sigma_ns[used] ** 2) if len(used) else np.nan
+    used, postfit_ns = pass_residuals_ns(observations, estimates)
+    noise_ns2 = np.median(observations.passes.sigma_ns[used] ** 2) if len(used) else np.nan
+    beyond_ns2 = robust_sigma(postfit_ns) ** 2 - noise_ns2
     # A failed component says nothing about typical values.
     failed = [alert.name for alert in estimates.alerts if alert.part in ("station", "transmitter")]
     uncalibrated = ~np.isin(observations.stations, [*observations.calibrated, *failed])
@@ -207,9 +211,12 @@ def evidence(observations: Observations, estimates: Estimates) -> list[Evidence]
         "pass_error_ns": ("Pass residuals beyond that scatter", np.sqrt(beyond_ns2) if beyond_ns2 > 0.0 else np.nan),
         "station_bias_ns": ("Biases of uncalibrated stations", _rms(stations_ns)),
         "satellite_offset_ns": ("Downlink minus crosslink time", _rms(offsets_ns)),
-        "clock_frequency_offset": ("Spread of the clocks' frequencies", _frequency_offset(observations)),
-        "adjustment_size_ns": ("Size of the steps found", _rms(sizes_ns)),
-        "adjustment_interval_hours": ("Time between them", observed_hours / len(sizes_ns) if len(sizes_ns) else np.nan),
+        "clock_frequency_offset": ("Frequency offset of the clocks", _frequency_offset(observations)),
+        "adjustment_size_ns": ("Size of an adjustment", _rms(sizes_ns)),
+        "adjustment_interval_hours": (
+            "Adjustment interval",
+            observed_hours / len(sizes_ns) if len(sizes_ns) else np.nan,
+        ),
     }
     return [Evidence(key, what, getattr(assumed, key), size) for key, (what, size) in found.items() if size == size]
 
@@ -241,11 +248,11 @@ def _where_far(given: Assumptions, found: Assumptions) -> Assumptions:
     error. If every small change were kept, a user who reran with the result would accumulate such changes without
     limit.
     """
-    fleet = given.model_copy(update={key: getattr(found, key) for key in _far_keys(given, found, _FAR)})
+    fleet = given.model_copy(update={key: getattr(found, key) for key in _far_keys(given, found, _AGREEMENT)})
     own = {
         sv: each
         for sv, each in found.clocks.items()
-        if _far_keys(fleet.of_clock(sv), fleet.model_copy(update=each.model_dump()), _FAR)
+        if _far_keys(fleet.of_clock(sv), fleet.model_copy(update=each.model_dump()), _AGREEMENT)
     }
     return fleet.model_copy(update={"clocks": given.clocks | own})
 
@@ -274,11 +281,11 @@ def far_from_given(given: Assumptions, supported: Assumptions) -> list[str]:
     """A phrase for each supported assumption that differs enough from the given one to deserve a warning."""
     phrases = [
         f"{key} {getattr(supported, key):.3g}, not {getattr(given, key):.3g}"
-        for key in _far_keys(given, supported, _WORTH_A_WARNING)
+        for key in _far_keys(given, supported, _WARNING_FACTOR)
     ]
     expected = supported.model_copy(update={"clocks": given.clocks})  # the fleet's changes are named already
-    own = [sv for sv in supported.clocks if _far_keys(expected.of_clock(sv), supported.of_clock(sv), _WORTH_A_WARNING)]
-    return phrases + [f"other parameters for the clock of SV {', '.join(own)}"] * bool(own)
+    own = [sv for sv in supported.clocks if _far_keys(expected.of_clock(sv), supported.of_clock(sv), _WARNING_FACTOR)]
+    return phrases + ([f"other parameters for the clock of SV {', '.join(own)}"] if own else [])
 
 
 def second_differences(time_s: Floats, value_ns: Floats) -> Floats:

@@ -1,16 +1,16 @@
 """What all figures and pages share."""
 
-import base64
 import io
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
-from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
+from jinja2 import Template
+from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -19,8 +19,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullLocator
 
 from estimator.files.output import OutputFolder
+from estimator.report import unwrapped
 from estimator.support.arrays import Floats
-from estimator.version import __version__
 
 COLOURS = [
     "#0072b2",
@@ -58,7 +58,9 @@ _STYLE: Any = {
 
 
 class Plate(NamedTuple):
-    name: str  # of its file
+    """A finished figure with its text."""
+
+    name: str  # the stem of its file name
     title: str
     caption: str
     png: bytes
@@ -67,7 +69,7 @@ class Plate(NamedTuple):
 
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
-        """A notebook shows a plain figure only once pyplot has been used."""
+        """Let a notebook show the figure. It shows an ordinary Figure only after pyplot has been used."""
         return _png(self)
 
 
@@ -83,12 +85,12 @@ def colour(index: int) -> str:
 
 
 def dots(index: int) -> dict[str, Any]:
-    """The style of one of many series of points: each round of the colours has a new marker."""
+    """The style of one of many series of points. The marker changes each time the colours repeat."""
     return {"color": colour(index), "marker": _MARKERS[index // len(COLOURS) % len(_MARKERS)], "linestyle": "none"}
 
 
 def plain(text: str, longest: int = 26) -> str:
-    """Users' text, which matplotlib would otherwise set as mathematics, or hide from a legend."""
+    """Shorten and escape a user's text, which matplotlib might typeset as mathematics or hide from a legend."""
     text = text if len(text) <= longest else text[: longest - 1] + "…"
     return (" " * text.startswith("_") + text).replace("$", r"\$")
 
@@ -96,7 +98,7 @@ def plain(text: str, longest: int = 26) -> str:
 def panels(
     rows: int = 1, columns: int = 1, height: float = 3.4, legend: bool = True, **options: Any
 ) -> tuple[Figure, list[Axes]]:
-    """Fixed margins, with room for a legend on the right: a layout engine would draw everything twice."""
+    """A grid of axes, with room for a legend on the right. Margins are fixed, because a layout engine draws twice."""
     figure = _Figure((10.0, height), dpi=_DPI)
     margins = {"left": 0.095, "right": 0.8 if legend else 0.98, "bottom": 0.52 / height, "top": 1.0 - 0.32 / height}
     spacing = {"wspace": 0.3, "hspace": options.pop("hspace", 0.3)}
@@ -127,15 +129,17 @@ def legend(axes: Axes) -> None:
 
 
 def plain_log_ticks(axis: Axis) -> None:
-    """For a log axis whose limits are set. Typeset powers and minor ticks cost more to draw than the data."""
+    """Label a log axis with plain numbers, after its limits are set. Powers and minor ticks are slow to draw."""
     low, high = axis.get_view_interval()
     axis.set_major_locator(LogLocator(subs=(1.0,) if high > 200.0 * low else (1.0, 2.0, 5.0), numticks=8))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(NullLocator())
 
 
-def plate(figure: Figure, name: str, title: str, caption: str) -> Plate:
-    return Plate(name, title, caption, _png(figure), figure)
+def captioned(figure: Figure, name: str, text: Markup) -> Plate:
+    """`text` comes from a template. It is the title in an <h3> element, followed by the caption."""
+    title, _, caption = text.partition("</h3>")
+    return Plate(name, Markup(title).striptags(), caption, _png(figure), figure)
 
 
 def picture(path: Path) -> Figure:
@@ -162,34 +166,26 @@ def vector_file(figure: Figure, figure_format: str) -> bytes:
 
 
 def thinned(epochs: int) -> slice:
+    """Select as many epochs as a figure can resolve."""
     return slice(None, None, max(1, epochs // _MOST_POINTS))
 
 
 def in_bins(values: Floats, reduce: np.ufunc, bins: int = 600) -> Floats:
-    """The mean (for np.add), or the extreme, of each of about `bins` runs of values."""
+    """Divide the values into about `bins` groups, and return the mean (for np.add) or the extreme of each."""
     starts = np.arange(0, len(values), max(1, len(values) // bins))
     reduced = reduce.reduceat(values, starts)
     return reduced / np.diff(starts, append=len(values)) if reduce is np.add else reduced
 
 
 def write_page(
-    output: OutputFolder, template: str, plates: Iterable[Plate], figure_format: str = "png", **values: Any
+    output: OutputFolder, template: Template, plates: Sequence[Plate], figure_format: str = "png", **values: Any
 ) -> None:
-    """`template` is `package:file`, for a file in that package's folder of templates.
+    """Write report.html and the figures.
 
-    The page embeds each figure as PNG, and a saved result shows that file again. Another format is written beside it.
+    The page embeds each figure as PNG, and a saved result shows the PNG file. Another format is written beside it.
     """
-    package, template = template.split(":")
     for each in plates:
         output.write(f"figures/{each.name}.png", each.png)
         if figure_format != "png":
             output.write(f"figures/{each.name}.{figure_format}", vector_file(each.figure, figure_format))
-    environment = Environment(
-        loader=ChoiceLoader([PackageLoader(package), PackageLoader("estimator.report")]),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    output.write("report.html", environment.get_template(template).render(version=__version__, **values))
+    output.write("report.html", unwrapped(template.render(plates=plates, **values)))

@@ -1,10 +1,24 @@
-"""A study's summary as tables of text, headings first."""
+"""A study's summary as tables, for its report and its CSV files. A table with no data has only its headings."""
 
+from collections.abc import Iterator
 from typing import Any
 
-from igps_sim.report.labels import INTEGRITY_LABELS, METRIC_LABELS, beside, counted, number, percent, significant
+from igps_sim.report.labels import (
+    INTEGRITY_LABELS,
+    METRIC_LABELS,
+    TextTable,
+    beside,
+    capitalised,
+    counted,
+    number,
+    percent,
+    rate_text,
+    significant,
+)
 from igps_sim.scenario.fields import value_text
 from igps_sim.scoring.errors import KINDS
+
+Record = dict[str, Any]  # summary.json, or a part of it
 
 CHANCE = "probability_of_meeting_requirement"
 ANOMALY_METRICS = ["largest_unflagged_error_ns", "time_to_alert_s", "anomalies_missed"]
@@ -13,13 +27,36 @@ AT_END = "error_at_end_of_loss_ns"
 BOUND_AT_END = "end_of_loss_2sigma_ns"
 
 
-def judged_kinds(summary: dict[str, Any]) -> list[str]:
-    """The errors that the cases' requirements are on."""
-    return list(dict.fromkeys(case["requirement_on"] for case in summary["cases"]))
+def results_of(summary: Record) -> Iterator[tuple[Record, str, Record]]:
+    """Each case, with the label and the result of each of its filters."""
+    return ((case, label, result) for case in summary["cases"] for label, result in case["filters"].items())
 
 
-def leading_metrics(summary: dict[str, Any]) -> list[str]:
-    """Holdover if the reference is lost, and the judged error. If the cases differ only in another, that too."""
+def level_name(summary: Record) -> str:
+    """The name of the statistic that is compared with the requirement."""
+    cases = summary["cases"]
+    kinds = judged_kinds(summary)
+    words = KINDS[kinds[0]].words if len(kinds) == 1 else "judged error"
+    shares = {case["requirement_share"] for case in cases}
+    if shares != {1.0}:
+        return f"{words} at the {percent(*shares) if len(shares) == 1 else 'required'} level"
+    if summary.get("method") != "covariance":
+        return f"largest {words}"
+    is_judged_by_2sigma = "judged_error_ns" not in cases[0]  # as in earlier releases
+    return f"{words} (2σ)" if is_judged_by_2sigma else f"95 % limit on the largest {words}"
+
+
+def level_heading(summary: Record) -> str:
+    return f"{capitalised(level_name(summary))} (ns)"
+
+
+def judged_kinds(summary: Record) -> list[str]:
+    """The kinds of error that the cases' requirements apply to."""
+    return list(dict.fromkeys(case.get("requirement_on", "signal") for case in summary["cases"]))
+
+
+def leading_metrics(summary: Record) -> list[str]:
+    """The holdover metrics, if any, and the judged error. If the cases differ only in another error, it is added."""
     leading = [name for kind in judged_kinds(summary) for name in (KINDS[kind].two_sigma, KINDS[kind].largest)]
     if not any(differs(summary, name) for name in leading):
         leading += [kind.two_sigma for kind in KINDS.values() if differs(summary, kind.two_sigma)][:1]
@@ -27,60 +64,67 @@ def leading_metrics(summary: dict[str, Any]) -> list[str]:
     return [name for name in (HOLDOVER, AT_END) if name in measured] + leading
 
 
-def differs(summary: dict[str, Any], metric: str) -> bool:
-    """Whether some case departs from case 0 in it, in some trial."""
-    results = [result for case in summary["cases"] for result in case["filters"].values()]
-    return any(not _is_nil(each) for result in results if (each := result["paired_differences"].get(metric)))
+def differs(summary: Record, metric: str) -> bool:
+    """Whether any case differs from case 0 in this metric, in any trial."""
+    return any(
+        not _is_nil(each) for *_, result in results_of(summary) if (each := result["paired_differences"].get(metric))
+    )
 
 
-def _is_nil(difference: dict[str, Any]) -> bool:
+def _is_nil(difference: Record) -> bool:
     return bool(difference["mean"] == 0.0 and not difference["sd"])
 
 
-def measured_metrics(summary: dict[str, Any]) -> list[str]:
-    results = [result for case in summary["cases"] for result in case["filters"].values()]
-    return [name for name in METRIC_LABELS if any(result["metrics"][name]["trials"] for result in results)]
+def measured_metrics(summary: Record) -> list[str]:
+    return [
+        name for name in METRIC_LABELS if any(result["metrics"][name]["trials"] for *_, result in results_of(summary))
+    ]
 
 
-def case_name(case: dict[str, Any], swept: list[str]) -> str:
-    parts = [case["name"]] * bool(case["name"]) + [f"{key} = {value_text(case['values'][key])}" for key in swept]
-    return ", ".join(parts) or "as given"
+def case_name(case: Record, swept: list[str]) -> str:
+    settings = [f"{key} = {value_text(case['values'][key])}" for key in swept]
+    return ", ".join(filter(None, [case["name"], *settings])) or "as given"
 
 
-def case_title(case: dict[str, Any], swept: list[str]) -> str:
+def case_title(case: Record, swept: list[str]) -> str:
     return f"{case['case']}: {case_name(case, swept)}"
 
 
-def with_interval(statistic: dict[str, Any] | None, metric: str = "", requirement_ns: float | None = None) -> str:
+def cost_text(case: Record) -> str:
+    return f"{case['cost']:,.10g}"
+
+
+def with_interval(statistic: Record | None, metric: str = "", requirement_ns: float | None = None) -> str:
     if not statistic or statistic["mean"] is None:
         return "–"
     text, interval = number(statistic["mean"], metric, requirement_ns), statistic["interval"]
     return f"{text} ± {significant((interval[1] - interval[0]) / 2.0, 2)}" if interval else text
 
 
-def _difference(statistic: dict[str, Any] | None) -> str:
-    if statistic and _is_nil(statistic):
+def _difference(statistic: Record | None) -> str:
+    if not statistic:
+        return "–"
+    if _is_nil(statistic):
         return "none"
-    low, high = (statistic or {}).get("interval") or (0.0, 0.0)
-    return "+" * bool(statistic and statistic["mean"] > 0.0) + with_interval(statistic) + " *" * (low * high > 0.0)
+    low, high = statistic["interval"] or (0.0, 0.0)
+    return f"{'+' if statistic['mean'] > 0.0 else ''}{with_interval(statistic)}{' *' if low * high > 0.0 else ''}"
 
 
-def overview_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]:
+def overview_rows(summary: Record, swept: list[str]) -> TextTable:
     return metric_rows(summary, swept, [*leading_metrics(summary), "mean_nees"])
 
 
-def metric_rows(summary: dict[str, Any], swept: list[str], metrics: list[str]) -> list[list[str]]:
+def metric_rows(summary: Record, swept: list[str], metrics: list[str]) -> TextTable:
     rows = [["Case", "Filter", "Meets requirement (%)", *(METRIC_LABELS[name] for name in metrics)]]
-    for case in summary["cases"]:
-        for label, result in case["filters"].items():
-            cells = [with_interval(result["metrics"][name], name, case["requirement_ns"]) for name in metrics]
-            if HOLDOVER in metrics and result["metrics"]["held_through_loss"]["mean"]:  # it might have held for longer
-                cells[metrics.index(HOLDOVER)] = f"≥ {cells[metrics.index(HOLDOVER)]}"
-            rows.append([case_title(case, swept), label, _chance(result[CHANCE]), *cells])
+    for case, label, result in results_of(summary):
+        cells = [with_interval(result["metrics"][name], name, case["requirement_ns"]) for name in metrics]
+        if HOLDOVER in metrics and result["metrics"]["held_through_loss"]["mean"]:  # it might have held for longer
+            cells[metrics.index(HOLDOVER)] = f"≥ {cells[metrics.index(HOLDOVER)]}"
+        rows.append([case_title(case, swept), label, _chance(result[CHANCE]), *cells])
     return rows
 
 
-def _chance(statistic: dict[str, Any]) -> str:
+def _chance(statistic: Record) -> str:
     if statistic["mean"] is None:
         return "–"
     return "{} ({}–{})".format(
@@ -88,39 +132,28 @@ def _chance(statistic: dict[str, Any]) -> str:
     )
 
 
-def has_anomalies(summary: dict[str, Any]) -> bool:
+def has_anomalies(summary: Record) -> bool:
     return "anomalies_missed" in measured_metrics(summary)
 
 
-def integrity_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]:
-    """Empty unless some case has an anomaly."""
-    if not has_anomalies(summary):
-        return []
+def integrity_rows(summary: Record, swept: list[str]) -> TextTable:
     rows = [["Case", "Filter", *INTEGRITY_LABELS.values()]]
-    for case in summary["cases"]:
-        for label, result in case["filters"].items():
-            cells = {name: with_interval(result["metrics"][name], name) for name in INTEGRITY_LABELS}
-            if result["metrics"]["anomalies_missed"]["mean"]:
-                cells["time_to_alert_s"] = _partly_alerted(result.get("alerts"))
-            rows.append([case_title(case, swept), label, *cells.values()])
+    for case, label, result in results_of(summary) if has_anomalies(summary) else ():
+        cells = {name: with_interval(result["metrics"][name], name) for name in INTEGRITY_LABELS}
+        if result["metrics"]["anomalies_missed"]["mean"]:
+            cells["time_to_alert_s"] = _partly_alerted(result.get("alerts"))
+        rows.append([case_title(case, swept), label, *cells.values()])
     return rows
 
 
-def risks_of(summary: dict[str, Any]) -> list[tuple[dict[str, Any], str, dict[str, Any]]]:
+def risks_of(summary: Record) -> list[tuple[Record, str, Record]]:
     """The case, the filter and the measured integrity risk, wherever there is one."""
     return [
-        (case, label, result["integrity"])
-        for case in summary["cases"]
-        for label, result in case["filters"].items()
-        if result.get("integrity")
+        (case, label, result["integrity"]) for case, label, result in results_of(summary) if result.get("integrity")
     ]
 
 
-def rate_text(per_hour: float) -> str:
-    return f"{per_hour:.1e}".replace("e-0", "e-") if 0.0 < per_hour < 0.1 else significant(per_hour, 2)
-
-
-def risk_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]:
+def risk_rows(summary: Record, swept: list[str]) -> TextTable:
     rates = {
         "risk_per_hour": "Risk per hour",
         "upper_limit": "95 % upper limit",
@@ -134,11 +167,11 @@ def risk_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]:
     return rows
 
 
-def fault_name(fault: dict[str, Any]) -> str:
+def fault_name(fault: Record) -> str:
     return f"every {fault['part']} at once" if fault["together"] else f"a {fault['part']}"
 
 
-def fault_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]:
+def fault_rows(summary: Record, swept: list[str]) -> TextTable:
     """The contributions to each risk."""
     rows = [["Case", "Filter", "Fault", "Worst size", "Events", "Risk per hour", "95 % upper limit"]]
     for case, label, risk in risks_of(summary):
@@ -155,7 +188,7 @@ def fault_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]:
     return rows
 
 
-def _partly_alerted(alerts: dict[str, Any] | None) -> str:
+def _partly_alerted(alerts: Record | None) -> str:
     if alerts is None:  # an earlier release did not count them
         return "some never"
     never, times = alerts["trials_never_alerted"], alerts["time_s"]
@@ -163,27 +196,21 @@ def _partly_alerted(alerts: dict[str, Any] | None) -> str:
     return f"{text}; others {with_interval(times)}" if times["trials"] else text
 
 
-def paired_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]:
+def paired_rows(summary: Record, swept: list[str]) -> TextTable:
     """Each case minus case 0. A star marks an interval that excludes zero."""
     metrics = leading_metrics(summary)
     return [["Case, minus case 0", "Filter", *(METRIC_LABELS[name] for name in metrics)]] + [
-        [
-            case_title(case, swept),
-            label,
-            *(_difference(result["paired_differences"].get(name)) for name in metrics),
-        ]
-        for case in summary["cases"]
-        for label, result in case["filters"].items()
+        [case_title(case, swept), label, *(_difference(result["paired_differences"].get(name)) for name in metrics)]
+        for case, label, result in results_of(summary)
         if result["paired_differences"]
     ]
 
 
-def pooled_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]:
-    """A dagger marks a level that too few trials stand behind."""
+def pooled_rows(summary: Record, swept: list[str]) -> TextTable:
+    """The percentiles of the pooled errors. A dagger marks one that is based on too few trials."""
     pools = [
         (case, label, kind, pool)
-        for case in summary["cases"]
-        for label, result in case["filters"].items()
+        for case, label, result in results_of(summary)
         for kind, pool in result["pooled"].items()
     ]
     shares = sorted({level["share"] for *_, pool in pools for level in pool["levels"]})
@@ -199,8 +226,74 @@ def pooled_rows(summary: dict[str, Any], swept: list[str]) -> list[list[str]]:
     return rows
 
 
-def _case_columns(summary: dict[str, Any], swept: list[str]) -> list[dict[str, Any]]:
-    """By case, the columns that say which it is."""
+def solution_rows(summary: Record) -> TextTable:
+    rows = [[summary["solution"]["key"], level_heading(summary), "Interval (ns)", "Meets requirement"]]
+    for each in summary["solution"]["tried"]:
+        ends = " to ".join(map(significant, each["interval"])) if each["interval"] else "–"
+        size = beside(each["error_ns"], each["requirement_ns"])
+        rows.append([f"{each['value']:g}", size, ends, "yes" if each["meets"] else "no"])
+    return rows
+
+
+def cost_rows(summary: Record, swept: list[str]) -> TextTable:
+    """The cases of a study by trials, in order of cost."""
+    rows = [["Case", "Filter", "Cost", level_heading(summary), "Meets requirement", "Pareto front"]]
+    for case in sorted(summary["cases"], key=lambda case: case["cost"]):
+        error = number(case["judged_error_ns"], "judged_error_ns", case["requirement_ns"])
+        verdicts = map(number, (case["meets_requirement"], case["case"] in summary["pareto_front"]))
+        rows.append([case_title(case, swept), case["filter"] or "–", cost_text(case), error, *verdicts])
+    return rows
+
+
+def end_value(end: Record) -> str:
+    """The value of a drawn key at one end of its range."""
+    return f"{end['value']:.3g}" if isinstance(end["value"], float) else value_text(end["value"])
+
+
+def sensitivity_rows(summary: Record, swept: list[str]) -> TextTable:
+    several = len(summary["cases"]) > 1
+    first = "Case and filter" if several else "Filter"
+    rows = [[first, "Drawn key", "Variance explained (%)", "Mean error at one end (ns)", "At the other end (ns)"]]
+    for case, label, result in results_of(summary):
+        keys = (result.get("sensitivity") or {}).get("keys", [])
+        for key in keys:
+            index = "{:.0f} ({:.0f}–{:.0f})".format(*(100.0 * each for each in (key["index"], *key["interval"])))
+            star = " *" if key["leads_the_rest"] and key is not keys[-1] else ""
+            ends = [f"{significant(end['error_ns'])} at {end_value(end)}" for end in key["ends"]]
+            rows.append([f"{case_title(case, swept)}, {label}" if several else label, key["key"], index + star, *ends])
+    return rows
+
+
+def case_rows(summary: Record) -> TextTable:
+    """The cases of a study by covariance."""
+    if "solution" in summary:
+        return solution_rows(summary)
+    cases = summary["cases"]
+    headings = {
+        "meets_requirement": "Meets requirement",
+        "cost": "Cost",
+        "bound_2sigma_ns": "Lower bound, 2σ (ns)",
+        BOUND_AT_END: "End of loss, 2σ (ns)",
+        "judged_error_ns": level_heading(summary),
+        "requirement_ns": "Requirement (ns)",
+    }
+    if "meets_requirement" in cases[0] and len({case["requirement_ns"] for case in cases}) == 1:
+        del headings["requirement_ns"]  # the opening sentence gives it
+    shown = [name for name in headings if any(case.get(name) is not None for case in cases)]
+
+    def cell(case: Record, name: str) -> str:
+        is_given = name in ("cost", "requirement_ns")
+        return f"{case[name]:,.10g}" if is_given else number(case[name], name, case["requirement_ns"])
+
+    rows = [[case_title(case, summary["swept"]), *(cell(case, name) for name in shown)] for case in cases]
+    return [["Case", *(headings[name] for name in shown)], *rows]
+
+
+# --- The CSV files.
+
+
+def _case_columns(summary: Record, swept: list[str]) -> list[Record]:
+    """For each case, the columns that identify it."""
     cases = summary["cases"]
     keys = dict.fromkeys([*swept, *(key for case in cases for key in case["values"])])
     return [
@@ -210,7 +303,7 @@ def _case_columns(summary: dict[str, Any], swept: list[str]) -> list[dict[str, A
     ]
 
 
-def _cost_columns(summary: dict[str, Any], case: dict[str, Any]) -> dict[str, Any]:
+def _cost_columns(summary: Record, case: Record) -> Record:
     return {"cost": case["cost"], "on_pareto_front": case["case"] in summary["pareto_front"]} if "cost" in case else {}
 
 
@@ -218,12 +311,12 @@ def _rounded(value: Any) -> Any:
     return float(f"{value:.5g}") if isinstance(value, float) else value
 
 
-def _with_headings(records: list[dict[str, Any]]) -> list[list[Any]]:
+def _with_headings(records: list[Record]) -> list[list[Any]]:
     return [list(records[0]), *(list(each.values()) for each in records)]
 
 
-def bounds_table(summary: dict[str, Any], whole: bool) -> list[list[Any]]:
-    """cases.csv of a study by covariance, or if not `whole`, bounds.csv."""
+def bounds_table(summary: Record, whole: bool) -> list[list[Any]]:
+    """The cases.csv of a study by covariance or, if `whole` is false, its bounds.csv."""
     names = ["bound_2sigma_ns", "judged_error_ns", "meets_requirement"]
     if any(case[BOUND_AT_END] is not None for case in summary["cases"]):
         names.insert(1, BOUND_AT_END)
@@ -237,8 +330,8 @@ def bounds_table(summary: dict[str, Any], whole: bool) -> list[list[Any]]:
     return _with_headings(records)
 
 
-def trials_table(summary: dict[str, Any]) -> list[list[Any]]:
-    """cases.csv of a study by trials: the report's table of cases, with each interval in two columns."""
+def trials_table(summary: Record) -> list[list[Any]]:
+    """The cases.csv of a study by trials: the report's table of cases, with each interval in two columns."""
     metrics = [*leading_metrics(summary), "mean_nees"]
     risk_keys = ("risk_per_hour", "upper_limit", "hazardous_per_hour", "availability") if risks_of(summary) else ()
     records = []

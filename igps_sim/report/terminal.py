@@ -4,9 +4,9 @@ import shlex
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from html import escape
 from typing import TYPE_CHECKING, Any
 
+from markupsafe import Markup
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
@@ -18,18 +18,11 @@ from igps_sim.covariance.budget import Budget
 from igps_sim.covariance.placement import Placement
 from igps_sim.orbits.fleet import left_out_lines
 from igps_sim.pipeline import Outcome
-from igps_sim.report import bound as words
-from igps_sim.report.labels import METRIC_LABELS, caveat_statements, nanoseconds, number, requirement_text
-from igps_sim.report.run.findings import asked_parts, table_rows, verdicts
-from igps_sim.report.study_findings import (
-    as_swept,
-    conclusion,
-    cost_rows,
-    sensitivity_rows,
-    size_and_requirement,
-    solution_rows,
-)
-from igps_sim.report.study_tables import integrity_rows, overview_rows, paired_rows, risk_rows
+from igps_sim.report import study_tables as tables
+from igps_sim.report.bound import bound_text, budget_rows, placement_rows
+from igps_sim.report.labels import METRIC_LABELS, TextTable, nanoseconds, number, paragraphs, prose, requirement_text
+from igps_sim.report.run import findings
+from igps_sim.report.study_findings import as_swept, study_text
 from igps_sim.scenario.schema import Scenario
 from igps_sim.scenario.study import Study
 from igps_sim.scoring.errors import KINDS
@@ -39,7 +32,19 @@ if TYPE_CHECKING:
     from igps_sim.testing.checks import CheckResult
 
 _LOG_EVERY_S = 30.0
-_STYLES = {"good": "bold green", "mixed": "bold yellow", "bad": "bold red", "neutral": "bold"}
+_MOST_ROWS = 12  # of a study's tables together. The report and the CSV files have the rest.
+_ALSO_IN_NOTEBOOKS = (
+    "common_error_2sigma_ns",
+    "between_satellites_2sigma_ns",
+    "max_user_time_error_ns",
+    "ranging_error_m",
+)
+_STYLES = {
+    "verdict good": "bold green",
+    "verdict mixed": "bold yellow",
+    "verdict bad": "bold red",
+    "verdict neutral": "bold",
+}
 
 
 def _console(stderr: bool = False) -> Console:
@@ -49,7 +54,9 @@ def _console(stderr: bool = False) -> Console:
     return console
 
 
-def print_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
+def print_table(rows: TextTable, text_columns: int = 1) -> None:
+    if len(rows) < 2:
+        return
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for index, heading in enumerate(rows[0]):
         table.add_column(heading, justify="left" if index < text_columns else "right", overflow="fold")
@@ -58,8 +65,14 @@ def print_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
     _console().print(table)
 
 
+def print_prose(html: str) -> None:
+    console = _console()
+    for style, text in paragraphs(html):
+        console.print(printable(text), style=_STYLES.get(style), soft_wrap=True)
+
+
 def print_run(run: Outcome) -> None:
-    fleet, console = run._geometry.fleet, _console()
+    fleet, text = run._geometry.fleet, findings.run_text()
     if run.scenario.constellation.elements:
         for place, plane in enumerate(fleet.planes, start=1):
             print(f"Plane {place}: {' '.join(sv or '(empty)' for sv in plane)}")
@@ -67,34 +80,71 @@ def print_run(run: Outcome) -> None:
             print(printable(line))
     for record in summarise_records([run.scenario.clocks], run._inputs):
         print(printable(record["text"]))
-    print_table(table_rows(run))
-    for part in asked_parts(run):
-        if part.rows:
-            print_table(part.rows, part.text_columns)
-        for sentence in part.sentences:
-            print(printable(sentence))
-    for met, sentence in verdicts(run):
-        console.print(sentence, style=_STYLES[{True: "good", False: "bad", None: "neutral"}[met]], soft_wrap=True)
-    for tone, sentence in caveat_statements(run._loss_caveats):
-        console.print(sentence, style=_STYLES[tone], soft_wrap=True)
+    print_table(findings.table_rows(run, brief=True))
+    if run.scenario.users.receivers:
+        print_prose(text.timing(run))
+    if run.scenario.users.positioning:
+        print_prose(text.position(run))
+    if run.scenario.time_scale:
+        print_prose(text.time_scale(run))
+    print_prose(text.conclusion(run))
 
 
 def print_study(summary: dict[str, Any], study: Study | None) -> None:
-    study = as_swept(study or Study(), summary)
-    console = _console()
-    for text in summary["records"]:
-        print(printable(text))
+    study, text = as_swept(study or Study(), summary), study_text()
+    swept = list(study.sweep)
+    for record in summary["records"]:
+        print(printable(record))
     if "solution" in summary:
-        print_table(solution_rows(summary))
+        print_table(tables.solution_rows(summary))
+    elif "cheapest" in summary:
+        _print_cases(tables.cost_rows(_front(summary), swept), 2, summary)
     else:
-        compared = cost_rows if "cheapest" in summary else paired_rows
-        for table in (overview_rows, integrity_rows, risk_rows, compared, sensitivity_rows):
-            rows = table(summary, list(study.sweep))
-            if len(rows) > 1:
-                print_table(rows, text_columns=2)
-    console.print(size_and_requirement(summary, study), soft_wrap=True)
-    for tone, sentence in conclusion(summary, study):
-        console.print(printable(sentence), style=_STYLES[tone], soft_wrap=True)
+        # The table that answers the study's question comes first. Each later one is printed only if it fits.
+        makers = (
+            tables.risk_rows,
+            tables.integrity_rows,
+            tables.overview_rows,
+            tables.sensitivity_rows,
+            tables.paired_rows,
+        )
+        first, *others = [rows for make in makers if len(rows := make(summary, swept)) > 1]
+        _print_cases(first, 2, summary)
+        printed = len(first) - 1
+        for rows in others:
+            if (printed := printed + len(rows) - 1) <= _MOST_ROWS:
+                print_table(rows, 2)
+    print_prose(text.size_and_requirement(summary, study) + text.conclusion(summary, study))
+
+
+def print_bounds(summary: dict[str, Any]) -> None:
+    if "solution" in summary:
+        print_table(tables.solution_rows(summary))
+    else:
+        _print_cases(tables.case_rows(_front(summary)), 1, summary)
+    print_prose(study_text().covariance_conclusion(summary))
+
+
+def _front(summary: dict[str, Any]) -> dict[str, Any]:
+    """The summary with only the cases on its Pareto front, if it has one."""
+    front = [summary["cases"][each] for each in summary.get("pareto_front", [])]
+    return {**summary, "cases": front or summary["cases"]}
+
+
+def _print_cases(rows: TextTable, text_columns: int, summary: dict[str, Any]) -> None:
+    print_table(rows[: _MOST_ROWS + 1], text_columns)
+    print_prose(study_text().rows_left_out(summary, len(rows) - 1, _MOST_ROWS))
+
+
+def print_budget(budget: Budget) -> None:
+    text = bound_text()
+    print_table(budget_rows(budget), 3)
+    print_prose(text.sources_left_out(budget) + text.budget(budget))
+
+
+def print_placement(placement: Placement) -> None:
+    print_table(placement_rows(placement), 2)
+    print_prose(bound_text().placement(placement))
 
 
 @contextmanager
@@ -144,7 +194,7 @@ def trial_progress(noun: str = "trials") -> Iterator[Callable[[int, int], None]]
 
 
 def print_checks(results: Sequence["CheckResult"], name: str) -> None:
-    """A table of the checks of the filter `name`, and then each failure in full."""
+    """Print a table of the checks of the filter `name`, and then each failure in full."""
     rows = [["Check", "Result", "Finding"]]
     for each in results:
         verdict = "skipped" if each.skipped else "passed" if each.passed else "FAILED"
@@ -160,56 +210,18 @@ def print_checks(results: Sequence["CheckResult"], name: str) -> None:
         print(printable(f"To reproduce a failure, save its scenario as failure.yaml and run: {command}"))
 
 
-def print_budget(budget: Budget) -> None:
-    _print_with_sentences(
-        words.budget_rows(budget, budget._leading), 3, [*words.budget_sentences(budget), *budget.bound.left_out]
-    )
-
-
-def print_placement(placement: Placement) -> None:
-    sentences = [words.placement_sentence(placement), *placement.bound.left_out]
-    _print_with_sentences(words.placement_rows(placement), 2, sentences)
-
-
-def print_bounds(summary: dict[str, Any]) -> None:
-    sentences = [*words.cases_sentences(summary), *words.cases_left_out(summary)]
-    _print_with_sentences(words.case_rows(summary), 1, sentences)
-
-
-def _print_with_sentences(rows: list[list[str]], text_columns: int, sentences: list[str]) -> None:
-    print_table(rows, text_columns)
-    for sentence in sentences:
-        print(printable(sentence))
-
-
-_SHOWN = [
-    "signal_error_2sigma_ns",
-    "common_error_2sigma_ns",
-    "between_satellites_2sigma_ns",
-    "max_signal_error_ns",
-    "holdover_hours",
-    "error_at_end_of_loss_ns",
-    "broadcast_error_2sigma_ns",
-    "max_user_time_error_ns",
-    "ranging_error_m",
-    "mean_nees",
-    "misleading_events",
-    "hazardous_events",
-    "availability",
-]
-
-
 def brief(scenario: Scenario, metrics: Mapping[str, Metrics]) -> str:
     errors = ", ".join(f"{label} {nanoseconds(each.signal_error_2sigma_ns)}" for label, each in metrics.items())
     return f"{scenario.duration_hours:g} h, seed {scenario.seed}; signal error (2σ): {errors}"
 
 
-def metric_rows(scenario: Scenario, metrics: Mapping[str, Metrics]) -> list[list[str]]:
-    titles = {"meets_requirement": f"Meets the {requirement_text(scenario.requirement_ns)} requirement"}
-    judged = KINDS[scenario.requirement_on]
-    if scenario.requirement_on != "signal":
-        titles["meets_requirement"] += f" on the {judged.words}"
-    titles |= {name: METRIC_LABELS[name] for name in (judged.two_sigma, *_SHOWN, judged.largest)}
+def metric_rows(scenario: Scenario, metrics: Mapping[str, Metrics]) -> TextTable:
+    """The leading metrics of a run, for a notebook. A saved run has no more than its scenario and its metrics."""
+    requirement = (
+        f"{requirement_text(scenario.requirement_ns)} requirement on the {KINDS[scenario.requirement_on].words}"
+    )
+    names = [*findings.leading_metrics(scenario), *_ALSO_IN_NOTEBOOKS]
+    titles = {"meets_requirement": f"Meets the {requirement}"} | {name: METRIC_LABELS[name] for name in names}
     return [["", *metrics]] + [
         [title, *(number(getattr(each, name), name, scenario.requirement_ns) for each in metrics.values())]
         for name, title in titles.items()
@@ -217,12 +229,6 @@ def metric_rows(scenario: Scenario, metrics: Mapping[str, Metrics]) -> list[list
     ]
 
 
-def html(sentences: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Headings first. The class keeps a notebook from setting a user's dollar signs as mathematics."""
-
-    def each_in(tag: str, texts: Sequence[str]) -> str:
-        return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
-
-    body = "".join(f"<tr>{each_in('td', row)}</tr>" for row in rows[1:])
-    table = f"<table><thead><tr>{each_in('th', rows[0])}</tr></thead><tbody>{body}</tbody></table>"
-    return f'<div class="tex2jax_ignore mathjax_ignore">{each_in("p", sentences)}{table}</div>'
+def html(sentences: Markup | str, rows: TextTable) -> str:
+    """A result for a notebook."""
+    return " ".join(prose("phrases.html").notebook(sentences, rows).split())

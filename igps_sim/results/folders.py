@@ -284,12 +284,9 @@ def write_design(output: OutputFolder, answer: Budget | Placement, figures: str 
     text = write_scenario(output, answer.scenario, answer._inputs)
     write_json(output, f"{kind_of(answer)}.json", answer.summary())
     if figures:
-        from igps_sim.report import bound_pages  # loads matplotlib
+        from igps_sim.report.bound_pages import write_design_page  # loads matplotlib
 
-        if isinstance(answer, Budget):
-            bound_pages.write_budget_page(output, answer, text, figures)
-        else:
-            bound_pages.write_placement_page(output, answer, text, figures)
+        write_design_page(output, answer, text, figures)
 
 
 def save(

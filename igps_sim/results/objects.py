@@ -18,12 +18,12 @@ from igps_sim.covariance.budget import Budget, budget_checked
 from igps_sim.covariance.placement import Placement, place_checked
 from igps_sim.pipeline import SUMMARY_VERSION, Outcome, run_checked
 from igps_sim.preflight import check_memory, check_scenario, peak_bytes
-from igps_sim.report import bound as words
 from igps_sim.report import terminal
-from igps_sim.report.bound import figure_named
-from igps_sim.report.labels import METRIC_LABELS, caveat_statements, counted, nanoseconds, significant
-from igps_sim.report.study_findings import as_swept, conclusion
-from igps_sim.report.study_tables import overview_rows
+from igps_sim.report.bound import PLACEMENT_HEADINGS, bound_text, budget_rows, placement_rows
+from igps_sim.report.labels import METRIC_LABELS, counted, nanoseconds, significant
+from igps_sim.report.run.findings import run_text
+from igps_sim.report.study_findings import as_swept, conclusion, study_text
+from igps_sim.report.study_tables import case_rows, overview_rows
 from igps_sim.results.folders import (
     PER_FILTER,
     dataset_of,
@@ -43,6 +43,8 @@ from igps_sim.study.statistics import Mean
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
+
+    from estimator.report.style import Plate
 
 # --- What a run returns.
 
@@ -67,8 +69,7 @@ class Run(Outcome):
         return f"<Run of {len(self.observations.satellites)} satellites: {terminal.brief(self.scenario, self.metrics)}>"
 
     def _repr_html_(self) -> str:
-        caveats = [each.text for each in caveat_statements(self._loss_caveats)]
-        return terminal.html(caveats, terminal.metric_rows(self.scenario, self.metrics))
+        return terminal.html(run_text().caveats(self), terminal.metric_rows(self.scenario, self.metrics))
 
 
 def run(scenario: Scenario) -> Run:
@@ -89,12 +90,19 @@ def run(scenario: Scenario) -> Run:
 _SOURCES_NAMED = 3
 
 
+def _figure_named(name: str, plates: "list[Plate]") -> "Figure":
+    figures = {each.name: each.figure for each in plates}
+    if name not in figures:
+        raise InputError(f"there is no figure {quote(name)} here. {suggest(name, figures)}")
+    return figures[name]
+
+
 class ShownBudget(Budget):
     def figure(self, name: str = "budget") -> "Figure":
         """One figure of the report."""
         from igps_sim.report.bound_pages import budget_plates  # loads matplotlib
 
-        return figure_named(name, budget_plates(self))
+        return _figure_named(name, budget_plates(self))
 
     def __repr__(self) -> str:
         leading = [f"{name} {nanoseconds(size_ns)}" for name, size_ns in self._leading.sources.items()]
@@ -102,8 +110,8 @@ class ShownBudget(Budget):
         return f"<Budget of {size}, led by: {', '.join(leading[:_SOURCES_NAMED]) or 'nothing'}>"
 
     def _repr_html_(self) -> str:
-        rows = words.budget_rows(self, self._leading)
-        return terminal.html([*words.budget_sentences(self), *self.bound.left_out], rows)
+        text = bound_text()
+        return terminal.html(text.budget(self) + text.sources_left_out(self), budget_rows(self))
 
 
 class ShownPlacement(Placement):
@@ -111,14 +119,14 @@ class ShownPlacement(Placement):
         """One figure of the report."""
         from igps_sim.report.bound_pages import placement_plates  # loads matplotlib
 
-        return figure_named(name, placement_plates(self))
+        return _figure_named(name, placement_plates(self))
 
     def __repr__(self) -> str:
         names = ", ".join(each.name for each in self.scenario.stations)
         return f"<Placement with a bound of {nanoseconds(self.bound.bound_2sigma_ns)} (2σ): {names}>"
 
     def _repr_html_(self) -> str:
-        return terminal.html([words.placement_sentence(self), *self.bound.left_out], words.placement_rows(self))
+        return terminal.html(bound_text().placement(self), placement_rows(self))
 
 
 def error_budget(scenario: Scenario) -> ShownBudget:
@@ -181,8 +189,7 @@ class StudyResult(dict[str, Any]):
 
     def _repr_html_(self) -> str:
         summary = self._filled()
-        sentences = [each.text for each in conclusion(summary, self._study)]
-        return terminal.html(sentences, overview_rows(summary, list(self._study.sweep)))
+        return terminal.html(conclusion(summary, self._study), overview_rows(summary, list(self._study.sweep)))
 
 
 class CovarianceResult(StudyResult):
@@ -195,13 +202,13 @@ class CovarianceResult(StudyResult):
         from igps_sim.report.study_pages import case_plates  # loads matplotlib
 
         plates = case_plates(self)
-        return figure_named(plates[0].name if name == "headline" else name, plates)
+        return _figure_named(plates[0].name if name == "headline" else name, plates)
 
     def __repr__(self) -> str:
         return f"<StudyResult: the bounds of {counted(len(self['cases']), 'case')}, in {self.folder}>"
 
     def _repr_html_(self) -> str:
-        return terminal.html([*words.cases_sentences(self), *words.cases_left_out(self)], words.case_rows(self))
+        return terminal.html(study_text().covariance_conclusion(self), case_rows(self))
 
 
 # --- Loading a results folder.
@@ -268,7 +275,7 @@ class SavedRun:
         return f"<SavedRun in {self.folder}: {terminal.brief(self.scenario, self.metrics)}>"
 
     def _repr_html_(self) -> str:
-        return terminal.html([], terminal.metric_rows(self.scenario, self.metrics))
+        return terminal.html("", terminal.metric_rows(self.scenario, self.metrics))
 
 
 @dataclass(frozen=True, repr=False)
@@ -297,7 +304,7 @@ class SavedPlacement:
             [str(len(each["stations"])), ", ".join(each["stations"]), significant(each["bound_2sigma_ns"])]
             for each in self.summary()["by_count"]
         ]
-        return terminal.html([], [words.PLACEMENT_HEADINGS, *rows])
+        return terminal.html("", [PLACEMENT_HEADINGS, *rows])
 
 
 def _budget(folder: Path) -> ShownBudget:

@@ -145,9 +145,9 @@ def write_bounds(
     output.write("bounds.csv", csv_text(bounds_table(summary, whole=False)))
     output.write("cases.csv", csv_text(bounds_table(summary, whole=True)))
     if figures:
-        from igps_sim.report.study_pages import write_cases_page  # loads matplotlib
+        from igps_sim.report.study_pages import write_study_page  # loads matplotlib
 
-        write_cases_page(output, plan, summary, scenario_text, figures)
+        write_study_page(output, plan, scenario_text, summary, figures)
     return summary
 
 

@@ -16,6 +16,7 @@ from igps_sim.covariance.placement import Search, StationChoice
 from igps_sim.covariance.system import ErrorSource
 from igps_sim.geometry.layout import geometry_of
 from igps_sim.report import bound_pages as distance
+from igps_sim.report.labels import plain_text, ratio_text
 from igps_sim.scenario.inputs import Inputs
 from tests.covariance.test_bound import STILL, TEN
 from tests.helpers import NO_ERRORS, PAPER, ROOT, allowing, scenario, sets, simulate_command
@@ -195,18 +196,19 @@ def test_a_key_that_the_bound_ignores_is_named(tmp_path):
 
 def test_a_runs_report_gives_each_filters_distance(monkeypatch):
     run = igps_sim.run(scenario(SHORT, {"filters": ["paper", "smoothed"]}))
-    above = 100.0 * (run.metrics["paper"].signal_error_2sigma_ns / bound_ns(SHORT) - 1.0)
-    _, paper, smoothed = distance.run_distances(run).rows
-    assert (float(paper[2]), smoothed[0]) == (pytest.approx(above, abs=0.05), "smoothed (not real time)")
+    ratio = run.metrics["paper"].signal_error_2sigma_ns / bound_ns(SHORT)
+    section = plain_text(distance.run_distances(run).section)
+    assert f"The error of the `paper` filter is {ratio_text(ratio)} times the bound." in section
+    assert "smoothed (not real time)" in section
     monkeypatch.setattr(distance, "_MOST_OPERATIONS", 1)
-    assert "too large" in distance.run_distances(run).sentences[0]
+    assert "too large" in distance.run_distances(run).section
 
 
 @allowing("no calibrated station")
 def test_a_studys_report_sets_the_rms_of_its_trials_beside_the_bound(tmp_path):
     given = scenario(SHORT, {"filters": "paper", "study.trials": 3, "requirement_share": 0.999})
     result = igps_sim.run_study(given, tmp_path, workers=1)
-    above = 100.0 * (np.sqrt(np.mean(result.trials.signal_error_2sigma_ns**2)) / bound_ns(SHORT) - 1.0)
+    ratio = np.sqrt(np.mean(result.trials.signal_error_2sigma_ns**2)) / bound_ns(SHORT)
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert "Too few trials for a share of 99.9 %" in page
-    assert float(re.findall(r'"Above the bound \(%\)">(.*?)<', page)[0]) == pytest.approx(above, abs=0.05)
+    assert "too few trials to estimate the 99.9 % level" in page
+    assert re.findall(r'"Ratio to the bound">(.*?)<', page) == [ratio_text(ratio)]

@@ -63,7 +63,7 @@ def test_trials_give_their_filters_the_warm_up_and_score_only_what_follows(tmp_p
     result = igps_sim.run_study(scenario(*COASTING, keys), tmp_path, report=False)
     for hours, own in result.trials.groupby("warm_up_hours"):
         assert rms(own.error_at_end_of_loss_ns) == pytest.approx(line_sigma_ns(hours, END_HOURS), rel=rms_bound(40))
-    assert "its largest signal error at the end of the loss averages" in result._repr_html_()
+    assert "Its largest signal error at the end of the loss averages" in result._repr_html_()
     assert "In case 0, the system has run for only 1 h" in result._repr_html_()
     assert pd.read_csv(tmp_path / "cases.csv").holdover_is_lower_limit.tolist() == [True, True]
     warm = run(*COASTING, {"filters": [Line()], "warm_up_hours": 5})
@@ -129,7 +129,7 @@ def test_the_budget_of_a_denial_leads_with_its_end_and_says_what_it_assumes(tmp_
     assert end.sources["transmitter_bias"] == pytest.approx(30.0, rel=0.01)
     assert np.linalg.norm(list(end.sources.values())) == pytest.approx(end.whole_ns)
     assert (next(iter(end.sources)), next(iter(stored.sources))) == ("onboard_noise", "transmitter_bias")
-    for text in ("at 4.98 h, the best", "source is on-board GNSS noise", "COLD START", "growth_m_per_hour is 0"):
+    for text in ("at 4.98 h, the best", "source is on-board GNSS noise", "COLD START", "ephemeris.growth_m_per_hour"):
         assert text in said
         assert text in stored._repr_html_()
 

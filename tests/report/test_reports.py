@@ -17,12 +17,13 @@ import estimator
 import igps_sim
 from igps_sim.estimation import code_digest
 from igps_sim.report.bound import budget_rows
-from igps_sim.report.labels import beside, number, significant
+from igps_sim.report.labels import beside, key_label, number, paragraphs, plain_text, setting_text, significant
 from igps_sim.report.plots import land_deg
-from igps_sim.report.run.findings import limits, system_lines, table_rows, verdicts
+from igps_sim.report.run.findings import run_text, table_rows
 from igps_sim.report.study_figures import study_views
-from igps_sim.report.study_findings import conclusion, size_and_requirement
+from igps_sim.report.study_findings import conclusion, study_text
 from igps_sim.report.system import scenario_lines
+from igps_sim.report.terminal import print_run
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.study.statistics import rankings
 from tests.helpers import PAPER, ROOT, SMALL, allowing, run, scenario, sets, simulate_command
@@ -87,19 +88,21 @@ def test_numbers_keep_their_significant_figures_and_their_side_of_a_limit():
 
 
 def test_a_near_miss_does_not_read_as_a_tie(saved):
-    ((met, sentence),) = verdicts(with_error(saved, 1.002, {"requirement_ns": 1}))
-    assert not met
-    assert re.match(r"Offset MISSES the 1 ns requirement: .* is 1\.002 ns\.", sentence)
+    ((style, sentence),) = paragraphs(run_text().verdict(with_error(saved, 1.002, {"requirement_ns": 1}), "Offset"))
+    assert style == "verdict bad"
+    assert re.match(
+        r"The `Offset` filter MISSES the 1 ns requirement on the signal error\. .* is 1\.002 ns\.", sentence
+    )
 
 
 def test_a_run_opens_with_its_system_its_verdict_and_its_limits(saved):
-    lines = system_lines(saved.run)
-    assert lines["Fleet"] == "22 satellites in 2 planes, about 780 km high."
+    lines = scenario_lines(saved.run.scenario, Inputs(), saved.run)
+    assert lines["Fleet"] == "22 satellites in 2 planes, at an altitude of about 780 km."
     assert (lines["Reference"], lines["Faults"]) == ("32 stations, 1 calibrated.", "Station outage from 0.5 to 0.75 h.")
     places = [saved.page.index(text) for text in (lines["Fleet"], "ns requirement", "What limits", "<table", "<img")]
     assert places == sorted(places)
-    assert "Results of the filter “calibrating”" in saved.page  # smoothed is better, but not in real time
-    assert "misses any adjustment" not in saved.page
+    assert "Results of the <code>calibrating</code> filter" in saved.page  # smoothed is better, but not in real time
+    assert "misses any clock adjustment" not in saved.page
 
 
 def test_a_runs_first_table_is_short_and_only_the_papers_system_cites_the_paper(saved, studied):
@@ -108,23 +111,65 @@ def test_a_runs_first_table_is_short_and_only_the_papers_system_cites_the_paper(
     assert "Pratt" not in saved.page + studied.page
 
 
+def test_a_verdict_that_users_do_not_share_is_explained_beside_it():
+    """An adjustment reaches the estimate at once, and a user's correction a minute later."""
+    often = {"clocks.adjustments.interval_hours": 0.25, "clocks.frequency_offset": 1e-9, "requirement_ns": 100}
+    truth_ns = run(SMALL, often, {"filters": "paper"}).truth.signal_ns
+    found = {}
+    for judged in ("signal", "broadcast"):
+        result = run(SMALL, often, {"filters": [Offset(truth_ns, 1.0)], "requirement_on": judged})
+        found[judged] = paragraphs(run_text().conclusion(result))
+    assert [[style for style, _ in each] for each in found.values()] == [
+        ["verdict good", "verdict mixed"],
+        ["verdict bad"],
+    ]
+    assert f"is {significant(result.metrics['Offset'].max_broadcast_error_ns)} ns" in found["signal"][1][1]
+    assert "misses any clock adjustment" in found["signal"][1][1]
+
+
+def test_the_terminal_prints_the_conclusion_and_only_the_rows_that_apply(saved, capsys):
+    print_run(saved.run)
+    table, _, verdicts = capsys.readouterr().out.partition("The `smoothed` filter")
+    assert 5 <= len(table.strip().splitlines()) - 2 <= 12
+    assert not re.search("Misleading|Steered|Run time", table)
+    assert "The `calibrating` filter meets" in verdicts
+
+
+def test_figures_name_a_key_in_words_with_its_unit(studied):
+    keys = ["faults.station_outages.0.duration_hours", "faults.anomalies.0.ramp_ns_per_hour", "onboard_gnss.share"]
+    labels = ["Station outage duration (h)", "Anomaly ramp (ns/h)", "On-board GNSS fraction"]
+    assert [key_label(each) for each in keys] == labels
+    assert setting_text("clocks.adjustments.enabled", False) == "clock adjustments off"
+    result = igps_sim.load(studied.folder)
+    assert result.figure().get_supxlabel() == "Crosslink in-plane systematic error (ns)"
+    legend = result.figure("exceedance").axes[0].get_legend()
+    assert " ".join(legend.get_texts()[0].get_text().split()) == "paper, crosslink in-plane systematic error 1000 ns"
+    assert legend.get_window_extent().x1 <= legend.figure.bbox.x1
+
+
 def test_the_clocks_line_names_overrides():
     mixed = {"clocks.overrides": {7: {"type": "maser"}, 9: {"type": "maser"}, 3: {"flicker_adev": 1e-9, "told": False}}}
     line = scenario_lines(scenario(SMALL, mixed), Inputs())["Clocks"]
-    assert line.endswith("On SV 7, 9: hydrogen masers. On SV 3: other figures, which filters are not told.")
+    assert line.endswith(
+        "SV 7, 9 each have a hydrogen maser. SV 3 has an oscillator with different parameters. "
+        "The filters do not know this in advance."
+    )
 
 
 def test_a_budget_gives_the_requirement_and_each_keys_value_and_marks_the_defaults():
     given = {"constellation.planes": 1, "duration_hours": 0.2, "downlinks.multipath_ns": 7, "clocks.type": "ocxo"}
     budget = igps_sim.error_budget(scenario(SMALL, given, {"stations": 16}))
-    values = {key: value for _, key, value, *_ in budget_rows(budget, budget._leading)}
+    values = {key: value for _, key, value, *_ in budget_rows(budget) + budget_rows(budget, minor=True)}
     assert values["downlinks.noise_ns"] == "600 (default)"
     assert (values["downlinks.multipath_ns"], values["clocks.flicker_adev"]) == ("7", "2e-12")
     assert "The requirement is 500 ns" in budget._repr_html_()
+    shown, folded = ([float(row[4]) for row in budget_rows(budget, minor)[1:]] for minor in (False, True))
+    assert sum(shown + folded) == pytest.approx(100.0, abs=1.0)
+    assert max(folded) <= 0.5 < max(shown)
 
 
 @pytest.mark.parametrize(
-    ("axis", "words"), [(0, "shared by the whole fleet"), (1, "steady offset"), (None, "changes with time")]
+    ("axis", "words"), [(0, "common to the whole fleet"), (1, "constant offset"), (None, "changes with time")]
 )
 def test_the_largest_part_of_the_error_is_named(saved, axis, words):
     shape = saved.run.truth.signal_ns.shape
@@ -132,9 +177,9 @@ def test_the_largest_part_of_the_error_is_named(saved, axis, words):
         size=[n if axis in (i, None) else 1 for i, n in enumerate(shape)]
     )
     error_ns[200, 0] = 9.0
-    part, moment = limits(with_error(saved, error_ns))[:2]
+    (_, part), (_, moment) = paragraphs(run_text().limits(with_error(saved, error_ns)))[:2]
     assert words in part
-    assert moment.endswith(f"satellite {saved.run.observations.satellites[0]} at 0.556 h, during the station outage.")
+    assert moment.endswith(f"SV {saved.run.observations.satellites[0]} at 0.556 h, during the station outage.")
 
 
 def test_a_smoother_has_no_broadcast_and_a_fine_pass_has_its_figures(saved):
@@ -143,7 +188,7 @@ def test_a_smoother_has_no_broadcast_and_a_fine_pass_has_its_figures(saved):
     assert [cell == "–" for cell in rows["Broadcast error, 2σ (ns)"]] == [True, False]
     low_ns, high_ns = map(float, rows["Formal error of a pass (ns)"][0].split("–"))
     assert 0.6 / np.sqrt(900) <= low_ns < min(high_ns, 0.5)
-    assert [line.get_label() for line in saved.run.figure("exceedance").axes[0].lines].count("  its broadcast") == 1
+    assert [line.get_label() for line in saved.run.figure("exceedance").axes[0].lines].count("  broadcast") == 1
 
 
 def test_faults_are_shaded_and_sigma_stays_on_its_axis(saved):
@@ -172,9 +217,11 @@ def test_the_coastlines_put_land_where_it_is():
 def test_a_study_that_misses_says_so_and_names_its_best_case(studied):
     table = igps_sim.load(studied.folder).trials.pivot(index="trial", columns="case", values="signal_error_2sigma_ns")
     lead = significant((table[0] - table[1]).mean())
-    for text in (studied.said, studied.page):
-        assert "paper MISSES the 1 ns requirement in 3 of 3 trials of each of cases 0, 1." in text
-        assert re.search(rf"the best is case 1 .* It leads case 0 .* by {lead} ± .* Its lead is significant", text)
+    for text in (studied.said, plain_text(studied.page)):
+        assert "The `paper` filter MISSES the 1 ns requirement in 3 of 3 trials of each of cases 0, 1." in text
+        assert re.search(
+            rf"the best is case 1 .* better than case 0 .* by {lead} ± .* is statistically significant", text
+        )
         assert re.search(rf"-{lead} ± [\d.,]+ \*", text)
     assert re.findall(r'<p class="verdict (\w+)', studied.page) == ["neutral", "bad"]
     assert (studied.folder / "figures/paired.png").exists()
@@ -183,7 +230,8 @@ def test_a_study_that_misses_says_so_and_names_its_best_case(studied):
 def test_a_drawn_requirement_is_not_quoted_as_fixed(studied):
     summary = igps_sim.load(studied.folder)
     study = scenario(STUDY, {"study.draw.requirement_ns": {"uniform": [1, 9]}}).study
-    assert " 1 ns" not in size_and_requirement(summary, study) + conclusion(summary, study)[1].text
+    assert "MISSES the requirement" in plain_text(conclusion(summary, study))
+    assert "within the required size, which varies" in plain_text(study_text().size_and_requirement(summary, study))
 
 
 def test_constant_and_repeated_metrics_get_no_panel(studied):

@@ -12,10 +12,12 @@ import igps_sim
 from benchmarks.drawn import MOST_SATELLITES, draw_system
 from estimator import Alert, Estimates, Step
 from igps_sim.preflight import check_scenario
-from igps_sim.report.bound_pages import _disagreement, run_distances
-from igps_sim.report.run.findings import blind_spots, ensemble_wander_ns_per_hour, system_lines, table_rows, waits_s
-from igps_sim.report.run.integrity import integrity
+from igps_sim.report.bound_pages import _disagrees, run_distances
+from igps_sim.report.labels import plain_text
+from igps_sim.report.run import findings
+from igps_sim.report.run.findings import ensemble_wander_ns_per_hour, run_text, table_rows, waits_s
 from igps_sim.report.study_tables import integrity_rows
+from igps_sim.report.system import scenario_lines
 from igps_sim.scenario.inputs import Inputs
 from igps_sim.scenario.schema import FilterChoice
 from igps_sim.scoring.metrics import score
@@ -148,15 +150,17 @@ def test_alerts_and_flags_come_back_from_the_folder(failed, tmp_path):
 
 
 def test_the_report_tells_of_integrity_only_when_there_is_something_to_tell(failed):
-    told = integrity(failed)
-    assert told.anomalies[1] == ["transmitter 3: 100 ns, from 0.5 h", "120", "never"]
-    assert [row[-1] for row in told.alerts[1:]] == ["NO", "yes"]
-    assert "Silent NEVER alerts the anomaly" in told.sentences[1]
-    assert ["Time to name a fault (s)", "120", "never"] in table_rows(failed)
+    scores = findings.alert_scores(failed)
+    assert findings.anomaly_rows(failed, scores)[1] == ["transmitter 3: 100 ns, from 0.5 h", "120", "never"]
+    assert [row[-1] for row in findings.alert_rows(failed, scores)[1:]] == ["NO", "yes"]
+    assert "The `Silent` filter NEVER identifies the anomaly" in plain_text(run_text().integrity(failed))
+    assert ["Time to identify a fault (s)", "120", "never"] in table_rows(failed)
     assert failed.figure("stanford").axes
-    assert system_lines(failed)["Faults"].startswith("Anomaly of transmitter 3, from 0.5 to")
+    assert scenario_lines(failed.scenario, failed._inputs, failed)["Faults"].startswith(
+        "Anomaly of transmitter 3, from 0.5 to"
+    )
     assert "SV 3" in failed.figure("error").axes[0].get_legend_handles_labels()[1]
-    assert integrity(run(FREE, {"filters": [Silent()]})) is None
+    assert not findings.has_integrity_findings(run(FREE, {"filters": [Silent()]}))
 
 
 def test_blind_spots_follow_from_the_design():
@@ -165,8 +169,8 @@ def test_blind_spots_follow_from_the_design():
     alone = run(FREE, white, {"stations": 0, "crosslinks.interval_s": 120, "filters": [Silent()]})
     # Each clock walks by 0.6 √3600 ns in an hour. The mean of 16 walks a quarter as far, and two hours differ by √2.
     assert ensemble_wander_ns_per_hour(alone) == pytest.approx(36 / 4 * np.sqrt(2))
-    text = " ".join(blind_spots(alone))
-    assert "transmitter is never seen" in text
+    text = plain_text(run_text().blind_spots(alone))
+    assert "transmitter fault is never detected" in text
     assert "spoofing of every receiver" in text
     assert "a satellite goes up to" in text
 
@@ -181,16 +185,16 @@ def test_a_study_gives_no_mean_time_to_alert_if_a_trial_has_none(tmp_path, monke
     assert times == {"always": 120, "sometimes": None}
     never = result.trials.anomalies_missed.sum()
     assert integrity_rows(result, [])[2][2] == f"never in {never} of 6; others 120 ± 0"
-    assert f"NEVER alerted in {never} of 6 trials (the others take 120 s on average" in result._repr_html_()
+    assert f"NEVER identified in {never} of 6 trials (the others take 120 s on average" in result._repr_html_()
 
 
 def test_a_filter_far_from_the_bound_is_warned_of(failed):
-    assert "times the bound" in run_distances(failed).warnings[0]
-    assert "leaves out anomalies" in run_distances(failed).warnings[0]
+    assert "times the bound" in plain_text(run_distances(failed).warnings)
+    assert "leaves out anomalies" in plain_text(run_distances(failed).warnings)
     bound = SimpleNamespace(bound_2sigma_ns=10.0, left_out=())
     cases = [(25, 1, False), (25, 30, True), (2, 1, False), (6, 30, True), (9.3, 1000, False), (15, 1000, False)]
     for rms_ns, trials, warned in cases:
-        assert bool(_disagreement(FilterChoice(name="calibrating"), rms_ns, trials, bound)) == warned
+        assert _disagrees(FilterChoice(name="calibrating"), rms_ns, trials, bound) == warned
 
 
 @pytest.mark.filterwarnings("error::estimator.support.errors.InputWarning")

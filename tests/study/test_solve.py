@@ -9,7 +9,8 @@ from scipy import stats
 
 import igps_sim
 from estimator import Estimates
-from igps_sim.report.study_findings import conclusion, solution_statements
+from igps_sim.report.labels import plain_text
+from igps_sim.report.study_findings import conclusion, study_text
 from igps_sim.report.study_tables import paired_rows
 from igps_sim.scoring.errors import Sizes
 from igps_sim.study.solve import Multiples, Real, _crossings, _interval, from_bound, from_trials, search, solution_of
@@ -50,7 +51,7 @@ def study(folder, *overrides, report=False):
 
 
 def said(result):
-    return " ".join(each.text for each in conclusion(result, result._study))
+    return plain_text(conclusion(result, result._study))
 
 
 def test_a_study_follows_the_error_that_the_requirement_is_on_or_says_that_it_does_not(tmp_path):
@@ -59,7 +60,7 @@ def test_a_study_follows_the_error_that_the_requirement_is_on_or_says_that_it_do
     headings, row = paired_rows(result, [AGE])
     assert (row[2:4], headings[4]) == (["none", "none"], "Broadcast error, 2σ (ns)")
     text = said(result)
-    assert text.startswith("With Receivers, the cases do not differ in the signal error")
+    assert text.startswith("With the `Receivers` filter, the cases do not differ in the signal error")
     assert "set `requirement_on: broadcast`" in text
     assert "0 ± 0" not in text
     late = {"name": Receivers(real_time=False), "label": "late"}
@@ -69,8 +70,8 @@ def test_a_study_follows_the_error_that_the_requirement_is_on_or_says_that_it_do
     (ranking,) = result["rankings"]
     assert (ranking["case"], ranking["mean"]) == (1, pytest.approx(table.broadcast_error_2sigma_ns[3:].mean()))
     assert "MISSES the 100 ns requirement on the broadcast error in 3 of 3 trials of case 0." in said(result)
-    assert "late is not real time" in said(result)
-    assert re.search(r"Raise study.trials to 1\d or more", said(result))
+    assert "The `late` filter does not work in real time" in said(result)
+    assert re.search(r"Raise `study.trials` to 1\d or more", said(result))
     for name in ("headline", "paired"):
         assert result.figure(name).axes[0].get_title("left").startswith("Broadcast error")
 
@@ -79,9 +80,9 @@ def test_a_denials_study_leads_with_holdover_which_is_no_longer_than_the_denial(
     denial = {"faults.gnss_denials": {"start_hours": 1}, "study.sweep.requirement_ns": [100, 1e4]}
     result = study(tmp_path, denial)
     assert result.trials.holdover_hours[3:].tolist() == [1.0] * 3
-    assert said(result).startswith("With Receivers, holdover")
+    assert said(result).startswith("The holdover time is")
     assert "all 1.00 h of the loss in case 1" in said(result)
-    assert result.figure().axes[0].get_title("left").startswith("Held without reference")
+    assert result.figure().axes[0].get_title("left").startswith("Holdover time")
 
 
 def test_a_solution_is_the_last_value_that_meets_and_resumes_with_only_the_new_trials(tmp_path, ran):  # noqa: F811
@@ -98,7 +99,7 @@ def test_a_solution_is_the_last_value_that_meets_and_resumes_with_only_the_new_t
     ran.clear()
     assert study(tmp_path, solve, report=True)["solution"] == solution
     assert ran == []
-    assert "is just met with users.correction_age_s at most" in (tmp_path / "report.html").read_text("utf-8")
+    assert "is met if <code>users.correction_age_s</code> is at most" in (tmp_path / "report.html").read_text("utf-8")
     assert igps_sim.load(tmp_path).figure("solution").axes
     study(tmp_path, solve, {"study.trials": 4})
     assert [trial for _, trial in ran[:5]] == [3] * 5
@@ -132,7 +133,7 @@ def test_how_few_receivers_by_covariance_is_the_closed_form(tmp_path):
     del keys["onboard_gnss.share"]
     keys = {key: json.dumps(value) for key, value in keys.items()} | {"study.solve.onboard_gnss.share": [0.05, 1]}
     result = simulate_command(PAPER, "--out", tmp_path, "--no-report", *sets(keys))
-    assert "onboard_gnss.share at least 0.545455" in result.stdout
+    assert "`onboard_gnss.share` is at least 0.545455" in result.stdout
     assert igps_sim.load(tmp_path)["solution"]["value"] == pytest.approx(6 / 11, abs=1e-6)
 
 
@@ -170,16 +171,16 @@ def test_the_search_finds_real_and_whole_values_on_either_slope_and_says_when_it
     assert solved(Real(1.0, 1e4), lambda value: 2 * value**0.5)["interval"] == pytest.approx([22.68, 27.70], abs=0.01)
     assert solved(Multiples(1, 200, 1), lambda count: 65 / count**0.5)["value"] == 43
     for error_ns, words in (
-        (lambda value: 20 + value, "NO value of x from 1 to 9 meets the requirement. The nearest is 1"),
+        (lambda value: 20 + value, "NO value of `x` from 1 to 9 meets the requirement. The nearest is 1"),
         (lambda value: value, "its limit is not in this range"),
-        (lambda value: 1.1 * value, "so that value may yet miss"),
+        (lambda value: 1.1 * value, "so that value might in fact miss"),
         (lambda value: 5 + (value - 5) ** 2, "NOT monotonic"),
         (lambda value: 20 + (value - 5) ** 2, "NOT monotonic"),
     ):
         solution = {"key": "x", "filter": None, **solved(Real(1.0, 9.0), error_ns)}
         cases = [{"requirement_on": "signal", "requirement_share": 1.0, "judged_error_ns": 1.0}]
         summary = {"solution": solution, "method": "covariance", "cases": cases}
-        assert words in " ".join(each.text for each in solution_statements(summary))
+        assert words in plain_text(study_text().solution(summary))
 
 
 @pytest.mark.parametrize(("trials", "common"), [(2, 0.9), (10, 0.9), (10, 0.0)])

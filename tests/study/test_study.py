@@ -11,6 +11,7 @@ from scipy import stats
 
 import igps_sim
 from estimator.files.output import open_output
+from igps_sim.report.labels import counted
 from igps_sim.study import trial as trial_module
 from igps_sim.study.plan import plan_study
 from igps_sim.study.store import TrialStore
@@ -150,7 +151,7 @@ def test_any_trial_reruns_alone_and_the_report_keeps_text_as_text(tmp_path):
     page = (tmp_path / "all/report.html").read_text("utf-8")
     assert all(
         text in page
-        for text in ("Against case", "Against downlinks.noise_ns", "Against ground.bias_ns", "Paired differences")
+        for text in ("against case", "against downlink noise", "against station bias", "Paired differences")
     )
     assert "<script" not in page
     assert table.case_name[0, 0] == "'=1+1"
@@ -211,7 +212,7 @@ def test_a_failed_trial_is_recorded_and_an_edited_filter_is_another_study(tmp_pa
     summary = igps_sim.run_study(given, tmp_path / "out")
     table = pd.read_csv(tmp_path / "out/trials.csv")
     assert 0 < summary["failed_trials"] == table.error.notna().sum() == table[ERROR].isna().sum() < 16
-    assert f"{summary['failed_trials']} FAILED" in (tmp_path / "out/report.html").read_text("utf-8")
+    assert f"{counted(summary['failed_trials'], 'trial')} FAILED" in (tmp_path / "out/report.html").read_text("utf-8")
     (tmp_path / "f.py").write_text(FLAKY.replace("> 0", "< 0"))
     with pytest.raises(igps_sim.InputError, match=r"different study.*content of a file"):
         igps_sim.run_study(given, tmp_path / "out")

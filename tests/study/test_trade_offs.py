@@ -76,7 +76,7 @@ def test_the_legend_of_the_front_tells_the_swept_keys_apart(tmp_path):
     given = with_study(scenario(*BIASED), method="covariance", sweep=sweep, costs=dict.fromkeys(sweep, 1))
     legend = igps_sim.run_study(given, tmp_path, report=False).figure().axes[0].get_legend()
     label = " ".join(legend.get_texts()[-1].get_text().split())
-    assert label == "0: onboard_gnss.bias_ns 3, ground.bias_ns 4, crosslinks false"
+    assert label == "0: on-board GNSS bias 3 ns, station bias 4 ns, crosslinks off"
 
 
 def test_the_front_is_the_cases_that_no_other_dominates():
@@ -211,14 +211,14 @@ def test_a_study_names_the_drawn_key_that_matters_or_says_that_it_has_too_few_tr
         with pytest.warns(igps_sim.InputWarning, match="downlinks.noise_ns is varied, but has no effect"):
             return igps_sim.run_study(with_study(scenario(*BIASED), trials=trials, draw=draw), tmp_path, report=False)
 
-    assert "Too few trials to rank the drawn keys: it takes 40 or more" in studied(5)._repr_html_()
+    assert "too few trials to rank the drawn keys. At least 40 are needed" in studied(5)._repr_html_()
     result = studied(40)
-    assert "downlinks.transmitter_bias_ns matters most" in result._repr_html_()
+    assert "downlinks.transmitter_bias_ns</code> matters most" in result._repr_html_()
     low, high = result["cases"][0]["filters"]["Receivers"]["sensitivity"]["keys"][0]["ends"]
     assert (low["value"], high["value"]) == (19, 91)
     # A trial's error at 95 % is the largest of 11 Gaussian sizes, whose mean is 1.92 σ.
     assert high["error_ns"] == pytest.approx(1.92 * 91, abs=np.ptp(high["interval"]))
-    assert result.figure("tornado").axes[0].get_yticklabels()[0].get_text() == "downlinks.transmitter_bias_ns"
+    assert result.figure("tornado").axes[0].get_yticklabels()[0].get_text() == "Downlink transmitter bias (ns)"
 
 
 def test_figures_are_also_written_as_svg_or_pdf_and_are_the_same_each_time(tmp_path):

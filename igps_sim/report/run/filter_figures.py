@@ -17,12 +17,11 @@ from estimator.report.style import (
     panels,
     plain,
     plain_log_ticks,
-    plate,
     thinned,
 )
 from igps_sim.pipeline import Outcome, run_checked
-from igps_sim.report.labels import counted, nanoseconds, significant
-from igps_sim.report.plots import fit_error_and_sigma, reported_sigma_ns, time_axis
+from igps_sim.report.labels import significant
+from igps_sim.report.plots import fit_error_and_sigma, plate, reported_sigma_ns, time_axis
 from igps_sim.scenario.loading import with_values
 from igps_sim.scoring.alerts import WINDOW_EPOCHS, step_errors_ns
 from igps_sim.scoring.metrics import downlink_residuals_ns, two_sigma
@@ -30,7 +29,7 @@ from igps_sim.simulation.world import iridium_estimates
 
 
 def name_stations(ax: Axes, run: Outcome) -> None:
-    """Along the horizontal axis. A star marks a calibrated one."""
+    """Label the horizontal axis with the stations. A star marks a calibrated station."""
     names, calibrated = run.observations.stations, run.observations.calibrated
     texts = [plain(name, 16) + " *" * (name in calibrated) for name in names]
     slant = (
@@ -53,20 +52,15 @@ def errors(run: Outcome, satellite: int) -> Plate:
         ax.plot(hours, in_bins(error_ns[:, satellite], np.add), color=colour(index), label=f"SV {sv}")
         sigma_ns = reported_sigma_ns(estimates)[:, satellite]
         bound_ns = 2.0 * in_bins(sigma_ns, np.add)
-        ax.plot(hours, bound_ns, "k--", linewidth=0.9, label="its own ±2σ")
+        ax.plot(hours, bound_ns, "k--", linewidth=0.9, label="reported ±2σ")
         ax.plot(hours, -bound_ns, "k--", linewidth=0.9)
-        ax.axvline(run.observations.time_s[first] / 3600.0, color="#888888", linestyle=":", label="scored from here")
+        ax.axvline(run.observations.time_s[first] / 3600.0, color="#888888", linestyle=":", label="start of scoring")
         fit_error_and_sigma(ax, run.metrics[label].max_signal_error_ns, 2.0 * sigma_ns[first:])
         ax.set(title=plain(label), ylabel="Signal error (ns)")
-    time_axis(axes, run)
+    time_axis(axes, run.scenario)
     for ax in axes:
         legend(ax)
-    caption = (
-        "Estimate minus the time that a user receives. An honest filter stays inside its dashed lines 95 % of the "
-        "time. Each vertical scale fits what is scored, and not the cold start. A clock that nothing has tied "
-        "to true time has no dashed lines."
-    )
-    return plate(figure, "error", "Error against truth", caption)
+    return plate(figure, "error")
 
 
 def common_and_between(run: Outcome) -> Plate:
@@ -80,14 +74,11 @@ def common_and_between(run: Outcome) -> Plate:
             ax.plot(hours, part_ns, color=colour(index), label=plain(label))
         settled = slice(first * len(hours) // len(error_ns), None)
         reach_ns = np.maximum(reach_ns, 1.2 * np.abs(parts_ns)[:, settled].max(axis=1))
-    common.set(title="Common to the fleet", ylabel="Mean error (ns)", ylim=(-reach_ns[0], reach_ns[0]))
-    between.set(title="Between satellites", ylabel="Scatter, 2σ (ns)", ylim=(0, reach_ns[1]))
-    time_axis([common, between], run)
+    common.set(title="Common-mode error", ylabel="Mean error (ns)", ylim=(-reach_ns[0], reach_ns[0]))
+    between.set(title="Error between satellites", ylabel="Scatter, 2σ (ns)", ylim=(0, reach_ns[1]))
+    time_axis([common, between], run.scenario)
     legend(common)
-    caption = (
-        "Timing feels both parts. Positioning feels only the second: a receiver takes what is common for its own clock."
-    )
-    return plate(figure, "common_error", "Common error, and error between satellites", caption)
+    return plate(figure, "common_error")
 
 
 def convergence(run: Outcome) -> Plate:
@@ -95,8 +86,8 @@ def convergence(run: Outcome) -> Plate:
     hours = in_bins(run.observations.time_s / 3600.0, np.add, 150)
     for index, (label, estimates) in enumerate(run.estimates.items()):
         square_ns2, variance_ns2 = (estimates.bias_ns - run.truth.signal_ns) ** 2, estimates.sigma_ns**2
-        tied_ns2 = reported_sigma_ns(estimates) ** 2
-        for values, style, text in ((square_ns2, "-", plain(label)), (tied_ns2, "--", "  as it reports")):
+        reported_ns2 = reported_sigma_ns(estimates) ** 2
+        for values, style, text in ((square_ns2, "-", plain(label)), (reported_ns2, "--", "  reported 2σ")):
             size.plot(
                 hours, 2.0 * np.sqrt(in_bins(values.mean(axis=1), np.add, 150)), style, color=colour(index), label=text
             )
@@ -111,15 +102,10 @@ def convergence(run: Outcome) -> Plate:
         ax.set(yscale="log", ylabel=name, ylim=(0.03, max(ax.get_ylim()[1], 5.0)))
     for ax in (size, nees, nis):
         plain_log_ticks(ax.yaxis)
-    time_axis([size, nees, nis], run)
+    time_axis([size, nees, nis], run.scenario)
     legend(size)
     legend(nees)
-    caption = (
-        "Over all satellites, from a cold start. NEES, the normalised estimation error squared, is 1 if a filter's σ "
-        "matches its error. NIS, the same for innovations, needs no truth, and is blind to a bias "
-        "that the states absorb."
-    )
-    return plate(figure, "convergence", "Convergence and consistency", caption)
+    return plate(figure, "convergence")
 
 
 def station_biases(run: Outcome) -> Plate | None:
@@ -131,25 +117,13 @@ def station_biases(run: Outcome) -> Plate | None:
     ax.bar(place, run.truth.station_bias_ns, 0.7, color="#cccccc", label="true")
     for index, (label, estimates) in enumerate(run.estimates.items()):
         if estimates.station_bias_ns is not None and estimates.station_sigma_ns is not None:
-            shift = 0.5 * ((index + 0.5) / len(run.estimates) - 0.5)
-            ax.errorbar(
-                place + shift,
-                estimates.station_bias_ns,
-                2 * estimates.station_sigma_ns,
-                fmt="o",
-                markersize=4,
-                color=colour(index),
-                label=plain(label),
-            )
+            shifted = place + 0.5 * ((index + 0.5) / len(run.estimates) - 0.5)
+            bias_ns, bound_ns = estimates.station_bias_ns, 2.0 * estimates.station_sigma_ns
+            ax.errorbar(shifted, bias_ns, bound_ns, fmt="o", markersize=4, color=colour(index), label=plain(label))
     name_stations(ax, run)
     ax.set_ylabel("Hardware bias (ns)")
     legend(ax)
-    return plate(
-        figure,
-        "station_biases",
-        "Station biases, found and true",
-        "At the end of the run, with ±2σ. A star marks a calibrated station, whose measured bias is already removed.",
-    )
+    return plate(figure, "station_biases")
 
 
 _MOST_STEPS_LABELLED = 12
@@ -158,12 +132,8 @@ _HISTOGRAM_MEDIANS = 10.0  # how far the histogram of step errors reaches
 
 def one_clock(run: Outcome, label: str, satellite: int) -> Plate:
     figure, (ax,) = panels(height=3.7)
-    observations, passes, commanded, estimates = (
-        run.observations,
-        run.observations.passes,
-        run.truth.adjustments,
-        run.estimates[label],
-    )
+    observations, estimates = run.observations, run.estimates[label]
+    passes, commanded = observations.passes, run.truth.adjustments
     hours, shown = observations.time_s / 3600.0, thinned(len(observations.time_s))
     bias_ns, bound_ns = estimates.bias_ns[shown, satellite], 2.0 * reported_sigma_ns(estimates)[shown, satellite]
     ax.plot(hours[shown], bias_ns, "k", linewidth=1.0, label="estimate")
@@ -174,40 +144,27 @@ def one_clock(run: Outcome, label: str, satellite: int) -> Plate:
         ax.plot(hours[iridium.epoch[own]], operator_ns, "x", color="#555555", markersize=5, label="Iridium's estimate")
     for station, name in enumerate(observations.stations):
         own = (passes.satellite == satellite) & (passes.station == station)
-        ax.plot(
-            passes.middle_s[own] / 3600.0,
-            -passes.residual_ns[own],
-            markersize=3.5,
-            label=plain(name),
-            **dots(station),
-        )
+        pass_hours = passes.middle_s[own] / 3600.0
+        ax.plot(pass_hours, -passes.residual_ns[own], markersize=3.5, label=plain(name), **dots(station))
     settled = hours[shown] >= hours[run.scenario.first_scored_epoch]  # a cold start's σ would flatten the rest
     for edge_ns in (bias_ns - bound_ns, bias_ns + bound_ns):
         ax.update_datalim(np.column_stack([hours[shown], edge_ns])[settled])
     ax.margins(y=0.12)
     ax.set(ylabel="Clock bias (ns)", ylim=ax.get_ylim())
-    time_axis([ax], run)
+    time_axis([ax], run.scenario)
     ax.fill_between(
         hours[shown], bias_ns - bound_ns, bias_ns + bound_ns, color="#bbbbbb", alpha=0.6, linewidth=0, label="±2σ"
     )
     events = np.flatnonzero(commanded.satellite == satellite)
-    for place, event in enumerate(events if len(events) <= _MOST_STEPS_LABELLED else []):
-        ax.axvline(commanded.time_s[event] / 3600.0, color=colour(1), linewidth=0.7)
-        ax.text(
-            commanded.time_s[event] / 3600.0,
-            1.005 + 0.045 * (place % 2),  # staggered, as two may fall close together
-            "+" * bool(commanded.size_ns[event] > 0) + significant(commanded.size_ns[event]),
-            transform=ax.get_xaxis_transform(),
-            ha="center",
-            fontsize=8,
-            color=colour(1),
-        )
+    is_labelled = len(events) <= _MOST_STEPS_LABELLED
+    for place, event in enumerate(events if is_labelled else []):
+        step_hours, size_ns = commanded.time_s[event] / 3600.0, commanded.size_ns[event]
+        height = 1.005 + 0.045 * (place % 2)  # staggered, because two steps may be close together
+        text = f"{'+' if size_ns > 0 else ''}{significant(size_ns)}"
+        ax.axvline(step_hours, color=colour(1), linewidth=0.7)
+        ax.text(step_hours, height, text, transform=ax.get_xaxis_transform(), ha="center", fontsize=8, color=colour(1))
     legend(ax)
-    sv = observations.satellites[satellite]
-    caption = "Dots are passes, by station. " * bool(len(passes))
-    caption += f"It was adjusted {counted(len(events), 'time')}" if len(events) else "It was never adjusted"
-    caption += "; vertical lines give each commanded step in ns." if 0 < len(events) <= _MOST_STEPS_LABELLED else "."
-    return plate(figure, "clock", f"The clock of SV {sv}", caption)
+    return plate(figure, "clock", observations.satellites[satellite], len(passes), len(events), is_labelled)
 
 
 def against_iridium(run: Outcome, label: str) -> Plate | None:
@@ -218,30 +175,19 @@ def against_iridium(run: Outcome, label: str) -> Plate | None:
     if not scored.any():
         return None
     figure, (ax,) = panels(height=2.9)
-    epoch, known_ns = iridium.epoch[scored], run.scenario.iridium_estimates.known_offset_ns
-    difference_ns = iridium.bias_ns[scored] - known_ns - run.estimates[label].bias_ns[epoch, iridium.satellite[scored]]
+    assumed, at = run.scenario.iridium_estimates, (iridium.epoch[scored], iridium.satellite[scored])
+    bias_ns = run.estimates[label].bias_ns[at]
+    difference_ns = iridium.bias_ns[scored] - assumed.known_offset_ns - bias_ns
     mean_ns = difference_ns.mean()
-    ax.plot(run.observations.time_s[epoch] / 3600.0, difference_ns - mean_ns, ".", markersize=3, color=colour(0))
+    ax.plot(run.observations.time_s[at[0]] / 3600.0, difference_ns - mean_ns, ".", markersize=3, color=colour(0))
     ax.set_ylabel("Iridium's minus ours (ns)")
-    time_axis([ax], run)
-    legend(ax)
-    assumed = run.scenario.iridium_estimates
     ax.set_title(
-        f"Iridium's are simulated: the true clock, an assumed offset and {assumed.noise_ns:g} ns (1σ) of noise"
+        f"Iridium's estimates are simulated: true clock, assumed offset and {assumed.noise_ns:g} ns (1σ) of noise"
     )
-    own_ns = (
-        run.estimates[label].bias_ns[epoch, iridium.satellite[scored]]
-        - (run.truth.signal_ns[epoch, iridium.satellite[scored]])
-    )
-    caption = (
-        f"2σ is {nanoseconds(two_sigma(difference_ns - mean_ns))}, once the known {known_ns:,.0f} ns and a further "
-        f"mean of {nanoseconds(mean_ns)} are removed. This is not an independent check. We simulate Iridium's "
-        f"estimates with an assumed further offset of {assumed.extra_offset_ns:g} ns and assumed noise of "
-        f"{2.0 * assumed.noise_ns:g} ns (2σ), under `iridium_estimates`. They also lack the transmitters' assumed "
-        "biases. The filter's own error at these points is "
-        f"{nanoseconds(two_sigma(own_ns))} (2σ)."
-    )
-    return plate(figure, "iridium", "Against simulated Iridium estimates", caption)
+    time_axis([ax], run.scenario)
+    legend(ax)
+    own_ns = two_sigma(bias_ns - run.truth.signal_ns[at])
+    return plate(figure, "iridium", assumed, two_sigma(difference_ns - mean_ns), mean_ns, own_ns)
 
 
 def steps(run: Outcome, label: str) -> Plate | None:
@@ -253,19 +199,9 @@ def steps(run: Outcome, label: str) -> Plate | None:
     reach_ns = min(1.05 * np.abs(errors_ns).max(), _HISTOGRAM_MEDIANS * float(np.median(np.abs(errors_ns)))) or 1.0
     ax.hist(np.clip(errors_ns, -reach_ns, reach_ns), bins=41, range=(-reach_ns, reach_ns), color=colour(0))
     ax.set(xlabel="Estimated minus commanded step (ns)", ylabel="Adjustments")
-    caption = (
-        f"{counted(len(errors_ns), 'adjustment')} after settling; 2σ is {nanoseconds(two_sigma(errors_ns))}. "
-        f"It includes the clock's own motion over {WINDOW_EPOCHS} epochs, so truth itself scores "
-        f"{nanoseconds(two_sigma(own_ns))}."
-    )
-    if run.scenario.is_papers_system:
-        caption += (
-            " The paper's 30 ns is from flight, and 5 of its 148 errors pass 100 ns. Here every command is carried out "
-            "exactly, and the links' slow errors cancel over so short a time, so ours is a best case."
-        )
-    if beyond := int(np.sum(np.abs(errors_ns) > reach_ns)):
-        caption += f" The end bins gather {counted(beyond, 'larger error')}."
-    return plate(figure, "steps", "Step errors", caption)
+    clipped = int(np.sum(np.abs(errors_ns) > reach_ns))
+    sizes_ns = two_sigma(errors_ns), two_sigma(own_ns)
+    return plate(figure, "steps", run.scenario, len(errors_ns), *sizes_ns, WINDOW_EPOCHS, clipped)
 
 
 def residuals(run: Outcome, label: str) -> Plate | None:
@@ -285,50 +221,34 @@ def residuals(run: Outcome, label: str) -> Plate | None:
         by_station.plot(across, residuals_ns[own], markersize=2, **dots(station))
     for ax in (by_time, by_station):
         ax.set_ylabel("Residual (ns)")
-    time_axis([by_time], run)
+    time_axis([by_time], run.scenario)
     name_stations(by_station, run)
     legend(by_time)
-    caption = (
-        f"One dot a pass, by time and by station; 2σ is {nanoseconds(two_sigma(residuals_ns))}. A station's offset is "
-        "its hardware bias, unless the filter estimates that."
-    )
-    return plate(figure, "residuals", "Downlink residuals", caption)
+    return plate(figure, "residuals", two_sigma(residuals_ns))
 
 
 def last_plane(run: Outcome, label: str) -> Plate:
     figure, (clocks, errors) = panels(2, height=5.0, sharex=True, hspace=0.1)
     planes, shown = run._geometry.fleet.planes, thinned(len(run.observations.time_s))
-    hours, members = (
-        run.observations.time_s[shown] / 3600.0,
-        [run.observations.satellites.index(sv) for sv in planes[-1] if sv],
-    )
+    hours = run.observations.time_s[shown] / 3600.0
+    members = [run.observations.satellites.index(sv) for sv in planes[-1] if sv]
     bias_ns = run.estimates[label].bias_ns[shown, members]
     error_ns = bias_ns - run.truth.signal_ns[shown, members]
     for index, satellite in enumerate(members):
-        clocks.plot(
-            hours,
-            bias_ns[:, index],
-            color=colour(index),
-            linewidth=0.9,
-            label=f"SV {run.observations.satellites[satellite]}" if len(members) <= len(COLOURS) else None,
-        )
+        name = f"SV {run.observations.satellites[satellite]}" if len(members) <= len(COLOURS) else None
+        clocks.plot(hours, bias_ns[:, index], color=colour(index), linewidth=0.9, label=name)
         errors.plot(hours, error_ns[:, index], color=colour(index), linewidth=0.6)
     reach_ns = 1.2 * run.metrics[label].max_signal_error_ns + 1e-3
     clocks.set_ylabel("Estimated bias (ns)")
     errors.set(ylabel="Signal error (ns)", ylim=(-reach_ns, reach_ns))
-    time_axis([clocks, errors], run)
+    time_axis([clocks, errors], run.scenario)
     legend(clocks)
-    return plate(
-        figure,
-        "plane",
-        f"The clocks of plane {len(planes)}",
-        "Below, what flight data cannot show: the errors, and how far they move together.",
-    )
+    return plate(figure, "plane", len(planes))
 
 
 @dataclass
 class CrossPlaneContrast:
-    """A run that has no cross-plane links, against the same draw with them."""
+    """Compares a run that has no cross-plane links with a run that has them, on the same random errors."""
 
     run: Outcome
     label: str
@@ -341,12 +261,9 @@ class CrossPlaneContrast:
         return run_checked(scenario.model_copy(update={"filters": chosen}), self.run._inputs)
 
     def whole(self) -> Plate:
-        sizes = [nanoseconds(each.metrics[self.label].signal_error_2sigma_ns) for each in (self._linked, self.run)]
-        caption = (
-            "Over all satellites the signal error (2σ) is {} with them and {} without, on identical clocks and noise."
-        )
-        title = f"SV {self.run.observations.satellites[self.satellite]} with and without cross-plane links"
-        return plate(self._draw(thinned(self.run.scenario.epochs)), "cross_plane", title, caption.format(*sizes))
+        sizes_ns = [each.metrics[self.label].signal_error_2sigma_ns for each in (self._linked, self.run)]
+        sv = self.run.observations.satellites[self.satellite]
+        return plate(self._draw(thinned(self.run.scenario.epochs)), "cross_plane", sv, *sizes_ns)
 
     def jumps(self) -> Plate:
         first, half = self.run.scenario.first_scored_epoch, round(900 / self.run.scenario.step_s)
@@ -354,10 +271,7 @@ class CrossPlaneContrast:
             each.estimates[self.label].bias_ns[first:, self.satellite] for each in (self.run, self._linked)
         )
         centre = first + int(np.argmax(np.abs(np.diff(without_ns - with_ns))))
-        caption = (
-            "Around the largest jump between the two. Without cross-plane links, each pass moves its plane further."
-        )
-        return plate(self._draw(slice(max(centre - half, 0), centre + half)), "jumps", "Half an hour of it", caption)
+        return plate(self._draw(slice(max(centre - half, 0), centre + half)), "jumps")
 
     def _draw(self, span: slice) -> Figure:
         figure, (clock, error) = panels(2, height=4.6, sharex=True, hspace=0.1)
@@ -366,10 +280,8 @@ class CrossPlaneContrast:
         first, reach_ns = self.run.scenario.first_scored_epoch, np.zeros(2)
         for index, (text, each) in enumerate((("with cross-plane", self._linked), ("without", self.run))):
             estimates, shade = each.estimates[self.label], colour(index)
-            bias_ns, bound_ns = (
-                estimates.bias_ns[:, self.satellite],
-                2.0 * reported_sigma_ns(estimates)[:, self.satellite],
-            )
+            bias_ns = estimates.bias_ns[:, self.satellite]
+            bound_ns = 2.0 * reported_sigma_ns(estimates)[:, self.satellite]
             clock.plot(hours, bias_ns[span], color=shade, linewidth=1.0, label=text)
             error.plot(hours, (bias_ns - true_ns)[span], color=shade, linewidth=1.0)
             error.fill_between(
@@ -377,7 +289,7 @@ class CrossPlaneContrast:
             )
             reach_ns = np.fmax(reach_ns, np.fmax.reduce(np.abs([bias_ns - true_ns, bound_ns])[:, first:], axis=1))
         fit_error_and_sigma(error, *reach_ns)
-        time_axis([clock, error], self.run)
+        time_axis([clock, error], self.run.scenario)
         clock.set(ylabel="Clock bias (ns)", xlim=(hours[0], hours[-1]))
         error.set_ylabel("Signal error (ns)")
         legend(clock)

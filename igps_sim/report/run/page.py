@@ -2,35 +2,23 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from estimator.files.output import OutputFolder
-from estimator.report.style import Plate, house_style, write_page
+from estimator.report.style import Plate, house_style
 from estimator.support.errors import InputError, quote, suggest
 from igps_sim.pipeline import Outcome, late_warnings
-from igps_sim.report import plots as user_figures
+from igps_sim.report import plots
 from igps_sim.report.bound_pages import run_distances
-from igps_sim.report.labels import caveat_statements
-from igps_sim.report.plots import system_map
-from igps_sim.report.run import filter_figures, system_figures
-from igps_sim.report.run.findings import (
-    asked_parts,
-    best_filter,
-    blind_spots,
-    leading_rows,
-    limits,
-    system_lines,
-    table_rows,
-    verdicts,
-)
-from igps_sim.report.run.integrity import integrity
+from igps_sim.report.run import filter_figures, findings, system_figures
+from igps_sim.report.run.findings import best_filter
 from igps_sim.report.run.stanford import stanford
+from igps_sim.report.system import scenario_lines
 
 Views = dict[str, Callable[[], Plate | None]]  # by name; a view with nothing to show gives None
 
-# The number of each counterpart in the paper, and its file.
+# For each figure with a counterpart in the paper: its number there, and the name of its file.
 _IN_THE_PAPER = {
     "stability": (1, "fig01_stability"),
     "pass": (3, "fig03_pass"),
@@ -46,38 +34,36 @@ _IN_THE_PAPER = {
 }
 
 
-class Section(NamedTuple):
-    title: str
-    plates: list[Plate]
-
-
-def sections(run: Outcome) -> list[Section]:
+def write_run_page(output: OutputFolder, run: Outcome, scenario_text: str, figures: str) -> None:
     best, paper, numbered = best_filter(run), _paper_filter(run), run.scenario.is_papers_system
-    found = [
-        Section("Filters against truth", _drawn(_of_filters(run))),
-        Section("The system", _drawn(_of_system(run), numbered)),
-    ]
-    for label in dict.fromkeys([best, paper]):
-        plates = _drawn(_of_one_filter(run, label), numbered and label == paper, "paper_" * (label != best))
-        found.append(Section(f"Results of the filter “{label}”", plates))
-    return found
+    distances = run_distances(run)
+    drawn = {section: _drawn(views) for section, views in _optional(run, best).items()} | {
+        "stanford": _drawn({"stanford": partial(stanford, run)}) if findings.has_integrity_findings(run) else [],
+        "filters": _drawn(_of_filters(run)),
+        "system": _drawn(_of_system(run), numbered),
+        "best": _drawn(_of_one_filter(run, best), numbered and best == paper),
+        "paper": _drawn(_of_one_filter(run, paper), numbered, "paper_") if paper != best else [],
+    }
+    plots.write_report(
+        output,
+        "run.html",
+        [*distances.plates, *(each for section in drawn.values() for each in section)],
+        figures,
+        run=run,
+        scenario_text=scenario_text,
+        system=scenario_lines(run.scenario, run._inputs, run),
+        warnings=late_warnings(run.scenario, run._whole.geometry, run._whole.observations),
+        findings=findings,
+        distances=distances,
+        drawn=drawn,
+        paper=paper,
+    )
 
 
-def integrity_plates(run: Outcome) -> list[Plate]:
-    return _drawn({"stanford": partial(stanford, run)})
-
-
-def asked_plates(run: Outcome) -> dict[str, list[Plate]]:
-    """By the part of the report that a scenario must ask for."""
-    return {part: _drawn(views) for part, views in _asked_for(run, best_filter(run)).items()}
-
-
-def _asked_for(run: Outcome, label: str) -> dict[str, Views]:
+def _optional(run: Outcome, label: str) -> dict[str, Views]:
+    """The figures of each section that a scenario must ask for."""
     return {
-        "timing": {
-            "user_time": partial(system_figures.time_error, run),
-            "masks": partial(system_figures.masks, run),
-        },
+        "timing": {"user_time": partial(system_figures.time_error, run), "masks": partial(system_figures.masks, run)},
         "position": {"position": partial(system_figures.position_map, run, label)},
         "time_scale": {
             "time_scale": partial(system_figures.time_scale, run),
@@ -87,14 +73,15 @@ def _asked_for(run: Outcome, label: str) -> dict[str, Views]:
 
 
 def draw(run: Outcome, name: str, label: str | None) -> Plate:
+    """Draw one figure of the report, by its name or the name of its file."""
     if label is not None and label not in run.estimates:
         raise InputError(f"this run has no filter {quote(label)}. {suggest(label, run.estimates)}")
     for plain_name, (_, file) in _IN_THE_PAPER.items():
         if name == file:
             name, label = plain_name, label or _paper_filter(run)
     views = _of_filters(run) | _of_system(run) | _of_one_filter(run, label or best_filter(run))
-    for asked in _asked_for(run, label or best_filter(run)).values():
-        views |= asked
+    for section in _optional(run, label or best_filter(run)).values():
+        views |= section
     views["stanford"] = partial(stanford, run)
     views["bound"] = lambda: next(iter(run_distances(run).plates), None)
     if name not in views:
@@ -127,15 +114,15 @@ def _of_filters(run: Outcome) -> Views:
         "common_error": partial(filter_figures.common_and_between, run),
         "convergence": partial(filter_figures.convergence, run),
         "station_biases": partial(filter_figures.station_biases, run),
-        "exceedance": partial(user_figures.exceedance, run),
-        "users": partial(user_figures.ageing, run),
+        "exceedance": partial(plots.exceedance, run),
+        "users": partial(plots.ageing, run),
     }
 
 
 def _of_system(run: Outcome) -> Views:
     satellites = _typical_and_unstable(run)
     return {
-        "map": partial(system_map, run),
+        "map": partial(plots.system_map, run),
         "stability": partial(system_figures.stability, run, satellites),
         "steering": partial(system_figures.steering, run, satellites[0]),
         "pass": partial(system_figures.one_pass, run),
@@ -174,50 +161,3 @@ def _typical_and_unstable(run: Outcome) -> list[int]:
     known = names if run.scenario.is_papers_system else ()
     chosen = [names.index(sv) if sv in known else int(order[end]) for sv, end in (("18", 0), ("80", -1))]
     return list(dict.fromkeys(chosen))
-
-
-_NOTABLE_NOISE_FACTOR = 1.5
-
-
-def write_run_page(output: OutputFolder, run: Outcome, scenario_text: str, figures: str) -> None:
-    drawn, distances = sections(run), run_distances(run)
-    asked = asked_plates(run)
-    alerts = integrity(run)
-    stanford = integrity_plates(run) if alerts else []
-    least_stable = {
-        name: (run.observations.satellites[int(each.clock_noise_factor.argmax())], float(each.clock_noise_factor.max()))
-        for name, each in run.estimates.items()
-        if each.clock_noise_factor is not None and each.clock_noise_factor.max() > _NOTABLE_NOISE_FACTOR
-    }
-    write_page(
-        output,
-        "igps_sim.report:run.html",
-        [
-            *(each for own in asked.values() for each in own),
-            *stanford,
-            *distances.plates,
-            *(each for section in drawn for each in section.plates),
-        ],
-        figure_format=figures,
-        title="Satellite clock estimation",
-        scenario=run.scenario,
-        scenario_text=scenario_text,
-        summary=run.summary(),
-        system=system_lines(run),
-        verdicts=verdicts(run),
-        warnings=late_warnings(run.scenario, run._whole.geometry, run._whole.observations),
-        caveats=caveat_statements(run._loss_caveats),
-        limits=limits(run),
-        leading_rows=leading_rows(run),
-        rows=table_rows(run),
-        asked=asked_parts(run),
-        asked_plates=asked,
-        cites_paper=run.scenario.is_papers_system,
-        distances=distances,
-        integrity=alerts,
-        blind_spots=blind_spots(run) if alerts else [],
-        stanford=stanford,
-        sections=drawn,
-        planes=run._geometry.fleet.planes,
-        least_stable=least_stable,
-    )

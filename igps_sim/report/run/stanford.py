@@ -4,9 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
-from estimator.report.style import Plate, colour, panels, plain, plain_log_ticks, plate
+from estimator.report.style import Plate, colour, panels, plain, plain_log_ticks
 from estimator.support.arrays import Floats
 from igps_sim.pipeline import Outcome
+from igps_sim.report.plots import log_log, plate
 from igps_sim.scoring.errors import KINDS
 from igps_sim.scoring.integrity import Protected, protected_error
 
@@ -51,16 +52,7 @@ def stanford(run: Outcome) -> Plate | None:
     for ax, (label, found) in zip(axes, samples.items(), strict=False):
         _draw(ax, found, edges_ns)
         ax.set(title=plain(label), xlabel=f"{words.capitalize()} (ns)", ylabel="Protection level (ns)")
-    caption = (
-        f"Every usable sample of the {words} from {first * run.scenario.step_s / 3600.0:.3g} h on. The protection "
-        f"level is for a risk of {target.risk_per_hour:g} per hour, and the dashed lines are the alert limit of "
-        f"{limit_ns:g} ns. A sample below the diagonal is misleading, because its error exceeds its level. It is "
-        "hazardous if the error also exceeds the alert limit while the level does not. Misleading samples make an "
-        f"event if they last for more than {target.time_to_alert_s:g} s. Samples beyond the axes are drawn at the edge."
-    )
-    if run.scenario.integrity is None:
-        caption += " These limits are the defaults. The scenario's `integrity` section sets your own."
-    return plate(figure, "stanford", "Error against the protection level (Stanford diagram)", caption)
+    return plate(figure, "stanford", run.scenario, target, first)
 
 
 def _draw(ax: Axes, found: Protected, edges_ns: Floats) -> None:
@@ -74,10 +66,9 @@ def _draw(ax: Axes, found: Protected, edges_ns: Floats) -> None:
     ax.plot([low, high], [low, high], color="#333333", linewidth=0.9)
     ax.axhline(limit_ns, color="#333333", linestyle="--", linewidth=0.9)
     ax.axvline(limit_ns, color="#333333", linestyle="--", linewidth=0.9)
-    ax.set(xscale="log", yscale="log", xlim=(low, high), ylim=(low, high))
+    log_log(ax, xlim=(low, high), ylim=(low, high))
     bar = ax.figure.colorbar(mesh, ax=ax, label="Samples", fraction=0.05, pad=0.02)
-    for axis in (ax.xaxis, ax.yaxis, bar.ax.yaxis):
-        plain_log_ticks(axis)
+    plain_log_ticks(bar.ax.yaxis)
     scores = found.scores()
     lines = [f"{name}: {count:,}" for name, count in region_counts(found).items()]
     lines += [f"{kind} events: {scores[f'{kind}_events']:,}" for kind in ("misleading", "hazardous")]

@@ -1,24 +1,33 @@
 """Figures of the simulated system, and of what its users receive."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import LogLocator, NullLocator
 
-from estimator.report.style import Plate, colour, legend, panels, plain, plain_log_ticks, plate, thinned
+from estimator.report.style import Plate, colour, legend, panels, plain, thinned
 from estimator.support.arrays import Floats
 from igps_sim.clocks.noise import allan_deviation, octave_spans, time_deviation
 from igps_sim.clocks.satellites import data_sheet
 from igps_sim.estimation import steering_choice
 from igps_sim.pipeline import Outcome
 from igps_sim.report.labels import nanoseconds
-from igps_sim.report.plots import draw_world, land_deg, time_axis
+from igps_sim.report.plots import draw_world, is_wide, land_deg, log_log, plate, time_axis
 from igps_sim.report.run.findings import positionings, time_scales, timings
 from igps_sim.simulation.links import uwp_errors
 from igps_sim.streams import Streams
 from igps_sim.users.broadcast import LONGITUDE_EDGES_DEG, SINE_LATITUDE_EDGES
 from igps_sim.users.timing import MASKS, Timing, limit_ns
+
+_LEAST_ADEV = 1e-17  # a perfect clock is drawn here, because a logarithmic axis has no zero
+
+
+def _plot_adev(ax: Axes, phase_ns: Floats, step_s: float, **style: Any) -> None:
+    spans = octave_spans(len(phase_ns))
+    ax.plot(spans * step_s, np.maximum(allan_deviation(phase_ns * 1e-9, step_s, spans), _LEAST_ADEV), ".-", **style)
 
 
 def stability(run: Outcome, satellites: list[int]) -> Plate:
@@ -31,37 +40,19 @@ def stability(run: Outcome, satellites: list[int]) -> Plate:
     for index, (label, phase_ns) in enumerate(clocks):
         if len(phase_ns) >= 8:
             spans = octave_spans(len(phase_ns))
-            allan.plot(
-                spans * step_s,
-                np.maximum(allan_deviation(phase_ns * 1e-9, step_s, spans), 1e-17),
-                ".-",
-                color=colour(index),
-            )
-            time.plot(
-                spans * step_s,
-                np.maximum(time_deviation(phase_ns, spans), 1e-7),
-                ".-",
-                color=colour(index),
-                label=label,
-            )
+            _plot_adev(allan, phase_ns, step_s, color=colour(index))
+            tdev_ns = np.maximum(time_deviation(phase_ns, spans), 1e-7)
+            time.plot(spans * step_s, tdev_ns, ".-", color=colour(index), label=label)
     tau_s = np.geomspace(step_s, 1e4, 30)
-    allan.plot(tau_s, np.maximum(data_sheet(run.scenario.clocks, step_s, run._inputs).adev(tau_s), 1e-17), "k:")
-    time.plot([], [], "k:", label="the fleet's design")
+    allan.plot(tau_s, np.maximum(data_sheet(run.scenario.clocks, step_s, run._inputs).adev(tau_s), _LEAST_ADEV), "k:")
+    time.plot([], [], "k:", label="specification")
     if run.scenario.is_papers_system:
         allan.plot([step_s, 1e4], [1e-11] * 2, "--", color="#888888")
         time.plot([step_s, 600], [1.1] * 2, "--", color="#888888", label="the paper's bounds")
-    allan.set(xscale="log", yscale="log", xlabel="Averaging time (s)", ylabel="Allan deviation")
-    time.set(xscale="log", yscale="log", xlabel="Averaging time (s)", ylabel="Time deviation (ns)")
-    for axis in (allan.xaxis, allan.yaxis, time.xaxis, time.yaxis):
-        plain_log_ticks(axis)
+    log_log(allan, xlabel="Averaging time (s)", ylabel="Allan deviation")
+    log_log(time, xlabel="Averaging time (s)", ylabel="Time deviation (ns)")
     legend(time)
-    return plate(
-        figure,
-        "stability",
-        "Clock stability",
-        "From the true clocks before any steering, each over its longest stretch with no adjustment. "
-        "They include any relativistic and thermal cycles, which the dotted design curve does not.",
-    )
+    return plate(figure, "stability")
 
 
 def _unsteered_ns(run: Outcome, satellite: int) -> Floats:
@@ -79,22 +70,13 @@ def steering(run: Outcome, satellite: int) -> Plate | None:
     error.fill_between(hours, signal_ns.min(axis=1), signal_ns.max(axis=1), color="#dddddd", linewidth=0)
     error.plot(hours, signal_ns[:, satellite], color=colour(1))
     error.set(xlabel="Time (h)", ylabel="Steered error (ns)")
-    spans = octave_spans(len(hours))
     clocks_ns = {"free-running": _unsteered_ns(run, satellite), "steered": run.truth.clock_ns[:, satellite]}
     for index, (label, phase_ns) in enumerate(clocks_ns.items()):
-        adev = np.maximum(allan_deviation(phase_ns[first:] * 1e-9, step_s, spans), 1e-17)
-        allan.plot(spans * step_s, adev, ".-", color=colour(index), label=f"SV {sv}, {label}")
+        _plot_adev(allan, phase_ns[first:], step_s, color=colour(index), label=f"SV {sv}, {label}")
     allan.axvline(settings.interval_s, color="#888888", linestyle=":", label="steering interval")
-    allan.set(xscale="log", yscale="log", xlabel="Averaging time (s)", ylabel="Allan deviation")
-    for axis in (allan.xaxis, allan.yaxis):
-        plain_log_ticks(axis)
+    log_log(allan, xlabel="Averaging time (s)", ylabel="Allan deviation")
     legend(allan)
-    caption = (
-        f"The filter “{steering_choice(run.scenario, run._inputs).title}” steers the clocks. The steered error is the "
-        "true signal time minus system time, and the grey band holds all satellites. Where the steered clock's Allan "
-        "deviation is above the free-running one's, steering has made the clock less stable."
-    )
-    return plate(figure, "steering", "The steered clocks", caption)
+    return plate(figure, "steering", steering_choice(run.scenario, run._inputs).title, sv)
 
 
 def one_pass(run: Outcome) -> Plate | None:
@@ -105,29 +87,15 @@ def one_pass(run: Outcome) -> Plate | None:
     index = int(np.argmin(np.abs(passes.stop - passes.first - 450)))  # the paper's lasts 7.5 minutes
     span = slice(passes.first[index], passes.stop[index])
     time_s, start_s, middle_s = samples.time_s[span], passes.start_s[index], passes.middle_s[index]
-    ax.plot(
-        (time_s - start_s) / 60, samples.residual_ns[span], ".", markersize=3, color=colour(5), label="1 Hz residual"
-    )
-    ax.plot(
-        (time_s - start_s) / 60,
-        passes.residual_ns[index] + passes.rate_ns_per_s[index] * (time_s - middle_s),
-        "k",
-        label="fitted line",
-    )
-    ax.plot(
-        (middle_s - start_s) / 60,
-        passes.residual_ns[index],
-        "o",
-        color=colour(1),
-        label=f"midpoint, σ {nanoseconds(passes.sigma_ns[index])}",
-    )
+    minutes, middle_ns = (time_s - start_s) / 60, passes.residual_ns[index]
+    ax.plot(minutes, samples.residual_ns[span], ".", markersize=3, color=colour(5), label="1 Hz residual")
+    ax.plot(minutes, middle_ns + passes.rate_ns_per_s[index] * (time_s - middle_s), "k", label="fitted line")
+    text = f"midpoint, σ {nanoseconds(passes.sigma_ns[index])}"
+    ax.plot((middle_s - start_s) / 60, middle_ns, "o", color=colour(1), label=text)
     ax.set(xlabel="Time in the pass (min)", ylabel="Downlink residual (ns)")
     legend(ax)
-    who = (
-        f"SV {run.observations.satellites[passes.satellite[index]]} at "
-        f"{run.observations.stations[passes.station[index]]}"
-    )
-    return plate(figure, "pass", "One downlink pass", f"{who}. A filter that reads passes gets the midpoint.")
+    sv, station = run.observations.satellites[passes.satellite[index]], run.observations.stations[passes.station[index]]
+    return plate(figure, "pass", sv, station)
 
 
 def crosslinks(run: Outcome, satellite: int) -> Plate | None:
@@ -139,7 +107,7 @@ def crosslinks(run: Outcome, satellite: int) -> Plate | None:
     span = slice(round(2 * observations.assumptions.orbit_period_s / observations.step_s))
     minutes, crosslink_time_ns = (observations.time_s[span] / 60.0, truth.signal_ns[span] - truth.satellite_offset_ns)
     # The paper's figure has UWP, so Iridium's is drawn even where none is measured.
-    imagined = links.uwp_ns is None and run.scenario.is_papers_system and run.scenario.link_turns == 1
+    is_illustrative = links.uwp_ns is None and run.scenario.is_papers_system and run.scenario.link_turns == 1
     cutoff_deg = run.scenario.crosslinks.cutoff_latitude_deg
     for ax, cross in zip(axes, kinds, strict=True):
         own = (links.satellite_a == satellite) | (links.satellite_b == satellite)
@@ -147,14 +115,12 @@ def crosslinks(run: Outcome, satellite: int) -> Plate | None:
             np.argmax((links.cross_plane == cross) * (1 + np.isfinite(links.offset_ns[span]).mean(axis=0) * (1 + own)))
         )
         a, b = links.satellite_a[link], links.satellite_b[link]
-        true_ns, ends = (
-            crosslink_time_ns[:, a] - crosslink_time_ns[:, b],
-            (observations.satellites[a], observations.satellites[b]),
-        )
+        true_ns = crosslink_time_ns[:, a] - crosslink_time_ns[:, b]
+        ends = observations.satellites[a], observations.satellites[b]
         vro_ns = links.offset_ns[span, link] - true_ns
         if links.uwp_ns is not None and links.arc is not None:
             arc, uwp_ns = links.arc[span, link], links.uwp_ns[span, link] - true_ns
-        elif imagined:
+        elif is_illustrative:
             generator = Streams(run.scenario.seed, run.scenario.trial).of("uwp", *ends)
             arc, one_way_ns = uwp_errors(run.scenario.crosslinks, np.isfinite(vro_ns), observations.step_s, generator)
             uwp_ns = np.where(np.isfinite(vro_ns), (one_way_ns[0] - one_way_ns[1]) / 2.0, np.nan)
@@ -163,32 +129,15 @@ def crosslinks(run: Outcome, satellite: int) -> Plate | None:
         for each in np.unique(arc[np.isfinite(uwp_ns)]):
             uwp_ns[arc == each] -= np.nanmedian(uwp_ns[arc == each])
         polar = np.abs(run._geometry.latitude_deg[a, span]) > cutoff_deg
-        ax.fill_between(
-            minutes,
-            0,
-            polar,
-            transform=ax.get_xaxis_transform(),
-            color="#f0f0f0",
-            zorder=0,
-            label=f"beyond {cutoff_deg:g}° latitude" if polar.any() else None,
-        )
+        text = f"beyond {cutoff_deg:g}° latitude" if polar.any() else None
+        ax.fill_between(minutes, 0, polar, transform=ax.get_xaxis_transform(), color="#f0f0f0", zorder=0, label=text)
         ax.plot(minutes, vro_ns, ".", markersize=2, color=colour(0), label="VRO")
         if np.isfinite(uwp_ns).any():
             ax.plot(minutes, uwp_ns, "-" if run.scenario.link_turns == 1 else ",", color=colour(1), label="UWP")
         ax.set(title=f"{'Cross' if cross else 'In'}-plane, SV {ends[0]} and {ends[1]}", ylabel="Error (ns)")
     axes[-1].set_xlabel("Time (min)")
     legend(axes[0])
-    phase = " UWP, the unique word phase, is finer, and is shown less each arc's constant." * (
-        imagined or links.uwp_ns is not None
-    )
-    unused = " It is off in this scenario, so no filter saw it." * imagined
-    return plate(
-        figure,
-        "crosslinks",
-        "Crosslink errors",
-        "Two-way offsets minus truth, without constant hardware biases. VRO, the variable receive offset, is a link's "
-        f"ranging measurement.{phase}{unused}",
-    )
+    return plate(figure, "crosslinks", links.uwp_ns is not None, is_illustrative)
 
 
 _MOST_SERIES = 10
@@ -198,13 +147,7 @@ _MASK_STYLES = dict(zip(MASKS, ["-", "--", ":"], strict=True))
 
 def _series(run: Outcome) -> list[tuple[str, Timing]]:
     several = sum(each.real_time for each in run.metrics.values()) > 1
-    named = [(receiver.title + f", {label}" * several, timing) for receiver, label, timing in timings(run)]
-    return named[:_MOST_SERIES]
-
-
-def _left_out(run: Outcome) -> str:
-    count = len(list(timings(run)))
-    return f" The first {_MOST_SERIES} of {count} are drawn." * (count > _MOST_SERIES)
+    return [(f"{each.title}, {label}" if several else each.title, timing) for each, label, timing in timings(run)]
 
 
 def time_error(run: Outcome) -> Plate | None:
@@ -213,16 +156,15 @@ def time_error(run: Outcome) -> Plate | None:
     figure, (ax,) = panels()
     scored = np.arange(run.scenario.first_broadcast_epoch, run.scenario.epochs)
     hours = scored * run.scenario.step_s / 3600.0
-    for index, (name, timing) in enumerate(series):
+    for index, (name, timing) in enumerate(series[:_MOST_SERIES]):
         error_ns = timing.error_ns[scored]
         shown = np.union1d(np.arange(len(scored))[thinned(len(scored))], [error_ns.argmin(), error_ns.argmax()])
         order = 2.0 + 1.0 / (1.0 + timing.rms_ns)  # the quieter in front
         ax.plot(hours[shown], error_ns[shown], color=colour(index), linewidth=0.9, zorder=order, label=plain(name))
     ax.set_ylabel("Time error (ns)")
-    time_axis([ax], run)
+    time_axis([ax], run.scenario)
     legend(ax)
-    caption = "Each receiver's time minus true time, over the scored epochs." + _left_out(run)
-    return plate(figure, "user_time", "The receivers' time error", caption)
+    return plate(figure, "user_time", len(series), _MOST_SERIES)
 
 
 def masks(run: Outcome) -> Plate | None:
@@ -231,7 +173,7 @@ def masks(run: Outcome) -> Plate | None:
     figure, axes = panels(1, 2, 3.8)
     figure.subplots_adjust(right=0.82)
     for ax, field, title in zip(axes, ("mtie", "tdev"), ("MTIE (ns)", "TDEV (ns)"), strict=True):
-        for index, (name, timing) in enumerate(series):
+        for index, (name, timing) in enumerate(series[:_MOST_SERIES]):
             ax.plot(*getattr(timing, field), ".-", color=colour(index), markersize=3, label=plain(name))
         tau_s = np.geomspace(run.scenario.step_s, series[0][1].mtie.tau_s[-1], 300)
         for name, mask in MASKS.items():
@@ -239,14 +181,11 @@ def masks(run: Outcome) -> Plate | None:
             ax.plot(tau_s, limits_ns, _MASK_STYLES[name], color="#333333", linewidth=1.0, label=name)
         _finish_against_tau(ax, title)
     legend(axes[-1])
-    caption = "A receiver meets a mask if both its curves are under it, and its largest error is within the limit."
-    return plate(figure, "masks", "MTIE and TDEV on the masks", caption + _left_out(run))
+    return plate(figure, "masks", len(series), _MOST_SERIES)
 
 
 def _finish_against_tau(ax: Axes, title: str) -> None:
-    ax.set(xscale="log", yscale="log", xlabel="τ (s)", title=title)
-    plain_log_ticks(ax.xaxis)
-    plain_log_ticks(ax.yaxis)
+    log_log(ax, xlabel="τ (s)", title=title)
     ax.xaxis.set_major_locator(LogLocator(numticks=5))
 
 
@@ -259,18 +198,10 @@ def position_map(run: Outcome, label: str) -> Plate | None:
     median_m[share > 0.0] = np.nanmedian(found.position_error_m[:, share > 0.0], axis=0)
     figure, (size, often) = panels(2, 1, 8.6, legend=False, hspace=0.22)
     low_m, high_m = np.nanquantile(median_m, [0.02, 0.98])
-    _shade(
-        size,
-        median_m,
-        LogNorm(low_m, high_m) if high_m > 8.0 * low_m > 0.0 else Normalize(),
-        "Median position error (m)",
-    )
-    _shade(
-        often, np.where(share > 0.0, 100.0 * share, np.nan), Normalize(0.0), "Times with four satellites in view (%)"
-    )
-    caption = f"With {label}. In three dimensions, from one epoch's ranges. Blank cells never have four in view."
-    caption += " Coastlines are GSHHG's, by Wessel and Smith." * bool(land_deg())
-    return plate(figure, "position", "Position error", caption)
+    norm = LogNorm(low_m, high_m) if is_wide([low_m, high_m]) else Normalize()
+    _shade(size, median_m, norm, "Median position error (m)")
+    _shade(often, np.where(share > 0.0, 100.0 * share, np.nan), Normalize(0.0), "Time with four satellites in view (%)")
+    return plate(figure, "position", label)
 
 
 def _shade(ax: Axes, cells: Floats, norm: Normalize, title: str) -> None:
@@ -298,12 +229,11 @@ def time_scale(run: Outcome) -> Plate | None:
         ax.plot(one.tau_s, one.ideal[column], color="black", label="ideal ensemble")
         if column != 1:
             floor = one.link_adev if column == 0 and one.link_adev is not None else np.full(len(one.tau_s), np.nan)
-            ax.plot(one.tau_s, floor, ":", color="#777777", label="links' noise")
+            ax.plot(one.tau_s, floor, ":", color="#777777", label="link noise")
         if ax.dataLim.y1 > 0.0:
             _finish_against_tau(ax, title)
     legend(axes[-1])
-    caption = "Against true time. A free clock's MTIE is mostly its frequency offset."
-    return plate(figure, "time_scale", "Stability of the time scale", caption)
+    return plate(figure, "time_scale")
 
 
 def clock_weights(run: Outcome, label: str) -> Plate | None:
@@ -320,8 +250,4 @@ def clock_weights(run: Outcome, label: str) -> Plate | None:
     ax.set(xlabel="SV", ylabel="Weight")
     ax.grid(False, axis="x")
     legend(ax)
-    caption = (
-        f"With {label}, at τ = {weights.tau_s:,.0f} s: how much of each clock's wander shows in the scale, with its "
-        "standard error. They add up to 1 without a reference, and to less with one."
-    )
-    return plate(figure, "clock_weights", "Each clock's weight", caption)
+    return plate(figure, "clock_weights", label, weights.tau_s)
