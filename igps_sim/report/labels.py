@@ -138,7 +138,7 @@ def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-# --- Scenario keys in words, for figures.
+# --- Scenario keys in words.
 
 _UNITS = {
     "ns_per_hour": "ns/h",
@@ -180,10 +180,10 @@ def key_label(key: str) -> str:
 
 
 def setting_text(key: str, value: Any) -> str:
-    """A key and its value in a legend, such as "downlink noise 600 ns"."""
+    """A key and its value in words, such as "downlink noise = 600 ns"."""
     name, unit = key_words(key)
     text = ("on" if value else "off") if isinstance(value, bool) else value_text(value)
-    return f"{name} {text.removesuffix('.0')} {unit}".rstrip()
+    return f"{name} = {text} {unit}".rstrip()
 
 
 # --- Prose.

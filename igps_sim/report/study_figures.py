@@ -11,14 +11,16 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
 from estimator.report.style import COLOURS, Plate, colour, legend, panels, plain, plain_log_ticks
-from igps_sim.report.labels import METRIC_LABELS, key_label, setting_text
+from igps_sim.report.labels import METRIC_LABELS, key_label
 from igps_sim.report.plots import LINE_STYLES, finish_exceedance, is_wide, log_if_wide, plate
 from igps_sim.report.study_findings import LeadingSensitivity, leading_sensitivity
 from igps_sim.report.study_tables import (
     ANOMALY_METRICS,
+    CASE_NAME,
     CHANCE,
     HOLDOVER,
     Record,
+    case_title,
     cost_text,
     differs,
     end_value,
@@ -28,6 +30,7 @@ from igps_sim.report.study_tables import (
     measured_metrics,
     results_of,
     risks_of,
+    settings_of,
 )
 from igps_sim.scenario.fields import value_text
 from igps_sim.scenario.study import Study
@@ -42,9 +45,8 @@ _TITLES = {
 _MOST_SERIES = len(COLOURS)
 _MOST_PAIRED_CASES = 40
 _ALIKE = 0.005  # means that differ by a smaller fraction cannot be distinguished in a panel
-_LEGEND_WIDTH = 52  # characters
+_LINE_INCHES = 0.17  # the height of a line in a legend
 REQUIREMENT_COLOUR = "#c00000"
-CASE_NAME = ""  # stands for a key, where the cases are told apart by their names
 
 
 class _Sweep(NamedTuple):
@@ -87,19 +89,13 @@ def value_in(case: Record, key: str) -> Any:
     return case["name"] or "as given" if key == CASE_NAME else case["values"][key]
 
 
-def settings_of(case: Record, swept: list[str], along: str | None = None) -> list[str]:
-    """The words that identify a case in a legend, without the key that the axis runs `along`."""
-    name = [case["name"]] if case["name"] and along != CASE_NAME else []
-    return name + [setting_text(key, case["values"][key]) for key in swept if key != along]
-
-
-def case_legend(case: Record, swept: list[str]) -> str:
-    return f"{case['case']}: {', '.join(settings_of(case, swept)) or 'as given'}"
-
-
-def wrapped(text: str, width: int = _LEGEND_WIDTH, lines: int = 2) -> str:
+def wrapped(text: str, width: int = 44, lines: int = 3) -> str:
     """Break a legend's text into lines, so that the values at its end are not cut off."""
     return textwrap.fill(plain(text, width * lines), width, subsequent_indent="   ", max_lines=lines, placeholder="…")
+
+
+def _lines(text: str) -> int:
+    return text.count("\n") + 1
 
 
 def axis_label(key: str) -> str:
@@ -149,9 +145,9 @@ def _paired(summary: Record, swept: list[str]) -> Plate:
     cases = [case for case in summary["cases"] if any(each["paired_differences"] for each in case["filters"].values())]
     cases, count = cases[:_MOST_PAIRED_CASES], len(cases)
     labels = list(summary["cases"][0]["filters"])
-    titles = [wrapped(case_legend(case, swept), 44) for case in cases]
-    title_lines = max(title.count("\n") + 1 for title in titles)
-    height = 1.3 + len(cases) * max(0.2 + 0.08 * len(labels), 0.17 * title_lines)
+    titles = [wrapped(case_title(case, swept)) for case in cases]
+    title_lines = max(map(_lines, titles))
+    height = 1.3 + len(cases) * max(0.2 + 0.08 * len(labels), _LINE_INCHES * title_lines)
     metrics = sorted(leading_metrics(summary), key=lambda name: not differs(summary, name))[:2]
     figure, axes = panels(1, len(metrics), height, sharey=True)
     figure.subplots_adjust(left=0.04 + 0.0068 * min(max(map(len, titles)), 44), right=0.84, wspace=0.12)
@@ -180,8 +176,9 @@ def _exceedance(summary: Record, swept: list[str], fixed_requirement: bool) -> P
     series = [
         (", ".join([label, *settings_of(case, swept)]), result["pooled"]) for case, label, result in results_of(summary)
     ]
-    figure, (ax,) = panels(height=4.0)
-    figure.subplots_adjust(right=0.66)
+    legend_lines = sum(_lines(wrapped(label)) for label, _ in series[:_MOST_SERIES])
+    figure, (ax,) = panels(height=max(4.0, 1.0 + _LINE_INCHES * legend_lines))
+    figure.subplots_adjust(right=0.64)
     for index, (label, pooled) in enumerate(series[:_MOST_SERIES]):
         for kind, pool in pooled.items():
             size_ns, share = (np.array(pool["curve"][key]) for key in ("ns", "share_beyond"))
@@ -211,7 +208,7 @@ def _sweeps(study: Study, cases: list[Record]) -> Iterator[_Sweep]:
 
 def _metrics_plate(axis: _Sweep, name: str, metrics: list[str], topic: str = "metrics") -> Plate:
     """Draw one panel for each metric, three to a row, under one legend."""
-    legend_lines = max((wrapped(label, 46).count("\n") + 1 for label in axis.series), default=1)
+    legend_lines = max((_lines(wrapped(label)) for label in axis.series), default=1)
     rows, legend_rows = -(-len(metrics) // 3), legend_lines * -(-len(axis.series) // 3)
     values = list({value_text(value): value for points in axis.series.values() for value, _ in points}.values())
     numeric = are_numbers(values)
@@ -250,7 +247,7 @@ def _draw(ax: Axes, axis: _Sweep, metric: str, values: list[Any], numeric: bool)
         bars = np.maximum([mean - np.maximum(low, 0.0), np.minimum(high, 1.0 if is_fraction else np.inf) - mean], 0.0)
         size = 3.0 + 3.0 * (len(axis.series) - 1 - index) / max(len(axis.series) - 1, 1)  # so equal points both show
         style: dict[str, Any] = {"fmt": "o-" if numeric else "o", "markersize": size, "capsize": size / 1.5}
-        ax.errorbar(x, mean, bars, color=colour(index), label=wrapped(label, 46), **style)
+        ax.errorbar(x, mean, bars, color=colour(index), label=wrapped(label), **style)
         means += mean.tolist()
     ax.set_title(_TITLES[metric], fontsize=9)
     ax.tick_params(labelsize=8.5)
@@ -321,7 +318,8 @@ def pareto_plate(summary: Record, swept: list[str]) -> Plate:
     front = [summary["cases"][each] for each in summary["pareto_front"]]
     requirement_ns = cases[0]["requirement_ns"]
     named = [front[index] for index in np.unique(np.linspace(0, len(front) - 1, _MOST_NAMED).round().astype(int))]
-    figure, (ax,) = panels(height=max(4.6, 2.0 + 0.32 * len(named)))  # the legend may need two lines for each
+    legend_lines = sum(_lines(wrapped(case_title(case, swept), 54)) for case in named)
+    figure, (ax,) = panels(height=max(4.6, 2.0 + _LINE_INCHES * legend_lines))
     figure.subplots_adjust(right=0.6)
     ax.step(*_costs_and_errors(front), where="post", color="#555555", linewidth=1.0, label="Pareto front")
     ax.axhline(requirement_ns, linestyle="--", color=REQUIREMENT_COLOUR, label="requirement")
@@ -334,7 +332,7 @@ def pareto_plate(summary: Record, swept: list[str]) -> Plate:
     for case in sorted(named, key=lambda case: case["cost"]):
         point = (case["cost"], case["judged_error_ns"])
         ax.annotate(str(case["case"]), point, (-6, -6), textcoords="offset points", ha="right", va="top", fontsize=8.5)
-        ax.plot([], [], " ", label=wrapped(case_legend(case, swept), 60))
+        ax.plot([], [], " ", label=wrapped(case_title(case, swept), 54))
     ax.margins(0.08)
     log_if_wide(ax, [requirement_ns, *_costs_and_errors(cases)[1]])
     ax.set(xlabel="Cost", ylabel=level_heading(summary))

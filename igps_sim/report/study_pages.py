@@ -16,19 +16,17 @@ from igps_sim.report.bound_pages import study_distances
 from igps_sim.report.labels import significant
 from igps_sim.report.plots import is_wide, log_if_wide, plate, write_report
 from igps_sim.report.study_figures import (
-    CASE_NAME,
     REQUIREMENT_COLOUR,
     are_numbers,
     axis_label,
     pareto_plate,
-    settings_of,
     solution_plate,
     study_views,
     value_in,
     wrapped,
 )
 from igps_sim.report.study_findings import study_text
-from igps_sim.report.study_tables import BOUND_AT_END, Record
+from igps_sim.report.study_tables import BOUND_AT_END, CASE_NAME, Record, settings_of
 from igps_sim.report.system import study_lines
 from igps_sim.scenario.fields import value_text
 from igps_sim.study.plan import Plan
@@ -87,7 +85,7 @@ def _drawn(cases: list[Record]) -> tuple[str, str]:
 
 def _against(key: str, swept: list[str], cases: list[Record], name: str) -> Plate:
     figure, (ax,) = panels(height=3.8)
-    figure.subplots_adjust(right=0.72)
+    figure.subplots_adjust(right=0.66)
     values, series = _values(key, cases), defaultdict(list)
     place = _place(values, ax.xaxis)
     size, size_label = _drawn(cases)
@@ -98,7 +96,7 @@ def _against(key: str, swept: list[str], cases: list[Record], name: str) -> Plat
     for index, label in enumerate(np.array(list(series), object)[shown]):
         style = "o-" if are_numbers(values) else "o"
         x, size_ns, meets = np.array(sorted(series[label])).T
-        ax.plot(x, size_ns, style, color=colour(index), markersize=5, label=wrapped(label, 40))
+        ax.plot(x, size_ns, style, color=colour(index), markersize=5, label=wrapped(label, lines=2))
         ax.plot(x[meets == 0], size_ns[meets == 0], "o", color=colour(index), markersize=5, markerfacecolor="white")
     bounds_ns = [case[size] for case in cases]
     sizes = {case["requirement_ns"] for case in cases}

@@ -13,6 +13,7 @@ from igps_sim.report.labels import (
     number,
     percent,
     rate_text,
+    setting_text,
     significant,
 )
 from igps_sim.scenario.fields import value_text
@@ -22,6 +23,7 @@ Record = dict[str, Any]  # summary.json, or a part of it
 
 CHANCE = "probability_of_meeting_requirement"
 ANOMALY_METRICS = ["largest_unflagged_error_ns", "time_to_alert_s", "anomalies_missed"]
+CASE_NAME = ""  # takes the place of a key along an axis that shows the names of the cases
 HOLDOVER = "holdover_hours"
 AT_END = "error_at_end_of_loss_ns"
 BOUND_AT_END = "end_of_loss_2sigma_ns"
@@ -81,9 +83,14 @@ def measured_metrics(summary: Record) -> list[str]:
     ]
 
 
+def settings_of(case: Record, swept: list[str], along: str | None = None) -> list[str]:
+    """The words that identify a case, without the key that a figure's axis runs `along`."""
+    name = [case["name"]] if case["name"] and along != CASE_NAME else []
+    return name + [setting_text(key, case["values"][key]) for key in swept if key != along]
+
+
 def case_name(case: Record, swept: list[str]) -> str:
-    settings = [f"{key} = {value_text(case['values'][key])}" for key in swept]
-    return ", ".join(filter(None, [case["name"], *settings])) or "as given"
+    return ", ".join(settings_of(case, swept)) or "as given"
 
 
 def case_title(case: Record, swept: list[str]) -> str:
@@ -198,7 +205,8 @@ def _partly_alerted(alerts: Record | None) -> str:
 
 def paired_rows(summary: Record, swept: list[str]) -> TextTable:
     """Each case minus case 0. A star marks an interval that excludes zero."""
-    metrics = leading_metrics(summary)
+    paired = {name for *_, result in results_of(summary) for name, each in result["paired_differences"].items() if each}
+    metrics = [name for name in leading_metrics(summary) if name in paired]
     return [["Case, minus case 0", "Filter", *(METRIC_LABELS[name] for name in metrics)]] + [
         [case_title(case, swept), label, *(_difference(result["paired_differences"].get(name)) for name in metrics)]
         for case, label, result in results_of(summary)

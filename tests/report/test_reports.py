@@ -139,11 +139,11 @@ def test_figures_name_a_key_in_words_with_its_unit(studied):
     keys = ["faults.station_outages.0.duration_hours", "faults.anomalies.0.ramp_ns_per_hour", "onboard_gnss.share"]
     labels = ["Station outage duration (h)", "Anomaly ramp (ns/h)", "On-board GNSS fraction"]
     assert [key_label(each) for each in keys] == labels
-    assert setting_text("clocks.adjustments.enabled", False) == "clock adjustments off"
+    assert setting_text("clocks.adjustments.enabled", False) == "clock adjustments = off"
     result = igps_sim.load(studied.folder)
     assert result.figure().get_supxlabel() == "Crosslink in-plane systematic error (ns)"
     legend = result.figure("exceedance").axes[0].get_legend()
-    assert " ".join(legend.get_texts()[0].get_text().split()) == "paper, crosslink in-plane systematic error 1000 ns"
+    assert " ".join(legend.get_texts()[0].get_text().split()) == "paper, crosslink in-plane systematic error = 1000 ns"
     assert legend.get_window_extent().x1 <= legend.figure.bbox.x1
 
 

@@ -99,7 +99,7 @@ def test_a_solution_is_the_last_value_that_meets_and_resumes_with_only_the_new_t
     ran.clear()
     assert study(tmp_path, solve, report=True)["solution"] == solution
     assert ran == []
-    assert "is met if <code>users.correction_age_s</code> is at most" in (tmp_path / "report.html").read_text("utf-8")
+    assert "the largest value of <code>users.correction_age_s</code>" in (tmp_path / "report.html").read_text("utf-8")
     assert igps_sim.load(tmp_path).figure("solution").axes
     study(tmp_path, solve, {"study.trials": 4})
     assert [trial for _, trial in ran[:5]] == [3] * 5
@@ -133,7 +133,7 @@ def test_how_few_receivers_by_covariance_is_the_closed_form(tmp_path):
     del keys["onboard_gnss.share"]
     keys = {key: json.dumps(value) for key, value in keys.items()} | {"study.solve.onboard_gnss.share": [0.05, 1]}
     result = simulate_command(PAPER, "--out", tmp_path, "--no-report", *sets(keys))
-    assert "`onboard_gnss.share` is at least 0.545455" in result.stdout
+    assert "smallest value of `onboard_gnss.share` that was found to meet the requirement is 0.545455" in result.stdout
     assert igps_sim.load(tmp_path)["solution"]["value"] == pytest.approx(6 / 11, abs=1e-6)
 
 

@@ -76,7 +76,7 @@ def test_the_legend_of_the_front_tells_the_swept_keys_apart(tmp_path):
     given = with_study(scenario(*BIASED), method="covariance", sweep=sweep, costs=dict.fromkeys(sweep, 1))
     legend = igps_sim.run_study(given, tmp_path, report=False).figure().axes[0].get_legend()
     label = " ".join(legend.get_texts()[-1].get_text().split())
-    assert label == "0: on-board GNSS bias 3 ns, station bias 4 ns, crosslinks off"
+    assert label == "0: on-board GNSS bias = 3 ns, station bias = 4 ns, crosslinks = off"
 
 
 def test_the_front_is_the_cases_that_no_other_dominates():
