@@ -119,7 +119,9 @@ def _stream_of(path: Path, arrays: Arrays) -> Stream:
     start_gps_s = math.nan if setup.start_gps_s is None else setup.start_gps_s
     stream = Stream(Setup(**dict(setup))._replace(start_gps_s=start_gps_s), given["calibrated"])
     lengths = _fixed_lengths(stream)
-    if given["format_version"] == FORMAT_VERSION:
+    if given["format_version"] == 3:  # release 0.4.0 did not adapt the size of adjustments
+        arrays["clocks.assumed_step_ns2"] = arrays["clocks.step_ns2"]
+    if given["format_version"] >= 3:
         _fill(stream, Header(**given), arrays)
         epoch = stream.epoch
     else:

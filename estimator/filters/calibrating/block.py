@@ -31,6 +31,7 @@ from estimator.filters.calibrating.model import (
     Factor,
     Pool,
 )
+from estimator.filters.calibrating.noise import adapt_adjustment_size
 from estimator.filters.calibrating.normal_points import POINT, Equations, Points, equations_of
 from estimator.filters.calibrating.samples import DROPPED, HELD, STATION_LEVELS, along_track_factors
 from estimator.filters.calibrating.update import (
@@ -290,13 +291,15 @@ def _report_closed(kalman: FilterState, table: np.ndarray, sizes: Floats, varian
 
 
 def _adapt_from_steps(kalman: FilterState, table: np.ndarray, sizes: Floats, variances: Floats, likely: float) -> None:
-    """Count each clock step that is much smaller than an adjustment, once, as evidence that the clock is noisier."""
+    """Count each clock step once. It shows the size of adjustments, or a noisier clock if it is much smaller."""
+    new = is_one_clock(table) & (table["probability"] > likely) & ~table["counted"]
     small = (GROSS_SIGMAS**2 * sizes[::2] ** 2 < table["adjustment_ns2"]) | (table["adjustment_ns2"] == 0.0)
-    small &= (sizes[::2] ** 2 < GROSS_SIGMAS**4 * variances[::2]) & (table["probability"] > likely) & ~table["counted"]
-    small &= is_one_clock(table)
-    if small.any():
-        table["counted"] |= small
-        kalman.noise.adapt_to_step(kalman.layout.members["clock"][table["member"][small]][:, [PHASE, RATE]].ravel())
+    noise = new & small & (sizes[::2] ** 2 < GROSS_SIGMAS**4 * variances[::2])
+    table["counted"] |= noise | (new & ~small)
+    if noise.any():
+        kalman.noise.adapt_to_step(kalman.layout.members["clock"][table["member"][noise]][:, [PHASE, RATE]].ravel())
+    for k in np.flatnonzero(new & ~small).tolist():
+        adapt_adjustment_size(kalman.clocks, table["member"][k], sizes[2 * k] ** 2)
 
 
 def _note_measured(kalman: FilterState, linear: LinearModel) -> None:

@@ -80,7 +80,8 @@ class FilterState:
             frequency_step_ns2_per_s2 = 2.0 * (1e9 * own.clock_frequency_offset) ** 2
             datum = max(self.clocks["datum"].max(), satellite) + 1
             clock = self.clocks[satellite]
-            clock["step_ns2"], clock["rate_ns2_per_s2"] = own.adjustment_size_ns**2, frequency_step_ns2_per_s2
+            clock["assumed_step_ns2"] = clock["step_ns2"] = own.adjustment_size_ns**2
+            clock["rate_ns2_per_s2"] = frequency_step_ns2_per_s2
             clock["steps_per_epoch"], clock["datum"] = steps, datum
             clock["checked"] = clock["last_downlink"] = NEVER
         self.satellite_stats = blanked(self.satellite_stats, satellites)

@@ -222,6 +222,7 @@ def _test_sample(
     a, b = channel["a"], channel["b"]
     checked = min(running.clocks[a]["checked"], running.clocks[b if b != SYSTEM_TIME else a]["checked"])
     continues = checked >= block.start + stats["time"] - 1e-6
+    early = not stats["count"] and time < 1.0
     _accumulate(stats, time, innovation_ns, noise_ns2, moved_ns2)
     stats["predicted_ns2"], stats["total_ns2"] = predicted_ns2, predicted_ns2 + noise_ns2
     stats["with_group_ns2"] = with_group_ns2
@@ -242,6 +243,8 @@ def _test_sample(
         # The process noise since the start of the block is common to the signal time and the sample.
         with_end_ns2 += process_noise_ns2(block, forecast.expected[signal]["densities"], time, time)
         stats["with_ends_ns2"][side] = with_end_ns2
+    if early:  # a sample from the very start of the block cannot show how fast the forecast's error grows
+        stats["moved_ns2"] += forecast_ns2(block, forecast, number, 1.0, time, design)
     return square
 
 

@@ -42,10 +42,11 @@ FLICKER_TIME_S = 200.0  # the time constant that best fits a crystal's flicker f
 _FITTED_TAUS_S = np.geomspace(40.0, 20_000.0, 28)  # the averaging times of that fit (chosen)
 _DRIFT_LASTS_S = 10.0 * DAY_S  # the drift is assumed to change by its own size in this time (chosen)
 
-# The record of one satellite. The first three fields come from the assumptions, and the filter sets the others.
+# The record of one satellite. The first four fields come from the assumptions, and the filter sets the others.
 CLOCK = np.dtype(
     [
-        ("step_ns2", "f8"),  # variance of an adjustment
+        ("assumed_step_ns2", "f8"),  # variance of an adjustment
+        ("step_ns2", "f8"),  # the same, or more while the adjustments that have been seen are larger
         ("rate_ns2_per_s2", "f8"),  # variance of the frequency step that comes with an adjustment
         ("steps_per_epoch", "f8"),  # expected number of adjustments
         ("datum", "i8"),  # SYSTEM_TIME, or a number shared by the clocks whose differences are observable

@@ -83,6 +83,19 @@ def new_levels(assumed_ns: Floats) -> np.ndarray:
     return levels
 
 
+def adapt_adjustment_size(clocks: np.ndarray, member: int, square_ns2: float) -> None:
+    """Update the variance of an adjustment with one that was seen, for all clocks that share the assumed size.
+
+    The weight stays at that of the prior, so the estimate fades quickly. The first adjustments remove the initial
+    biases, and can be far larger than later ones. Small adjustments go undetected, so the variance is never lowered
+    below the assumed one.
+    """
+    assumed_ns2, now_ns2 = clocks[["assumed_step_ns2", "step_ns2"]][member].tolist()
+    found = min(square_ns2 / now_ns2, LARGEST_SQUARE)
+    estimate_ns2 = now_ns2 * (PRIOR_WEIGHT + found) / (PRIOR_WEIGHT + 1.0)
+    clocks["step_ns2"][clocks["assumed_step_ns2"] == assumed_ns2] = max(estimate_ns2, assumed_ns2)
+
+
 class StateNoise:
     """The adapted variances of states. Each is its assumed value times its pool's factor and its own factor."""
 

@@ -79,6 +79,7 @@ class _SamplingSetup(NamedTuple):
     pass_epochs: float
     along_track_axes: Floats
     carrier_ns2: float
+    downlink_noise_ns: float
     elevation_bias: bool  # whether the elevation-dependent bias is modelled for downlinks that give an elevation
 
 
@@ -103,6 +104,7 @@ class Sampler:
             model.pass_epochs,
             model.along_track_axes,
             max(carrier_ns2, RESOLUTION_NS**2),
+            model.assumed.downlink_noise_ns,
             no_ionosphere,
         )
 
@@ -204,7 +206,7 @@ def _sample(
             for each in own[:kept]:
                 earliest = min(earliest, downlinks[each]["time_s"] / setup.step_s)
                 latest_time = max(latest_time, downlinks[each]["time_s"] / setup.step_s)
-            kept = _reject_outliers(downlinks, own, kept, work)
+            kept = _reject_outliers(downlinks, own, kept, work, setup.downlink_noise_ns)
             sample = samples[count]
             count += 1
             _average(downlinks, own[:kept], setup.step_s, sample)
@@ -301,8 +303,11 @@ def _collect_unfrozen(downlinks: np.ndarray, index: int, following: Ints, source
 
 
 @in_place
-def _reject_outliers(downlinks: np.ndarray, own: Ints, count: int, work: Floats) -> int:
-    """Move the downlinks that are near their median to the front of `own`, and return their count."""
+def _reject_outliers(downlinks: np.ndarray, own: Ints, count: int, work: Floats, assumed_ns: float) -> int:
+    """Move the downlinks that are near their median to the front of `own`, and return their count.
+
+    If rounding has made most of them equal, they show no deviation, and the `assumed_ns` noise takes its place.
+    """
     if count < FEWEST_TO_EDIT:
         return count
     for i in range(count):
@@ -310,7 +315,7 @@ def _reject_outliers(downlinks: np.ndarray, own: Ints, count: int, work: Floats)
     middle_ns = upper_median(work[:count])
     for i in range(count):
         work[i] = abs(work[i] - middle_ns)
-    limit_ns = _EDIT_DEVIATIONS * upper_median(work[:count])
+    limit_ns = _EDIT_DEVIATIONS * (upper_median(work[:count]) or assumed_ns)
     kept = 0
     for i in range(count):
         own[kept] = own[i]

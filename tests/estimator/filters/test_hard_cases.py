@@ -120,3 +120,16 @@ def test_a_step_that_may_be_clock_noise_is_followed_all_the_same():
 def test_a_fault_that_passes_the_gate_misleads_no_user(seed):
     outcome = igps_sim.run(igps_sim.load_scenario(None, draw_system(seed)))
     assert outcome.metrics["calibrating"].largest_usable_error_sigmas < 6.0
+
+
+@allowing("has failed")
+def test_a_sample_from_the_start_of_a_block_does_not_outweigh_a_later_one():
+    """Each link of a cheap crystal is sampled at its own time, and one of them almost an epoch before the others."""
+    assert run(draw_system(6010)).metrics["calibrating"].largest_usable_error_sigmas < 6.0
+
+
+@allowing("has failed", "no in-plane links")
+def test_adjustments_that_are_far_larger_than_assumed_raise_the_allowance_for_unseen_ones():
+    """The first adjustments remove initial biases of 1,000 ns, and the filter assumes steps of 160 ns."""
+    metrics = run(draw_system(6038), {"duration_hours": 1.5}).metrics["calibrating"]
+    assert metrics.largest_usable_error_sigmas < 6.0

@@ -128,3 +128,15 @@ def test_an_outlier_in_the_first_epoch_is_soon_forgotten(name, link):
     estimates = estimate(with_offsets(synthetic.observe(signal_ns, [*RING, (0, 4)], assumptions=LINKED), spoil), name)
     assert np.ptp((estimates.bias_ns - signal_ns)[3:], axis=1).max() < 15.0
     assert estimates.steps == []
+
+
+def test_downlinks_that_rounding_makes_mostly_equal_are_not_edited():
+    """With noise of 4 ns and rounding to 10 ns, the mean of all samples is within 0.1 ns of the true 4 ns."""
+    observations = synthetic.observe(synthetic.constant([-4.0], 400), [], synthetic.regular_passes([0], 400))
+    samples = observations.downlinks
+    residual_ns = np.round(np.random.default_rng(1).normal(4.0, 4.0, len(samples.time_s)), -1)
+    assumed = observations.assumptions.model_copy(update={"downlink_noise_ns": 5.0, "adjustment_size_ns": 0.0})
+    estimates = estimate(
+        replace(observations, downlinks=replace(samples, residual_ns=residual_ns), assumptions=assumed)
+    )
+    assert estimates.bias_ns[100:].mean() == pytest.approx(-4.0, abs=0.5)
