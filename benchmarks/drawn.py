@@ -17,6 +17,7 @@ from estimator.support.errors import InputWarning
 from igps_sim.estimation import design_assumptions
 from igps_sim.geometry.layout import fleet_of
 from igps_sim.scenario.inputs import Inputs
+from igps_sim.scoring.integrity import measured_satellites
 from igps_sim.streams import Streams
 
 Overrides = dict[str, Any]
@@ -171,11 +172,21 @@ class Outcome(NamedTuple):
     seed: int
     mistuned: bool
     worst_sigmas: float  # on a usable, measured satellite; NaN if there is none
+    stays: bool  # whether such a satellite is beyond 6σ at three of its samples in a row
+    error_ns: float  # the 2σ signal error
     nees: float
     false_alerts: int
     usable_share: float
     over_bound: float  # the 2σ signal error, as a multiple of the bound; NaN without one
     sgp4_days: float  # the filter's time
+
+
+def _stays_wrong(run: igps_sim.Run) -> bool:
+    estimates = run.estimates["calibrating"]
+    wrong = estimates.usable & (np.abs(estimates.bias_ns - run.truth.signal_ns) > 6.0 * estimates.sigma_ns)
+    measured = measured_satellites(run.observations, run.truth)
+    samples = (own[when] for own, when in zip(wrong.T, measured.T, strict=True))
+    return any(np.any(own[:-2] & own[1:-1] & own[2:]) for own in samples)
 
 
 def _outcome(seed: int, day_s: float, with_bound: bool) -> Outcome:
@@ -188,6 +199,8 @@ def _outcome(seed: int, day_s: float, with_bound: bool) -> Outcome:
         seed=seed,
         mistuned="assumptions" in system,
         worst_sigmas=metrics.largest_usable_error_sigmas or math.nan,
+        stays=_stays_wrong(run),
+        error_ns=metrics.signal_error_2sigma_ns,
         nees=metrics.mean_nees,
         false_alerts=metrics.false_alerts,
         usable_share=metrics.usable_share,
@@ -234,14 +247,16 @@ def _print_worst(title: str, outcomes: list[Outcome]) -> None:
     sigmas = np.array([each.worst_sigmas for each in outcomes])
     ratios = np.array([each.over_bound for each in outcomes])
     over = "not measured" if np.isnan(ratios).all() else np.sum(ratios > 2.0)
-    print(f"  beyond 6σ: {np.sum(sigmas > 6.0)}; over twice the bound: {over}", end="; ")
+    staying = [each.seed for each in outcomes if each.stays]
+    print(f"  beyond 6σ: {np.sum(sigmas > 6.0)}; for three samples in a row: {staying or 'none'}")
+    print(f"  over twice the bound: {over}", end="; ")
     print(f"false alerts in all: {sum(each.false_alerts for each in outcomes)}")
 
 
 def drawn(count: int = 200, first: int = 0, bound: int = 1) -> None:
     """The systems of `count` seeds from `first`. `bound=0` saves the time of finding each one's bound."""
     outcomes = []
-    print("  seed  worst σ     NEES  false  usable  / bound  sgp4 days")
+    print("  seed    2σ ns  worst σ     NEES  false  usable  / bound  sgp4 days")
     for seed in range(first, first + count):
         if (seed - first) % _YARDSTICK_EVERY == 0:
             day_s = statistics.median(sgp4_day_s() for _ in range(3))
@@ -250,8 +265,8 @@ def drawn(count: int = 200, first: int = 0, bound: int = 1) -> None:
             each = _outcome(seed, day_s, bool(bound))
         outcomes.append(each)
         print(
-            f"{seed:6}{each.worst_sigmas:9.1f}{each.nees:9.2f}{each.false_alerts:7}{each.usable_share:8.4f}"
-            f"{each.over_bound:9.2f}{each.sgp4_days:11.1f}  {_in_brief(draw_system(seed))}",
+            f"{seed:6}{each.error_ns:9.4g}{each.worst_sigmas:9.1f}{each.nees:9.2f}{each.false_alerts:7}"
+            f"{each.usable_share:8.4f}{each.over_bound:9.2f}{each.sgp4_days:11.1f}  {_in_brief(draw_system(seed))}",
             flush=True,
         )
     _print_worst("Told the truth", [each for each in outcomes if not each.mistuned])

@@ -11,7 +11,7 @@ import numpy as np
 
 from estimator.filters.calibrating.covariance import CovarianceArrays, gather
 from estimator.filters.calibrating.fault_bank import ALERT_PROBABILITY, FaultBank, columns_of
-from estimator.filters.calibrating.faults import Component, is_one_clock
+from estimator.filters.calibrating.faults import is_one_clock
 from estimator.filters.calibrating.hypotheses import NEGLIGIBLE_PROBABILITY
 from estimator.filters.calibrating.layout import StateSlots
 from estimator.filters.calibrating.matrices import ROUNDING, square_root
