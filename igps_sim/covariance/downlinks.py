@@ -169,7 +169,7 @@ class Site(NamedTuple):
     time_error: StateBlock
 
 
-class _Rows(NamedTuple):
+class _PointRows(NamedTuple):
     """The normal points of all stations, with their rows in the system."""
 
     points: NormalPoints
@@ -213,7 +213,7 @@ def add_downlinks(system: System, scenario: Scenario, sites: list[Site], times: 
     stage = np.where(before, Stage.BEFORE, Stage.AFTER)
     components = points.slant.shape[1]
     row = system.add_rows(np.repeat(node, components), np.repeat(stage, components))
-    rows = _Rows(points, np.repeat(np.arange(len(sites)), counts), node, row.reshape(-1, components))
+    rows = _PointRows(points, np.repeat(np.arange(len(sites)), counts), node, row.reshape(-1, components))
     _add_signal(system, times, rows)
     system.add_noise(ErrorSource.DOWNLINK_NOISE, rows.row, scenario.downlinks.noise_ns**2 / points.samples[:, None])
     _add_stations(system, scenario, sites, rows)
@@ -223,7 +223,7 @@ def add_downlinks(system: System, scenario: Scenario, sites: list[Site], times: 
         _add_ephemeris(system, source, rows, shapes_ns.copy(), noise_ns2)
 
 
-def _add_signal(system: System, times: Times, rows: _Rows) -> None:
+def _add_signal(system: System, times: Times, rows: _PointRows) -> None:
     """Between fine nodes, the clock at a fraction u of the spacing before node n is xₙ − u (xₙ − xₙ₋₁)."""
     satellite = rows.points.satellite
     system.sense_terms(rows.mean, times.signal, satellite, rows.node, -1.0)
@@ -233,7 +233,7 @@ def _add_signal(system: System, times: Times, rows: _Rows) -> None:
         system.sense(rows.mean, times.last_phase[satellite], -share)
 
 
-def _add_stations(system: System, scenario: Scenario, sites: list[Site], rows: _Rows) -> None:
+def _add_stations(system: System, scenario: Scenario, sites: list[Site], rows: _PointRows) -> None:
     time_state = np.empty(len(sites), np.int64)
     for process in {id(site.time_error): site.time_error for site in sites}.values():
         alike = np.array([site.time_error is process for site in sites])
@@ -254,7 +254,7 @@ def _add_stations(system: System, scenario: Scenario, sites: list[Site], rows: _
         )
 
 
-def _add_atmosphere(system: System, budget: DownlinkSettings, sites: list[Site], rows: _Rows) -> None:
+def _add_atmosphere(system: System, budget: DownlinkSettings, sites: list[Site], rows: _PointRows) -> None:
     """Each residual delay has a known shape and an unknown size, whose 1σ is the scenario's value."""
     zenith_ns = np.array([zenith_troposphere_ns(budget, site.station.height_m) for site in sites])
     residual_ns = {
@@ -269,7 +269,7 @@ def _add_atmosphere(system: System, budget: DownlinkSettings, sites: list[Site],
     system.sense(rows.row, own[rows.site, None], ionosphere_ns)
 
 
-def _add_pass_errors(system: System, budget: DownlinkSettings, rows: _Rows) -> Floats:
+def _add_pass_errors(system: System, budget: DownlinkSettings, rows: _PointRows) -> Floats:
     """Adds the multipath and ionosphere of each pass: as noise if it has one normal point, and otherwise as states.
 
     Returns the variance of the noise so far, (point, component).
@@ -309,7 +309,7 @@ def _slots(of_pass: Ints, node: Ints) -> _Slots:
     return _Slots(slot, first, of_point)
 
 
-def _add_ephemeris(system: System, source: ErrorSource, rows: _Rows, shapes_ns: Floats, noise_ns2: Floats) -> None:
+def _add_ephemeris(system: System, source: ErrorSource, rows: _PointRows, shapes_ns: Floats, noise_ns2: Floats) -> None:
     for satellite in np.unique(rows.points.satellite[shapes_ns.any(axis=(1, 2))]):
         own = rows.points.satellite == satellite
         directions = _estimated_directions(shapes_ns[own], noise_ns2[own] + _LEAST_NOISE_NS2)

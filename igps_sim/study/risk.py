@@ -215,6 +215,8 @@ class _Risk:
         """How many trials would bring the upper limit down to this risk at the measured rates, if any number would."""
         if self.limit() <= risk_per_hour:
             return trials
+        if self.total >= risk_per_hour:  # the limit falls towards the measured risk, and never below it
+            return None
         enough = next((log for log in range(_MOST_LOG_SCALE) if self.limit(math.exp(log)) < risk_per_hour), None)
         if enough is None:
             return None

@@ -149,8 +149,8 @@ def broadcast_level_ns(
     jumps_per_s = np.array([clock.clock_frequency_jumps_per_day for clock in clocks]) / DAY_S
     turn_ns2 = 2.0 * change_ns("clock_frequency_offset") ** 2  # an adjustment ends one offset and leaves another
     # The rate of a filter that receives the commands lacks only the error in executing them.
-    unknown_ns2 = commanded.told * (1e9 * age_s * commanded.execution_error_frequency) ** 2
-    unknown_ns2 += turn_ns2 * (not commanded.told or estimates.rate_ns_per_s is None)
+    unknown_ns2 = turn_ns2 * (not commanded.told or estimates.rate_ns_per_s is None)
+    unknown_ns2 += commanded.told * (1e9 * age_s * commanded.execution_error_frequency) ** 2
     hypotheses = [Hypothesis(1.0, excess_ns, variance_ns2)]
     for per_s, added_ns2 in ((adjustments_per_s, unknown_ns2), (jumps_per_s, change_ns("clock_frequency_jump") ** 2)):
         hypotheses.append(

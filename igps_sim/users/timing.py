@@ -90,7 +90,7 @@ CHANNELS = 12
 _LOWEST_SINE = np.sin(np.radians(1.0))  # as for stations: at the horizon the troposphere's 1 / sine has no limit
 
 
-class _Oscillator(NamedTuple):
+class _ReceiverOscillator(NamedTuple):
     noise: ClockNoise
     frequency_offset: float
     drift_per_day: float
@@ -107,11 +107,11 @@ class Sky:
     error_sizes_ns: Floats  # (sample, error) as the receiver models them; see `receiver_design`
 
 
-def _oscillator(kind: str) -> _Oscillator:
+def _oscillator(kind: str) -> _ReceiverOscillator:
     if figures := figures_of(kind):
         noise = ClockNoise(figures["white_adev_1s"], figures["flicker_adev"], figures["random_walk_adev_1000s"])
-        return _Oscillator(noise, figures["frequency_offset"], figures["drift_per_day"])
-    return _Oscillator(*STANDARDS[kind])
+        return _ReceiverOscillator(noise, figures["frequency_offset"], figures["drift_per_day"])
+    return _ReceiverOscillator(*STANDARDS[kind])
 
 
 def _epoch_noise_ns(scenario: Scenario) -> float:
@@ -181,7 +181,7 @@ def simulate_sky(scenario: Scenario, receiver: Receiver, geometry: Geometry, orb
     return Sky(clock_ns, sample.T, sine, error_ns, np.column_stack(sizes_ns))
 
 
-def _free_clock_ns(own: _Oscillator, geometry: Geometry, generator: np.random.Generator) -> Floats:
+def _free_clock_ns(own: _ReceiverOscillator, geometry: Geometry, generator: np.random.Generator) -> Floats:
     time_s = geometry.time_s
     start, offset, drift = generator.standard_normal(3)
     rate_ns_per_s = 1e9 * (own.frequency_offset * offset + time_s * (0.5 * own.drift_per_day * drift / DAY_S))

@@ -324,6 +324,19 @@ def test_trials_needed_allow_for_a_fault_that_misleads_now_and_then():
     assert limits[0] > 0.9 > limits[1]
 
 
+def test_no_number_of_trials_supports_a_target_below_the_measured_risk():
+    """For 10¹⁷ trials the beta quantile is NaN, which must not let a harmless size stand for the worst."""
+    target = Integrity(risk_per_hour=1e-3, faults=[{"part": "receiver", "per_hour": 1e-2, "step_ns": 100}])
+    free = {"satellites": 16, "hours": 2.0, "misleading": 0, "hazardous": 0, "availability": 1.0}
+    free |= {"square": 1.0, "common_square": 0.1}
+    injected = {"fault": 0, "size": 0, "anomaly": {}, "system_per_hour": 2e-2, "satellites": 16, "hazardous": 0}
+    injected |= {"local": False, "unobserved": False, "error_over_level": 1.0, "time_to_warn_s": 0.0}
+    harmless = injected | {"misleading": 0}
+    records = [free | {"injections": [harmless, injected | {"size": 1, "misleading": n}]} for n in (1, 1, 0, 2, 1, 2)]
+    risk = risk_summary(records, target)
+    assert risk["risk_per_hour"] == pytest.approx(2e-2 * 7 / 96) and risk["trials_needed"] is None
+
+
 def test_study_states_its_risk_and_names_the_floor(tmp_path, monkeypatch):
     use_this_process(monkeypatch)
     fault = "[{part: transmitter, per_hour: 1e-6, step_ns: 1000}]"
