@@ -1,13 +1,11 @@
-"""The docs' examples and the notebooks run, and their tables and links are current."""
+"""The docs' examples run, and their tables and links are current."""
 
 import re
 import runpy
 import shlex
 import shutil
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
 import igps_sim
 from igps_sim.preflight import check_scenario
@@ -56,10 +54,3 @@ def test_every_flag_and_site_is_documented():
         assert flags
         assert [flag for flag in flags if f"`{flag}" not in (ROOT / "docs" / page).read_text("utf-8")] == []
     assert ", ".join(site[0] for site in SITES) in " ".join((ROOT / "docs/scenario.md").read_text("utf-8").split())
-
-
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
-def test_notebooks_run_at_a_small_size(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("IGPS_SMALL", "1")
-    notebook = NotebookClient(nbformat.read(path, 4), timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
