@@ -204,11 +204,11 @@ def evidence(observations: Observations, estimates: Estimates) -> list[Evidence]
     sizes_ns = np.array([step.size_ns for step in estimates.steps])
     observed_hours = len(observations.satellites) * observations.time_s[-1] / 3600.0
     found = {
-        "in_plane_noise_ns": ("Scatter of in-plane links", _scatter_ns(links, ~links.cross_plane, step_s)),
-        "cross_plane_noise_ns": ("Scatter of cross-plane links", _scatter_ns(links, links.cross_plane, step_s)),
-        "onboard_noise_ns": ("Scatter of on-board times", _scatter_ns(onboard, True, step_s) if onboard else np.nan),
-        "downlink_noise_ns": ("Scatter of downlink samples", _downlink_scatter_ns(observations)),
-        "pass_error_ns": ("Pass residuals beyond that scatter", np.sqrt(beyond_ns2) if beyond_ns2 > 0.0 else np.nan),
+        "in_plane_noise_ns": ("In-plane link noise", _scatter_ns(links, ~links.cross_plane, step_s)),
+        "cross_plane_noise_ns": ("Cross-plane link noise", _scatter_ns(links, links.cross_plane, step_s)),
+        "onboard_noise_ns": ("On-board GNSS noise", _scatter_ns(onboard, True, step_s) if onboard else np.nan),
+        "downlink_noise_ns": ("Downlink noise", _downlink_scatter_ns(observations)),
+        "pass_error_ns": ("Other error of a pass", np.sqrt(beyond_ns2) if beyond_ns2 > 0.0 else np.nan),
         "station_bias_ns": ("Biases of uncalibrated stations", _rms(stations_ns)),
         "satellite_offset_ns": ("Downlink minus crosslink time", _rms(offsets_ns)),
         "clock_frequency_offset": ("Frequency offset of the clocks", _frequency_offset(observations)),

@@ -182,7 +182,9 @@ def key_label(key: str) -> str:
 def setting_text(key: str, value: Any) -> str:
     """A key and its value in words, such as "downlink noise = 600 ns"."""
     name, unit = key_words(key)
-    text = ("on" if value else "off") if isinstance(value, bool) else value_text(value)
+    if isinstance(value, bool):
+        return f"{name} = {'on' if value else 'off'}"
+    text = f"{value:.10g}" if isinstance(value, float) else value_text(value)
     return f"{name} = {text} {unit}".rstrip()
 
 

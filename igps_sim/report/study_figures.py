@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullLocator
 
 from estimator.report.style import COLOURS, Plate, colour, legend, panels, plain, plain_log_ticks
 from igps_sim.report.labels import METRIC_LABELS, key_label
@@ -90,8 +89,15 @@ def value_in(case: Record, key: str) -> Any:
 
 
 def wrapped(text: str, width: int = 44, lines: int = 3) -> str:
-    """Break a legend's text into lines, so that the values at its end are not cut off."""
-    return textwrap.fill(plain(text, width * lines), width, subsequent_indent="   ", max_lines=lines, placeholder="…")
+    """Break a legend's text into lines, at its commas if possible, so that the values at its end are not cut off."""
+    settings = plain(text, width * lines).split(", ")
+    unbroken = ", ".join(
+        each.replace(" ", "\N{NO-BREAK SPACE}") if len(each) < width - 3 else each for each in settings
+    )
+    filled = textwrap.fill(
+        unbroken, width, subsequent_indent="   ", max_lines=lines, placeholder="…", break_on_hyphens=False
+    )
+    return filled.replace("\N{NO-BREAK SPACE}", " ")
 
 
 def _lines(text: str) -> int:
@@ -267,9 +273,9 @@ def _draw(ax: Axes, axis: _Sweep, metric: str, values: list[Any], numeric: bool)
         ax.set_xlim(-0.5, len(texts) - 0.5)
     elif min(values) > 0 and max(values) >= 16 * min(values):
         ax.set_xscale("log")
+        plain_log_ticks(ax.xaxis)
         if len(values) <= 7:
             ax.set_xticks(values, [f"{value:g}" for value in values])
-            ax.xaxis.set_minor_locator(NullLocator())
 
 
 _MOST_NAMED = 14  # cases of a Pareto front
@@ -303,7 +309,7 @@ def solution_plate(summary: Record) -> Plate:
     if is_wide(values):
         ax.set_xscale("log")
         plain_log_ticks(ax.xaxis)
-    log_if_wide(ax, error_ns)
+    log_if_wide(ax, ax.dataLim.intervaly)
     ax.set(xlabel=axis_label(solution["key"]), ylabel=level_heading(summary))
     legend(ax)
     return plate(figure, "solution", solution["key"])

@@ -84,7 +84,7 @@ def _drawn(cases: list[Record]) -> tuple[str, str]:
 
 
 def _against(key: str, swept: list[str], cases: list[Record], name: str) -> Plate:
-    figure, (ax,) = panels(height=3.8)
+    figure, (ax,) = panels(height=4.2)
     figure.subplots_adjust(right=0.66)
     values, series = _values(key, cases), defaultdict(list)
     place = _place(values, ax.xaxis)

@@ -10,6 +10,7 @@ from igps_sim.report.labels import (
     beside,
     capitalised,
     counted,
+    key_label,
     number,
     percent,
     rate_text,
@@ -235,7 +236,7 @@ def pooled_rows(summary: Record, swept: list[str]) -> TextTable:
 
 
 def solution_rows(summary: Record) -> TextTable:
-    rows = [[summary["solution"]["key"], level_heading(summary), "Interval (ns)", "Meets requirement"]]
+    rows = [[key_label(summary["solution"]["key"]), level_heading(summary), "Interval (ns)", "Meets requirement"]]
     for each in summary["solution"]["tried"]:
         ends = " to ".join(map(significant, each["interval"])) if each["interval"] else "–"
         size = beside(each["error_ns"], each["requirement_ns"])

@@ -69,7 +69,7 @@ class Run(Outcome):
         return f"<Run of {len(self.observations.satellites)} satellites: {terminal.brief(self.scenario, self.metrics)}>"
 
     def _repr_html_(self) -> str:
-        return terminal.html(run_text().caveats(self), terminal.metric_rows(self.scenario, self.metrics))
+        return terminal.html(run_text().conclusion(self), terminal.metric_rows(self.scenario, self.metrics))
 
 
 def run(scenario: Scenario) -> Run:

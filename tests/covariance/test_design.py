@@ -198,7 +198,7 @@ def test_a_runs_report_gives_each_filters_distance(monkeypatch):
     run = igps_sim.run(scenario(SHORT, {"filters": ["paper", "smoothed"]}))
     ratio = run.metrics["paper"].signal_error_2sigma_ns / bound_ns(SHORT)
     section = plain_text(distance.run_distances(run).section)
-    assert f"The error of the `paper` filter is {ratio_text(ratio)} times the bound." in section
+    assert f"The signal error of the `paper` filter is {ratio_text(ratio)} times the bound." in section
     assert "smoothed (not real time)" in section
     monkeypatch.setattr(distance, "_MOST_OPERATIONS", 1)
     assert "too large" in distance.run_distances(run).section

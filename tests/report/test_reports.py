@@ -182,6 +182,21 @@ def test_the_largest_part_of_the_error_is_named(saved, axis, words):
     assert moment.endswith(f"SV {saved.run.observations.satellites[0]} at 0.556 h, during the station outage.")
 
 
+def test_the_sections_that_a_scenario_asks_for_give_the_runs_own_numbers(tmp_path):
+    asked = {"users": {"positioning": True, "receivers": [{"site": "Boulder"}]}, "time_scale": True}
+    result = run(SMALL, asked, {"filters": ["calibrating", "paper"], "ground.bias_ns": 2000})  # so that paper is worse
+    igps_sim.save(result, tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    metrics = result.metrics["paper"]
+    for sentence in (
+        f"`paper` filter, the receiver Boulder keeps time to within {significant(metrics.max_user_time_error_ns)} ns.",
+        f"`paper` filter, the signal-in-space range error (SISRE) is {significant(metrics.ranging_error_m)} m rms.",
+        "`paper` filter, the Allan deviation of the time scale at",
+    ):
+        assert sentence in plain_text(page)
+    assert re.search(r"Results of the <code>paper</code> filter</h2>\s*<details>.*?<img.*?</details>", page, re.DOTALL)
+
+
 def test_a_smoother_has_no_broadcast_and_a_fine_pass_has_its_figures(saved):
     rows = {label: cells for label, *cells in table_rows(saved.run)}
     assert rows[""] == ["smoothed", "calibrating"]  # these downlinks are not the paper's
@@ -218,7 +233,8 @@ def test_a_study_that_misses_says_so_and_names_its_best_case(studied):
     table = igps_sim.load(studied.folder).trials.pivot(index="trial", columns="case", values="signal_error_2sigma_ns")
     lead = significant((table[0] - table[1]).mean())
     for text in (studied.said, plain_text(studied.page)):
-        assert "The `paper` filter MISSES the 1 ns requirement in 3 of 3 trials of each of cases 0, 1." in text
+        assert "The `paper` filter MISSES the 1 ns requirement on the signal error" in text
+        assert "in 3 of 3 trials of each of cases 0, 1." in text
         assert re.search(
             rf"the best is case 1 .* better than case 0 .* by {lead} ± .* is statistically significant", text
         )
