@@ -307,9 +307,11 @@ def propose(
         new = new[new["square"] > largest / 10.0]
     if len(new) > _MOST_NEW:  # candidates that tie within rounding are all kept
         new = new[new["probability"] >= np.sort(new["probability"])[-_MOST_NEW] - 1e-6]
-    # An adjustment changes a clock's phase and frequency at once. Any other fault is a step or else a ramp.
+    # An adjustment changes a clock's phase and frequency at once. Until a link is measured, a receiver's fault looks
+    # exactly like its clock's, so it needs the same freedom. Any other fault is a step or else a ramp.
     part = new["part"]
-    either = (part < Component.TRACK.value) & (part != Component.CLOCK.value)
+    one_receiver = (part == Component.RECEIVER.value) & (new["member"] != EVERY)
+    either = (part < Component.TRACK.value) & (part != Component.CLOCK.value) & ~one_receiver
     ramps = new[either]
     ramps["step_ns2"] = 0.0
     new["ramp_ns2"][either] = 0.0
@@ -482,6 +484,8 @@ def _admit_candidate(
             step_ns2, ramp_ns2 = clock["step_ns2"] + frequency_step_ns2 * gap**2 / 3.0, frequency_step_ns2
             odds += clock["steps_per_epoch"] * gap
             candidate["adjustment_ns2"] = step_ns2 * max(clock["steps_per_epoch"] * gap, 1.0)
+    elif part == Component.RECEIVER and member != EVERY:  # the data, and not the prior, must tell it from its clock
+        ramp_ns2 = max(ramp_ns2, context.clocks[context.channels[member]["a"]]["rate_ns2_per_s2"] * context.step_s**2)
     elif part >= Component.TRACK or (part == Component.LINK and kind == Kind.UWP):
         odds, ramp_ns2 = _RARE_OUTLIERS, 0.0
         if part == Component.POINT and point["count"] == 1:  # as frequent and as large as the outliers seen so far

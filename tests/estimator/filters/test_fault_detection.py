@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 from estimator import InputWarning, Onboard, estimate
 from estimator.filters.calibrating.hypotheses import weigh
 from tests import synthetic
-from tests.helpers import SMALL, run
+from tests.helpers import SMALL, allowing, run
 
 RECEIVERS = {"onboard_gnss.share": 0.5, "clocks.type": "rubidium"}
 QUIET = synthetic.WHITE_ONLY.model_copy(
@@ -171,3 +171,25 @@ def test_weighing_leaves_evidence_of_one_row_as_it_was():
     evidence = np.array([[2.0, 0.5, 7.0]])
     weigh(evidence, np.array([[100.0, 4.0]]), np.array([-3.0]))
     assert evidence.tolist() == [[2.0, 0.5, 7.0]]
+
+
+@pytest.mark.parametrize("trial", [2, 4])
+@allowing("has failed")
+def test_a_drifting_receiver_is_not_taken_for_its_clock_while_the_links_wait_for_their_turn(trial):
+    ramp = {"part": "receiver", "sv": "14", "start_hours": 1.17 + 0.113 * trial, "ramp_ns_per_hour": 2000}
+    outcome = run(
+        {
+            "trial": trial,
+            "filters": "calibrating",
+            "duration_hours": 2.5,
+            "step_s": 30,
+            "stations": 4,
+            "constellation": {"pattern": "star", "planes": 2, "slots": 8, "inclination_deg": 80, "altitude_km": 1500},
+            "onboard_gnss.share": 0.125,
+            "crosslinks.interval_s": 120,
+            "faults.anomalies": [ramp],
+        }
+    )
+    certain = {(alert.part, alert.name) for alert in outcome.estimates["calibrating"].alerts if alert.certain}
+    assert certain == {("receiver", "14")}
+    assert outcome.metrics["calibrating"].largest_usable_error_sigmas < 6.0
