@@ -178,7 +178,9 @@ def _ideal_weights(scenario: Scenario, geometry: Geometry, inputs: Inputs, tau_s
         noise = found if isinstance(found, ClockNoise) else data_sheet(own, scenario.step_s, inputs)
         drift_per_s = 0.0 if own.record else np.hypot(own.drift_per_day, own.mean_drift_per_day) / DAY_S
         variances.append(noise.adev(tau_s) ** 2 + (drift_per_s * tau_s) ** 2 / 2.0 + _PERFECT_AVAR)
-    weights = 1.0 / np.transpose(variances)
+    # Equal clocks then have a ratio of exactly 1, and a weight of exactly 1/n. Otherwise the rounding error of their
+    # weights would appear in `_link_noise_ns` as a tiny link noise.
+    weights = np.transpose(np.min(variances, axis=0) / variances)
     return weights / weights.sum(axis=1, keepdims=True)
 
 
@@ -188,6 +190,7 @@ def _link_noise_ns(scenario: Scenario, observations: Observations, epochs: slice
         σ² = (w − u)ᵀ L⁺ (w − u)
 
     L is the Laplacian of the links, each weighted by the share of epochs that measure it over its variance.
+    If all the clocks are equally stable, then w = u. The plain mean needs no comparison of clocks, so σ is zero.
     """
     links = observations.crosslinks
     budget = scenario.crosslinks

@@ -223,6 +223,14 @@ def test_the_links_noise_in_a_ring_is_its_closed_form():
     assert scale.over_ideal is None
 
 
+def test_links_add_no_noise_to_an_ensemble_of_equal_clocks():
+    """The ideal weights are then those of the plain mean, and their rounding error must not be reported as noise."""
+    result = run(MEDIUM_ORBIT, {"constellation": {"planes": 1, "slots": 13}, "time_scale": True, "filters": "paper"})
+    scale = result.summary()["time_scale"]["paper"]
+    assert scale["link_adev"] == [0.0] * len(scale["tau_s"])
+    assert result.figure("time_scale").axes[0].get_ylim()[0] > 0.01 * min(scale["ideal_ensemble"]["adev"])
+
+
 def test_a_run_stores_and_draws_what_was_asked_for_and_nothing_otherwise():
     name = "<b>$a$"
     asked = {

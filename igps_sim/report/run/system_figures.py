@@ -227,8 +227,9 @@ def time_scale(run: Outcome) -> Plate | None:
             ax.plot(one.tau_s, each.scale[column], ".-", color=colour(index), label=plain(label, 20))
         ax.plot(one.tau_s, one.best_clock[column], "--", color="#777777", label="best clock")
         ax.plot(one.tau_s, one.ideal[column], color="black", label="ideal ensemble")
-        if column != 1:
-            floor = one.link_adev if column == 0 and one.link_adev is not None else np.full(len(one.tau_s), np.nan)
+        # A link noise of zero has no place on a logarithmic axis. The last panel gets only the legend's entry.
+        if column != 1 and one.link_adev is not None and one.link_adev.any():
+            floor = one.link_adev if column == 0 else np.full(len(one.tau_s), np.nan)
             ax.plot(one.tau_s, floor, ":", color="#777777", label="link noise")
         if ax.dataLim.y1 > 0.0:
             _finish_against_tau(ax, title)
