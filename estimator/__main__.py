@@ -25,13 +25,19 @@ def main(
         ),
     ] = "calibrating",
     calibrated: Annotated[
-        list[str] | None, typer.Option(metavar="STATION", help="A station with its bias removed. May be repeated.")
+        list[str] | None,
+        typer.Option(
+            metavar="STATION", help="A station whose hardware bias has already been removed. May be repeated."
+        ),
     ] = None,
     option: Annotated[
         list[str] | None, typer.Option(metavar="KEY=VALUE", help="An option of the filter. May be repeated.")
     ] = None,
     resume: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Continue from the state in the --out of an earlier call.")
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Continue from the filter state that an earlier run saved in this folder (its --out)."
+        ),
     ] = None,
     no_report: Annotated[bool, typer.Option("--no-report", help="Leave out report.html and its figures.")] = False,
     rinex_system: Annotated[
@@ -40,7 +46,10 @@ def main(
     rinex_version: Annotated[
         str, typer.Option(metavar="3.00|3.04", help="The version of estimates.clk. RTKLIB 2.4.3 ignores 3.04.")
     ] = "3.04",
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Rename other files that are in the way.")] = False,
+    overwrite: Annotated[
+        bool,
+        typer.Option("--overwrite", help="Rename any file of yours that has the name of a result."),
+    ] = False,
     version: Version = False,
 ) -> None:
     """Estimate satellite clocks from crosslink, downlink and on-board observations."""
@@ -50,7 +59,9 @@ def main(
         if rinex_version not in ("3.00", "3.04"):
             raise InputError(f"--rinex-version {quote(rinex_version)}: give 3.00 or 3.04.")
         if resume and _is_same_folder(resume, out):
-            raise InputError(f"--resume {resume}: its estimates would be replaced. Choose another --out.")
+            raise InputError(
+                f"--resume {resume}: this run would replace the estimates in that folder. Choose another --out."
+            )
         # Imported here so that --help answers at once.
         from estimator.command import Request, estimate_folder
 

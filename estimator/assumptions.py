@@ -75,7 +75,9 @@ class FaultMode(Settings):
         if not all(abs(end) <= largest for end in ends):
             raise ValueError(f"a size must be at most {largest:g}")
         if is_range and not 0 <= ends[0] <= ends[1]:
-            raise ValueError("give a range as [least, largest], with neither below zero. Both signs are tried")
+            raise ValueError(
+                "give a range as [least, largest], and make neither value negative. Each size is tested with both signs"
+            )
         return given
 
     @model_validator(mode="after")

@@ -50,13 +50,19 @@ def next_leg(options: CalibratingFilter, folder: Path, calibrated: list[str], ea
     for key, value in options.model_dump(exclude_unset=True).items():
         if value != (held := getattr(setup, key)):
             was = "not given" if held is None else f"{held:g}"
-            raise InputError(f"--option {key}: it was {was} in {earlier_out}, and cannot change.")
+            raise InputError(
+                f"--option {key}: this option was {was} in {earlier_out}, and cannot change when a run is resumed. "
+                "Leave it out, or start again without --resume."
+            )
     stream.retire()
     names = tuple(stream.index.satellites.of_label), tuple(stream.index.stations.of_label)
     earlier = ResumedRun(stream.gps_s(stream.epoch + 1), round(setup.step_s), setup.assumptions, *names)
     observations = read_folder(folder, calibrated, earlier)
     if len(observations.time_s) < 2:
-        raise InputError(f"{folder}: reaches no epoch after {utc_text(earlier.last_gps_s)}, where {earlier_out} ended.")
+        raise InputError(
+            f"{folder}: the data reach no epoch after {utc_text(earlier.last_gps_s)}, where {earlier_out} ended. Give "
+            "newer data."
+        )
     try:
         leg = _run(stream, observations)
     except InputError as error:
@@ -123,7 +129,10 @@ def estimate_folder(folder: Path, out: Path, request: Request, overwrite: bool) 
         observations, estimates, state = _filtered(folder, estimator, request)
         referenced = observations.calibrated or observations.onboard or not observations.stations
         if not referenced and estimates.station_bias_ns is not None:
-            warn("no station is --calibrated, so the stations' mean bias is in every estimate, and in its σ.")
+            warn(
+                "no station is --calibrated, so every estimate and its σ include the mean hardware bias of the "
+                "stations."
+            )
         free = free_running(observations, estimates)
         warn_of_doubts(*free)
         _write_supported(output, out / settings_name, *free)

@@ -208,7 +208,7 @@ def evidence(observations: Observations, estimates: Estimates) -> list[Evidence]
         "cross_plane_noise_ns": ("Cross-plane link noise", _scatter_ns(links, links.cross_plane, step_s)),
         "onboard_noise_ns": ("On-board GNSS noise", _scatter_ns(onboard, True, step_s) if onboard else np.nan),
         "downlink_noise_ns": ("Downlink noise", _downlink_scatter_ns(observations)),
-        "pass_error_ns": ("Other error of a pass", np.sqrt(beyond_ns2) if beyond_ns2 > 0.0 else np.nan),
+        "pass_error_ns": ("Error of a pass, excluding noise", np.sqrt(beyond_ns2) if beyond_ns2 > 0.0 else np.nan),
         "station_bias_ns": ("Biases of uncalibrated stations", _rms(stations_ns)),
         "satellite_offset_ns": ("Downlink minus crosslink time", _rms(offsets_ns)),
         "clock_frequency_offset": ("Frequency offset of the clocks", _frequency_offset(observations)),

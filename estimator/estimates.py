@@ -56,6 +56,6 @@ class Estimates:
 
 
 class Filter(Protocol):
-    """Any class with this method. A scenario's `options` go to its constructor as keywords."""
+    """Any class with an `estimate` method. Its constructor receives a scenario's `options` as keyword arguments."""
 
     def estimate(self, observations: Observations) -> Estimates: ...

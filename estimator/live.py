@@ -93,8 +93,8 @@ class _StatedNames:
                 warn("these are GNSS satellites, and the default assumptions suit Iridium. Give `assumptions`.")
             elif stated is not None and stated != Assumptions(pass_gap_s=stated.pass_gap_s):  # the reader sets the gap
                 warn(
-                    "these observations have assumptions of their own, and the defaults are used instead. "
-                    "Create the LiveEstimator with `assumptions=observations.assumptions`."
+                    "these observations have assumptions of their own, but this LiveEstimator uses the defaults. "
+                    "Create it with `assumptions=observations.assumptions`."
                 )
 
     def _compare_cases(self) -> None:
@@ -105,7 +105,10 @@ class _StatedNames:
             first: dict[str, str] = {}
             for label in labels:
                 if (other := first.setdefault(label.casefold(), label)) != label and not {label, other} <= known:
-                    warn(f"{quote(other)} and {quote(label)} differ only in case, and are taken as two.")
+                    warn(
+                        f"{quote(other)} and {quote(label)} differ only in case, but are treated as two different "
+                        "names."
+                    )
             known.clear()
             known.update(labels)
 
@@ -121,7 +124,10 @@ class _StatedNames:
             elif is_overdue or difflib.get_close_matches(name.casefold(), others, cutoff=_MISSPELT):
                 self._stations.remove(name)
                 hint = f" {suggest(name, heard)}" if heard else ""
-                warn(f"calibrated: no downlink has come from a station {quote(name)}, so it has no effect yet.{hint}")
+                warn(
+                    f"calibrated: no downlink has come from a station {quote(name)}, so this name has no effect "
+                    f"yet.{hint}"
+                )
 
     def _compare_satellites(self, measured: set[str]) -> None:
         """A satellite is given one orbit in which to come into view."""
@@ -141,7 +147,10 @@ def _satellites_in(rows: EpochRows) -> Iterator[str]:
 
 
 class LiveEstimator:
-    """The `calibrating` filter with its `options`. The time of the first data sets the grid of epochs."""
+    """Runs the `calibrating` filter on data as they arrive.
+
+    `options` are that filter's options. The time of the first data sets the grid of epochs.
+    """
 
     def __init__(
         self,
@@ -174,7 +183,10 @@ class LiveEstimator:
         )
 
     def set_relativity(self, relativity: Mapping[str, Any]) -> None:
-        """By SV, the terms that are in its measurements from now on, as `relativity` in assumptions.json."""
+        """Sets the relativistic terms that each satellite's measurements contain from now on.
+
+        The argument maps each SV to its terms, in the same form as `relativity` in assumptions.json.
+        """
         try:
             settings = FolderSettings(relativity=dict(relativity.items()))
         except AttributeError:
@@ -197,12 +209,13 @@ class LiveEstimator:
         onboard: Iterable[Row] = (),
         commands: Iterable[Row] = (),
     ) -> Present:
-        """Takes what was measured since the last call, and gives the estimates at the epoch `time`.
+        """Takes the measurements made since the last call, and returns the estimates at the epoch `time`.
 
-        Times are UTC as text or datetime, or GPS seconds. A row maps the columns of its observation file to values;
-        a link or a receiver with no time is of this epoch. A call that is refused changes nothing.
+        Times are UTC as text or datetime, or GPS seconds. Each row is a mapping from the column names of its
+        observation file to values. A crosslink or on-board row with no time belongs to this epoch. If a call raises
+        `InputError`, the estimator is unchanged.
 
-        A command needs its time. Give it in any call up to the first one whose epoch is after that time.
+        Each command must have a time. Pass the command no later than the first call whose epoch is after that time.
         """
         gps_s = gps_seconds(time)
         rows = read_epoch(crosslinks, downlinks, onboard)
@@ -233,7 +246,10 @@ class LiveEstimator:
         return present
 
     def feed(self, observations: Observations) -> Estimates:
-        """Processes many epochs under this object's assumptions. A step from an earlier call has a negative epoch."""
+        """Processes many epochs at once, using this estimator's assumptions.
+
+        A reported step has a negative epoch if it happened during the data of an earlier call.
+        """
         with one_blas_thread():
             estimates = self._started_by(observations.start_gps_s).feed(observations)
         self._stated.compare(observations.satellites, observations.assumptions)
@@ -258,6 +274,6 @@ class LiveEstimator:
         if gps_s - stream.gps_s(stream.epoch) > limits.DURATION_DAYS * DAY_S:
             raise InputError(
                 f"{utc_text(gps_s)} is more than the limit of {limits.DURATION_DAYS} days after the last epoch. "
-                "Correct it, or start afresh."
+                "Correct the time, or create a new LiveEstimator."
             )
         return stream

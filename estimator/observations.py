@@ -66,7 +66,7 @@ class Downlinks:
 
 @dataclass(frozen=True)
 class Onboard:
-    """Each satellite's clock minus GNSS time, by its own receiver."""
+    """Each satellite's clock minus GNSS time, as measured by its on-board receiver."""
 
     satellite: Ints  # (receiver,) index into Observations.satellites
     offset_ns: Floats  # (epoch, receiver), NaN where there is none
@@ -100,7 +100,7 @@ class Commands:
         return np.logical_or(*self.sigmas)
 
     def select(self, rows: Flags, start_s: float = 0.0) -> "Commands":
-        """These rows, with their times counted from `start_s`."""
+        """Returns the selected commands, with their times counted from `start_s`."""
         return select_rows(self, rows, start_s)
 
 
@@ -416,7 +416,7 @@ class Observations:
         return np.arange(len(self.crosslinks.offset_ns)) * self.step_s
 
     def until(self, epoch: int) -> "Observations":
-        """What had been measured by `epoch`. A real-time filter gives the same estimates from it."""
+        """The observations up to `epoch`. From them, a real-time filter gives the same estimates up to that epoch."""
         return replace(
             self,
             crosslinks=between_epochs(self.crosslinks, 0, epoch + 1),

@@ -25,7 +25,10 @@ def main(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: results/<scenario name>.")] = None,
     seed: Annotated[int | None, typer.Option(metavar="N", help="Replaces the scenario's seed.")] = None,
     assignments: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a dotted key. May be repeated.")
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="Set a scenario key, as in downlinks.noise_ns=300. May be repeated."
+        ),
     ] = None,
     export: Annotated[bool, typer.Option("--export", help="Also write observations/ and truth.csv.")] = False,
     no_report: Annotated[bool, typer.Option("--no-report", help="Skip report.html and the figures.")] = False,
@@ -37,13 +40,18 @@ def main(
     ] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run a study on this Dask cluster.")] = None,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Discard stored trials, and rename other files that are in the way.")
+        bool,
+        typer.Option(
+            "--overwrite",
+            help=("Discard stored trials, and rename any other file that has the name of a result."),
+        ),
     ] = False,
     trial: Annotated[
         int | None, typer.Option(metavar="K", min=0, help="Run this one trial of a study, with a full report.")
     ] = None,
     case: Annotated[
-        str | None, typer.Option(metavar="C", help="That trial's case, by number or name. Default: 0.")
+        str | None,
+        typer.Option(metavar="C", help="The case of the trial that --trial runs, by number or name. Default: 0."),
     ] = None,
     budget: Annotated[
         bool, typer.Option("--budget", help="Divide the covariance lower bound among its error sources.")
@@ -56,7 +64,7 @@ def main(
         typer.Option(metavar="NAME", help="Check a filter, such as paper or file.py:Class. A scenario is optional."),
     ] = None,
     write_scenarios: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write the shipped scenarios there, and stop.")
+        Path | None, typer.Option(metavar="DIR", help="Write the example scenarios into this folder, and exit.")
     ] = None,
     version: Version = False,
 ) -> None:
@@ -86,11 +94,14 @@ def main(
         if write_scenarios:
             from igps_sim.scenario.loading import write_shipped
 
-            print("\n".join(map(str, write_shipped(write_scenarios))) or f"{write_scenarios} has them all already.")
+            print(
+                "\n".join(map(str, write_shipped(write_scenarios)))
+                or f"{write_scenarios} already has all the example scenarios."
+            )
             return
         if scenario_file is None:
             raise InputError(
-                "give a scenario file. `--write-scenarios scenarios` writes some to start from; --help says more."
+                "give a scenario file. To get examples, use `--write-scenarios scenarios`. For all options, use --help."
             )
         from igps_sim.results.folders import figure_format
         from igps_sim.scenario.loading import load_scenario, override, parse_assignments
@@ -165,27 +176,39 @@ def _refuse_hidden(keys: Iterable[str], study: "Study") -> None:
     for key in keys:
         if key in study.sweep or key in study.draw:
             place = f"study.{'sweep' if key in study.sweep else 'draw'}.{key}"
-            raise InputError(f"--set {key}: the study varies this key, which would hide your value. Set {place}.")
+            raise InputError(
+                f"--set {key}: the study varies this key, so your value would have no effect. Set {place} instead."
+            )
 
 
 def _refuse_beside_solve(keys: Iterable[str], study: "Study", case: str | None, trial: int | None) -> None:
     for key in study.solve:
         if case is not None:
-            raise InputError(f"--case: a study that solves has no fixed cases. Give --set {key}=VALUE with --trial.")
+            raise InputError(
+                f"--case: a study with `study.solve` has no fixed cases. Give --set {key}=VALUE with --trial instead."
+            )
         if key in keys and trial is None:
-            raise InputError(f"--set {key}: the study solves for this key. Set study.solve.{key} to its range.")
+            raise InputError(
+                f"--set {key}: the study solves for this key. To change the range of the search, set study.solve.{key}."
+            )
 
 
 def _refuse_beside_design(scenario: "Scenario", both: bool, export: bool, on_cluster: bool) -> None:
     if both:
-        raise InputError("give --budget or --place-stations, not both. Run --budget on the placement's scenario.yaml.")
+        raise InputError(
+            "give --budget or --place-stations, not both. Run --place-stations first, and then run --budget on the "
+            "scenario.yaml that it writes."
+        )
     if scenario.study:
         raise InputError(
             "--budget and --place-stations take one case, and this scenario has a `study` section. "
             "Add --set study=null, or pick a case with --case C --trial 0."
         )
     if export:
-        raise InputError("--export writes a run's observations, and nothing is simulated here. Leave it out.")
+        raise InputError(
+            "--export writes a run's observations, but --budget and --place-stations simulate nothing. Leave out "
+            "--export."
+        )
     if on_cluster:
         warn("--workers and --scheduler have no effect: this is not a study.")
 

@@ -239,7 +239,10 @@ def filter_of(choice: FilterChoice, inputs: Inputs) -> Filter:
     if choice.instance is not None:
         return choice.instance
     if choice.name.startswith(AN_OBJECT):
-        raise InputError(f"{choice.title} was an object in Python, and no file holds it. Name it as file.py:Class.")
+        raise InputError(
+            f"the filter {choice.title} was given as a Python object, so it cannot be loaded from a saved scenario. "
+            "Name it as file.py:Class."
+        )
     return load_filter(choice.name, choice.options, inputs.read)
 
 

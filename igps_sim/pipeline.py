@@ -222,24 +222,25 @@ def late_warnings(scenario: Scenario, geometry: Geometry, observations: Observat
             )
     if scenario.crosslinks.enabled and len(names) > 1 and links.cross_plane.all():
         messages.append(
-            "constellation: there are no in-plane links. "
-            "Each plane has one satellite, or the Earth is between neighbours."
+            "constellation: there are no in-plane links. Either each plane has only one satellite, or the Earth "
+            "blocks the line of sight between neighbours."
         )
     available = availability_of(scenario, geometry)
     if is_loss_unscored(scenario, available):
         messages.append(
-            "settling_hours: the longest loss of the reference is over before scoring starts, so the verdict leaves it "
-            "out. Shorten settling_hours, which may be 0 after a warm-up."
+            "settling_hours: the longest loss of the reference is over before scoring starts, so the verdict does "
+            "not include it. Shorten settling_hours. If you set warm_up_hours, settling_hours may be 0."
         )
     if orbits_outgrow(scenario, available):
         messages.append(
-            "ephemeris.growth_m_per_hour: the filters assume ephemeris.error_m throughout, so they trust the stations' "
-            "passes too much late in the loss. Their σ is then too small, and they may raise false alerts."
+            "ephemeris.growth_m_per_hour: the filters assume that the orbit error stays at ephemeris.error_m. Late "
+            "in a loss of the reference, they therefore give the stations' passes too much weight. Their σ is then "
+            "too small, and they may raise false alerts."
         )
     if not len(observations.passes) and observations.onboard is None:
         messages.append(
-            "no station has a usable pass, so nothing ties the clocks to system time: "
-            "the error is the fleet's own mean bias, and any verdict is luck."
+            "no station has a usable pass, so the clocks' offset from system time is unobservable. The error is then "
+            "the fleet's own mean bias, and meeting the requirement is a matter of chance."
         )
     return messages + _command_warnings(scenario) + _integrity_warnings(scenario, observations)
 
@@ -255,8 +256,8 @@ def _integrity_warnings(scenario: Scenario, observations: Observations) -> list[
     ]
     if target.time_to_alert_s >= (scenario.epochs - scenario.first_scored_epoch) * scenario.step_s / 2.0:
         messages.append(
-            "integrity.time_to_alert_s: it is half of the scored span or more, so the run may end before an error has "
-            "lasted long enough to count as an event. Raise duration_hours."
+            "integrity.time_to_alert_s: this time is half of the scored span or more, so the run may end before an "
+            "error has lasted long enough to count as an event. Raise duration_hours."
         )
     return messages
 
@@ -267,7 +268,10 @@ def _command_warnings(scenario: Scenario) -> list[str]:
     if settings and adjustments.enabled and adjustments.model_copy(update={"told": False}) != Adjustments():
         messages.append("clocks.adjustments: these keys have no effect, because clocks.steering replaces adjustments.")
     elif not adjustments.told and (adjustments.execution_error_ns or adjustments.execution_error_frequency):
-        messages.append("clocks.adjustments: the execution errors have no effect unless `told` is true.")
+        messages.append(
+            "clocks.adjustments: the execution errors have no effect unless the filters receive the commands. Set "
+            "`told: true`."
+        )
     if settings:
         phase_gain, frequency_gain = settings.gains
         poles = np.roots([1.0, phase_gain * settings.interval_s + frequency_gain - 2.0, 1.0 - frequency_gain])

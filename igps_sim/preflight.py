@@ -33,11 +33,11 @@ _DATA_SHEET_MISFIT = 0.25
 def check_scenario(scenario: Scenario, inputs: Inputs) -> Fleet:
     """Check what the schema cannot, before anything large is allocated. Reads the scenario's files into `inputs`."""
     if scenario.first_scored_epoch >= scenario.epochs - 1:
-        raise InputError("settling_hours: leaves nothing to score. Make it shorter than duration_hours.")
+        raise InputError("settling_hours: this value leaves nothing to score. Make it shorter than duration_hours.")
     if (scenario.crosslinks.interval_s or 0) % scenario.step_s:
         raise InputError(
-            f"crosslinks.interval_s: links are measured at epochs, so it must be a multiple of step_s, "
-            f"{scenario.step_s}. Change one of them."
+            "crosslinks.interval_s: links are measured at epochs, so this interval must be a multiple of step_s, "
+            f"which is {scenario.step_s}. Change one of them."
         )
     fleet = fleet_of(scenario, inputs)
     _check_constellation(scenario.constellation, fleet)
@@ -57,7 +57,10 @@ def check_scenario(scenario: Scenario, inputs: Inputs) -> Fleet:
         if scenario.onboard_gnss.share:
             warn_if_onboard_is_ignored(choice.title, estimator)
     if real_time and not any(real_time) and (key := _needs_broadcast(scenario)):
-        raise InputError(f"{key}: needs a broadcast, and no filter here is real time. Add one, such as calibrating.")
+        raise InputError(
+            f"{key}: this setting needs a broadcast correction, but none of the filters works in real time. Add one "
+            "that does, such as calibrating."
+        )
     return fleet
 
 
@@ -76,20 +79,22 @@ def _check_users(scenario: Scenario) -> None:
         raise InputError("requirement_on: user_time needs a receiver. Add users.receivers, as in [{site: Boulder}].")
     if not scenario.has_broadcast:
         cause = (
-            f"users.correction_age_s: the run ends before a correction made after settling is "
-            f"{scenario.users.correction_age_s:g} s old, so there is no broadcast error to score"
+            f"users.correction_age_s: the first correction after settling must be {scenario.users.correction_age_s:g} "
+            "s old before it is used. The run ends before then, so there is no broadcast error to score"
         )
         if key := _needs_broadcast(scenario):
             raise InputError(f"{cause}, and {key} needs one. Raise duration_hours.")
         warn(f"{cause}. Raise duration_hours.")
     if scenario.time_scale and scenario.epochs - scenario.first_scored_epoch < FEWEST_EPOCHS:
-        raise InputError(f"time_scale: needs {FEWEST_EPOCHS} epochs after settling. Raise duration_hours.")
+        raise InputError(
+            f"time_scale: this analysis needs {FEWEST_EPOCHS} epochs after settling. Raise duration_hours."
+        )
 
 
 def _check_constellation(design: Constellation, fleet: Fleet) -> None:
     for key, why in design.idle_keys.items():
         if (key, design.planes) != ("planes", len(fleet.planes)):
-            warn(f"constellation.{key}: has no effect, because {why}.")
+            warn(f"constellation.{key}: this key has no effect, because {why}.")
 
 
 def downlink_samples(scenario: Scenario, fleet: Fleet) -> float:
@@ -145,9 +150,11 @@ def _check_faults(scenario: Scenario, fleet: Fleet) -> None:
                     cause = f"there is no {quote(name)} in this scenario. {suggest(name, known)}"
                     raise InputError(f"{key}.{field}: {cause}")
             if getattr(window, "after_plane", 0) >= len(fleet.planes):
-                raise InputError(f"{key}.after_plane: must be below the number of planes, {len(fleet.planes)}.")
+                raise InputError(
+                    f"{key}.after_plane: this number must be below the number of planes, {len(fleet.planes)}."
+                )
             if window.start_hours >= scenario.duration_hours:
-                warn(f"{key}: starts after the run ends, so it has no effect.")
+                warn(f"{key}: this fault starts after the run ends, so it has no effect.")
 
 
 def _check_anomalies(scenario: Scenario, fleet: Fleet) -> None:
@@ -157,7 +164,10 @@ def _check_anomalies(scenario: Scenario, fleet: Fleet) -> None:
         if anomaly.part == "receiver" and not carriers:
             raise InputError(f"{key}: no satellite carries a GNSS receiver. Set onboard_gnss.share.")
         if anomaly.part == "receiver" and anomaly.sv not in (None, *carriers):
-            raise InputError(f"{key}.sv: SV {anomaly.sv} carries no GNSS receiver. These do: {', '.join(carriers)}.")
+            raise InputError(
+                f"{key}.sv: SV {anomaly.sv} carries no GNSS receiver. The satellites that carry one are: "
+                f"{', '.join(carriers)}."
+            )
         if anomaly.part == "link" and not scenario.crosslinks.enabled:
             raise InputError(f"{key}: this scenario has no links, because crosslinks.enabled is false.")
         if anomaly.part == "station" and not scenario.stations:
@@ -167,23 +177,23 @@ def _check_anomalies(scenario: Scenario, fleet: Fleet) -> None:
 def _check_clocks(scenario: Scenario, fleet: Fleet, inputs: Inputs) -> None:
     clocks = scenario.clocks
     for sv in clocks.overrides.keys() - fleet.orbits.keys() - UNSTABLE_SV.keys():
-        warn(f"clocks.overrides.{sv}: no such satellite is in service, so it has no effect.")
+        warn(f"clocks.overrides.{sv}: no such satellite is in service, so this entry has no effect.")
     for sv in sorted(scenario.assumptions.get("clocks", {}).keys() - fleet.orbits.keys()):
-        warn(f"assumptions.clocks.{sv}: no such satellite is in service, so it has no effect.")
+        warn(f"assumptions.clocks.{sv}: no such satellite is in service, so this entry has no effect.")
     own = {f"clocks.overrides.{sv}": oscillator_of(clocks, sv, scenario.step_s, inputs) for sv in clocks.overrides}
     for key, oscillator in {"clocks": clocks, **own}.items():
         found = behaviour(oscillator, scenario.step_s, inputs)
         given = clocks.overrides.get(key.rpartition(".")[2], clocks)
         for term in ("drift_per_day", "mean_drift_per_day"):
             if oscillator.record and getattr(given, term) and not (given is clocks and term in clocks.inherited):
-                warn(f"{key}.{term}: has no effect on a clock that replays a record, which has its own drift.")
+                warn(f"{key}.{term}: this key has no effect on a clock that replays a record, which has its own drift.")
         if key != "clocks" and (oscillator.record, oscillator.adev_points) == (clocks.record, clocks.adev_points):
             continue
         if isinstance(found, MeasuredClock):
             if found.span_s < (scenario.warm_up_hours + scenario.duration_hours) * 3600.0:
                 warn(
-                    f"{key}.record: covers {found.span_s / 3600.0:.1f} h, so it is replayed back and forth. "
-                    "It shows no instability beyond that span."
+                    f"{key}.record: the record covers {found.span_s / 3600.0:.1f} h, so it is replayed back and forth "
+                    "to fill the run. The clock therefore shows no instability over times longer than the record."
                 )
         elif oscillator.adev_points:
             tau_s, adev = np.array(oscillator.adev_points).T
@@ -191,8 +201,8 @@ def _check_clocks(scenario: Scenario, fleet: Fleet, inputs: Inputs) -> None:
             worst = int(np.argmax(np.abs(np.log(ratio))))
             if abs(ratio[worst] - 1.0) > _DATA_SHEET_MISFIT:
                 warn(
-                    f"{key}.adev_points: frequency noise cannot follow this curve. At {tau_s[worst]:g} s the "
-                    f"simulated ADEV is {ratio[worst] * adev[worst]:.2g}, not {adev[worst]:.2g}."
+                    f"{key}.adev_points: the frequency noise model cannot reproduce this curve. At {tau_s[worst]:g} s "
+                    f"the simulated ADEV is {ratio[worst] * adev[worst]:.2g}, not {adev[worst]:.2g}."
                 )
 
 

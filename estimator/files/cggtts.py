@@ -68,7 +68,9 @@ def read_cggtts(source: Source, text: str) -> TrackFile:
         system = _default_system(source, *lines[0])
         top = next((index for index, (_, line) in enumerate(lines) if "STTIME" in line and "REFSV" in line), None)
         if top is None:
-            raise source.error("this CGGTTS file has no line of headings, SAT CL MJD STTIME… Is it cut short?")
+            raise source.error(
+                "this CGGTTS file has no line of column headings (SAT CL MJD STTIME…). Check that the file is complete."
+            )
         above = [line for _, line in lines[:top]]
         header = {key.strip(): value.strip() for key, _, value in (line.partition("=") for line in above)} | header
         header_is_valid &= _checksum_is_right("".join(above).lstrip())
@@ -82,7 +84,7 @@ def read_cggtts(source: Source, text: str) -> TrackFile:
     for cause, numbers in faults.items():
         if not tracks:
             raise source.error(f"{cause}, and no track of the file is valid. Get the file again.", numbers[0])
-        source.warn(f"{cause}. Tracks like it are left out: {len(numbers):,}.", numbers[0])
+        source.warn(f"{cause}. Number of such tracks left out: {len(numbers):,}.", numbers[0])
     return TrackFile(header, header_is_valid, tracks)
 
 
@@ -168,7 +170,7 @@ def _track(line: int, fields: dict[str, str], system: str) -> Track:
     mjd = _number(fields, "MJD")
     length_s = _number(fields, "TRKL")
     if not (start and _GPS_EPOCH_MJD <= mjd < 1e5 and 0 <= length_s < 1e4):
-        raise ValueError("MJD, STTIME and TRKL give no time")
+        raise ValueError("MJD, STTIME and TRKL do not give a valid time")
     minute = GPS_EPOCH + timedelta(days=mjd - _GPS_EPOCH_MJD, hours=int(start[1]), minutes=int(start[2]))
     start_gps_s = gps_from_utc(minute, int(start[3]))
     elevation_deg = _number(fields, "ELV") / 10.0
@@ -257,7 +259,10 @@ def find_track_files(folder: Path) -> list[Path]:
         if is_cggtts(opening_text(path)):
             found.append(path)
         elif _STANDARD_NAME.fullmatch(path.name):
-            warn(f"{path}: is not read. It has the name of a CGGTTS file, but not the first line of one.")
+            warn(
+                f"{path}: this file is not read. It has the name of a CGGTTS file, but its first line is not a CGGTTS "
+                "header."
+            )
     return found
 
 
@@ -282,8 +287,8 @@ def read_tracks(paths: list[Path]) -> TrackTable:
     ]
     if bad_headers:
         warn(
-            f"{bad_headers[0]}: the header's checksum is wrong. Files like it: {len(bad_headers):,}. "
-            "Their tracks are used, because each has a checksum of its own."
+            f"{bad_headers[0]}: the header's checksum is wrong. Number of such files: {len(bad_headers):,}. Their "
+            "tracks are used, because each track has its own checksum."
         )
     filed = _each_once(_one_signal(filed))
     _warn_of_delays_between_systems(filed)
@@ -311,21 +316,22 @@ def _stations(receivers: list[_ReceiverFile]) -> list[str]:
         station = each.named or (twins.pop() if len(twins) == 1 else each.lab)
         if not station:
             raise InputError(
-                f"{each.path}: has no LAB to name its station. Give it a standard name, such as GZTF0160.302."
+                f"{each.path}: the header has no LAB line to name the station. Give the file a standard name, such as "
+                "GZTF0160.302."
             )
         if in_lab:
             others = ", ".join(sorted({named for named, _ in in_lab}))
             verdict = (
                 f"{station}, whose header names the same receiver"
                 if station != each.lab
-                else f"{quote(station)}, apart from {others} of the same laboratory"
+                else f"{quote(station)}, separately from {others} of the same laboratory"
             )
             guesses.setdefault(verdict, each.path)
         stations.append(station)
     for verdict, path in guesses.items():
         warn(
-            f"{path}: has no standard name, and is read as station {verdict}. To be sure, put the station in "
-            "characters 3 to 6 of its name, as in GZTF0160.302."
+            f"{path}: this file has no standard name, so it is read as station {verdict}. To be sure, put the station "
+            "in characters 3 to 6 of the file's name, as in GZTF0160.302."
         )
     _warn_of_mixed_receivers(receivers, stations)
     return stations
@@ -340,8 +346,9 @@ def _warn_of_mixed_receivers(receivers: list[_ReceiverFile], stations: list[str]
     for station, (first, *rest) in by_station.items():
         if other := next((each for each in rest if each.model != first.model), None):
             warn(
-                f"{other.path}: names the receiver {quote(other.model)}, and {first.path.name} names "
-                f"{quote(first.model)}. Both are read as station {station}. If their delays differ, rename one."
+                f"{other.path}: this file names the receiver {quote(other.model)}, and {first.path.name} names "
+                f"{quote(first.model)}. Both are read as station {station}. If their delays differ, rename one of the "
+                "files."
             )
     # Two stations that tracked one constellation at the same time are two receivers, whatever their headers say.
     covered = {station: {track for each in own for track in each.covered} for station, own in by_station.items()}
@@ -349,19 +356,23 @@ def _warn_of_mixed_receivers(receivers: list[_ReceiverFile], stations: list[str]
         alike = first.named and second.named and (first.lab, first.model) == (second.lab, second.model)
         if alike and covered[one].isdisjoint(covered[another]):
             warn(
-                f"{first.path}: names the same receiver as {second.path.name}, and they are read as two stations, "
-                f"{one} and {another}. If they are one, give both names the same station."
+                f"{first.path}: this file names the same receiver as {second.path.name}, but the files are read as "
+                f"two stations, {one} and {another}. If they are one station, use the same station code in both file "
+                "names."
             )
 
 
 def _measured(path: Path, tracks: list[Track]) -> list[Track]:
     measured = [each for each in tracks if math.isfinite(each.refsv_ns) and each.sv[1:] != _ALL_IN_VIEW]
     if not tracks:
-        warn(f"{path}: holds no track.")
+        warn(f"{path}: this file holds no track.")
     elif len(measured) < len(tracks):
         line = min({each.line for each in tracks} - {each.line for each in measured})
         count = len(tracks) - len(measured)
-        warn(f"{path}, line {line}: no REFSV of one satellite. Tracks like it are skipped: {count:,}.")
+        warn(
+            f"{path}, line {line}: this track has no REFSV value for a single satellite. Number of such tracks "
+            f"skipped: {count:,}."
+        )
     return measured
 
 
@@ -377,14 +388,17 @@ def _one_signal(filed: list[_StationTrack]) -> list[_StationTrack]:
         signal = chosen[station, system] = best_signal(offer for offer in offers[system] if offer[0] in counts)
         if others := sorted(counts.keys() - {signal}):
             warn(
-                f"{filed[0].path.parent}: for satellites {system}… at {station}, {signal} is used. "
-                f"Tracks of {', '.join(others)} are not: {counts.total() - counts[signal]:,}."
+                f"{filed[0].path.parent}: for satellites {system}… at {station}, {signal} is used. Number of unused "
+                f"tracks of {', '.join(others)}: {counts.total() - counts[signal]:,}."
             )
     for system in offers:
         users = {signal: station for (station, own), signal in chosen.items() if own == system}
         if len(users) > 1:
             uses = " and ".join(f"{signal} at {station}" for signal, station in users.items())
-            warn(f"{filed[0].path.parent}: satellites {system}… are tracked on {uses}, whose delays differ.")
+            warn(
+                f"{filed[0].path.parent}: satellites {system}… are tracked on {uses}. These signals have different "
+                "delays."
+            )
     return [each for each in filed if each.track.signal == chosen[each.station, each.track.sv[0]]]
 
 
@@ -402,8 +416,9 @@ def _warn_of_delays_between_systems(filed: list[_StationTrack]) -> None:
         if np.ptp(list(medians_ns.values())) > _LIKE_DELAYS_NS:
             found = ", ".join(f"{value:.1f} ns on {system}…" for system, value in sorted(medians_ns.items()))
             warn(
-                f"{filed[0].path.parent}: {station} minus {other_station} is {found}, and a station is given one "
-                "bias. Calibrate its delays, or give each constellation a folder."
+                f"{filed[0].path.parent}: the difference {station} minus {other_station} is {found}, but the filter "
+                "estimates only one bias for each station. Calibrate the receivers' delays, or put each "
+                "constellation in its own folder."
             )
 
 
@@ -413,7 +428,8 @@ def _each_once(filed: list[_StationTrack]) -> list[_StationTrack]:
         other = first.setdefault((each.station, each.track.sv, each.track.start_gps_s), each)
         if other.track.refsv_ns != each.track.refsv_ns:
             raise InputError(
-                f"{_place(each)}: the same track of station {quote(each.station)} as {_place(other)}, with another "
-                "value. Keep one. If these are two receivers, name their files as GZTF0160.302 and GZTF0260.302."
+                f"{_place(each)}: this is the same track of station {quote(each.station)} as {_place(other)}, but it "
+                "has a different value. Keep only one of them. If they come from two receivers, name the files as "
+                "GZTF0160.302 and GZTF0260.302."
             )
     return list(first.values())

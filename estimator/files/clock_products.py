@@ -133,7 +133,7 @@ def _sp3_values(source: Source, lines: list[str], name: str | None) -> list[Cloc
             system = code[0].strip() or "G"  # version a has only GPS, and no letter
             by_name[system + code[1:].replace(" ", "0")].append((number, time_s))
     if not by_name:
-        raise source.error("this SP3 file has no position and clock records. Is it cut short?")
+        raise source.error("this SP3 file has no position and clock records. Check that the file is complete.")
     if not any(line.startswith("EOF") for line in lines):
         source.warn("this SP3 file has no line EOF, and may be cut short.")
     records = by_name[_choose_clock(source, "SP3", by_name, name)]
@@ -162,7 +162,7 @@ def _cggtts_values(source: Source, text: str, name: str | None, column: str | No
     if heading not in _CGGTTS_COLUMNS:
         raise source.error(f"`column: {column}` is not a clock of a CGGTTS file. Give REFSV or REFSYS.")
     if name and not column:
-        source.warn("REFSV is read, and not REFSYS. To be sure, give the record's `column`.")
+        source.warn("the column REFSV is read, and not REFSYS. To be sure, give the record's `column`.")
     if name or heading == "REFSV" or len({each.sv[0] for each in tracks}) != 1:
         sv = _choose_clock(source, "CGGTTS", {each.sv for each in tracks}, name)
         tracks = [each for each in tracks if each.sv == sv]
@@ -228,7 +228,10 @@ def assign_places(labels: Sequence[str], system: str, earlier_out: Path | None =
     for label, code in own.items():
         if places[label].part > parts and Place(1, code) in holders:
             holder = quote(holders[Place(1, code)])
-            warn(f"SV {quote(label)} is in {file_name(places[label].part)}, because SV {holder} is already {code}.")
+            warn(
+                f"SV {quote(label)} is written to {file_name(places[label].part)}, because SV {holder} already has "
+                f"the code {code}."
+            )
     return [places[label] for label in labels]
 
 
@@ -251,7 +254,10 @@ def _choices(label: str, system: str, parts: int, earlier: Place | None) -> Iter
 
 def _earlier_places(labels: Sequence[str], system: str, folder: Path) -> dict[str, Place]:
     if not (folder / file_name(1)).is_file():
-        warn(f"{folder}: has no {file_name(1)}, so a satellite's RINEX code may differ from the one it had there.")
+        warn(
+            f"{folder}: this folder has no {file_name(1)}, so a satellite's RINEX code may differ from its code in "
+            "that earlier run."
+        )
     known: dict[Legend, Place] = {}
     for part in itertools.takewhile(lambda part: (folder / file_name(part)).is_file(), itertools.count(1)):
         for lines in _legends(folder / file_name(part)):

@@ -139,8 +139,8 @@ def system_of(
     if not has_long_passes():
         return "iridium"
     warn(
-        f"{folder}: passes last hours, so the satellites are taken to be GNSS satellites with atomic clocks. "
-        f'To be sure, put "defaults": "gnss" or "iridium" in {SETTINGS_FILE}.'
+        f"{folder}: the passes last for hours, so the satellites are assumed to be GNSS satellites with atomic "
+        f'clocks. To be sure, put "defaults": "gnss" or "iridium" in {SETTINGS_FILE}.'
     )
     return "gnss"
 

@@ -98,8 +98,8 @@ def _drop_repeats(table: Table, keys: list[np.ndarray], values: list[Floats], so
         before = column[order[again - 1]]
         for place in again[(this != before) & ~(np.isnan(this) & np.isnan(before))][:1]:
             raise table.source.error(
-                f"the same time and {source} as line {table.lines[order[place - 1]]}, with another value. Keep one; "
-                "if a spreadsheet has dropped the seconds, export again.",
+                f"this row has the same time and {source} as line {table.lines[order[place - 1]]}, but a different "
+                "value. Keep only one of them. If a spreadsheet has dropped the seconds, export the data again.",
                 int(table.lines[order[place]]),
             )
     return np.delete(order, again)
@@ -112,7 +112,10 @@ class _Cells:
         """The two directions of a link are two measurements, even at one time."""
         self._shape = (grid.epochs, int(column.max(initial=-1)) + 1)
         if grid.epochs * self._shape[1] > limits.LINK_EPOCHS:
-            raise rows.table.source.error(f"more than the limit of {limits.LINK_EPOCHS:,} link epochs. Split the data.")
+            raise rows.table.source.error(
+                f"the data have more than the limit of {limits.LINK_EPOCHS:,} link epochs (links × epochs). Split the "
+                "data."
+            )
         kept = _drop_repeats(rows.table, [column, rows.gps_s, direction], values)
         # A measurement between two epochs goes to the later one, so that no estimate uses data from its future.
         since_s = rows.gps_s - grid.start_gps_s
@@ -215,7 +218,7 @@ def downlinks_of(rows: Rows, grid: Grid, station: Ints, satellite: Ints) -> Down
     holdover_ns = optional("holdover_ns", limits.MEASUREMENT_NS)
     elevation_deg = optional("elevation_deg", 90.0)
     if elevation_deg is not None and np.nanmax(elevation_deg) < 1.6:
-        raise table.source.error("elevation_deg never passes 1.6. If it is in radians, convert it.")
+        raise table.source.error("elevation_deg never exceeds 1.6. If it is in radians, convert it to degrees.")
     if "sigma_ns" in table:
         stated_ns = table.numbers("sigma_ns", limits.MEASUREMENT_NS)
         table.refuse(stated_ns <= 0.0, "sigma_ns must be above zero. Leave the cell empty where it is not known.")
@@ -281,7 +284,7 @@ def _each(name: str, rows: Iterable[Row], read: Callable[[Row], _Read]) -> list[
             if isinstance(row, dict | Mapping):  # a dict is much quicker to recognise
                 headings.add(tuple(row))
     except KeyError as error:
-        raise InputError(f"{name}, row {len(found)}: has no {error}.") from None
+        raise InputError(f"{name}, row {len(found)}: this row has no {error}.") from None
     except (TypeError, IndexError):
         raise InputError(f"{name}, row {len(found)}: give a mapping from column names to single values.") from None
     except (OverflowError, ValueError) as error:

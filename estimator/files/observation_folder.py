@@ -101,14 +101,14 @@ class _MeasurementTimes(NamedTuple):
 def read_observations(folder: str | Path, calibrated: Iterable[str] = ()) -> Observations:
     """Read crosslinks.csv, downlinks.csv, onboard.csv, commands.csv and CGGTTS files, of which any may be absent.
 
-    `calibrated` names stations whose hardware bias is removed.
+    `calibrated` names the stations whose hardware bias has already been removed from their measurements.
     """
     return read_folder(Path(folder), [calibrated] if isinstance(calibrated, str) else list(calibrated), None)
 
 
 def read_folder(folder: Path, calibrated: list[str], earlier: ResumedRun | None) -> Observations:
     if not folder.is_dir():
-        raise InputError(f"{folder}: no such folder. Give the one that holds {_ANY_TABLE}.")
+        raise InputError(f"{folder}: no such folder. Give the folder that holds {_ANY_TABLE}.")
     if folder.resolve().name == EXPORT_FOLDER:
         refuse_incomplete(folder.resolve().parent, "run")
     track_files = find_track_files(folder)
@@ -119,7 +119,7 @@ def read_folder(folder: Path, calibrated: list[str], earlier: ResumedRun | None)
     tracks = read_tracks(track_files)
     tables = links, samples, fixes = [_read_rows(folder, name, files) for name in TABLE_NAMES]
     if not (len(tracks) or any(len(rows.table) for rows in tables)):
-        raise InputError(f"{folder}: holds no measurement in {_ANY_TABLE}.")
+        raise InputError(f"{folder}: this folder holds no measurement in {_ANY_TABLE}.")
     svs = [_svs(links.table, "sv_a"), _svs(links.table, "sv_b"), _svs(samples.table, "sv"), _svs(fixes.table, "sv")]
     svs.append(_labels(tracks.satellites))
     satellites, (a, b, satellite, carrier, tracked) = _index(svs, earlier.satellites if earlier else ())
@@ -129,7 +129,7 @@ def read_folder(folder: Path, calibrated: list[str], earlier: ResumedRun | None)
     _check_names(folder, stations, limits.STATIONS, "stations")
     for name, own in (("downlinks.csv", satellite), ("onboard.csv", carrier)):
         if len(a) and len(own) and not np.isin(np.unique(own), np.union1d(a, b)).any():
-            warn(f"{folder}: no SV of {name} is in crosslinks.csv. Check that both spell their labels alike.")
+            warn(f"{folder}: no SV of {name} is in crosslinks.csv. Check that both use the same SV labels.")
 
     if settings_path:
         stated.warn_of_absent(settings_path, satellites)
@@ -142,11 +142,15 @@ def read_folder(folder: Path, calibrated: list[str], earlier: ResumedRun | None)
     grid = _grid(_times(links, samples, fixes, tracks), settings.step_s, earlier)
     if grid.epochs * len(satellites) > limits.SATELLITE_EPOCHS:
         raise InputError(
-            f"{folder}: more than the limit of {limits.SATELLITE_EPOCHS:,} satellite epochs. Split the data."
+            f"{folder}: the data have more than the limit of {limits.SATELLITE_EPOCHS:,} satellite epochs (satellites "
+            "× epochs). Split the data."
         )
     warn_of_odd_spans(folder, links.gps_s, np.append(samples.gps_s, tracks.gps_s), fixes.gps_s)
     if not (len(samples.table) or len(tracks) or len(fixes.table) or earlier):
-        warn(f"{folder}: holds no downlink or on-board time, so only differences between clocks can be estimated.")
+        warn(
+            f"{folder}: this folder holds no downlink or on-board measurement, so only differences between clocks can "
+            "be estimated."
+        )
     downlinks = downlinks_of(samples, grid, station, satellite)
     stations_from = folder if len(tracks) else samples.table.source.name
     return Observations(
@@ -201,14 +205,14 @@ def _as_resumed(settings: FolderSettings, path: Path | None, earlier: ResumedRun
         del given[key]
         if getattr(settings.assumptions, key) != getattr(earlier.assumptions, key):
             raise InputError(
-                f"{path}: {key} differs from that of the run that is resumed. "
-                "Give the same, or start afresh without --resume."
+                f"{path}: {key} differs from that of the run that is resumed. Give the same value, or start again "
+                "without --resume."
             )
     for key, value in given.items():
         if key not in _OF_PASSES_ONLY and not np.isclose(value, before[key], rtol=1e-9, atol=0.0):
             raise InputError(
-                f"{path}: {key} is {value:g}, and was {before[key]:g} in the run that is resumed. "
-                "Give the same, or start afresh without --resume."
+                f"{path}: {key} is {value:g}, and was {before[key]:g} in the run that is resumed. Give the same "
+                "value, or start again without --resume."
             )
     assumptions = earlier.assumptions.model_copy(update={key: given[key] for key in _OF_PASSES_ONLY & given.keys()})
     return settings.model_copy(update={"step_s": earlier.step_s, "assumptions": assumptions})
@@ -233,8 +237,12 @@ def _find(files: list[Path], name: str) -> Path | None:
         letters = re.sub("[-_ ]", "", path.name.lower())
         is_alike = stem in letters or difflib.get_close_matches(stem, [letters.partition(".")[0]], cutoff=0.85)
         if is_alike and path not in paths and not path.name.startswith(".") and path.name != SUPPORTED_FILE:
-            remedy = f"Only {paths[0].name} is." if paths else f"If it is meant as {name}, save it under that name."
-            warn(f"{path}: is not read. {remedy}")
+            remedy = (
+                f"Only {paths[0].name} is read."
+                if paths
+                else f"If it should be read as {name}, save it under that name."
+            )
+            warn(f"{path}: this file is not read. {remedy}")
     return paths[0] if paths else None
 
 
@@ -255,7 +263,10 @@ def _read_rows(folder: Path, name: str, files: list[Path]) -> Rows:
             measured |= np.isfinite(table.numbers("uwp_ns", PHASE_LIMIT_NS))
         empty = table.lines[~measured]
         if len(empty):
-            warn(f"{table.source.name}, line {empty[0]}: no {columns[-1]}. Rows like it are skipped: {len(empty):,}.")
+            warn(
+                f"{table.source.name}, line {empty[0]}: this row has no {columns[-1]}. Number of such rows skipped: "
+                f"{len(empty):,}."
+            )
         table.keep(measured)
     return Rows(table, table.times("time"), values[measured])
 
@@ -278,17 +289,24 @@ def _index(columns: list[tuple[Ints, list[str]]], also: tuple[str, ...]) -> tupl
 
 def _check_names(folder: Path, names: tuple[str, ...], limit: int, what: str) -> None:
     if len(names) > limit:
-        raise InputError(f"{folder}: {len(names):,} {what} is beyond the limit of {limit:,}. Check the columns.")
+        raise InputError(
+            f"{folder}: the data have {len(names):,} {what}, which is beyond the limit of {limit:,}. Check the columns."
+        )
     first: dict[str, str] = {}
     for name in names:
         if (other := first.setdefault(name.casefold(), name)) != name:
-            warn(f"{folder}: {quote(other)} and {quote(name)} differ only in case, and are taken as two.")
+            warn(
+                f"{folder}: {quote(other)} and {quote(name)} differ only in case, but are treated as two different "
+                "names."
+            )
 
 
 def _station_named(name: str, stations: tuple[str, ...], place: Path | str) -> str:
     alike = [station for station in stations if station.casefold() == name.casefold()]
     if not alike:
-        raise InputError(f"{place}: no station {quote(name)} to take as calibrated. {suggest(name, stations)}")
+        raise InputError(
+            f"{place}: there is no station {quote(name)} to treat as calibrated. {suggest(name, stations)}"
+        )
     return name if name in alike else alike[0]
 
 
@@ -320,9 +338,9 @@ def _grid(tables: list[_MeasurementTimes], step_s: int, earlier: ResumedRun | No
         ended = f"the run that is resumed, which ended at {utc_text(earlier.last_gps_s)}"
         for rows in tables:
             if (first_s := rows.gps_s.min(initial=np.inf)) <= start_s - step_s + ON_TIME_S * rows.on_epochs:
-                _refuse_at([rows], first_s, f"is within {ended}. Give only what is newer.")
+                _refuse_at([rows], first_s, f"is within {ended}. Give only newer measurements.")
         if time_s.max() - start_s > limits.DURATION_DAYS * DAY_S:
-            _refuse_at(tables, time_s.max(), f"is more than {longest} after {ended}. Start afresh without --resume.")
+            _refuse_at(tables, time_s.max(), f"is more than {longest} after {ended}. Start again without --resume.")
     else:
         phase_s = np.bincount(np.round(gridded_s).astype(np.int64) % step_s).argmax() if len(gridded_s) else 0
         start_s = float(phase_s + step_s * np.floor((time_s.min() + ON_TIME_S - phase_s) / step_s))

@@ -113,12 +113,13 @@ class OutputFolder:
             parent = (self.path / name).parent
             if parent.exists() and not (parent.is_dir() and os.access(parent, os.W_OK)):
                 raise InputError(
-                    f"{parent}: results must go in here, and it is not a writable folder. Choose another --out."
+                    f"{parent}: the results must be written here, but this is not a writable folder. Choose another "
+                    "--out."
                 )
             if not self._overwrite and self._is_foreign(name):
                 raise InputError(
-                    f"{self.path / name}: already there, and was edited or written by something else. Choose another "
-                    "--out, or give --overwrite, which keeps the file under a new name."
+                    f"{self.path / name}: this file is already there, and was edited or written by something else. "
+                    "Choose another --out, or give --overwrite, which keeps the file under a new name."
                 )
 
     @contextmanager
@@ -214,9 +215,11 @@ def _locked(folder: Path) -> Iterator[None]:
         if not _has_locks(folder):
             warn(f"{folder}: this file system has no locks. Make sure that no other run writes here at the same time.")
         elif isinstance(error, Timeout):
-            raise InputError(f"{folder}: in use by another run. Wait for it, or choose another --out.") from None
+            raise InputError(
+                f"{folder}: this folder is in use by another run. Wait for that run to end, or choose another --out."
+            ) from None
         else:
-            raise InputError(f"{folder}: cannot be locked: {error}. Choose another --out.") from None
+            raise InputError(f"{folder}: this folder cannot be locked: {error}. Choose another --out.") from None
     try:
         yield
     finally:

@@ -90,7 +90,7 @@ def read_state(path: Path) -> Stream:
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(each.file_size for each in archive.infolist()) > limits.STATE_BYTES:
-                raise ValueError("it is larger than any state")
+                raise ValueError("it is too large to be a state file")
             if damaged := archive.testzip():
                 raise ValueError(f"the checksum of {damaged} is wrong")
         with np.load(path, allow_pickle=False) as arrays:
@@ -98,12 +98,20 @@ def read_state(path: Path) -> Stream:
     except InputError:
         raise
     except FileNotFoundError:
-        raise InputError(f"{path}: no such file. Only the filter 'calibrating' leaves a state to go on from.") from None
+        raise InputError(
+            f"{path}: no such file. Only the filter 'calibrating' saves a state from which a run can resume."
+        ) from None
     except ValidationError as error:
         key, cause = explain(error, Header)[0]
-        raise InputError(f"{path}: damaged in its header, at {'.'.join(key)}: {cause} Make it again.") from None
+        raise InputError(
+            f"{path}: this file is damaged in its header, at {'.'.join(key)}: {cause} Run the filter again to write a "
+            "new state."
+        ) from None
     except Exception as error:  # zipfile and NumPy raise many kinds of exception for a damaged file
-        raise InputError(f"{path}: damaged, or not a filter's state ({error!r}). Make it again.") from None
+        raise InputError(
+            f"{path}: this file is damaged, or not a filter's state ({error!r}). Run the filter again to write a new "
+            "state."
+        ) from None
 
 
 def _stream_of(path: Path, arrays: Arrays) -> Stream:
@@ -148,7 +156,7 @@ def _fill(stream: Stream, header: Header, arrays: Arrays) -> None:
             for column in columns:
                 stored = arrays[f"{table.name}.{column}"]
                 if stored.shape != value[field_of(column)].shape:
-                    raise ValueError(f"{table.name}.{column} does not agree with the rest")
+                    raise ValueError(f"{table.name}.{column} does not agree with the rest of the file")
                 np.copyto(value[field_of(column)], stored, casting="same_kind")
         else:
             value = arrays[table.name].astype(np.asarray(blank).dtype, order="C", casting="same_kind")
@@ -202,7 +210,7 @@ def _check_tables(stream: Stream, lengths: dict[str, int]) -> None:
     for table in TABLES:
         for axis, length in zip(table.axes.split(), np.shape(_get(stream, table)), strict=True):
             if lengths.setdefault(axis, length) != length:
-                raise ValueError(f"{table.name} does not agree with the rest")
+                raise ValueError(f"{table.name} does not agree with the rest of the file")
     require_within("ensembles.noise_ns2", lengths["weighed_satellite"], 0, lengths["satellite"] + 1)
     for table in TABLES:
         value = _get(stream, table)

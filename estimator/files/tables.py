@@ -64,7 +64,9 @@ def comma_fault(cells: Sequence[str], comma_is_decimal: bool) -> tuple[int, str]
     if commas and any("." in cell for cell in cells):
         return commas[0], "is in a column with both commas and points. Save it with no thousands separator."
     if commas and not comma_is_decimal and all(_THOUSANDS.fullmatch(cells[row]) for row in commas):
-        return commas[0], "has a comma that may mark decimals or thousands. Use a point."
+        return commas[
+            0
+        ], "has a comma that may mark decimals or thousands. Use a decimal point, and no thousands separator."
     return None
 
 
@@ -85,7 +87,7 @@ class Table:
         self.first_line = first_line
         self._separator = separator
         width = len(columns)
-        too_wide = f"more cells than the table's {width} columns.{decimal_comma_hint(separator)}"
+        too_wide = f"this row has more cells than the table's {width} columns.{decimal_comma_hint(separator)}"
         kinds = {i: "category" if i == width or columns[i] in repetitive else object for i in range(width + 1)}
         try:
             with warnings.catch_warnings():
@@ -200,8 +202,8 @@ def _refuse_past_limits(source: Source, required: Sequence[str], repetitive: Col
         ):
             if count > limit:
                 raise source.error(
-                    f"by line {skipped_lines + piece.lines[-1]:,} it holds {count:,.6g} {what}, beyond the limit of "
-                    f"{limit:,}. Check the columns, or split the data."
+                    f"by line {skipped_lines + piece.lines[-1]:,} the file holds {count:,.6g} {what}, which is beyond "
+                    f"the limit of {limit:,}. Check the columns, or split the data."
                 )
 
 
@@ -240,7 +242,7 @@ def _whole_table(source: Source, required: Sequence[str], repetitive: Collection
             nearest = max(nearest, (found, -number, columns))
     found, number, columns = nearest
     if not found:
-        raise source.error(f"found no header. The first line should be: {','.join(required)}")
+        raise source.error(f"the file has no header. Its first line should be: {','.join(required)}")
     missing = next(name for name in required if name not in columns)
     others = [name for name in columns if name not in required]
     hint = suggest(missing, others).replace("Did you mean", "Is it").replace("Choose from", "Other columns")

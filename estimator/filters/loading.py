@@ -60,7 +60,9 @@ def read_code(path: Path | str, limit_bytes: int, within: str | None = None, roo
             found[other] = read_source(root / other, limit_bytes)
             waiting.append(other)
         if len(found) > _MOST_FILES and not within:
-            raise InputError(f"{path}: imports over {_MOST_FILES} files beside it. Install them as a package.")
+            raise InputError(
+                f"{path}: this file imports over {_MOST_FILES} other files from its folder. Install them as a package."
+            )
     return Code(main.name, main.data, own_name, tuple(sorted(each for each in found.items() if each[0] != own_name)))
 
 
@@ -149,7 +151,9 @@ def load_filter(name: str, options: Mapping[str, Any], read: Callable[[str, int]
     """`name` is a built-in filter, `file.py:Class` or `package.module:Class`. The last two run that code."""
     place, _, class_name = BUILT_IN.get(name.lower(), name).rpartition(":")
     if not place:
-        raise InputError(f"no filter is called {quote(name)}. {suggest(name, BUILT_IN)} Your own is file.py:Class.")
+        raise InputError(
+            f"no filter is called {quote(name)}. {suggest(name, BUILT_IN)} To use your own filter, write file.py:Class."
+        )
     code = read(place, limits.FILTER_SOURCE_BYTES) if IN_FILE.fullmatch(name) else None
     if _is_users_module(name):
         USERS_PACKAGES.add(place.partition(".")[0])
@@ -158,12 +162,14 @@ def load_filter(name: str, options: Mapping[str, Any], read: Callable[[str, int]
     except InputError:
         raise
     except (Exception, SystemExit) as error:
-        raise InputError(f"{place}: cannot be loaded: {describe_failure(error)}") from error
+        raise InputError(f"{place}: the filter cannot be loaded: {describe_failure(error)}") from error
     classes = {
         key: value for key, value in vars(module).items() if inspect.isclass(value) and hasattr(value, "estimate")
     }
     if class_name not in classes:
-        raise InputError(f"{place}: no class '{class_name}' with a method estimate. {suggest(class_name, classes)}")
+        raise InputError(
+            f"{place}: there is no class '{class_name}' with a method `estimate`. {suggest(class_name, classes)}"
+        )
     return construct(name, classes[class_name], options)
 
 

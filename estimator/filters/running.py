@@ -33,14 +33,16 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 
 
 def estimate(observations: Observations, filter: str | Filter = "calibrating", **options: Any) -> Estimates:
-    """Run a filter, given by name with its options, or as an object. Warns if the data contradict the answer."""
+    """Run a filter, given by name with its options, or as an object. Warns if the data contradict the estimates."""
     if isinstance(filter, type):
         raise InputError(f"give a filter object, as in {filter.__name__}(), not its class.")
     if isinstance(filter, str):
         label = filter
         filter = load_filter(filter, options)
     elif options:
-        raise InputError("options go with a filter's name. A filter object already has its own.")
+        raise InputError(
+            "options can be given only with a filter's name. For a filter object, pass them to its constructor."
+        )
     else:
         label = type(filter).__name__
     warn_of_unused(label, filter, observations)
@@ -62,17 +64,18 @@ def warn_of_unused(label: str, estimator: Filter, observations: Observations) ->
     used = np.sum(observations.passes.stop - observations.passes.first)
     if used < _FEW_USED * samples and not getattr(estimator, "uses_samples", False):
         warn(
-            f"{1.0 - used / samples:.0%} of downlink samples are in no pass that lasts {assumed.shortest_pass_s:g} s "
-            f"without a gap over {assumed.pass_gap_s:g} s, so a filter that reads passes does not use them. "
-            "shortest_pass_s and pass_gap_s can be set in assumptions.json."
+            f"{1.0 - used / samples:.0%} of downlink samples are in no pass, so a filter that works on passes does "
+            f"not use them. A pass must last at least {assumed.shortest_pass_s:g} s, with no gap longer than "
+            f"{assumed.pass_gap_s:g} s. To change these limits, set shortest_pass_s and pass_gap_s in "
+            "assumptions.json."
         )
 
 
 def warn_if_onboard_is_ignored(label: str, estimator: Filter) -> None:
     if not getattr(estimator, "uses_onboard", False):
         warn(
-            f"filter {label} ignores the on-board GNSS measurements. "
-            "A filter that uses them says so with `uses_onboard = True`."
+            f"filter {label} ignores the on-board GNSS measurements. A filter that uses them must declare "
+            "`uses_onboard = True`."
         )
 
 
@@ -134,5 +137,5 @@ def _checked(estimates: Estimates, observations: Observations) -> Estimates:
         if not (0 <= alert.epoch < epochs and np.isfinite([alert.size_ns, alert.ramp_ns_per_hour]).all()):
             raise ValueError(f"{alert} is outside the run, or not finite.")
         if alert.part not in PARTS or not isinstance(alert.name, str):
-            raise ValueError(f"{alert} needs a name as text, and one of the parts {', '.join(PARTS)}.")
+            raise ValueError(f"{alert} needs a `name` that is text, and a `part` that is one of: {', '.join(PARTS)}.")
     return replace(estimates, steps=steps, alerts=alerts, **arrays)

@@ -14,7 +14,7 @@ class InputError(ValueError):
 
 
 class InputWarning(UserWarning):
-    """Input that was used, but perhaps not as its author meant."""
+    """A warning that the input was used, but perhaps not in the way that you intended."""
 
 
 def warn(message: str) -> None:
@@ -30,7 +30,11 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if close:
         return f"Did you mean '{by_folded[close[0]]}'?"
     names = list(by_folded.values())
-    return f"Choose from: {', '.join(names[:30])}{', ...' * (len(names) > 30)}." if names else "There is none."
+    return (
+        f"Choose from: {', '.join(names[:30])}{', ...' * (len(names) > 30)}."
+        if names
+        else "There are none to choose from."
+    )
 
 
 def quote(text: str) -> str:

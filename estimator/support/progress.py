@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-COMPILING = "Compiling the inner loops. That takes up to a minute, and only once after an installation or upgrade."
+COMPILING = (
+    "Compiling the inner loops. This takes up to a minute, and happens only once after an installation or upgrade."
+)
 _EVERY_S = 10.0
 _listener: ContextVar[Callable[[float], None] | None] = ContextVar("listener", default=None)
 awaiting_compilation: list[Callable[[str], None]] = []  # listeners, each of which is called once

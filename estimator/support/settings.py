@@ -37,7 +37,7 @@ class Settings(BaseModel):
         annotation = cls.model_fields[info.field_name or ""].annotation
         kinds = (annotation, *get_args(annotation))
         if isinstance(value, bool) and bool not in kinds:
-            raise ValueError("true or false is not a value for this key")
+            raise ValueError("this key does not accept true or false")
         if isinstance(value, str) and any(get_origin(kind) is Literal for kind in kinds):
             return value.strip().lower()
         return value

@@ -88,5 +88,5 @@ def reporting_faults() -> Iterator[None]:
             raise
         raise typer.Exit(1) from None
     except KeyboardInterrupt:
-        say("Interrupted. Earlier results and finished trials are intact, and the same command resumes a study.")
+        say("Interrupted. Earlier results and finished trials are intact. To resume a study, repeat the same command.")
         raise typer.Exit(1) from None

@@ -128,7 +128,9 @@ def is_too_deep(value: Any, under: int = 0) -> bool:
 
 
 def read_source(path: Path, limit_bytes: int) -> Source:
-    too_large = InputError(f"{path}: larger than the limit of {limit_bytes / 2**20:g} MiB for this kind of file.")
+    too_large = InputError(
+        f"{path}: this file is larger than the limit of {limit_bytes / 2**20:g} MiB for this kind of file."
+    )
     try:
         if path.stat().st_size > limit_bytes:
             raise too_large
@@ -137,13 +139,15 @@ def read_source(path: Path, limit_bytes: int) -> Source:
         if data is not None and data.startswith((_GZIP, _UNIX_COMPRESS)):
             # The trailer gives the size, so most oversized archives are refused without unpacking.
             if data.startswith(_GZIP) and limit_bytes < int.from_bytes(data[-4:], "little") <= 1100 * len(data):
-                raise InputError(f"{too_large} If it is not that large unpacked, it is cut short.")
+                raise InputError(
+                    f"{too_large} If its unpacked size should be smaller than that, the file is cut short."
+                )
             plausible_bytes = max(limits.PACKING_RATIO * len(data), _SMALL_BYTES)
             data = _unpacked(path, data, min(plausible_bytes, limit_bytes))
             if data is None and plausible_bytes < limit_bytes:
                 raise InputError(
-                    f"{path}: unpacks to more than the limit of {limits.PACKING_RATIO} times its size. "
-                    "Measurements do not compress so well. If it is the right file, unpack it first."
+                    f"{path}: this file unpacks to more than the limit of {limits.PACKING_RATIO} times its size, "
+                    "which is not normal for measurements. If it is the right file, unpack it first."
                 )
     except FileNotFoundError:
         raise InputError(f"{path}: no such file. Check the path.") from None

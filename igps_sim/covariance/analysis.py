@@ -166,8 +166,8 @@ class Analysis:
         system = self.system(sites)
         if system.states > limits.FILTER_STATES:
             raise InputError(
-                f"constellation: its bound needs {system.states:,} states, and the limit is {limits.FILTER_STATES:,}. "
-                "Use fewer satellites, or set the crosslinks' systematic errors to 0."
+                f"constellation: the covariance analysis needs {system.states:,} states, and the limit is "
+                f"{limits.FILTER_STATES:,}. Use fewer satellites, or set the crosslinks' systematic errors to 0."
             )
         return Recursion(system, self._times.signal)
 
@@ -252,8 +252,9 @@ def refine(analysis: Analysis, solution: Solution, most_operations: float = MOST
 
 def _unresolved(bound: Bound, spacing_s: float) -> Bound:
     sentence = (
-        f"The bound is UNRESOLVED, and may be well off: it is found every {spacing_s:g} s, the error changes much in "
-        "that time, and a finer analysis would take too long. A shorter run or fewer satellites would allow one."
+        f"The bound is UNRESOLVED, and may be far from its true value. It is computed every {spacing_s:g} s, but the "
+        "error changes substantially in that time, and a finer analysis would take too long. To allow one, shorten "
+        "the run or use fewer satellites."
     )
     return replace(bound, left_out=(sentence, *bound.left_out), resolved=False)
 
@@ -269,26 +270,25 @@ def omissions(scenario: Scenario, available: Availability, spacing_s: float) -> 
     in_space = [*faults.link_failures, *faults.satellite_cutoffs, *faults.network_splits]
     in_space += faults.gnss_denials if scenario.onboard_gnss.share else []
     found = {
-        f"The bound is found every {spacing_s:g} s, so it follows only roughly a fault that lasts little longer.": any(
+        f"The bound is computed every {spacing_s:g} s, so it represents a fault only roughly if the fault lasts less "
+        f"than {_FEWEST_SPACINGS * spacing_s:g} s.": any(
             0.0 < (each.duration_hours or 0.0) * 3600.0 < _FEWEST_SPACINGS * spacing_s for each in in_space
         ),
-        "The bound leaves out outliers, so a filter may be well above it.": (
+        "The bound leaves out outliers, so a filter's error may be well above it.": (
             faults.crosslink_outliers.fraction or faults.downlink_outliers.fraction
         ),
-        "The bound leaves out anomalies, so a filter may be far above it.": anomalies_in_force(scenario),
-        "The bound takes links that are measured between epochs as measured at them, so a filter may be above it.": (
-            links.between_epochs
-        ),
-        "The bound leaves out UWP slips, so a filter may be above it.": links.uwp and links.uwp_slips_per_day,
-        "The bound leaves out downlink phase, so a filter that uses it may be well below it.": (
+        "The bound leaves out anomalies, so a filter's error may be far above it.": anomalies_in_force(scenario),
+        "The links are measured between epochs, but the bound assumes that they are measured at the epochs. A "
+        "filter's error may therefore be above the bound.": links.between_epochs,
+        "The bound leaves out UWP slips, so a filter's error may be above it.": links.uwp and links.uwp_slips_per_day,
+        "The bound leaves out downlink phase, so a filter that uses the phase may do much better.": (
             scenario.downlinks.phase and scenario.stations
         ),
-        "The bound knows how fast orbit errors grow and the filters do not, so a filter may be well above it.": (
-            orbits_outgrow(scenario, available)
-        ),
-        "The longest loss of the reference is over before scoring starts, so the judged error leaves it out. "
-        "Shorten settling_hours, which may be 0 after a warm-up.": is_loss_unscored(scenario, available),
-        "The bound takes a clock record as the noise that fits its Allan deviation, with no drift.": any(
+        "The bound uses the true growth rate of the orbit errors. The filters do not know this rate, so their errors "
+        "may be well above the bound.": orbits_outgrow(scenario, available),
+        "The longest loss of the reference is over before scoring starts, so the result does not include it. Shorten "
+        "settling_hours. If you set warm_up_hours, settling_hours may be 0.": is_loss_unscored(scenario, available),
+        "The bound models a measured clock record as noise with the same Allan deviation, and with no drift.": any(
             each.record for each in (clocks, *clocks.overrides.values())
         ),
     }

@@ -18,7 +18,10 @@ from igps_sim.scenario.schema import Scenario
 
 
 def error_bound(scenario: Scenario) -> Bound:
-    """The 2σ signal error of the best real-time linear estimator, from geometry and the error budget alone."""
+    """The covariance lower bound, which is the 2σ signal error of the best real-time linear estimator.
+
+    It is computed from the geometry and the error sources, so nothing is simulated.
+    """
     return bound_checked(scenario, checked_inputs(scenario, "error_bound"))
 
 
@@ -32,7 +35,10 @@ def checked_inputs(scenario: Scenario, caller: str) -> Inputs:
     if not isinstance(scenario, Scenario):
         raise InputError(f"{caller} takes a Scenario. Get one from a file with load_scenario.")
     if scenario.study:
-        raise InputError(f"{caller} takes one case, and this scenario has a `study` section. Override it with None.")
+        raise InputError(
+            f"{caller} takes one case, but this scenario has a `study` section. Load the scenario with the override "
+            "`study` set to None."
+        )
     inputs = Inputs()
     check_scenario(scenario, inputs)
     return inputs

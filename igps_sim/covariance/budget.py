@@ -39,7 +39,10 @@ class Division(NamedTuple):
 
 @dataclass(frozen=True)
 class Budget:
-    """Dictionaries are keyed by source, largest first. Sizes are 2σ, in ns."""
+    """The covariance lower bound, divided among the error sources.
+
+    Dictionaries are keyed by source, with the largest source first. Errors are 2σ values, in ns.
+    """
 
     scenario: Scenario = field(repr=False)
     bound: Bound
@@ -79,7 +82,7 @@ class Budget:
 
 def budget_checked(scenario: Scenario, inputs: Inputs, on_stage: Callable[[str], None] = lambda stage: None) -> Budget:
     with one_blas_thread():
-        on_stage("Dividing the bound")
+        on_stage("Computing each source's contribution")
         geometry = geometry_of(scenario, inputs)
         whole = Analysis(scenario, geometry, inputs)
         divided = whole.divide()

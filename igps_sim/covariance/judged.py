@@ -34,14 +34,17 @@ _MOST_OPERATIONS = MOST_OPERATIONS / 5.0  # for closer nodes than the signal err
 def check_judged(scenario: Scenario) -> None:
     """Refuses an error that is not that of a linear estimator with Gaussian errors."""
     if scenario.requirement_on == "user_time":
-        raise InputError("requirement_on: a receiver's time has no bound by covariance analysis. Use `method: trials`.")
+        raise InputError(
+            "requirement_on: covariance analysis does not cover a receiver's time, so user_time has no bound. Use "
+            "`method: trials`."
+        )
     if scenario.clocks.steering and scenario.requirement_on in ("broadcast", "steered"):
         raise InputError("requirement_on: covariance analysis does not cover the steering loop. Use `method: trials`.")
     is_overtaken = scenario.clocks.adjustments.enabled and not scenario.users.adjustments_announced
     if scenario.requirement_on == "broadcast" and is_overtaken and scenario.correction_age_epochs:
         raise InputError(
-            "requirement_on: unannounced adjustments dominate the broadcast error, and are too far from Gaussian for "
-            "a bound. Use `method: trials`, or set users.adjustments_announced."
+            "requirement_on: unannounced adjustments dominate the broadcast error. They are far from Gaussian, so "
+            "covariance analysis cannot model them. Use `method: trials`, or set users.adjustments_announced."
         )
 
 
@@ -126,7 +129,8 @@ def _broadcast(scenario: Scenario, analysis: Analysis, signal: Bound) -> Bound:
     growth_ns2 = analysis.variance_ns2(propagated) - analysis.variance_ns2(analysis.signal) + process_noise_ns2
     if nodes.spacing_s > age_s:
         rough = (
-            f"The bound is found every {nodes.spacing_s:g} s, so it follows only roughly a younger correction's ageing."
+            f"The bound is computed every {nodes.spacing_s:g} s, which is longer than the age of the correction. It "
+            "therefore represents the ageing of the correction only roughly."
         )
         signal = replace(signal, left_out=(*signal.left_out, rough))
     return signal._of(signal.time_s + age_s, signal._variances_ns2 + growth_ns2, _scored_s(scenario))

@@ -114,6 +114,8 @@ class Choice(NamedTuple):
 
 @dataclass(frozen=True)
 class Placement:
+    """The best network of stations that the search found, with its covariance lower bound."""
+
     scenario: Scenario = field(repr=False)  # with the chosen stations
     bound: Bound
     by_count: dict[int, Choice] = field(repr=False)  # the best network found of each size
@@ -169,7 +171,7 @@ def place_checked(
             by_count[size] = Choice([site.station for site in _sites(exact, network)], bound.bound_2sigma_ns)
     chosen = _with_stations(scenario, by_count[count].stations)
     if chosen.faults != scenario.faults:
-        warn("faults: those that name a station which was not chosen are left out.")
+        warn("faults: some faults name a station that was not chosen, so they are left out of the new scenario.")
     return Placement(chosen, bound, by_count, given, candidates, inputs)
 
 
@@ -195,8 +197,8 @@ def _calibrations(scenario: Scenario) -> int:
     count = sum(each.calibrated for each in scenario.stations)
     if not count and not scenario.onboard_gnss.share:
         warn(
-            "stations: none is calibrated, so none of those chosen will be, and their mean hardware bias is in every "
-            "estimate. Give one `calibrated: true`."
+            "stations: none is calibrated, so no chosen station will be calibrated either. Every estimate then "
+            "includes the stations' mean hardware bias. Set `calibrated: true` on one station."
         )
     return count
 
@@ -208,7 +210,8 @@ def _check_count(count: int, candidates: int, fixed: int) -> None:
         raise InputError(f"cannot place {count} stations among {candidates} sites. List more in placement.candidates.")
     if count < fixed:
         raise InputError(
-            f"placement.fixed: keeps {fixed} stations, more than the {count} to place, which include them."
+            f"placement.fixed: this list keeps {fixed} stations, which is more than the {count} to place. The number "
+            "to place includes the fixed stations, so raise it or shorten the list."
         )
 
 

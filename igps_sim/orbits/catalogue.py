@@ -17,7 +17,7 @@ STALE_DAYS = 14.0
 _SAME_OBJECT_M = 500e3  # two sets of one object under a day apart agree far better, even across a manoeuvre
 _LARGEST_GROUP_OF_SPARES = 4
 _OTHER_THEORY = "fitted with"
-_TRY_ANY = "`constellation.pattern: any` flies a file's planes as they are"
+_TRY_ANY = "`constellation.pattern: any` uses the planes that are found in the file"
 
 
 def read_elements(source: Source) -> list[ElementSet | UnreadableSet]:
@@ -25,7 +25,9 @@ def read_elements(source: Source) -> list[ElementSet | UnreadableSet]:
     sets = read_omm(source, text)
     sets = read_tle(source, text) if sets is None else sets
     if not sets:
-        raise source.error("found no element set. Give two- or three-line sets, or OMM as JSON, CSV, XML or KVN.")
+        raise source.error(
+            "the file has no element set. Give two- or three-line sets, or OMM as JSON, CSV, XML or KVN."
+        )
     return sets
 
 
@@ -141,7 +143,7 @@ def _why_none(exclusions: list[Exclusion], design: Constellation) -> str:
         remedy = "Use a file of the working constellation"
         remedy += f", or describe this one under `constellation`; {_TRY_ANY}" * (design.pattern != "any")
     count = len(exclusions)
-    return f"holds {count:,} object{'s' * (count > 1)}, and none is in service: {tally(exclusions)}. {remedy}."
+    return f"the file holds {count:,} object{'s' * (count > 1)}, and none is in service: {tally(exclusions)}. {remedy}."
 
 
 def _check(source: Source, in_service: list[ElementSet], start_gps_s: float) -> None:
@@ -176,14 +178,14 @@ def _warn_of_losses(
     if len(exclusions) > len(in_service):
         extent = "most are left out"
     elif is_plane or any(exclusion.test == planes.IN_SMALL_PLANE for exclusion in exclusions):
-        extent = "what looks like another plane or shell is left out"
+        extent = "a group that looks like another plane or shell is left out"
     elif any(not exclusion.reason.startswith((OUT_OF_SERVICE, planes.SPARE, planes.STRAY)) for exclusion in exclusions):
         extent = "some cannot be used"
     else:
         return
     warn(
-        f"{source.name}: {len(in_service):,} of its {len(in_service) + len(exclusions):,} objects fly, and {extent}: "
-        f"{tally(exclusions)}. A run's summary.json lists them under left_out."
+        f"{source.name}: {len(in_service):,} of its {len(in_service) + len(exclusions):,} objects are simulated, and "
+        f"{extent}: {tally(exclusions)}. A run's summary.json lists them under left_out."
         + f" {_TRY_ANY}."
         * (design.pattern != "any")
     )

@@ -201,7 +201,7 @@ def read_tle(source: Source, text: str) -> list[ElementSet | UnreadableSet]:
         if not line or line.startswith("#"):
             continue
         if _CONFLICT.match(line):
-            raise source.error(f"a merge-conflict marker, {quote(line)}. Resolve the conflict first.", number)
+            raise source.error(f"{quote(line)} is a merge-conflict marker. Resolve the conflict first.", number)
         kind = line[0] if _ELEMENT_LINE.match(line) else "title"
         if first and kind != "2":
             raise source.error("line 1 of an element set must be followed by its line 2.", first[0])
@@ -262,7 +262,10 @@ def _fault(line: str) -> str | None:
         return f"not a valid element line: {cause}. Spaces matter, so get the file again."
     total = line.count("-", 0, 68) + sum(digit * line.count(str(digit), 0, 68) for digit in range(1, 10))
     if len(line) == 69 and total % 10 != int(line[68]):
-        return f"the checksum is {line[68]}, but the line sums to {total % 10}. It is damaged."
+        return (
+            f"the checksum is {line[68]}, but the line sums to {total % 10}. The line is damaged, so get the file "
+            "again."
+        )
     return None
 
 

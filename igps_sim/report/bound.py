@@ -59,7 +59,7 @@ def budget_rows(budget: Budget, minor: bool = False) -> TextTable:
     """The sources that matter or, if `minor` is true, the others."""
     division, folded = budget._leading, minor_sources(budget)
     size = "2σ at the end of the loss (ns)" if budget.end_of_loss else "2σ (ns)"
-    rows = [["Source", "Key", "Value", size, "Part of variance (%)", "Bound if halved (ns)", "Reduction (%)"]]
+    rows = [["Source", "Key", "Value", size, "Fraction of variance (%)", "Bound if halved (ns)", "Reduction (%)"]]
     for source, size_ns in division.sources.items():
         if (source in folded) == minor:
             key, gain = budget.keys[source], _gain(budget, source)

@@ -61,7 +61,9 @@ def _ranked(division: Division, name: str, when: str) -> Plate:
     bars = gain.barh(place, [bound_ns - division.halved[each] for each in shown], color=colour(2))
     gain.bar_label(bars, [f"to {significant(division.halved[each])}" for each in shown], padding=3, fontsize=8.5)
     part.set_yticks(place, [label_of(each) for each in shown])
-    part.set(title=f"Contributions to the bound of {nanoseconds(bound_ns)}", xlabel="2σ (ns), and part of the variance")
+    part.set(
+        title=f"Contributions to the bound of {nanoseconds(bound_ns)}", xlabel="2σ (ns), and fraction of the variance"
+    )
     gain.set(title="Effect of halving each source", xlabel="Reduction in the bound (ns)", ylim=(len(shown) - 0.4, -0.6))
     for ax in (part, gain):
         ax.margins(x=0.3)

@@ -212,13 +212,16 @@ def figure_format(report: bool, figures: str) -> str | None:
     if (chosen := str(figures).strip().lower()) not in _FIGURE_FORMATS:
         raise InputError(f"figures: there is no format {quote(str(figures))}. Choose png, svg or pdf.")
     if chosen != "png" and not report:
-        raise InputError(f"figures: {chosen} figures are drawn with the report, which is turned off. Keep the report.")
+        raise InputError(
+            f"figures: {chosen} figures are drawn with the report, but the report is turned off. Turn it on, or do "
+            "not ask for figures."
+        )
     return chosen if report else None
 
 
 def reserve_run(output: OutputFolder, figures: str | None, export: bool) -> None:
     if (output.path / IDENTITY_FILE).exists():
-        raise InputError(f"{output.path}: holds a study. Choose another --out for a single run.")
+        raise InputError(f"{output.path}: this folder holds a study. Choose another --out for a single run.")
     exported = ["truth.csv", *(f"{EXPORT_FOLDER}/{name}" for name in observation_folder.FILE_NAMES)]
     drawn = ["report.html", "figures/error.png", f"figures/error.{figures}"] if figures else []
     output.reserve(["summary.json", "timing.json", "scenario.yaml", "run.nc", *drawn, *(exported if export else [])])
@@ -276,7 +279,7 @@ def kind_of(answer: Budget | Placement) -> str:
 
 def reserve_design(output: OutputFolder, names: list[str], figures: str | None) -> None:
     if (output.path / IDENTITY_FILE).exists():
-        raise InputError(f"{output.path}: holds a study's trials. Choose another --out.")
+        raise InputError(f"{output.path}: this folder holds a study's trials. Choose another --out.")
     output.reserve([*names, "scenario.yaml", *["report.html"] * bool(figures)])
 
 
@@ -298,7 +301,7 @@ def save(
     export: bool = False,
     overwrite: bool = False,
 ) -> None:
-    """Write the folder of a run, an error budget or a station placement, as the command does."""
+    """Write the folder of a run, an error budget or a station placement, as the `igps-sim` command does."""
     drawn = figure_format(report, figures)
     if isinstance(run, Outcome):
         with open_output(Path(out), "run", overwrite) as output:
@@ -309,7 +312,7 @@ def save(
             reserve_design(output, [f"{kind_of(run)}.json"], drawn)
             write_design(output, run, drawn)
     else:
-        raise InputError("save takes what run, error_budget or place_stations returns.")
+        raise InputError("`save` takes the result of `run`, `error_budget` or `place_stations`.")
 
 
 # --- Reading a finished results folder.
@@ -334,7 +337,7 @@ def read_summary(path: Path, latest_version: int) -> dict[str, Any]:
     with reading(path):
         summary = dict(json.loads(path.read_bytes()))
     if summary.get("format_version", 0) > latest_version:
-        raise InputError(f"{path.parent}: a later release wrote this. Upgrade igps-sim to open it.")
+        raise InputError(f"{path.parent}: a later release wrote this folder. Upgrade igps-sim to open it.")
     return summary
 
 
@@ -348,6 +351,6 @@ def stored_figure(folder: Path, name: str, remedy: str) -> "Figure":
     stored |= {path.stem: path for path in paths}
     if name not in stored:
         hint = suggest(name, sorted(stored)) if stored else remedy
-        raise InputError(f"{folder}: holds no figure {quote(name)}. {hint}")
+        raise InputError(f"{folder}: this folder holds no figure {quote(name)}. {hint}")
     with reading(stored[name]) as path:
         return picture(path)

@@ -75,9 +75,12 @@ class Run(Outcome):
 def run(scenario: Scenario) -> Run:
     """Simulate a scenario, run its filters, and score them. Nothing is written."""
     if not isinstance(scenario, Scenario):
-        raise InputError("run takes a Scenario. Get one from a file with load_scenario.")
+        raise InputError("`run` takes a Scenario. Get one from a file with load_scenario.")
     if scenario.study:
-        raise InputError("this scenario has a `study` section. Use run_study, or override `study` with None.")
+        raise InputError(
+            "this scenario has a `study` section. Use run_study, or load the scenario with the override `study` set "
+            "to None."
+        )
     inputs = Inputs()
     check_scenario(scenario, inputs)
     check_memory(peak_bytes(scenario, inputs))
@@ -130,7 +133,7 @@ class ShownPlacement(Placement):
 
 
 def error_budget(scenario: Scenario) -> ShownBudget:
-    """Divide the bound among its sources. Nothing is simulated or written."""
+    """Divide the covariance lower bound among the error sources. Nothing is simulated or written."""
     return ShownBudget(**vars(budget_checked(scenario, checked_inputs(scenario, "error_budget"))))
 
 
@@ -269,7 +272,7 @@ class SavedRun:
     def figure(self, name: str = "error") -> "Figure":
         """One figure of the report, as the picture that was stored."""
         self._require_unchanged()
-        return stored_figure(self.folder, name, "igps_sim.run(saved.scenario) can draw it.")
+        return stored_figure(self.folder, name, "To draw it, run the scenario again with igps_sim.run(saved.scenario).")
 
     def __repr__(self) -> str:
         return f"<SavedRun in {self.folder}: {terminal.brief(self.scenario, self.metrics)}>"
@@ -280,7 +283,7 @@ class SavedRun:
 
 @dataclass(frozen=True, repr=False)
 class SavedPlacement:
-    """The folder of a station placement. For the networks that were not chosen, it has only the sites' names."""
+    """A station placement, read from its folder. Networks that were not chosen have only the names of their sites."""
 
     folder: Path
     scenario: Scenario  # with the chosen stations
@@ -355,7 +358,7 @@ def load(folder: str | Path) -> SavedRun | StudyResult | ShownBudget | SavedPlac
     if "trials" in summary and "cases" in summary:
         return StudyResult(summary, scenario, folder)
     if "filters" not in summary:
-        raise InputError(f"{folder}: its summary.json is of neither a run nor a study of trials.")
+        raise InputError(f"{folder}: its summary.json describes neither a run nor a study of trials.")
     return SavedRun(folder, scenario, _metrics_by_filter(summary))
 
 

@@ -187,7 +187,8 @@ def _idle_keys(plan: Plan, cases: list[dict[str, Any]]) -> list[str]:
             one_ns, other_ns = (cases[each]["bound_2sigma_ns"] for each in (first, second))
             matters[key] = matters.get(key, False) or abs(one_ns - other_ns) > _SAME * one_ns
     return [
-        f"study: {key} does not change the bound. It may still change what filters reach, which trials would show."
+        f"study: {key} does not change the bound. It may still change the errors of real filters. Use `method: "
+        "trials` to see that."
         for key, changes in matters.items()
         if not changes
     ]
@@ -319,17 +320,17 @@ def run_study(
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> StudyResult:
-    """Run the trials that `out` lacks, write the study's folder, and return the content of summary.json.
+    """Run the trials that are not yet stored in `out`, write the study's folder, and return its summary.json.
 
     `progress` is called with the number of trials done and the total. Local workers are new processes, so
     in a script call this under `if __name__ == "__main__":`.
     """
     if not isinstance(scenario, Scenario):
-        raise InputError("run_study takes a Scenario. Get one from a file with load_scenario.")
+        raise InputError("`run_study` takes a Scenario. Get one from a file with load_scenario.")
     if scenario.study is None:
         raise InputError("this scenario has no `study` section. Add one, or use run.")
     if workers is not None and (workers < 1 or scheduler):
-        raise InputError("give --workers, a count from 1, or --scheduler, but not both.")
+        raise InputError("give either --workers (1 or more) or --scheduler, but not both.")
     drawn = figure_format(report, figures)
     progress = progress or (lambda done, total: None)
     by_covariance = scenario.study.method == "covariance"

@@ -181,14 +181,14 @@ def gather(plan: Plan, store: TrialStore, table: TextIO) -> dict[str, Any]:
         if (twin := first_with.setdefault(results, index)) != index and failed < study.trials:
             differing = [key for key in keys if case.values.get(key) != plan.cases[twin].values.get(key)]
             messages.append(
-                f"study: cases {twin} and {index} give identical results. "
-                f"What differs between them has no effect here: {', '.join(differing) or 'nothing does'}."
+                f"study: cases {twin} and {index} give identical results. The keys that differ between them have no "
+                f"effect here: {', '.join(differing) or 'no key differs'}."
             )
     if older := sorted(versions - {"", __version__}):
         messages.append(
-            f"{'some of ' * (__version__ in versions)}these trials come from release {', '.join(older)}, "
-            f"whose results may differ{', as may the code of your filter' * bool(plan.code)}. "
-            f"--overwrite runs them all on {__version__}."
+            f"{'some of ' * (__version__ in versions)}these trials come from release {', '.join(older)}, whose "
+            f"results may differ. {'The code of your filter may also have changed. ' * bool(plan.code)}Give "
+            f"--overwrite to run all trials again with {__version__}."
         )
     messages += [f"study, {cases_text(own)}: {message}" for message, own in late.items()]
     for message in messages:

@@ -103,7 +103,7 @@ class Oscillator(_Measured):
     def _nothing_is_ignored(self) -> Self:
         for term in NOISE_TERMS:
             if (self.adev_points or self.record) and term not in self.inherited:
-                raise ValueError(f"{term} has no effect beside adev_points or record. Remove one of them")
+                raise ValueError(f"{term} has no effect together with adev_points or record. Remove one of them")
         return self
 
 

@@ -120,9 +120,9 @@ class Anomaly(Window):
         keys = _NAMED_BY[self.part]
         for key in ("sv", "sv_a", "sv_b", "station"):
             if getattr(self, key) is not None and key not in keys:
-                raise ValueError(f"a {self.part} is named by {' and '.join(keys)}, not by {key}")
+                raise ValueError(f"a {self.part} is identified by {' and '.join(keys)}, not by {key}")
         if (self.sv_a is None) != (self.sv_b is None):
-            raise ValueError("give both sv_a and sv_b, or neither for every link")
+            raise ValueError("give both sv_a and sv_b. To apply the fault to every link, give neither")
         if self.sv_a is not None and self.sv_a == self.sv_b:
             raise ValueError("sv_a and sv_b are the two ends of a link, so they must differ")
         if self.step_ns is None and self.ramp_ns_per_hour is None:

@@ -126,4 +126,4 @@ def built_in_site(name: str) -> tuple[str, float, float, int]:
         if site[0].casefold() == name.casefold():
             return site
     hint = suggest(name, [site[0] for site in SITES])
-    raise ValueError(f"{quote(name)} is no built-in site, so it needs latitude_deg and longitude_deg. {hint}")
+    raise ValueError(f"{quote(name)} is not a built-in site, so it needs latitude_deg and longitude_deg. {hint}")

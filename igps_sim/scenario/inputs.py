@@ -48,7 +48,7 @@ class Inputs:
     def read(self, path: str, limit_bytes: int) -> Source:
         if path not in self._sources:
             if self._sealed:
-                raise InputError(f"{path}: is not among the files that were read for this study.")
+                raise InputError(f"{path}: this file is not among the files that were read for this study.")
             is_code = path.endswith(".py")
             self._sources[path] = read_code(path, limit_bytes) if is_code else read_source(Path(path), limit_bytes)
         return self._sources[path]

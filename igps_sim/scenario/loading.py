@@ -80,20 +80,24 @@ class _Reader:
         value: Any = None
         if isinstance(event, events.AliasEvent):
             if event.anchor not in self._anchors:
-                raise self._error(f"the alias *{event.anchor} has no finished anchor before it.", event)
+                raise self._error(
+                    f"the alias *{event.anchor} must come after the end of the value that has this anchor.", event
+                )
             value, count = self._anchors[event.anchor]
             self._values = self._values + count
             self._aliases = self._aliases + 1
         if self._aliases > limits.YAML_ALIASES:
-            raise self._error(f"more aliases than the limit of {limits.YAML_ALIASES}.", event)
+            raise self._error(f"the file has more aliases than the limit of {limits.YAML_ALIASES}.", event)
         if self._values > limits.YAML_VALUES:
-            raise self._error(f"more values than the limit of {limits.YAML_VALUES:,}, aliases included.", event)
+            raise self._error(
+                f"the file has more values than the limit of {limits.YAML_VALUES:,}, aliases included.", event
+            )
         if is_too_deep(value, under=len(path)):
             raise self._error(f"{TOO_DEEP}.", event)
         if isinstance(event, events.AliasEvent):
             return value
         if event.tag is not None and not str(event.tag).endswith(":str"):
-            raise self._error(f"tags such as {quote(str(event.tag))} are not read. Remove it.", event)
+            raise self._error(f"tags such as {quote(str(event.tag))} are not read. Remove the tag.", event)
         if isinstance(event, events.ScalarEvent):
             value = event.value if event.style or event.tag else self._scalar(event, path)
         elif isinstance(event, events.SequenceStartEvent):
@@ -125,7 +129,7 @@ class _Reader:
             if key == "<<":
                 own[key] = own[key] if isinstance(own[key], list) else [own[key]]
                 if not all(isinstance(base, dict) for base in own[key]):
-                    raise self._error("<< merges only keys with values.", event)
+                    raise self._error("the merge key << accepts only a mapping of keys to values.", event)
         return {key: value for base in reversed(own.pop("<<", [])) for key, value in base.items()} | own
 
     def _scalar(self, event: Any, path: KeyPath) -> Any:
@@ -335,7 +339,7 @@ def write_shipped(folder: Path) -> list[Path]:
                     partial.write_bytes(source.read_bytes())
                 written.append(path)
             elif path.read_bytes() != source.read_bytes():
-                warn(f"{path} is already there and differs, so it is left as it is.")
+                warn(f"{path} is already there and differs from the example, so it is not overwritten.")
         except OSError as error:
             raise InputError(f"{folder}: cannot write there: {error.strerror}. Choose another folder.") from None
     return written

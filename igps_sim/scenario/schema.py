@@ -73,7 +73,9 @@ class FilterChoice(Settings):
         if data.get("instance") is not None and not hasattr(data["instance"], "estimate"):
             raise ValueError("unknown key 'instance'")
         if data.get("instance") is not None and data.get("options"):
-            raise ValueError("options go with a filter's name. A filter object already has its own")
+            raise ValueError(
+                "options can be given only with a filter's name. For a filter object, pass them to its constructor"
+            )
         return data
 
     @field_validator("name")
@@ -167,7 +169,8 @@ class Scenario(Settings):
             return as_list(stations)
         if stations not in range(len(SITES) + 1):
             raise ValueError(
-                f"a count of built-in sites is a whole number from 0 to {len(SITES)}. For more, give a list"
+                f"the number of built-in sites must be a whole number from 0 to {len(SITES)}. For more stations, give "
+                "a list"
             )
         return [site[0] for site in SITES[: int(stations)]]
 
@@ -205,8 +208,8 @@ class Scenario(Settings):
             raise ValueError("requirement_on: steered needs clocks.steering. Add it, as in {interval_s: 100}")
         if steering and steering.interval_s < self.step_s:
             raise ValueError(
-                f"clocks.steering.interval_s: each command needs a new estimate, so it must be at least step_s, "
-                f"{self.step_s}"
+                "clocks.steering.interval_s: each command needs a new estimate, so this interval must be at least "
+                f"step_s, which is {self.step_s}"
             )
         if steering and steering.delay_s + steering.interval_s >= 3600.0 * (self.warm_up_hours + self.duration_hours):
             raise ValueError("clocks.steering: the run ends before the first command. Shorten interval_s or delay_s")

@@ -26,7 +26,7 @@ class Distribution(Settings):
             raise ValueError("give exactly one of uniform, log_uniform, normal and choice")
         low, high = self.uniform or self.log_uniform or (0.0, 0.0)
         if low > high or (self.log_uniform and low <= 0.0):
-            raise ValueError("give [lowest, highest], and for log_uniform both above zero")
+            raise ValueError("give [lowest, highest]. For log_uniform, both must be above zero")
         if self.normal and self.normal[1] < 0.0:
             raise ValueError("σ cannot be negative")
         return self
@@ -71,8 +71,8 @@ class Study(Settings):
             for each in price.values() if isinstance(price, dict) else [price]:
                 if isinstance(each, bool) or not isinstance(each, int | float) or not 0 <= each <= _HIGHEST_PRICE:
                     raise ValueError(
-                        f"{key}: a price is a number from 0 to {_HIGHEST_PRICE:g}. Give one price for each unit of a "
-                        "dotted key, or one for each of its values, as in {ocxo: 0, rubidium: 30}"
+                        f"{key}: a price is a number from 0 to {_HIGHEST_PRICE:g}. Give the key a price per unit, or "
+                        "a price for each of its values, as in {ocxo: 0, rubidium: 30}"
                     )
         return {
             key: {_as_text(value): each for value, each in price.items()} if isinstance(price, dict) else price
@@ -89,12 +89,16 @@ class Study(Settings):
         try:
             self.model_dump(mode="json")
         except ValueError:
-            raise ValueError("only what YAML can hold can be varied. List filter objects under `filters`") from None
+            raise ValueError(
+                "a study can vary only values that can be written in YAML. List filter objects under `filters`"
+            ) from None
         self._check_solve()
         self._check_costs()
         cases = self.count
         if self.method == "covariance" and self.draw:
-            raise ValueError("a study by covariance has no trials to draw values for. Put those keys under sweep")
+            raise ValueError(
+                "a study by covariance has no trials, so it cannot draw random values. Put those keys under `sweep`"
+            )
         if cases > limits.CASES:
             raise ValueError(f"this makes {cases:,} cases, and the limit is {limits.CASES:,}")
         if cases * self.trials > limits.TRIALS:
@@ -105,23 +109,29 @@ class Study(Settings):
         if not self.costs:
             return
         if self.solve:
-            raise ValueError("costs compares the cases of a sweep, and solve chooses its own. Leave out one of them")
+            raise ValueError(
+                "`costs` compares the cases of a sweep, but `solve` chooses its own cases. Leave out one of them"
+            )
         for key in [*self.sweep, *self.draw, *(key for values in self.cases.values() for key in values or ())]:
             if key.startswith("requirement"):
-                raise ValueError(f"costs compares designs for one requirement, so {key} cannot be varied")
+                raise ValueError(f"`costs` compares designs for one requirement, so {key} cannot be varied")
         for key, drawn in itertools.product(self.costs, self.draw):
             if f"{key}.".startswith(f"{drawn}."):
-                raise ValueError(f"costs: {key} is drawn for each trial, so a case has no single cost. Sweep it")
+                raise ValueError(
+                    f"costs: {key} is drawn for each trial, so a case has no single cost. Put the key under `sweep`"
+                )
 
     def _check_solve(self) -> None:
         if len(self.solve) > 1:
             raise ValueError(
-                "solve finds the value of one key. Give the others a value, or sweep them in another study"
+                "`solve` finds the value of one key. Give the other keys fixed values, or sweep them in another study"
             )
         if self.solve and (self.sweep or self.cases):
-            raise ValueError("solve chooses its own cases. Leave out sweep and cases, or solve once for each")
+            raise ValueError(
+                "`solve` chooses its own cases. Leave out `sweep` and `cases`, or run a separate study for each case"
+            )
         if self.solve and any(key.startswith("requirement") for key in self.draw):
-            raise ValueError("solve needs one requirement for all trials, so it cannot be drawn")
+            raise ValueError("`solve` needs one requirement for all trials, so the requirement cannot be under `draw`")
         for key, (low, high) in self.solve.items():
             if low >= high:
                 raise ValueError(f"solve: {key}: give [lowest, highest], with the first below the second")

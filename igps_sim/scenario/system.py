@@ -85,7 +85,10 @@ class _Lattice(Settings):
     def _is_possible(self) -> Self:
         _require_within_limit(self.planes * self.slots)
         if (self.node_spacing_deg or 0.0) * (self.planes - 1) >= 360.0:
-            raise ValueError("with this node_spacing_deg the planes go more than once round the Earth")
+            raise ValueError(
+                "with this node_spacing_deg, the planes go more than once round the Earth. Use a smaller spacing, or "
+                "fewer planes"
+            )
         usual = type(self).model_fields["mean_motion_rev_per_day"].default
         if self.altitude_km and self.mean_motion_rev_per_day != usual:
             raise ValueError("give altitude_km or mean_motion_rev_per_day, not both")
@@ -162,14 +165,14 @@ class Constellation(_Lattice, _Origin):
             raise ValueError("give elements or shells, not both")
         for key in ORBIT_KEYS:
             if getattr(self, key) != Shell.model_fields[key].default:
-                raise ValueError(f"{key} has no effect beside shells. Give it in each shell")
+                raise ValueError(f"{key} has no effect together with `shells`. Give it in each shell")
         _require_within_limit(sum(shell.planes * shell.slots for shell in self.shells))
         orbits = [shell.model_dump(include=set(ORBIT_KEYS)) for shell in self.shells]
         for index, shell in enumerate(orbits):
             if shell in orbits[:index]:
                 raise ValueError(
-                    f"shells {orbits.index(shell)} and {index} put satellites in the same places. "
-                    "Give one another height, inclination or first_node_deg"
+                    f"shells {orbits.index(shell)} and {index} put satellites in the same places. Give one of them a "
+                    "different altitude, inclination or first_node_deg"
                 )
         return self
 

@@ -75,7 +75,8 @@ def _listed_price(key: str, prices: dict[str, float], spellings: list[Any]) -> f
         if (text := _comparable(value_text(value))) in by_value:
             return by_value[text]
     raise InputError(
-        f"study.costs: {key} has no price for the value {quote(value_text(spellings[-1]))}. Add one, which may be 0."
+        f"study.costs: {key} has no price for the value {quote(value_text(spellings[-1]))}. Add a price, which may be "
+        "0."
     )
 
 
@@ -167,13 +168,14 @@ def idle_key_warnings(contrasts: list[Contrast], cases: int, first_trial: Callab
         if kinds == {"none"}:
             tried = {case for _, contrast in found for case in contrast[1:] if case < cases}
             messages.append(
-                f"study: {key} is varied, but has no effect on the result: changing it alone leaves trial 0 as it was, "
-                f"in {cases_text(tried)}. Check that its feature is on, and that a filter uses it."
+                f"study: {key} is varied, but has no effect on the result. In {cases_text(tried)}, changing only this "
+                "key does not change trial 0. Check that the feature which it controls is switched on, and that a "
+                "filter uses that feature."
             )
         elif kinds <= {"none", "told"} and not key.startswith(("assumptions", "integrity")):
             messages.append(
-                f"study: {key} is varied, but has no effect on the simulated clocks or measurements. "
-                "It changes only what the filters are told."
+                f"study: {key} is varied, but has no effect on the simulated clocks or measurements. It changes only "
+                "what the filters assume."
             )
     return messages
 
@@ -194,7 +196,7 @@ def _same(one: Any, other: Any) -> bool:
 # --- From a `study` section to the scenario of each case and trial.
 
 
-UNCALIBRATED = "so the stations' mean hardware bias is in every estimate, however good the design."
+UNCALIBRATED = "so every estimate includes the stations' mean hardware bias, however good the rest of the design is."
 _CASES_PROBED = 4
 _CHOICES_PROBED = 4  # for each drawn key
 
@@ -320,7 +322,9 @@ def _uncalibrated(checked: list[tuple[int, Scenario]]) -> list[str]:
         if own.stations and not own.onboard_gnss.share and not any(station.calibrated for station in own.stations)
     }
     subject = f"{cases_text(cases)} {'has' if len(cases) == 1 else 'have'}"
-    return [f"study: {subject} no calibrated station, {UNCALIBRATED} Give one `calibrated: true`."] * bool(cases)
+    return [f"study: {subject} no calibrated station, {UNCALIBRATED} Set `calibrated: true` on one station."] * bool(
+        cases
+    )
 
 
 def _with_contrasts(plan: Plan, base: Scenario, cases: list[Case]) -> Plan:
@@ -388,14 +392,23 @@ def _check_keys(study: Study) -> None:
         if key.split(".")[0] in ("study", "trial", "format_version"):
             raise InputError(f"study: {key} cannot be varied within a study.")
         if keys.count(key) > 1:
-            raise InputError(f"study: {key} is varied in two ways, and one would hide the other. Keep one.")
+            raise InputError(
+                f"study: {key} is varied in two ways, and one would override the other. Keep it in only one of "
+                "`cases`, `sweep` and `draw`."
+            )
     for key in study.draw:
         if key == "requirement_on":
-            raise InputError("study.draw: requirement_on: a case is judged by one error. Sweep it instead.")
+            raise InputError(
+                "study.draw: requirement_on: all trials of a case must be judged on the same kind of error. Sweep it "
+                "instead."
+            )
         if key.split(".")[0] == "filters" and "options" not in key.split("."):
             raise InputError(f"study.draw: {key}: only a filter's options can be drawn. Sweep the filters instead.")
     # Later keys are applied over earlier ones, so a section must come before the keys inside it.
     for index, key in enumerate(keys):
         for earlier in keys[: index if index >= len(named) else 0]:
             if earlier.startswith(key + "."):
-                raise InputError(f"study: {key} would hide {earlier}. Vary {key} first: cases, then sweep, then draw.")
+                raise InputError(
+                    f"study: {key} would override {earlier}, because {key} is applied later. Keys are applied in the "
+                    f"order `cases`, `sweep`, `draw`. Move {key} before {earlier}."
+                )

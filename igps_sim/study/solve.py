@@ -108,7 +108,8 @@ def candidates_of(base: Scenario, key: str, low: float, high: float, inputs: Inp
     found = Multiples(math.ceil(low / grain - 1e-6), math.floor(high / grain + 1e-6), grain)
     if found.first >= found.last:
         raise InputError(
-            f"study.solve: {key} moves in steps of {grain:g}, and this range holds fewer than two of them."
+            f"study.solve: {key} moves in steps of {grain:g}, so this range holds fewer than two of its possible "
+            "values. Widen the range."
         )
     return found
 

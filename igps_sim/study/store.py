@@ -46,8 +46,9 @@ def with_former_sv_80(scenario: Scenario, begun: Scenario) -> Scenario:
     if not (has_lapsed and _may_fly(data) and begun.clocks.overrides.get(_SV) == spelt_out):
         return scenario
     warn(
-        f"release {FIRST_RELEASE} began this study, and made SV {_SV} an unstable clock on any system. "
-        "The study goes on so. Begun afresh, it would have that clock only on Iridium."
+        f"release {FIRST_RELEASE} began this study, and that release gave SV {_SV} an unstable clock in every "
+        "constellation. The resumed study keeps that clock. A new study would have it only if the constellation is "
+        "Iridium."
     )
     clocks = scenario.clocks.model_copy(update={"overrides": {_SV: spelt_out} | _without_sv(scenario)})
     return scenario.model_copy(update={"clocks": clocks})
@@ -156,8 +157,8 @@ class TrialStore:
 
     def _another_study(self, difference: str) -> InputError:
         return InputError(
-            f"{self._output.path}: holds a different study ({difference}). Choose another "
-            "--out, or give --overwrite to discard its trials."
+            f"{self._output.path}: this folder holds a different study ({difference}). Choose another --out, or give "
+            "--overwrite to discard its trials."
         )
 
     def _path(self, case: int, trial: int) -> Path:
@@ -176,7 +177,7 @@ class TrialStore:
             warn(f"{path} cannot be read. It is kept as {kept.name}, and the trial is run again.")
             return None
         if record["study"] != self._id:
-            raise self._another_study(f"{path} is from it")
+            raise self._another_study(f"{path} belongs to that study")
         return record
 
     def put(self, case: int, trial: int, record: dict[str, Any]) -> None:
@@ -264,8 +265,8 @@ class TrialRunner:
                 progress(done := done + 1, total)
         if spoilt:
             raise OSError(
-                f"a fault of the machine stopped {spoilt.total():,} of the trials: {spoilt.most_common(1)[0][0]}. "
-                "Mend it, and the same command runs them"
+                f"a fault of the machine stopped {spoilt.total():,} of the trials: {spoilt.most_common(1)[0][0]}. Fix "
+                "the fault, and then repeat the same command to run those trials"
             )
 
     def _warn(self, case: int, record: dict[str, Any]) -> None:
@@ -297,11 +298,12 @@ def _refuse_other_code(plan: Plan, record: dict[str, Any]) -> None:
     """Refuses a record from other code. A worker may have joined late, or have started before an edit."""
     if record.get("version", __version__) != __version__:
         raise InputError(
-            f"a worker has igps-sim {record['version']}, not {__version__}. Upgrade it, and run this again."
+            f"a worker has igps-sim {record['version']}, not {__version__}. Install the same release on every worker, "
+            "and repeat the command."
         )
     for name, digest in record.get("code", {}).items():
         if plan.code.get(name, digest) != digest:
             raise InputError(
-                f"filter {name}: a worker runs other code than is installed here. "
-                "Install the same everywhere, restart the workers, and run this again."
+                f"filter {name}: a worker runs a different version of this filter's code. Install the same code on "
+                "every machine, restart the workers, and repeat the command."
             )

@@ -276,7 +276,7 @@ def _reporting_loss(client: Any) -> Iterator[None]:
         if not is_lost and isinstance(error, InputError | OSError):  # from the stored trials, which are read meanwhile
             raise
         what = f"the connection to the scheduler at {address} was lost" if is_lost else f"the cluster failed ({error})"
-        raise ConnectionError(f"{what}; the same command resumes the study") from error
+        raise ConnectionError(f"{what}. Repeat the same command to resume the study") from error
 
 
 def _report_compiling(dask_worker: Any) -> None:
@@ -315,8 +315,8 @@ def _join(address: str) -> Iterator[Any]:
             versions = {f"none ({error})"}
         if versions != {__version__}:
             raise InputError(
-                f"--scheduler {address}: its workers need igps-sim {__version__}, and have "
-                f"{', '.join(sorted(versions))}."
+                f"--scheduler {address}: its workers need igps-sim {__version__}, but have "
+                f"{', '.join(sorted(versions))}. Install the same release on every worker."
             )
         yield client
 
@@ -334,7 +334,7 @@ def map_trials(client: Any, plan: Plan, wanted: Iterator[Job]) -> Iterator[tuple
         for suspect in sorted(suspects):
             say(f"A worker died. Trying {plan.job_name(*suspect)} alone.")
             for job, record in _finished(client, plan, iter([suspect])):
-                cause = "its worker died even when it ran alone, perhaps for want of memory"
+                cause = "its worker died even when the trial ran alone, perhaps because it ran out of memory"
                 yield *job, record or failure(cause, retry=True)
 
 
@@ -375,4 +375,7 @@ def _next_done(client: Any, done: SimpleQueue[Any], keys: set[str]) -> Any:
         held = {str(key) for own in client.processing().values() for key in own}
         idle_looks = 0 if held & keys or not done.empty() else idle_looks + 1
         if idle_looks % _REMIND_EVERY_LOOKS == 1:
-            say(f"Waiting for a worker at {client.scheduler.address}: none is running this study's trials.")
+            say(
+                f"Waiting for a worker at {client.scheduler.address}. No worker is running this study's trials at "
+                "present."
+            )

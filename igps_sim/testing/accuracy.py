@@ -2,9 +2,10 @@
 
 Each check takes a `Bench`. It returns a sentence about what it found, or raises `Failure`.
 
-Errors are correlated over hours and across the fleet, so one trial may hold only one independent error. The limits
-assume that worst case: over n trials, a mean square divided by its expected value is then χ²(n) / n. With more
-independent errors in a trial the mean scatters less, so the limits hold for any correlation.
+Errors are correlated over hours and across the fleet, so a whole trial may amount to only one independent sample.
+The limits assume this worst case. The mean square error of n trials, divided by its expected value, is then
+distributed as χ²(n) / n. If a trial has more independent samples, the mean scatters less, so the limits hold for
+any correlation.
 """
 
 import math
@@ -76,7 +77,10 @@ def _chi_square_limit(trials: int, probability: float) -> float:
 
 
 def _gaussian_limit(samples: int) -> float:
-    """The k for which P(any |error| > kσ) ≤ the false-alarm probability. A union bound holds for any correlation."""
+    """The multiple k of σ that any of the samples exceeds with at most the false-alarm probability.
+
+    It comes from the union bound, which holds for any correlation.
+    """
     return float(-ndtri(_FALSE_ALARM / (2.0 * samples)))
 
 
@@ -106,9 +110,9 @@ def _span(scenario: Scenario, trials: int) -> str:
 
 
 def converges(bench: Bench) -> str:
-    """From a near or a far start, the error after settling comes near the covariance lower bound.
+    """From small or large initial clock biases, the error after settling approaches the covariance lower bound.
 
-    Unusable estimates count too, and the filter's σ plays no part, so neither can hide an error.
+    The check includes unusable estimates and ignores the filter's σ, so a filter cannot use either to hide an error.
     """
     limit = _MOST_OVER_BOUND * math.sqrt(_chi_square_limit(_CONVERGENCE_TRIALS, _FALSE_ALARM))
     ratios = []
@@ -123,8 +127,12 @@ def converges(bench: Bench) -> str:
         referenced |= len(observations.downlinks.time_s) > 0 or (bench.uses_onboard and bool(observations.onboard))
     if not referenced:
         # The bound is then nearly as large as the start, so even a filter that returns zeros gets this far.
-        raise NotApplicable("This scenario has no reference that the filter uses, so its error cannot converge.")
-    return f"The error is at most {max(ratios):.2f} times the bound. The limit is {limit:.1f}."
+        raise NotApplicable(
+            "This scenario has no reference that the filter uses, so the filter's error cannot converge."
+        )
+    return (
+        f"The error is at most {max(ratios):.2f} times the covariance lower bound. The check allows {limit:.1f} times."
+    )
 
 
 def _error_over_bound(bench: Bench, scenario: Scenario, limit: float) -> float:
@@ -138,8 +146,9 @@ def _error_over_bound(bench: Bench, scenario: Scenario, limit: float) -> float:
         if ratio * math.sqrt(len(squares_ns2) / _CONVERGENCE_TRIALS) > limit:
             raise Failure(
                 scenario,
-                f"from initial biases of {scenario.clocks.initial_bias_ns:,.0f} ns (1σ), the error after settling is "
-                f"at most {limit:.1f} times the covariance lower bound of {bound_2sigma_ns:,.1f} ns (2σ).",
+                f"when the clocks start with biases of {scenario.clocks.initial_bias_ns:,.0f} ns (1σ), the error "
+                f"after settling is at most {limit:.1f} times the covariance lower bound of {bound_2sigma_ns:,.1f} ns "
+                "(2σ).",
                 f"the error is {error_2sigma_ns:,.1f} ns (2σ) in {_span(scenario, len(squares_ns2))}, "
                 f"which is {ratio:,.1f} times the bound.",
             )
@@ -149,8 +158,9 @@ def _error_over_bound(bench: Bench, scenario: Scenario, limit: float) -> float:
 def offset_independent(bench: Bench) -> str:
     """Adding one offset to every clock adds the same offset to every estimate, after settling.
 
-    Even the best filter keeps the fraction P / P₀ of the offset, where P₀ and P are the variances of the fleet's
-    common time at the start and now. The check allows that much, or the bound itself if that is larger.
+    Even for the optimal filter, a fraction P / P₀ of the offset remains in the error. P₀ is the initial variance of
+    the fleet's common time, and P is its variance after settling. The check allows this remainder or the covariance
+    lower bound, whichever is larger.
     """
     largest_ns = 0.0
     for system in bench.systems(GROUND, onboard=ONBOARD):
@@ -168,27 +178,31 @@ def offset_independent(bench: Bench) -> str:
                 scenario,
                 f"adding {_COMMON_OFFSET_NS:,.0f} ns to every clock changes the error after settling by less than "
                 f"{limit_ns:,.1f} ns (rms).",
-                f"the error differs by {left_ns:,.1f} ns (rms) from that of the same run without `faults.anomalies`.",
+                f"the error differs by {left_ns:,.1f} ns (rms) from the error in the same run without "
+                "`faults.anomalies`.",
             )
         largest_ns = max(largest_ns, left_ns)
     return f"An offset of {_COMMON_OFFSET_NS:,.0f} ns in every clock changes the error by {largest_ns:.2f} ns (rms)."
 
 
 def _usable_fraction(trial: Trial, first: int) -> float:
-    """From the epoch `first` on. A filter is free to flag a satellite that has no measurement or no reference."""
+    """The fraction of estimates that are usable, from the epoch `first` onwards.
+
+    Satellites with no measurement or no reference are not counted, because a filter may mark them as unusable.
+    """
     usable = usable_satellites(trial.estimates)[first:]
     served = (measured_satellites(trial.observations) & trial.truth.referenced[:, None])[first:]
     return float(usable[served].mean() if served.any() else usable.mean())
 
 
 def consistent(bench: Bench) -> str:
-    """Most estimates are usable, and for those σ is right on average and covers the largest error."""
+    """Most estimates are usable. Their σ matches their error on average, and also covers the largest error."""
     systems = zip(bench.systems(GROUND, _PRECISE, onboard=ONBOARD), _CONSISTENCY_TRIALS, strict=False)
     findings = [_consistency(bench, scenario, trials) for scenario, trials in systems]
     fractions, means, largest = zip(*findings, strict=True)
     return (
-        f"Mean NEES by system: {', '.join(f'{mean:.2f}' for mean in means)}. The largest error is {max(largest):.1f}σ, "
-        f"and {min(fractions):.1%} of estimates are usable."
+        f"The mean NEES on each test system is {', '.join(f'{mean:.2f}' for mean in means)}. The largest error is "
+        f"{max(largest):.1f}σ, and {min(fractions):.1%} of estimates are usable."
     )
 
 
@@ -224,14 +238,16 @@ def _consistency(bench: Bench, scenario: Scenario, trials: int) -> tuple[float, 
         verdict = "too small (overconfident)" if mean > high else "too large (underconfident)"
         raise Failure(
             scenario,
-            f"the mean of (error / σ)² after settling, or NEES, is between {low:.2f} and {high:.2f}.",
-            f"it is {mean:.3g} over {span}, so σ is {verdict}. The rms error is {math.sqrt(mean):.3g} times σ.",
+            f"after settling, the mean NEES is between {low:.2f} and {high:.2f}. NEES is the normalised estimation "
+            "error squared, (error / σ)².",
+            f"the mean NEES is {mean:.3g} over {span}, so σ is {verdict}. The rms error is {math.sqrt(mean):.3g} "
+            "times σ.",
         )
 
     limit = _gaussian_limit(trials * sigmas.size)
     largest, worst_trial, place = max(peaks, key=lambda peak: peak[0], default=(0.0, scenario, ""))
     if largest > limit:
-        expected = f"no usable estimate is wrong by more than {limit:.1f}σ, at any epoch from the first."
+        expected = f"no usable estimate is wrong by more than {limit:.1f}σ at any epoch, including the settling time."
         raise Failure(worst_trial, expected, f"{place} is wrong by {largest:,.1f}σ. The mean NEES is {mean:.2f}.")
     return fraction, mean, largest
 
@@ -257,7 +273,7 @@ def recovers_from_outage(bench: Bench) -> str:
 
 
 def recovers_from_outlier(bench: Bench) -> str:
-    """One gross error in a link, a downlink or a receiver neither misleads the user nor lasts."""
+    """One outlier in a link, a downlink or a receiver does not mislead the user, and has no lasting effect."""
     return _recovers(bench, _outliers)
 
 
@@ -314,7 +330,7 @@ def _outages(scenario: Scenario, trial: Trial) -> Iterator[_FaultCase]:
         sv = trial.observations.satellites[satellite]
         keys = {"satellite_cutoffs": [window | {"sv": sv, "downlinks": True}]}
         keys |= _clock_step(scenario, trial, middle, satellite, 2e3)
-        name = f"the loss of the links and downlinks of SV {sv} {span}, with a clock step in that time"
+        name = f"the loss of the links and downlinks of SV {sv} {span}, with a clock step during that loss"
         yield _FaultCase(name, keys, recovered, (middle, satellite))
 
 
@@ -327,7 +343,7 @@ def _outliers(scenario: Scenario, trial: Trial) -> Iterator[_FaultCase]:
     half = scenario.epochs // 2
 
     def outlier(name: str, part: Keys, time_s: float, size_ns: float, used_epoch: int) -> _FaultCase:
-        """An anomaly that lasts one second spoils a single sample."""
+        """Models an outlier as an anomaly that lasts one second, so that it affects a single sample."""
         anomaly = part | {"start_hours": _hours(time_s - 0.5), "duration_hours": _hours(1.0), "step_ns": size_ns}
         name = f"an outlier of {size_ns:,.0f} ns {name} at epoch {math.ceil(time_s / scenario.step_s)}"
         return _FaultCase(name, {"anomalies": [anomaly]}, _after_recovery(scenario, used_epoch))
@@ -367,12 +383,16 @@ def _recovers(bench: Bench, faults_of: _Faults) -> str:
                 faulty = changed(scenario, {"faults": fault.keys})
                 changes_ns.append(_recovery_ns(faulty, fault, bench.run(faulty), clean, bounds[str(outages)]))
     if not changes_ns:
-        raise NotApplicable("The scenario is too short for this fault, or lacks the measurements that it affects.")
-    return f"The worst of {len(changes_ns)} faults leaves a change of {max(changes_ns):,.1f} ns (rms) in the error."
+        raise NotApplicable(
+            "The scenario is too short for this fault, or lacks the measurements that the fault affects."
+        )
+    return (
+        f"After recovery, the worst of {len(changes_ns)} faults changes the error by {max(changes_ns):,.1f} ns (rms)."
+    )
 
 
 def _recovery_ns(scenario: Scenario, fault: _FaultCase, trial: Trial, clean: Trial, bound: Bound) -> float:
-    """The rms change that the fault leaves in the error. Raises `Failure` if the filter has not recovered.
+    """The rms change in the error that remains after recovery. Raises `Failure` if the filter has not recovered.
 
     For the best filter, the change has the variance P(with the fault) − P(without), which is below the bound.
     The bound is an rms over the satellites, so it is compared with an rms.
@@ -388,14 +408,17 @@ def _recovery_ns(scenario: Scenario, fault: _FaultCase, trial: Trial, clean: Tri
         worst = _worst(change_ns, np.arange(scenario.epochs)[:, None] >= first)
         raise Failure(
             scenario,
-            f"after {fault.name}, the error from epoch {first} on is within {limit_ns:,.1f} ns (rms) of that of the "
-            f"same run without `faults`. This limit is {_gaussian_limit(1):.1f} times the covariance lower bound (1σ).",
-            f"it differs by {left_ns:,.1f} ns (rms), and by {change_ns[worst]:,.1f} ns for "
-            f"{place_of(observations, *worst)}.",
+            f"after {fault.name}, the filter recovers by epoch {first}. From then on, its error is within "
+            f"{limit_ns:,.1f} ns (rms) of the error in the same run without `faults`. This limit is "
+            f"{_gaussian_limit(1):.1f} times the covariance lower bound (1σ).",
+            f"the errors of the two runs differ by {left_ns:,.1f} ns (rms). The largest difference is "
+            f"{change_ns[worst]:,.1f} ns, for {place_of(observations, *worst)}.",
         )
 
     if (fraction := _usable_fraction(trial, first)) < _LEAST_USABLE:
-        expected = f"after {fault.name}, at least {_LEAST_USABLE:.0%} of the estimates from epoch {first} are usable."
+        expected = (
+            f"after {fault.name}, at least {_LEAST_USABLE:.0%} of the estimates from epoch {first} onwards are usable."
+        )
         raise Failure(scenario, expected, f"{fraction:.1%} are usable.")
 
     sigma_ns = trial.estimates.sigma_ns
@@ -405,15 +428,16 @@ def _recovery_ns(scenario: Scenario, fault: _FaultCase, trial: Trial, clean: Tri
     if checked[worst] and excess_ns[worst] > 0.0:
         raise Failure(
             scenario,
-            f"after {fault.name}, an estimate that is disturbed has a σ that covers it, or is marked unusable.",
-            f"the error of {place_of(observations, *worst)} differs by {change_ns[worst]:,.1f} ns from that of the "
-            f"same run without `faults`. It is marked usable, with σ = {sigma_ns[worst]:,.1f} ns.",
+            f"after {fault.name}, each estimate that the fault disturbs is marked unusable, or has a σ that covers "
+            "the disturbance.",
+            f"the error of {place_of(observations, *worst)} differs by {change_ns[worst]:,.1f} ns from the error in "
+            f"the same run without `faults`. The estimate is marked usable, with σ = {sigma_ns[worst]:,.1f} ns.",
         )
     return left_ns
 
 
 def _unconfirmed(trial: Trial, fault: _FaultCase) -> Flags:
-    """(epoch, satellite) where a clock has stepped, and too few samples have shown it yet."""
+    """An (epoch, satellite) mask, true where a clock has stepped but too few samples have measured the step."""
     excused = np.zeros(trial.truth.signal_ns.shape, bool)
     if fault.stepped:
         epoch, satellite = fault.stepped

@@ -74,7 +74,7 @@ class Bench:
 
     @classmethod
     def of(cls, filter: Any, scenario: Scenario | None = None) -> "Bench":
-        """`filter` is anything that one item of a scenario's `filters` may be."""
+        """Makes a bench. `filter` may have any form that a scenario's `filters` list accepts."""
         choice = choice_of(filter)
         inputs = Inputs()
         return cls(choice, filter_of(choice, inputs), scenario, inputs)
@@ -88,13 +88,16 @@ class Bench:
         return bool(getattr(self.original, "uses_onboard", False))
 
     def systems(self, *usual: Keys, onboard: Keys | None = None) -> list[Scenario]:
-        """The user's scenario, or else the `usual` ones, and also `onboard` for a filter that uses receivers."""
+        """The scenarios to run: the user's scenario if there is one, and otherwise the `usual` ones.
+
+        `onboard` is added to the usual ones if the filter uses on-board receivers.
+        """
         chosen = [*usual, onboard] if onboard and self.uses_onboard else usual
         scenarios = [self.scenario._unrolled()] if self.scenario else [load_scenario(None, keys) for keys in chosen]
         return [each.model_copy(update={"filters": [self.choice]}) for each in scenarios]
 
     def fresh_filter(self, construct: bool = False) -> Filter:
-        """A copy, so that state left by one run fails `repeatable` and does not disturb the other checks.
+        """Returns a copy of the filter, so that a filter which keeps state between runs fails only `repeatable`.
 
         With `construct`, a filter that was given by name is constructed again.
         """
@@ -111,7 +114,7 @@ class Bench:
     def estimate(
         self, scenario: Scenario, observations: Observations, when: str = "", using: Filter | None = None
     ) -> Estimates:
-        """Raises `Failure` if the filter raises or its output is not valid.
+        """Runs the filter. Raises `Failure` if the filter raises an exception or its output is not valid.
 
         `when` says how the observations differ from those of the scenario, as in " after relabelling".
         """
@@ -134,18 +137,18 @@ def choice_of(filter: Any) -> FilterChoice:
         return filter
     if not (isinstance(filter, str | dict) or hasattr(filter, "estimate")):
         raise InputError(
-            f"a filter is a name, such as 'paper' or 'file.py:Class', or an object with a method `estimate`. "
+            "the filter must be a name, such as 'paper' or 'file.py:Class', or an object with a method `estimate`. "
             f"This {type(filter).__name__} is neither."
         )
     return override(Scenario(), {"filters": [filter]}, "the filter to check").filters[0]
 
 
 def _describe(error: BaseException, estimator: Filter) -> str:
-    """The error, with the last line of the filter's own code that it passed through."""
+    """Describes the error, and names the last line of the filter's own code in its traceback."""
     own_file = getattr(sys.modules.get(type(estimator).__module__), "__file__", None)
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == own_file]
     place = place_in_filter(error) or (f"{Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else "")
-    text = str(error) if isinstance(error, InputError) else f"it raised {type(error).__name__}: {error}"
+    text = str(error) if isinstance(error, InputError) else f"the filter raised {type(error).__name__}: {error}"
     text = " ".join(text.split())  # a failure has three lines, whatever the message has
     return f"{text} ({place})" if place else text
 

@@ -49,10 +49,11 @@ class CheckResult:
 def check_filter(
     filter: AnyFilter, *, checks: str | Iterable[str] | None = None, scenario: Scenario | None = None
 ) -> list[CheckResult]:
-    """Run the checks on a filter, given as an object or by name. A filter that fails or raises is reported.
+    """Run the checks on a filter, given as an object or by name, and return one result for each check.
 
-    `checks` names the checks to run; the default is all of them. `scenario` replaces the built-in systems.
-    Only bad arguments, such as an unknown name, raise `InputError`.
+    `checks` names the checks to run. The default is all of them. `scenario` replaces the built-in test systems.
+    If the filter raises an exception, the check fails and its result describes the exception. This function raises
+    `InputError` only for bad arguments, such as an unknown name.
     """
     names = _known(CHECKS if checks is None else [checks] if isinstance(checks, str) else checks, "checks")
     if not names:
@@ -66,7 +67,7 @@ def prepare(filter: AnyFilter, scenario: Scenario | None) -> Bench:
     if not isinstance(scenario, Scenario | None):
         raise InputError("scenario: give a Scenario. Get one from a file with load_scenario.")
     if scenario and scenario.study:
-        raise InputError("the checks take one case, and this scenario has a `study` section. Set `study` to null.")
+        raise InputError("the checks take one case, but this scenario has a `study` section. Set `study` to null.")
     bench = Bench.of(filter, scenario)
     for given in bench.systems():
         check_scenario(given, bench.inputs)
@@ -107,8 +108,8 @@ def parametrize_with_checks(
         def test_my_filter(estimator, check):
             check(estimator)
 
-    `expected_failed_checks` maps a check's name to the reason why it fails, or is a function that returns such a
-    mapping for a filter. These failures are strict: the test fails if the check passes.
+    `expected_failed_checks` maps a check's name to the reason why it fails. It may also be a function that takes a
+    filter and returns such a mapping. If a check that is expected to fail passes, its test fails (a strict xfail).
     """
     import pytest  # only the callers of this function need pytest
 

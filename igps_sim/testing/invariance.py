@@ -1,4 +1,4 @@
-"""Checks that need no statistics: the output is valid, and it does not depend on what it should not.
+"""Checks that need no statistics: the output is valid, and does not depend on earlier calls, future data or labels.
 
 Each check takes a `Bench`. It returns a sentence about what it found, or raises `Failure`.
 """
@@ -47,7 +47,7 @@ def valid_output(bench: Bench) -> str:
 
 
 def repeatable(bench: Bench) -> str:
-    """The same observations give the same estimates, whatever the filter object was given before."""
+    """The same observations give the same estimates, even if the filter object has processed other data before."""
     for scenario in bench.systems(BUSY, onboard=ONBOARD):
         observations, others = (bench.simulate(each)[0] for each in trials_of(scenario, 2))
         once = bench.fresh_filter()
@@ -63,7 +63,10 @@ def repeatable(bench: Bench) -> str:
                 if not found and not _identical(getattr(first, name), getattr(again, name)):
                     found = f"`{name}` changes."
             if found:
-                expected = f"the filter gives the same estimates {when}. Keep no state, and seed any random numbers."
+                expected = (
+                    f"the filter gives the same estimates {when}. Keep no state between calls, and seed any random "
+                    "number generator."
+                )
                 raise Failure(scenario, expected, found)
     return "Repeated calls give identical estimates."
 
@@ -75,9 +78,9 @@ def _identical(one: Any, other: Any) -> bool:
 
 
 def causal(bench: Bench) -> str:
-    """Removing the data after an epoch leaves the estimates up to that epoch as they were."""
+    """Removing the data after an epoch does not change the estimates up to that epoch."""
     if not bench.real_time:
-        raise NotApplicable("The filter declares `real_time = False`.")
+        raise NotApplicable("The filter declares `real_time = False`, so it may use later data.")
     count = 0
     for scenario in bench.systems(BUSY | OUTLIERS | (_SOME_RECEIVERS if bench.uses_onboard else {}), _IN_TURN):
         observations, truth, whole = bench.run(scenario)
@@ -96,11 +99,11 @@ def causal(bench: Bench) -> str:
                 )
                 raise Failure(scenario, expected, found)
             count += 1
-    return f"Cutting the data short at {count} epochs changes no earlier estimate."
+    return f"The data were cut off at {count} different epochs, and no earlier estimate changed."
 
 
 def _cuts(scenario: Scenario, observations: Observations, adjusted: Ints) -> list[int]:
-    """Epochs at which to end the data. Most are next to an event, where a look ahead would gain the most."""
+    """Epochs at which to end the data. Most are next to an event, where future data would help a filter most."""
     generator = Streams(scenario.seed, scenario.trial).of("cuts")
     passes = observations.passes
     last = len(observations.time_s) - 1
@@ -134,15 +137,17 @@ def label_independent(bench: Bench) -> str:
         restored = {name: values[:, new_index] for name, values in _outputs(after).items()}
         if found := _difference(observations, _outputs(before), restored, _NEGLIGIBLE):
             expected = (
-                f"no estimate changes by more than {_NEGLIGIBLE:g}σ when satellites and stations are renamed and "
-                "reordered, and links are reordered and reversed."
+                f"no estimate changes by more than {_NEGLIGIBLE:g}σ when the labels change. The check renames and "
+                "reorders the satellites and stations, and it reorders and reverses the links."
             )
             raise Failure(scenario, expected, found)
-    return f"New names and a new order change no estimate by more than {_NEGLIGIBLE:g}σ."
+    return (
+        f"Renaming and reordering the satellites, stations and links changes no estimate by more than {_NEGLIGIBLE:g}σ."
+    )
 
 
 def _shuffled(count: int, generator: np.random.Generator) -> Ints:
-    """A new index for each item. They form one cycle, so no item keeps its place unless it is alone."""
+    """A new index for each item. The permutation is a single cycle, so every item moves if there are two or more."""
     order = generator.permutation(count)
     new_index = np.empty(count, np.int64)
     new_index[order] = np.roll(order, 1)

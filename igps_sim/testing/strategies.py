@@ -1,7 +1,7 @@
 """Hypothesis strategies that draw whole scenarios.
 
-Hypothesis shrinks a failing example towards the first choice of each list and the low end of each range. So those are
-the smallest and plainest: one plane, few satellites and stations, a short run, the paper's errors and no faults.
+Hypothesis shrinks a failing example towards the first choice of each list and the low end of each range. The simplest
+values therefore come first: one plane, few satellites and stations, a short run, the paper's errors and no faults.
 """
 
 import math
@@ -67,8 +67,8 @@ def scenarios(
     """A strategy that draws a `Scenario`. docs/api.md gives the range of each argument.
 
     Each argument before `faults` is a fixed value or a strategy. `faults` names the kinds of fault that may be drawn.
-    With `observable`, every satellite has had a reference within the last hour, directly or through links, at
-    every epoch of the run's second half. That is judged without the faults.
+    If `observable` is true, no satellite in the second half of the run is more than an hour from its last reference
+    measurement, which may reach it directly or through links. This condition is tested before the faults are added.
     """
     given = {
         "planes": planes,
@@ -83,13 +83,18 @@ def scenarios(
         "links_between_epochs": links_between_epochs,
     }
     if not isinstance(faults, Iterable):
-        raise InputError(f"faults: give a list of the kinds that may be drawn, from: {', '.join(_FAULTS)}.")
+        raise InputError(
+            f"faults: give a list of the kinds of fault that may be drawn. Choose from: {', '.join(_FAULTS)}."
+        )
     kinds = [faults] if isinstance(faults, str) else list(faults)
     for kind in kinds:
         if kind not in _FAULTS:
             raise InputError(f"faults: no kind is called {quote(str(kind))}. {suggest(str(kind), _FAULTS)}")
     if observable and stations == 0 and onboard_share == 0:
-        raise InputError("with no stations and no receivers nothing is observable. Give either, or observable=False.")
+        raise InputError(
+            "with no stations and no receivers, nothing is observable. Set `stations` or `onboard_share` above zero, "
+            "or give observable=False."
+        )
     choices = {name: _as_strategy(name, value) for name, value in given.items()}
     # The first geometry compiles its loops. Inside a test, Hypothesis would report that as slow data generation.
     _is_observable(Scenario(duration_hours=0.05, stations=1))
@@ -149,7 +154,7 @@ def _scenarios(
 
 
 def _orbits(draw: st.DrawFn, slots: int) -> dict[str, Any]:
-    """High enough that neighbours in a plane see each other: (R + h) cos(π / slots) ≥ R + clearance."""
+    """Draws orbits so high that neighbours in a plane see each other: (R + h) cos(π / slots) ≥ R + clearance."""
     radius_km = EARTH_RADIUS_M / 1e3
     ring_km = (radius_km + _LINK_CLEARANCE_KM) / math.cos(math.pi / slots) - radius_km if slots > 2 else 0.0
     altitude_km = max(100 * math.ceil(ring_km / 100.0), _LOWEST_ALTITUDE_KM) + 100 * draw(st.integers(0, 6))

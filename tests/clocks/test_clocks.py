@@ -77,7 +77,7 @@ def test_three_terms_are_recovered_from_their_own_curve():
 
 
 def test_a_curve_that_cannot_be_followed_is_reported():
-    with pytest.warns(InputWarning, match="cannot follow this curve"):
+    with pytest.warns(InputWarning, match="cannot reproduce this curve"):
         run({"duration_hours": 0.1, "filters": "paper", "clocks.adev_points": {10: 1e-10, 100: 1e-12}})
 
 

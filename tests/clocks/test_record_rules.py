@@ -241,8 +241,12 @@ def test_a_column_of_a_rinex_file_gets_a_warning():
 @pytest.mark.parametrize(
     ("lines", "keys", "message"),
     [
-        (sp3(), {"satellite": "G02", "kind": "phase_s"}, "its format fixes its readings as phase in µs. Remove"),
-        (DATED, {"time_unit": "sample"}, "is a time, and `time_unit: sample` is for a row counter"),
+        (
+            sp3(),
+            {"satellite": "G02", "kind": "phase_s"},
+            "this file's format defines its readings as phase in µs. Remove",
+        ),
+        (DATED, {"time_unit": "sample"}, "is a time, but `time_unit: sample` is for a row counter"),
     ],
     ids=["kind", "sample"],
 )
@@ -261,7 +265,7 @@ def test_dates_with_no_time_of_day_are_times():
     [
         (["start 0.0490", *NS], "line 1: 'start 0.0490' is unlike the other rows"),
         ([*NS, "last one of the day: 100.012"], "line 41: 'last one of the day: 100.012' is unlike"),
-        ([f"{t} {NS[t]}" for t in (*range(COUNT), 3, 4)], "Rows like it are dropped: 2"),
+        ([f"{t} {NS[t]}" for t in (*range(COUNT), 3, 4)], "Number of such rows dropped: 2"),
     ],
     ids=range(3),
 )

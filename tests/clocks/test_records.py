@@ -78,7 +78,9 @@ def clock_time(seconds):
 def test_what_a_file_says_of_itself_counts(header, values, interval_s):
     found, warned = read([header, *values])
     assert_true_clock(found, interval_s)
-    assert "taken as 1 s. To be sure, give the record's `interval_s`" in warned if interval_s == 1 else warned == ""
+    assert (
+        "assumed to be 1 s. To be sure, give the record's `interval_s`" in warned if interval_s == 1 else warned == ""
+    )
 
 
 def test_a_footer_counts_too():
@@ -96,9 +98,9 @@ def test_a_footer_counts_too():
         ("# units: s", {"kind": "phase_ns"}, "the file says '# units: s'"),
         ("# phase in ps", {"kind": "phase_ns"}, "the file says '# phase in ps'"),
         ("Phase", {"kind": "fractional_frequency"}, "headed Phase"),
-        ("# units: ps\n# phase in ns", {}, "line 2: the file says '# phase in ns', but it says '# units: ps'"),
+        ("# units: ps\n# phase in ns", {}, "line 2: the file says '# phase in ns', but the file says '# units: ps'"),
         ("Tau: 1\nInterval: 10", {"kind": "phase_s"}, "line 2: 'Tau: 1' gives 1 s"),
-        ("Phase (rad)", {}, "needs the oscillator's frequency"),
+        ("Phase (rad)", {}, "the oscillator's nominal frequency is needed"),
     ],
 )
 def test_a_contradiction_in_kind_is_refused(header, keys, message):
@@ -109,14 +111,19 @@ def test_a_contradiction_in_kind_is_refused(header, keys, message):
 @pytest.mark.parametrize(
     ("lines", "given_s", "interval_s", "message"),
     [
-        (["Tau: 30", *S], 10, 10, "line 1: it says 'Tau: 30', but the scenario says `interval_s: 10`"),
+        (["Tau: 30", *S], 10, 10, "line 1: the file says 'Tau: 30', but the scenario says `interval_s: 10`"),
         (["Tau: 30", *S], 1, 30, "It is read at 30 s"),  # as release 0.1.0 stored its default
         (rows(lambda t, x: f"{10 * t} {x}"), 1, 10, "its times are 10 s apart"),
         (["Tau: 30", "time_s phase", *rows(lambda t, x: f"{10 * t} {x}")], None, 10, "but its times are 10 s apart"),
         (["-1,about 0", *rows(lambda t, x: f"{t},{x}")], None, 1, "line 1: '-1,about 0' is unlike the other rows"),
         (["Points: 900", *S], None, 1, "says 900 points, but it has 600"),
-        (["# frequency data", *S], None, 1, "but is read as phase_s"),
-        (["# units: ps", "phase_s", *S], None, 1, "line 1: it says '# units: ps', but is read as phase_s"),
+        (["# frequency data", *S], None, 1, "but the record is read as phase_s"),
+        (
+            ["# units: ps", "phase_s", *S],
+            None,
+            1,
+            "line 1: the file says '# units: ps', but the record is read as phase_s",
+        ),
     ],
     ids=range(8),
 )
@@ -230,9 +237,9 @@ def test_one_of_several_columns_or_channels_is_named():
             "line 41: '0.5' makes the fractional frequency swing by 5.0e-01 when read as phase_s",
         ),
         (replaced(rows(lambda t, x: f"{t},{x}"), {40: "40,1,2e-9"}), "line 41: '40,1,2e-9' has more numbers"),
-        (rows(lambda t, x: f"{t // 10} {x}"), "line 2: the same time as line 1"),
+        (rows(lambda t, x: f"{t // 10} {x}"), "line 2: this row has the same time as line 1"),
         (rows(lambda t, x: f"{t};1.200,{t}"), "line 1: '1.200,0' is not a number"),
-        (rows(lambda t, x: f"{10 * t},"), "line 1: '0' starts a column of even steps"),
+        (rows(lambda t, x: f"{10 * t},"), "line 1: '0' starts a column that changes in equal steps"),
         (replaced(S, {40: "1,2e-9"}), "line 41: '1,2e-9' is in a column with both commas and points"),
         (rows(lambda t, x: f"{t}\t1,{t * t % 997:03d}"), "line 1: '1,000' has a comma that may mark decimals"),
         *(

@@ -202,5 +202,5 @@ def test_what_it_cannot_take_is_refused(monkeypatch):
     with pytest.raises(igps_sim.InputError, match="`study` section"):
         igps_sim.error_bound(scenario({"study": {}}))
     monkeypatch.setattr(limits, "FILTER_STATES", 100)
-    with pytest.raises(igps_sim.InputError, match="its bound needs"):
+    with pytest.raises(igps_sim.InputError, match="the covariance analysis needs"):
         igps_sim.error_bound(scenario(SMALL, {"filters": "paper"}))

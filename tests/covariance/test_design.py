@@ -107,13 +107,13 @@ def test_a_world_with_no_errors_has_an_empty_budget(tmp_path):
     ("overrides", "words", "message"),
     [
         ({}, ["--budget", "--place-stations", 2], "give --budget or"),
-        ({}, ["--budget", "--export"], "nothing is simulated"),
+        ({}, ["--budget", "--export"], "--budget and --place-stations simulate nothing"),
         ({"study.trials": 2}, ["--budget"], "take one case"),
         ({}, ["--place-stations", 33], "33 stations among 32"),
         ({"placement.fixed": ["Guam", "Rota"]}, ["--place-stations", 1], "keeps 2 stations"),
         ({"placement.fixed": "Svalbad"}, ["--place-stations", 1], "Did you mean 'Svalbard'"),
         ({"placement.candidates": ["Guam", "guam"]}, ["--place-stations", 1], "appears twice"),
-        ({"study": {"method": "covariance", "draw": {"seed": {"choice": [1]}}}}, [], "no trials to draw"),
+        ({"study": {"method": "covariance", "draw": {"seed": {"choice": [1]}}}}, [], "no trials, so it cannot draw"),
     ],
 )
 def test_bad_requests_are_refused(tmp_path, overrides, words, message):
@@ -161,7 +161,7 @@ def test_the_placing_command_keeps_fixed_stations_and_writes_a_scenario_that_run
     chosen = igps_sim.load_scenario(tmp_path / "placed/scenario.yaml")
     assert (chosen.stations[0].name, chosen.stations[0].calibrated) == (own["name"], True)
     assert (len(chosen.stations), sum(each.calibrated for each in chosen.stations)) == (3, 2)
-    assert "station which was not chosen" in result.stderr
+    assert "station that was not chosen" in result.stderr
     assert "<b>" not in (tmp_path / "placed/report.html").read_text("utf-8")
     assert {path.stem for path in (tmp_path / "placed/figures").iterdir()} == {"map", "count", "bound"}
     stored = json.loads((tmp_path / "placed/placement.json").read_text())

@@ -200,7 +200,7 @@ def test_stations_that_track_degraded_orbits_reach_the_bound_and_a_warning():
     growing = {"ephemeris.growth_m_per_hour": 100}
     steady_ns, grown_ns = (igps_sim.error_bound(scenario(*given, each)).end_of_loss_2sigma_ns for each in ({}, growing))
     assert 2.0 * steady_ns < grown_ns < 2.0 * 150 / LIGHT_M_PER_NS
-    with pytest.warns(igps_sim.InputWarning, match="filters assume ephemeris.error_m throughout"):
+    with pytest.warns(igps_sim.InputWarning, match="filters assume that the orbit error stays at ephemeris.error_m"):
         world(*given, growing)
 
 

@@ -283,7 +283,7 @@ def test_file_may_have_repeats_empty_cells_old_commands_and_unknown_satellites(t
 @pytest.mark.parametrize(
     ("rows", "cause"),
     [
-        ("@10Z,7,1,0,\n@10Z,7,2,0,", "line 3: the same time and SV as line 2"),
+        ("@10Z,7,1,0,\n@10Z,7,2,0,", "line 3: this row has the same time and SV as line 2"),
         ("@10Z,7,,,", "line 2: a command needs"),
         ("@10Z,7,1,0,-1", "must not be negative"),
     ],

@@ -141,7 +141,7 @@ def test_a_state_that_does_not_fit_is_refused(exported, tmp_path):
         ({"time": START}, "already passed"),
         ({"time": "2026-01-01T00:00:14Z"}, "not one of the filter's epochs"),
         ({"time": "2027-01-01T00:00:00Z"}, "limit of 60 days"),
-        ({"crosslinks": [LINK | {"sv_b": 3}, {"sv_a": 1}]}, "crosslinks, row 1: has no 'sv_b'"),
+        ({"crosslinks": [LINK | {"sv_b": 3}, {"sv_a": 1}]}, "crosslinks, row 1: this row has no 'sv_b'"),
         ({"crosslinks": [LINK | {"offset_ns": 1e12}]}, "unit"),
         ({"crosslinks": [(1, 2, 5.0)]}, "mapping"),
     ],

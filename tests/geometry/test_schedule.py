@@ -21,5 +21,5 @@ def test_each_link_is_measured_once_an_interval_and_a_satellites_links_take_turn
 
 
 def test_an_interval_between_epochs_is_refused():
-    with pytest.raises(InputError, match="multiple of step_s, 10"):
+    with pytest.raises(InputError, match="multiple of step_s, which is 10"):
         run({"crosslinks.interval_s": 25})

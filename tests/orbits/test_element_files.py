@@ -81,7 +81,7 @@ def test_a_file_of_dead_satellites_says_so(data, suffix):
 def test_a_merge_conflict_names_its_line(data):
     content = (data / "elements/block1_2009-05-21_svn_conflict.txt").read_text()
     line = 1 + [each.startswith("<<<<<<<") for each in content.splitlines()].index(True)
-    with pytest.raises(InputError, match=f"line {line}: a merge-conflict marker"):
+    with pytest.raises(InputError, match=f"line {line}: '<<<<<<< .mine' is a merge-conflict marker"):
         fleet_in(content)
 
 

@@ -162,12 +162,12 @@ def test_planes_that_the_lattice_drops_are_listed_and_fly_with_pattern_any(tmp_p
     words = sets({"duration_hours": 0.1, "filters": "paper"} | {f"constellation.{k}": v for k, v in design.items()})
     result = simulate_command(PAPER, "--out", tmp_path, "--no-report", *words)
     left_out = json.loads((tmp_path / "summary.json").read_text())["left_out"]
-    assert "8 of its 24 objects fly, and most are left out: 16 with inclination" in result.stderr
+    assert "8 of its 24 objects are simulated, and most are left out: 16 with inclination" in result.stderr
     assert [each["name"] for each in left_out] == [f"SAT {first + n}" for first in (100, 300) for n in range(8)]
     assert left_out[0]["reason"] == "out of service: inclination 55.20° is not within 0.3° of 56°"
     result = simulate_command(PAPER, "--out", tmp_path, "--no-report", *words, "--set", "constellation.pattern=any")
     assert [len(plane) for plane in json.loads((tmp_path / "summary.json").read_text())["planes"]] == [8, 8, 8]
-    assert "constellation.slots: has no effect" in result.stderr
+    assert "constellation.slots: this key has no effect" in result.stderr
 
 
 def test_a_small_second_shell_is_warned_of_and_a_few_spares_are_not():

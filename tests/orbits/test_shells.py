@@ -66,7 +66,7 @@ def test_two_shells_run():
 @pytest.mark.parametrize(
     ("design", "message"),
     [
-        ({"shells": [LOW], "planes": 3}, "planes has no effect beside shells"),
+        ({"shells": [LOW], "planes": 3}, "planes has no effect together with `shells`"),
         ({"shells": [LOW], "elements": "a.tle"}, "not both"),
         ({"shells": [LOW, HIGH, LOW]}, "shells 0 and 2 put satellites in the same places"),
         ({"shells": [LOW | {"slots": 300}, HIGH | {"slots": 500}]}, "2,200 satellites is beyond"),

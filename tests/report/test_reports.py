@@ -333,7 +333,10 @@ def test_a_filter_object_starts_each_trial_afresh_and_is_part_of_the_study(tmp_p
     assert len(ran) == 2
     with pytest.raises(igps_sim.InputError, match="filter Counting has changed"):
         study(1.0)
-    assert "was an object in Python" in simulate_command(tmp_path / "scenario.yaml", "--out", tmp_path / "again").stderr
+    assert (
+        "was given as a Python object"
+        in simulate_command(tmp_path / "scenario.yaml", "--out", tmp_path / "again").stderr
+    )
     for bad, message in (({"filters": [Counting]}, "not its class"), ({"study.sweep.filters": [Counting(0)]}, "YAML")):
         with pytest.raises(igps_sim.InputError, match=message):
             scenario(bad)

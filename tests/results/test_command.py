@@ -77,7 +77,9 @@ def test_a_missed_requirement_or_a_bare_system_is_still_a_result(tmp_path, overr
         True,
         True,
     )
-    assert ("any verdict is luck" in (tmp_path / "report.html").read_text("utf-8")) == ("is luck" in result.stderr)
+    assert ("meeting the requirement is a matter of chance" in (tmp_path / "report.html").read_text("utf-8")) == (
+        "a matter of chance" in result.stderr
+    )
 
 
 def test_a_verdict_with_no_pass_behind_it_gets_a_warning(tmp_path):
@@ -167,7 +169,7 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path):
 
 def test_writing_the_shipped_scenarios_spares_edited_ones(tmp_path):
     (tmp_path / "paper.yaml").write_text("mine")
-    assert "left as it is" in simulate_command("--write-scenarios", tmp_path).stderr
+    assert "so it is not overwritten" in simulate_command("--write-scenarios", tmp_path).stderr
     assert (tmp_path / "paper.yaml").read_text() == "mine"
     assert igps_sim.load_scenario(tmp_path / "own_filter.yaml").filters[-1].name.startswith(str(tmp_path))
 

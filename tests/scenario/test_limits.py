@@ -30,7 +30,7 @@ def test_a_table_past_a_limit_is_refused_before_its_end_is_parsed(tmp_path, monk
     monkeypatch.setattr(tables, "_PIECE_BYTES", 2**14)
     lines = ["A title", "time,station,sv,residual_ns", *map(row, range(20_000)), "a,row,with,too,many,cells"]
     (tmp_path / "downlinks.csv").write_text("\n".join(lines))
-    with pytest.raises(estimator.InputError, match=f"{what}, beyond the limit") as refusal:
+    with pytest.raises(estimator.InputError, match=f"{what}, which is beyond the limit") as refusal:
         estimator.read_observations(tmp_path)
     line = int(re.search(r"by line ([\d,]+)", str(refusal.value))[1].replace(",", ""))
     assert 0 <= line - 3 - first_bad < 2**14 / 28
@@ -59,10 +59,10 @@ def test_a_small_archive_of_a_huge_record_is_refused_before_it_is_unpacked(tmp_p
 @pytest.mark.parametrize(
     ("parts", "message"),
     [
-        ([("1\n", 6_000_000)], "lines, beyond the limit"),
-        ([("1 ", 1_000_000)], "line 1: longer than the limit"),
-        ([("1 " * 1001 + "\n", 2)], "1,001 columns, beyond the limit"),
-        ([("1 2\n", 1300), ("1 " * 9000 + "\n", 1200), ("1 2\n", 500)], "cells, beyond the limit"),
+        ([("1\n", 6_000_000)], "lines, which is beyond the limit"),
+        ([("1 ", 1_000_000)], "line 1: this line is longer than the limit"),
+        ([("1 " * 1001 + "\n", 2)], "1,001 columns, which is beyond the limit"),
+        ([("1 2\n", 1300), ("1 " * 9000 + "\n", 1200), ("1 2\n", 500)], "cells, which is beyond the limit"),
     ],
     ids=range(4),
 )

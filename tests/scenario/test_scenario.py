@@ -134,7 +134,7 @@ def test_paths_are_relative_to_the_file_or_in_overrides_to_here(tmp_path, monkey
             "aliases included",
         ),
         ("a: &a 1\nb: [" + "*a, " * 300 + "]", "more aliases"),
-        ("a: &a [*a]", "no finished anchor"),
+        ("a: &a [*a]", "must come after the end of the value that has this anchor"),
         ("#" * 300_000, "larger than the limit"),
     ],
     ids=lambda value: value[:30],

@@ -139,14 +139,14 @@ def test_truth_lists_only_anomalies_that_happen():
     [
         ({"part": "antenna"}, {}, "part: must be 'clock'"),
         ({"part": "clock", "step_ns": None}, {}, "give step_ns, ramp_ns_per_hour or both"),
-        ({"part": "station", "sv": 3}, {}, "named by station, not by sv"),
+        ({"part": "station", "sv": 3}, {}, "identified by station, not by sv"),
         ({"part": "link", "sv_a": 3}, {}, "both sv_a and sv_b"),
         ({"part": "link", "sv_a": 3, "sv_b": 3}, {}, "must differ"),
         ({"part": "link", "sv_a": 1, "sv_b": 5}, {}, "never linked to SV 5. Its partners are: 2, "),
         ({"part": "clock", "sv": 99}, {}, "there is no '99'"),
         ({"part": "station", "station": "Bolder"}, {}, "Boulder"),
         ({"part": "station"}, {"stations": 0}, "no stations"),
-        ({"part": "receiver", "sv": 2}, {}, "SV 2 carries no GNSS receiver. These do: 1, "),
+        ({"part": "receiver", "sv": 2}, {}, "SV 2 carries no GNSS receiver. The satellites that carry one are: 1, "),
         ({"part": "receiver"}, {"onboard_gnss.share": 0}, "Set onboard_gnss.share"),
     ],
 )

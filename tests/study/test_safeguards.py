@@ -78,7 +78,7 @@ def test_drift_swept_beside_a_record_changes_only_what_filters_are_told(tmp_path
             "study.sweep.clocks.drift_per_day": [1e-13, 1e-8],
         },
     )
-    assert "clocks.drift_per_day: has no effect on a clock that replays a record" in result.stderr
+    assert "clocks.drift_per_day: this key has no effect on a clock that replays a record" in result.stderr
     assert "clocks.drift_per_day is varied, but has no effect on the simulated clocks" in result.stderr
     assert "clock.txt is read as phase_s" in result.stdout
 
@@ -90,7 +90,7 @@ def test_a_case_with_no_calibrated_station_in_use_is_named(tmp_path):
     with pytest.warns(igps_sim.InputWarning, match="case 1 has no calibrated station"):
         messages = study(tmp_path, {"study.sweep.stations": stations})["warnings"]
     assert [each[:48] for each in messages if "calibrated" in each] == [
-        "study: case 1 has no calibrated station, so the ",
+        "study: case 1 has no calibrated station, so ever",
         "study, case 2: no calibrated station has a usabl",
     ]
 
@@ -211,7 +211,9 @@ def test_an_installed_filter_whose_code_changed_is_another_study(tmp_path, monke
     (tmp_path / "kit/base.py").write_text(MOODY.replace("paper", "calibrating"))
     with pytest.raises(igps_sim.InputError, match=r"the code of filter kit\.top:Moody has changed"):
         study(tmp_path / "out", {"filters": "kit.top:Moody"})
-    with pytest.raises(igps_sim.InputError, match="a worker runs other code"):  # this process, which has the old
+    with pytest.raises(
+        igps_sim.InputError, match="a worker runs a different version of this filter's code"
+    ):  # this process, which has the old
         study(tmp_path / "other", {"filters": "kit.top:Moody"})
 
 
@@ -240,7 +242,7 @@ def test_only_the_trial_that_kills_its_worker_fails(tmp_path, dask):
     )
     errors = pd.read_csv(tmp_path / "out/trials.csv").error
     assert (result.exit_code, errors.notna().tolist()) == (0, [True, False])
-    assert "even when it ran alone" in errors[0]
+    assert "even when the trial ran alone" in errors[0]
 
 
 def test_waiting_for_a_worker_is_said_aloud(monkeypatch):

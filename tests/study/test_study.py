@@ -231,7 +231,7 @@ def test_one_filters_fault_does_not_count_against_another(tmp_path):
     assert set(failed.error) == {"filter Flaky: SystemExit: =out of luck (f.py, line 6)"}
 
 
-@allowing("has no effect")
+@allowing("has no effect", "have no effect")
 def test_a_key_that_changes_nothing_or_is_hidden_is_pointed_out(tmp_path):
     with pytest.warns(igps_sim.InputWarning, match="cases 0 and 2 give identical results"):
         study(

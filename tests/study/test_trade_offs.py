@@ -235,6 +235,9 @@ def test_figures_are_also_written_as_svg_or_pdf_and_are_the_same_each_time(tmp_p
     assert ElementTree.fromstring(files[0]).tag.endswith("svg")
     assert files[2].startswith(b"%PDF")
     assert not re.search("(?m)(^|,)=", (tmp_path / "out/cases.csv").read_text("utf-8"))
-    for words, message in ((["jpg"], "Choose png, svg or pdf"), (["svg", "--no-report"], "Keep the report")):
+    for words, message in (
+        (["jpg"], "Choose png, svg or pdf"),
+        (["svg", "--no-report"], "the report is turned off. Turn it on"),
+    ):
         result = simulate_command(PAPER, "--figures", *words)
         assert (result.exit_code, message in result.stderr) == (2, True)

@@ -254,11 +254,11 @@ def test_a_run_stores_and_draws_what_was_asked_for_and_nothing_otherwise():
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        ({"users.receivers": ["Bolder"]}, "no built-in site.*Boulder"),
+        ({"users.receivers": ["Bolder"]}, "not a built-in site.*Boulder"),
         ({"users.receivers": ["Guam", "guam"]}, "appears twice"),
         ({"users.receivers": [{"site": "Home", "latitude_deg": 3}]}, "both latitude_deg and longitude_deg"),
         ({"requirement_on": "user_time"}, "needs a receiver"),
-        ({"requirement_on": "broadcast", "filters": "smoothed"}, "no filter here is real time"),
+        ({"requirement_on": "broadcast", "filters": "smoothed"}, "none of the filters works in real time"),
         ({"requirement_on": "broadcast", "users.correction_age_s": 3000}, "Raise duration_hours"),
     ],
 )

@@ -79,7 +79,7 @@ def find_kind(column: Column, values: Floats, in_cells: Unit | None, stated: Sta
         units = [each for each in units if _agree(each.value, unit)] or units  # notes may name several
     elif units:
         unit = units[0].value
-        basis = f"it says {quote(units[0].text)}"
+        basis = f"the file says {quote(units[0].text)}"
     else:
         unit = _implied(column, readings, centre, stated, quantities)
         basis = f"its values look like {_name(unit)}"
@@ -87,7 +87,7 @@ def find_kind(column: Column, values: Floats, in_cells: Unit | None, stated: Sta
     against: list[Claim[Any]] = [each for each in units if not _agree(each.value, unit)]
     for claim in against + [each for each in quantities if each.value != is_phase]:
         what = f"its column is headed {claim.text}" if claim.line is None else f"the file says {quote(claim.text)}"
-        raise source.error(f"{what}, but {basis}. Correct one, or give the record's `kind`.", claim.line)
+        raise source.error(f"{what}, but {basis}. Correct one of them, or give the record's `kind`.", claim.line)
     unit = units[0].value if units else unit
     remarks = [
         *stated.is_phase,
@@ -95,7 +95,10 @@ def find_kind(column: Column, values: Floats, in_cells: Unit | None, stated: Sta
     ]
     against = [each for each in noted_units if own_units and each.value.of == unit.of and not _agree(each.value, unit)]
     for remark in (against + remarks * all(each.value != is_phase for each in remarks))[:1]:
-        source.warn(f"it says {quote(remark.text)}, but is read as {_name(unit)}, as {basis}.", remark.line)
+        source.warn(
+            f"the file says {quote(remark.text)}, but the record is read as {_name(unit)}, because {basis}.",
+            remark.line,
+        )
     return Quantity(is_phase, _scale(column, unit, centre, stated.nominal_hz), _name(unit))
 
 
@@ -131,8 +134,9 @@ def _implied(
     if any(each.value == FRACTION for each in stated.units) and True not in claims:
         return FRACTION
     raise column.source.error(
-        "cannot tell phase from frequency, or in what unit. Give the record's `kind`: phase_s, phase_ns, "
-        "fractional_frequency, or frequency_hz for whole readings such as 10000000.12."
+        "the file does not show whether the readings are phase or frequency, or what their unit is. Give the "
+        "record's `kind`: phase_s, phase_ns, fractional_frequency, or frequency_hz for absolute frequencies such as "
+        "10000000.12."
     )
 
 
@@ -145,8 +149,8 @@ def _scale(column: Column, unit: Unit, centre: float, nominal_hz: float | None) 
         return 1.0 / centre
     raise column.fault(
         0,
-        f"is {'an angle' if unit.of == 'angle' else 'not a whole reading in hertz'}, which needs the oscillator's "
-        "frequency. Add a line such as '# nominal: 10 MHz', or check the record's `kind`.",
+        f"is {'an angle' if unit.of == 'angle' else 'a frequency offset in hertz'}, so the oscillator's nominal "
+        "frequency is needed. Add a line such as '# nominal: 10 MHz', or check the record's `kind`.",
     )
 
 
@@ -208,7 +212,7 @@ def read_record(source: Source, record: Record) -> MeasuredClock:
     if kind.is_phase:
         values, sampling = phase_of_pulses(column, values, kind.scale, sampling)
     if sampling.origin == ASSUMED:
-        column.guess("nothing gives its interval, so it is taken as 1 s", "`interval_s`")
+        column.guess("nothing gives the interval between readings, so it is assumed to be 1 s", "`interval_s`")
     have = np.isfinite(values[sampling.rows])
     missing = _account_for_gaps(column, sampling, have, fewest)
     frequency = _frequency(column, values, kind, sampling, have)
@@ -232,10 +236,10 @@ def _read_layout(source: Source, record: Record) -> tuple[ColumnRoles, Statement
 
 def _roles_in(series: ClockSeries, source: Source, record: Record) -> ColumnRoles:
     if record.time_column or record.time_unit:
-        raise source.error("its format fixes its times. Remove the record's `time_column` and `time_unit`.")
+        raise source.error("this file's format defines its times. Remove the record's `time_column` and `time_unit`.")
     if record.kind not in (None, f"phase_{series.unit}"):
         unit = "µs" if series.unit == "us" else series.unit
-        raise source.error(f"its format fixes its readings as phase in {unit}. Remove the record's `kind`.")
+        raise source.error(f"this file's format defines its readings as phase in {unit}. Remove the record's `kind`.")
     lines = np.array([each.line for each in series.values])
     times = Column(source, "time_s", CellType.NUMBER, [f"{each.time_s:.6f}" for each in series.values], lines)
     phase = Column(source, f"phase_{series.unit}", CellType.NUMBER, [each.digits for each in series.values], lines)
@@ -291,19 +295,25 @@ def _account_for_gaps(column: Column, sampling: Sampling, have: Flags, fewest: i
     if not fewest <= count <= 2 * len(place):
         raise column.fault(
             sampling.rows[have][np.argmax(np.diff(place)) + 1],
-            "follows the longest gap. More than half of the record is gaps, or its times are very uneven. "
-            "Use its longest even part.",
+            "follows the longest gap. More than half of the record is gaps, or its times are very uneven. Use the "
+            "longest part that is evenly sampled.",
         )
     if not sampling.is_even:
-        column.source.warn(f"its times are uneven, so it is interpolated every {sampling.interval_s:g} s.")
+        column.source.warn(
+            f"the times are unevenly spaced, so the record is interpolated every {sampling.interval_s:g} s."
+        )
         return int((~have).sum())
     inner = count - int(have.sum())
     outer = int(np.argmax(have) + np.argmax(have[::-1]))
     if inner + outer:
         row = sampling.rows[np.argmax(~have | (np.diff(sampling.place, prepend=-1.0) > 1.0))]
-        first = f"first {quote(column.cells[row])}" if row in sampling.rows[~have] else "the first before this line"
-        fate = "interpolated" if not outer else "interpolated, or at the ends dropped"
-        column.warn(row, f"{inner + outer:,} missing values are {fate}, {first}.")
+        first = (
+            f"The first is {quote(column.cells[row])}"
+            if row in sampling.rows[~have]
+            else "The first gap is just before this line"
+        )
+        fate = "interpolated" if not outer else "interpolated, or dropped if they are at an end of the record"
+        column.warn(row, f"{inner + outer:,} missing values are {fate}. {first}.")
     return inner + outer
 
 
@@ -312,8 +322,8 @@ def _refuse_swings(column: Column, rows: Ints, frequency: Floats, kind: Quantity
     if swing.max() > LARGEST_SWING:
         raise column.fault(
             rows[np.argmax(swing > max(LARGEST_SWING, swing.max() / 2.0))],
-            f"makes the fractional frequency swing by {swing.max():.1e} when read as {kind.name}. No clock does that. "
-            "Check the record's `kind`, or write NaN in place of a damaged value.",
+            f"makes the fractional frequency swing by {swing.max():.1e} when read as {kind.name}. That is too much "
+            "for any clock. Check the record's `kind`, or write NaN in place of a damaged value.",
         )
 
 

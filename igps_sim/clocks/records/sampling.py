@@ -257,7 +257,7 @@ def read_tags(columns: list[Column], evidence: UnitEvidence) -> tuple[Floats, fl
         return _calendar_s(finest, evidence), 1.0
     values, in_cells = finest.numbers()
     for row in np.flatnonzero(np.isnan(values))[:1]:
-        raise finest.fault(row, "stands where the time should be.")
+        raise finest.fault(row, "is in the column of the times, but is not a time.")
     own_s = in_cells.size if in_cells and in_cells.of == "time" else tag_unit_s(finest.heading)
     if evidence.given_unit_s and own_s not in (None, evidence.given_unit_s):
         finest.warn(0, "the file's unit of time differs from the scenario's `time_unit`. The scenario's is used.")
@@ -316,7 +316,7 @@ def _parsed_s(column: Column, cells: list[str]) -> Floats:
 def _time_of_day_s(column: Column, row: int) -> float:
     match = _TIME_OF_DAY.fullmatch(column.cells[row])
     if not match:
-        raise column.fault(row, "is not a time of day, as the other tags are.")
+        raise column.fault(row, "is not a time of day, but the other time tags are.")
     hour = float(match[1]) % 12 + 12 * (match[4].lower() == "pm") if match[4] else float(match[1])
     return 3600.0 * hour + 60.0 * int(match[2]) + float((match[3] or "0").replace(",", "."))
 
@@ -393,10 +393,12 @@ def find_sampling(
         raise roles.times[0].fault(0, f"is read as a time, and {apart}. Give the record's `time_unit`.")
     if given_s and differ(sampling.interval_s, given_s):
         if given_s != FORMER_DEFAULT_S:
-            raise source.error(f"{apart}, but the scenario says `interval_s: {given_s:g}`. Correct one.")
-        source.warn(f"{apart}, but the scenario says `interval_s: 1`. The times are used.")
+            raise source.error(f"{apart}, but the scenario says `interval_s: {given_s:g}`. Correct one of them.")
+        source.warn(f"{apart}, but the scenario says `interval_s: 1`. The file's times are used.")
     if explicit and all(differ(sampling.interval_s, each.value) for each in explicit):
-        source.warn(f"it says {quote(explicit[0].text)}, but {apart}. The times are used.", explicit[0].line)
+        source.warn(
+            f"the file says {quote(explicit[0].text)}, but {apart}. The file's times are used.", explicit[0].line
+        )
     return sampling
 
 
@@ -411,8 +413,10 @@ def _stated_interval_s(source: Source, claims: list[Claim[float]], given_s: floa
     first = claims[0]
     if given_s:
         file_wins = given_s == FORMER_DEFAULT_S and first.explicit
-        conflict = f"it says {quote(first.text)}, but the scenario says `interval_s: {given_s:g}`"
-        source.warn(f"{conflict}. It is read at {first.value if file_wins else given_s:g} s. Correct one.", first.line)
+        conflict = f"the file says {quote(first.text)}, but the scenario says `interval_s: {given_s:g}`"
+        source.warn(
+            f"{conflict}. It is read at {first.value if file_wins else given_s:g} s. Correct one of them.", first.line
+        )
         if not file_wins:
             return given_s, "from the scenario"
     for other in [each for each in claims if differ(each.value, first.value)][:1]:
@@ -440,7 +444,7 @@ def _without_repeats(column: Column, values: Floats, time_s: Floats) -> Ints:
     # If repeated tags have different readings, the tags are coarse, and equal readings are not duplicates either.
     if not len(again) or (np.abs(values[rows[again]] - values[rows[again - 1]]) > 0.0).any():
         return rows
-    column.warn(rows[again[0]], f"this row repeats the time of another. Rows like it are dropped: {len(again):,}.")
+    column.warn(rows[again[0]], f"this row repeats the time of another. Number of such rows dropped: {len(again):,}.")
     return np.delete(rows, again - np.isnan(values[rows[again - 1]]))
 
 
@@ -455,7 +459,7 @@ def _on_grid(roles: ColumnRoles, values: Floats, time_s: Floats, unit_s: float, 
         return Sampling(rows, grid.place.astype(float), interval_s, "from its times", time_s / interval_s)
     for row in np.flatnonzero(np.diff(time_s) == 0.0)[:1]:
         raise column.source.error(
-            f"the same time as line {column.lines[rows[row]]}, with another value, "
+            f"this row has the same time as line {column.lines[rows[row]]}, but a different value, "
             f"{quote(column.cells[rows[row + 1]])}. If the times are rounded, give the record's `interval_s`.",
             int(column.lines[rows[row + 1]]),
         )
@@ -490,7 +494,7 @@ def phase_of_pulses(column: Column, values: Floats, unit_s: float, sampling: Sam
     if not (agrees and sampling.origin != ASSUMED) and "stamp" not in column.heading.lower():
         column.guess(f"its values are read as the times of pulses {period_s:g} s apart", "`interval_s`")
     for row in rows[1:][np.less(counts, 1)][:1]:
-        column.warn(row, "this stamp is no later than the one before, and is read as the next pulse.")
+        column.warn(row, "this timestamp is no later than the previous one, but it is read as the next pulse.")
     phase = np.full(len(values), np.nan)
     phase[rows] = np.append(0.0, np.cumsum(excess))
     place = np.append(0.0, np.cumsum(np.maximum(np.array(counts, float), 1.0)))

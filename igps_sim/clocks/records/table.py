@@ -174,8 +174,8 @@ class Sheet(NamedTuple):
 def require_at_most(source: Source, count: int, limit: int, what: str) -> None:
     if count > limit:
         raise source.error(
-            f"it has {count:,} {what}, beyond the limit of {limit:,} for a clock record. "
-            "Keep only the clock's readings, or a shorter part of them, or every tenth."
+            f"the file has {count:,} {what}, which is beyond the limit of {limit:,} for a clock record. Keep only the "
+            "clock's readings, use a shorter span, or keep only every tenth reading."
         )
 
 
@@ -186,7 +186,10 @@ def read_sheet(source: Source, text: str, record: Record) -> Sheet:
     lines: list[Line] = []
     for number, line in enumerate(text.split("\n"), start=1):
         if len(line) > limits.RECORD_LINE_LENGTH:
-            cause = f"longer than the limit of {limits.RECORD_LINE_LENGTH:,} characters. Give one reading on each line."
+            cause = (
+                f"this line is longer than the limit of {limits.RECORD_LINE_LENGTH:,} characters. Give one reading on "
+                "each line."
+            )
             raise source.error(cause, number)
         if _COMMENT.match(line) or (number <= header_lines and line.strip()):
             notes.append((number, line.strip()))
@@ -290,7 +293,7 @@ def warn_of_lost_rows(sheet: Sheet, reading: Column, understood: set[int | None]
         if is_near or (len(numbers) and len(re.findall(r"[^\W\d_]{2,}", line)) < 2 and ":" not in line):
             lost.append((number, line))
     for number, line in lost[:1]:
-        cause = f"{quote(line)} is unlike the other rows, and is ignored. Lines like it: {len(lost):,}."
+        cause = f"{quote(line)} is unlike the other rows, and is ignored. Number of such lines: {len(lost):,}."
         reading.source.warn(cause, number)
 
 
@@ -321,7 +324,7 @@ def _columns(
     numbered = bool(unheaded) and cells[0][:2] in (["0", "1"], ["1", "2"]) and are_tags(cells[1])
     shift = numbered and not names_counter(headings[0])
     if (shift or CellType.NUMBER in unheaded) and not (record.column or "").isdigit():
-        guess = f"it has more columns than headings, which are taken to start at column {1 + shift}"
+        guess = f"the file has more columns than headings, so the headings are assumed to start at column {1 + shift}"
         source.warn(f"{guess}. To be sure, give the record's `column` and `time_column` as numbers.")
     headings = ["#"] * shift + headings + [""] * (len(unheaded) - shift)
     numbers = np.array([number for number, _ in body])
@@ -376,7 +379,9 @@ def find_roles(columns: list[Column], record: Record) -> ColumnRoles:
     numeric = [each for each in dated if each.content is CellType.NUMBER and each is not timed]
     numeric = [each for each in numeric if not _is_label(each)] or numeric
     if not numeric or (timed and timed is chosen):
-        raise columns[0].source.error("`time_column` names the column of the readings. Correct it.")
+        raise columns[0].source.error(
+            "`time_column` names the column of the readings. Name the column of the times instead."
+        )
     times = [each for each in dated if each.content is CellType.TIME]
     counter = next((each for each in numeric[:-1] if each is not chosen and _is_counter(each, bool(times))), None)
     numeric = [each for each in numeric if each is not counter]
@@ -392,10 +397,10 @@ def find_roles(columns: list[Column], record: Record) -> ColumnRoles:
         times = [] if timed is None else [timed if timed in dated else dated[0]]
     if record.time_unit == "sample" and times:
         if times[0].content is CellType.TIME:
-            raise times[0].fault(0, "is a time, and `time_unit: sample` is for a row counter. Remove it.")
+            raise times[0].fault(0, "is a time, but `time_unit: sample` is for a row counter. Remove `time_unit`.")
         return ColumnRoles(reading, [], times[0], others)
     if record.time_unit and not (times or counter):
-        raise reading.source.error("`time_unit` is given, and no column looks like times. Give `time_column`.")
+        raise reading.source.error("`time_unit` is given, but no column looks like times. Give `time_column`.")
     if record.time_unit not in (None, "sample") and not times:
         reading.warn(0, "`time_unit` has no effect, as no column is read as times. Name one as `time_column`.")
     return ColumnRoles(reading, times, None if untimed else counter, others)
@@ -426,8 +431,8 @@ def _reading(numeric: list[Column], has_time: bool, kind: str | None) -> Column:
     if len(candidates) > 1:
         shown = ", ".join(quote(each.heading or each.cells[0]) for each in numeric[:8])
         raise numeric[0].source.error(
-            f"cannot tell which of {len(numeric)} columns is the clock: {shown}. Give the record's `column`, "
-            "as a heading or a number from 1.",
+            f"it is not clear which of {len(numeric)} columns is the clock: {shown}. Give the record's `column`, as a "
+            "heading or a number from 1.",
             int(numeric[0].lines[0]),
         )
     (reading,) = candidates
@@ -451,7 +456,11 @@ def _refuse_tags_as_readings(reading: Column, columns: list[Column]) -> None:
             if like_number or names_reading(each.heading) > max(names_reading(reading.heading), 0):
                 raise each.fault(0, "is not a number. Write it with no thousands separator, and no text but a unit.")
     if is_tags and names_reading(reading.heading) < 1:
-        raise reading.fault(0, "starts a column of even steps, which is a time or a count. There are no readings.")
+        raise reading.fault(
+            0,
+            "starts a column that changes in equal steps, so the column is a time or a counter. The file has no "
+            "readings.",
+        )
 
 
 def _is_label(column: Column) -> bool:
@@ -468,7 +477,9 @@ def _one_clock(columns: list[Column], name: str | None) -> list[Column]:
             named = len(names) > 1 and _LABEL_HEADING.fullmatch(column_key(each.heading))
             in_turn = 1 < len(names) <= len(cells) / 4 and np.mean(cells[1:] != cells[:-1]) > _MOSTLY
             if named or in_turn:
-                cause = "it holds the readings of several clocks or channels. Name one as the record's `satellite`."
+                cause = (
+                    "the file holds the readings of several clocks or channels. Name one as the record's `satellite`."
+                )
                 raise each.source.error(f"{cause} {suggest('', names)}", int(each.lines[0]))
         elif len(rows := np.flatnonzero(np.char.lower(cells) == name.lower())):
             return [replace(own, cells=[own.cells[row] for row in rows], lines=own.lines[rows]) for own in columns]

@@ -57,7 +57,7 @@ def test_all_stations_use_the_signal_that_they_share(tmp_path):
     }
     _, rows, warned = read(tmp_path, files)
     assert [row[-1] for row in rows] == [0.1, 0.2, 5.0]
-    assert "at AB01, L1C is used. Tracks of L2P, L3P are not: 2" in warned
+    assert "at AB01, L1C is used. Number of unused tracks of L2P, L3P: 2" in warned
 
 
 def test_damaged_and_missing_values_are_left_out_and_counted(tmp_path):
@@ -70,8 +70,8 @@ def test_damaged_and_missing_values_are_left_out_and_counted(tmp_path):
     found, rows, warned = read(tmp_path, {"GZAB0160.302": cggtts(tracks).replace("UTC(X)", "UTC(Y)")})
     assert rows == [("AB01", "G01", "2023-12-24T00:16:30Z", 99.9)]
     assert found.downlinks.obliquity is None
-    assert "line 10: the checksum is wrong, or the line is cut short. Tracks like it are left out: 2" in warned
-    assert "line 11: no REFSV of one satellite. Tracks like it are skipped: 3" in warned
+    assert "line 10: the checksum is wrong, or the line is cut short. Number of such tracks left out: 2" in warned
+    assert "line 11: this track has no REFSV value for a single satellite. Number of such tracks skipped: 3" in warned
     assert "the header's checksum is wrong" in warned
 
 
@@ -85,7 +85,7 @@ def test_delays_that_differ_by_constellation_are_warned_of(tmp_path, galileo):
 
 
 def test_two_receivers_under_one_name_are_refused(tmp_path):
-    with pytest.raises(InputError, match=r"b, line 9: the same track of station 'XLAB' as .*a, line 9"):
+    with pytest.raises(InputError, match=r"b, line 9: this is the same track of station 'XLAB' as .*a, line 9"):
         read(tmp_path, {name: cggtts([track("G01", 600, value)]) for name, value in (("a", 1), ("b", 2))})
 
 
@@ -95,8 +95,8 @@ def test_two_receivers_under_one_name_are_refused(tmp_path):
         ("CZBAB0160.302", "Acme 7", ("AB01",), ""),
         ("ezab0160.302.txt.gz", "Acme 7", ("AB01",), ""),
         ("EZAB160.302", "Acme  7", ("AB01",), "is read as station AB01, whose header names the same receiver"),
-        ("EZAB160.302", "Acme 8", ("AB01", "XLAB"), "apart from AB01 of the same laboratory"),
-        ("EZAB0260.302", "Acme 7", ("AB01", "AB02"), "they are read as two stations"),
+        ("EZAB160.302", "Acme 8", ("AB01", "XLAB"), "separately from AB01 of the same laboratory"),
+        ("EZAB0260.302", "Acme 7", ("AB01", "AB02"), "the files are read as two stations"),
         ("EZAB0160.302", "Acme 8", ("AB01",), "Both are read as station AB01"),
     ],
 )
@@ -110,7 +110,9 @@ def test_one_receiver_is_one_station_or_there_is_a_warning(tmp_path, name, recei
     assert warning in warned if warning else not warned
 
 
-@pytest.mark.parametrize(("start_s", "warning"), [(600, ""), (1560, "they are read as two stations, AB01 and B01_")])
+@pytest.mark.parametrize(
+    ("start_s", "warning"), [(600, ""), (1560, "the files are read as two stations, AB01 and B01_")]
+)
 def test_a_receiver_whose_files_change_their_name_gets_a_warning(tmp_path, start_s, warning):
     files = {
         "GZAB0160.302": cggtts([track("G01", 600, 10)], receiver="Acme 7"),

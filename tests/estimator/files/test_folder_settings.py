@@ -57,7 +57,7 @@ def test_the_defaults_follow_the_system(tmp_path, labels, settings, system, peri
 
 
 def test_numbered_satellites_whose_passes_last_hours_are_taken_for_gnss_with_a_warning(tmp_path):
-    with pytest.warns(InputWarning, match="passes last hours"):
+    with pytest.warns(InputWarning, match="passes last for hours"):
         assert read_observations(folder_of(tmp_path, minutes=120)).defaults == "gnss"
 
 
@@ -149,7 +149,7 @@ def test_clock_noises_change_only_if_the_stability_does(white_adev, changes):
 @allowing("has failed")
 def test_reusing_the_estimated_assumptions_converges_on_measured_data(data, tmp_path):
     shutil.copy(data / "gps_network/downlinks.csv.gz", tmp_path)
-    with pytest.warns(InputWarning, match="passes last hours"):
+    with pytest.warns(InputWarning, match="passes last for hours"):
         observations = read_observations(tmp_path, "ACOR")
     answer = pd.read_csv(data / "gps_network/igs_clocks.csv", dtype={"sv": str})
     answer = answer[answer.sv.isin(observations.satellites)]

@@ -179,7 +179,7 @@ def test_empty_cells_and_gaps_are_missing_measurements(clean, tmp_path):
             .drop(range(500, 900))
         )
     )
-    with pytest.warns(InputWarning, match="line 11: no offset_ns"):
+    with pytest.warns(InputWarning, match="line 11: this row has no offset_ns"):
         found = read(tmp_path, clean[0], holes, only=NAMES[:1])
     have = np.isfinite(found.crosslinks.offset_ns)
     np.testing.assert_array_equal(found.crosslinks.offset_ns[have], clean[1].crosslinks.offset_ns[have])
@@ -192,9 +192,9 @@ ROW = "2020-01-01T00:00:00Z,1,2,in_plane,5.0\n"
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        (ROW + ROW.replace("5.0", "6.0"), "line 3: the same time and link as line 2"),
-        (ROW + ROW.replace("5.0", "5,0"), "line 3: more cells"),
-        (ROW.replace("5.0", "5,0,1,2"), "line 2: more cells"),
+        (ROW + ROW.replace("5.0", "6.0"), "line 3: this row has the same time and link as line 2"),
+        (ROW + ROW.replace("5.0", "5,0"), "line 3: this row has more cells"),
+        (ROW.replace("5.0", "5,0,1,2"), "line 2: this row has more cells"),
         (ROW + "\n# note\n" + ROW.replace("5.0", "five"), "line 5: 'offset_ns' is 'five'"),
         (ROW.replace("5.0", '"1,234"'), "decimals or thousands"),
         (ROW.replace("5.0", '"1,234.5"'), "both commas and points"),
@@ -257,7 +257,7 @@ def test_another_simulators_labels_stay_text(tmp_path):
         (lambda table: table, None),
         (lambda table: table[pd.to_datetime(table.time).dt.second % 60 == 0], None),
         (lambda table: table.assign(residual_ns=-table.residual_ns), "and the signs"),
-        (lambda table: table.assign(sv="SV" + table.sv.astype(str)), "spell their labels alike"),
+        (lambda table: table.assign(sv="SV" + table.sv.astype(str)), "use the same SV labels"),
         (lambda table: table[pd.to_datetime(table.time).dt.minute % 3 > 0], "pass_gap_s"),
     ],
     ids=["sound", "one sample a minute", "wrong sign", "other labels", "broken passes"],

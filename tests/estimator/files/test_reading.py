@@ -168,10 +168,10 @@ def test_gaps_in_a_record_are_filled_and_reported():
 @pytest.mark.parametrize(
     ("lines", "settings", "message"),
     [
-        ([str(each) for each in FREQUENCY], {}, "cannot tell phase from frequency"),
-        ([str(each) for each in PHASE_NS], {"kind": "phase_s"}, "No clock does"),
+        ([str(each) for each in FREQUENCY], {}, "whether the readings are phase or frequency"),
+        ([str(each) for each in PHASE_NS], {"kind": "phase_s"}, "too much for any clock"),
         ([*HERTZ[:20], "1OOOOOOO.1", *HERTZ[20:]], {}, "line 21"),
-        ([f"{t // 2} {each}" for t, each in enumerate(HERTZ)], {}, "line 2: the same time"),
+        ([f"{t // 2} {each}" for t, each in enumerate(HERTZ)], {}, "line 2: this row has the same time"),
         ([f"{t} {t % 7} {each}" for t, each in enumerate(HERTZ)], {}, "which of 3 columns"),
         (["phase_us", *map(str, PHASE_NS)], {"kind": "phase_ns"}, "headed phase_us"),
         (HERTZ[:5], {}, "at least 16"),

@@ -51,7 +51,7 @@ def test_newcomers_take_no_code_of_a_resumed_run(tmp_path):
 
 def test_a_newcomer_whose_own_code_is_in_use_goes_in_the_next_file(tmp_path):
     first = written(tmp_path / "1", ["unit 5"])
-    with pytest.warns(InputWarning, match="is already G05"):
+    with pytest.warns(InputWarning, match="already has the code G05"):
         second = written(tmp_path / "2", ["G05", "unit 5"], earlier=tmp_path / "1")
     assert second == first | {"G05": ("estimates_2.clk", "G05")}
 
@@ -61,4 +61,4 @@ def test_out_may_not_be_resume_under_another_spelling(tmp_path, monkeypatch):
     (tmp_path / "other").symlink_to("day")
     monkeypatch.setattr(Path, "resolve", Path.absolute)  # as where case is ignored: resolving keeps the spelling
     result = estimate_command(tmp_path, "--out", tmp_path / "other", "--resume", tmp_path / "day")
-    assert "its estimates would be replaced" in result.stderr
+    assert "would replace the estimates in that folder" in result.stderr
