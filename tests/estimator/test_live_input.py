@@ -130,7 +130,7 @@ def test_a_row_dated_years_ahead_leaves_no_trace(tmp_path, rows):
     live, untouched = LiveEstimator(), LiveEstimator()
     fed(live, [0])
     fed(untouched, [0])
-    with pytest.warns(InputWarning, match="over a day after .* are not used: 1"):
+    with pytest.warns(InputWarning, match="over a day after .* are not used.* Number of such rows: 1"):
         live.update(START_S + 10, **rows)
     untouched.update(START_S + 10)
     assert stored(live, tmp_path / "a.npz") == stored(untouched, tmp_path / "b.npz")
@@ -138,11 +138,14 @@ def test_a_row_dated_years_ahead_leaves_no_trace(tmp_path, rows):
 
 def test_such_a_row_in_a_stored_state_is_dropped_and_one_that_is_nearly_due_is_kept(tmp_path, monkeypatch):
     live, untouched = LiveEstimator(), LiveEstimator()
-    with monkeypatch.context() as earlier_release, pytest.warns(InputWarning, match="will wait"):
+    with (
+        monkeypatch.context() as earlier_release,
+        pytest.warns(InputWarning, match="are kept until the filter reaches"),
+    ):
         earlier_release.setattr(stream, "_LONGEST_WAIT_S", np.inf)
         live.update(START_S, downlinks=[downlink(0), downlink(600), downlink(YEAR_S)])
     live.save(tmp_path / "old.npz")
-    with pytest.warns(InputWarning, match="are not used: 1"):
+    with pytest.warns(InputWarning, match="are not used.* Number of such rows: 1"):
         live = LiveEstimator.load(tmp_path / "old.npz")
     untouched.update(START_S, downlinks=[downlink(0), downlink(600)])
     assert stored(live, tmp_path / "a.npz") == stored(untouched, tmp_path / "b.npz")

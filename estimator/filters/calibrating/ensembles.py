@@ -55,9 +55,10 @@ def is_worthwhile(layout: Layout, on: Flags, exact_satellites: int | None) -> bo
         return False
     if not harmless:
         warn(
-            f"with {linked} satellites linked, `calibrating` uses its faster method, in which downlinks and receivers "
-            "help less to calibrate links. These links are poor beside them, so its error may be a quarter above the "
-            "exact filter's. For the exact filter, raise the option exact_satellites."
+            f"with {linked} satellites linked, `calibrating` uses its faster method. That method makes less use of "
+            "downlinks and receivers to calibrate the links. Here the links are not much more accurate than those "
+            "measurements, so the error may be 25 % larger than with the exact filter. "
+            "For the exact filter, raise the option exact_satellites."
         )
     return True
 

@@ -214,7 +214,9 @@ class ProblemSize(NamedTuple):
     def check(self, exact_satellites: int | None) -> None:
         for what, limit in (("satellites", limits.SATELLITES), ("stations", limits.STATIONS)):
             if getattr(self, what) > limit:
-                raise InputError(f"that would make {getattr(self, what):,} {what}, and the limit is {limit:,}.")
+                raise InputError(
+                    f"with these data the filter would have {getattr(self, what):,} {what}, and the limit is {limit:,}."
+                )
         check_states(self.states(exact_satellites))
 
     def check_smoother(self, span_s: float, block_s: float) -> None:

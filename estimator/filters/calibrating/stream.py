@@ -147,10 +147,13 @@ class Stream:
         downlinks = downlinks_of_rows(self.index, rows, self.setup.start_gps_s)
         self.enrol()
         late = samples["epoch"] <= self.epoch
-        self._warn_of_late(late.sum(), "links and receivers", self.epoch)
+        self._warn_of_late(late.sum(), "link and receiver measurements", self.epoch)
         ahead_s = np.append(samples["time"] * self.setup.step_s, downlinks["time_s"]) - epoch * self.setup.step_s
         if early := int(np.sum(ahead_s > _FAR_AHEAD_S)):
-            warn(f"rows dated over an hour after {utc_text(self.gps_s(epoch))} will wait for their time: {early:,}.")
+            warn(
+                f"rows dated over an hour after {utc_text(self.gps_s(epoch))} are kept until the filter reaches their "
+                f"time. Number of such rows: {early:,}."
+            )
         self.inbox.post_samples(samples[~late] if late.any() else samples)
         self.inbox.post_downlinks(self._in_time(downlinks), self.epoch + 1, self.setup.step_s)
         self._post_commands(commands)
@@ -223,7 +226,8 @@ class Stream:
             )
         for name in set(observations.calibrated) & self.index.stations.of_label.keys() - self.calibrated:
             raise InputError(
-                f"station {quote(name)} was not calibrated earlier, and cannot become so. Give it a new name."
+                f"station {quote(name)} was uncalibrated earlier in this run, so it cannot be marked as calibrated "
+                "now. Give it a new name."
             )
         first = self.epoch_at(observations.start_gps_s)
         links = observations.crosslinks
@@ -291,7 +295,10 @@ class Stream:
 
     def _warn_of_late(self, count: int, what: str, epoch: int) -> None:
         if count:
-            warn(f"{what} from {utc_text(self.gps_s(epoch))} or earlier came too late, and are not used: {count:,}.")
+            warn(
+                f"{what} from {utc_text(self.gps_s(epoch))} or earlier came too late, and are not used. "
+                f"Number of such rows: {count:,}."
+            )
 
     def _run(self, count: int) -> tuple[EpochOutput, Events]:
         """Process the next epochs, in pieces, so that each command with an execution error begins a piece."""
@@ -418,7 +425,10 @@ def _popped(commands: list[CommandRow], gps_s: float) -> list[CommandRow]:
 
 
 def _warn_of_misdated(count: int, gps_s: float) -> None:
-    warn(f"rows dated over a day after {utc_text(gps_s)} are not used: {count:,}. Check their times.")
+    warn(
+        f"rows dated over a day after {utc_text(gps_s)} are not used. Check their times. "
+        f"Number of such rows: {count:,}."
+    )
 
 
 def _keys(events: Events) -> list[tuple[int, str, str]]:
