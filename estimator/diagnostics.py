@@ -17,6 +17,7 @@ _CHECK_SIGNS = (
 )
 _DESCRIBE_SYSTEM = "If your system differs from the assumptions, set these keys in assumptions.json"
 _MOST_CAUSES = 3  # more failed components than this suggest a mistake in the data
+_MANY_LINKS = 3  # links fail rarely, so this many failed links in one run point to the assumptions instead
 
 
 def defaults_text(system: str) -> str:
@@ -28,9 +29,21 @@ def warn_of_doubts(observations: Observations, estimates: Estimates) -> None:
     if estimates.alerts:
         more = len(estimates.alerts) - _MOST_CAUSES
         first = "; ".join(alert_text(observations, alert) for alert in estimates.alerts[:_MOST_CAUSES])
-        warn(f"the filter reports that a component has failed: {first}{f'; and {more:,} more' if more > 0 else ''}.")
+        rest = f"; and {more:,} more" if more > 0 else ""
+        warn(f"the filter reports that a component has failed: {first}{rest}.{_many_links_text(estimates)}")
     for doubt in doubts(observations, estimates):
         warn(f"do not trust these estimates: {doubt}")
+
+
+def _many_links_text(estimates: Estimates) -> str:
+    """Advice for when many links are named. Healthy links raise alerts if their assumed errors are too small."""
+    links = {alert.name for alert in estimates.alerts if alert.part == "link" and alert.certain} - {ALL}
+    if len(links) < _MANY_LINKS:
+        return ""
+    return (
+        f" The alerts name {len(links):,} different links. So many failures more likely mean that the assumed values "
+        "of in_plane_systematic_ns and cross_plane_systematic_ns are too small."
+    )
 
 
 def alert_text(observations: Observations, alert: Alert) -> str:
