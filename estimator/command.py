@@ -60,8 +60,8 @@ def next_leg(options: CalibratingFilter, folder: Path, calibrated: list[str], ea
     observations = read_folder(folder, calibrated, earlier)
     if len(observations.time_s) < 2:
         raise InputError(
-            f"{folder}: the data reach no epoch after {utc_text(earlier.last_gps_s)}, where {earlier_out} ended. Give "
-            "newer data."
+            f"{folder}: the run in {earlier_out} ended at {utc_text(earlier.last_gps_s)}, and these data do not reach "
+            "the next epoch. Give newer data."
         )
     try:
         leg = _run(stream, observations)

@@ -55,8 +55,8 @@ def warn_of_odd_spans(folder: Path, link_s: Floats, sample_s: Floats, onboard_s:
         if (late_s > _SHIFT_S).all() or (late_s < -_SHIFT_S).all():
             warn(
                 f"{folder}: downlinks start and end {'later' if late_s[0] > 0.0 else 'earlier'} than crosslinks, by "
-                f"{abs(late_s[0]) / 3600.0:.1f} and {abs(late_s[1]) / 3600.0:.1f} h. Check the dates, and that a "
-                "time with no zone is UTC."
+                f"{abs(late_s[0]) / 3600.0:.1f} and {abs(late_s[1]) / 3600.0:.1f} h. Check the dates. A time with "
+                "no time zone is read as UTC."
             )
     time_s = np.concatenate([link_s, sample_s, onboard_s])
     minutes = np.flatnonzero(np.bincount(((time_s - time_s.min()) / 60.0).astype(np.int64)))

@@ -235,8 +235,8 @@ def _stray(objects: list[ElementSet], index: int, flying: Ints, normal: Floats, 
     unlike = _unlike(shape[index], shape[flying])
     if unlike.any(axis=1).all():
         orbit = f"{each.revolutions_per_day:.4f} rev/day, {each.inclination_deg:.2f}°"
-        why = f"{STRAY}, in an orbit like no shell's: {orbit}, eccentricity {each.orbit.ecco:.4f}"
-        return Exclusion(each, "in an orbit like no shell's", why)
+        why = f"{STRAY}, in an orbit that matches no shell: {orbit}, eccentricity {each.orbit.ecco:.4f}"
+        return Exclusion(each, "in an orbit that matches no shell", why)
     apart_deg = np.degrees(_angles_rad(normal[index], normal[flying]))
     nearest = int(np.argmin(apart_deg))
     why = f"{STRAY}, {apart_deg[nearest]:.1f}° from a plane"

@@ -104,7 +104,7 @@ class Denial(Window):
 
 class Anomaly(Window):
     part: Literal["clock", "transmitter", "link", "station", "receiver"] = Field(
-        description="The kind of component that fails. If none is named, all of that kind fail."
+        description="The kind of component that fails. If no other key names one component, all of that kind fail."
     )
     sv: Sv | None = Field(None, description="Names a clock, an L-band transmitter or an on-board GNSS receiver.")
     sv_a: Sv | None = Field(

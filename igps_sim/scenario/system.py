@@ -281,7 +281,7 @@ class DownlinkSettings(Settings):
     ionosphere_ns: float = size(7.0, "Vertical delay left uncorrected, drawn for each pass. (A)")
     ionosphere_mean_ns: float = Field(0.0, ge=-1e4, le=1e4, description="The mean of that delay, at all hours. (A)")
     ionosphere_daily_ns: float = size(0.0, "Additional mean delay at 14:00 local time, on the equator.", 1e4)
-    ionosphere_site_scatter: float = size(0.0, "Fraction by which each site's mean and daily delay differ.", 1)
+    ionosphere_site_scatter: float = size(0.0, "Relative scatter of the mean and daily delays between sites.", 1)
     troposphere_zenith_ns: float = size(8.0, "Zenith delay at sea level. (A)", 100)
     troposphere_removed: float = size(0.75, "Fraction of the tropospheric delay that is corrected. (P)", 1)
     phase: bool = Field(False, description="Whether carrier phase is measured.")

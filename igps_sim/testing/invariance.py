@@ -56,8 +56,11 @@ def repeatable(bench: Bench) -> str:
         # The other trial has the same shapes and labels, so this also finds a cache that is keyed by those.
         used = bench.fresh_filter(construct=True)
         bench.estimate(scenario, others, " on the next trial of this scenario", using=used)
-        third = bench.estimate(scenario, observations, " after a call on the next trial", using=used)
-        for when, again in (("in a second call", second), ("after a call on the next trial of this scenario", third)):
+        third = bench.estimate(scenario, observations, " after it has processed the next trial", using=used)
+        for when, again in (
+            ("in a second call", second),
+            ("after it has processed the next trial of this scenario", third),
+        ):
             found = _difference(observations, _outputs(first), _outputs(again), 0.0)
             for name in ("steps", "alerts", "nis", "station_bias_ns", "station_sigma_ns"):
                 if not found and not _identical(getattr(first, name), getattr(again, name)):

@@ -229,7 +229,7 @@ BROKEN = [
     ("valid_output", exits, "SystemExit"),
     ("repeatable", adds_unseeded_noise, "in a second call"),
     ("repeatable", StartsWhereItEnded(), "in a second call"),
-    ("repeatable", CachesByShape(), "after a call on the next trial"),
+    ("repeatable", CachesByShape(), "after it has processed the next trial"),
     ("repeatable", CountsCallsIntoOneArray(), "`bias_ns`"),
     ("causal", peeks_one_epoch_ahead, "`bias_ns`"),
     ("causal", flags_a_step_before_it_comes, "`usable`"),

@@ -269,7 +269,10 @@ def _frequency(column: Column, values: Floats, kind: Quantity, sampling: Samplin
     values, wraps, period = unwrap(values, place)
     if len(wraps):
         times = f"{len(wraps):,} time{'s' * (len(wraps) > 1)} from here on"
-        column.warn(rows[wraps[0]], f"the phase wraps by {period * kind.scale:g} s, {times}, and is unwrapped.")
+        column.warn(
+            rows[wraps[0]],
+            f"the phase wraps {times}, with a period of {period * kind.scale:g} s. The wraps are removed.",
+        )
     if sampling.is_even and sampling.tagged_place is not None:
         place = _better_place(values, place, sampling.tagged_place[have])
     in_intervals = kind.scale * (values - np.median(values)) / sampling.interval_s
