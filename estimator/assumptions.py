@@ -143,12 +143,20 @@ class Assumptions(Settings):
     clock_frequency_jumps_per_day: float = Field(0.0, ge=0, le=1e4, description="Rate of jumps in each clock.")
     adjustment_interval_hours: float = Field(12.0, gt=0, le=1e6, description="Time between adjustments.")
     adjustment_size_ns: float = Field(1100.0, ge=0, le=1e9, description="Size of a typical adjustment.")
-    in_plane_noise_ns: float = Field(2.0, ge=0, le=1e5, description="White noise of two-way VRO.")
-    cross_plane_noise_ns: float = Field(5.0, ge=0, le=1e5, description="White noise of two-way VRO.")
-    in_plane_systematic_ns: float = Field(10.0, ge=0, le=1e5, description="Systematic error of each link.")
-    cross_plane_systematic_ns: float = Field(20.0, ge=0, le=1e5, description="Systematic error of each link.")
-    uwp_noise_ns: float = Field(0.1, ge=0, le=1e5, description="White noise of two-way UWP.")
-    satellite_offset_ns: float = Field(64.0, ge=0, le=1e6, description="L-band minus crosslink time.")
+    in_plane_noise_ns: float = Field(
+        2.0, ge=0, le=1e5, description="White noise of an in-plane link's two-way variable receive offset (VRO)."
+    )
+    cross_plane_noise_ns: float = Field(
+        5.0, ge=0, le=1e5, description="White noise of a cross-plane link's two-way VRO."
+    )
+    in_plane_systematic_ns: float = Field(10.0, ge=0, le=1e5, description="Systematic error of each in-plane link.")
+    cross_plane_systematic_ns: float = Field(
+        20.0, ge=0, le=1e5, description="Systematic error of each cross-plane link."
+    )
+    uwp_noise_ns: float = Field(0.1, ge=0, le=1e5, description="White noise of the two-way unique word phase (UWP).")
+    satellite_offset_ns: float = Field(
+        64.0, ge=0, le=1e6, description="A satellite's L-band time minus its crosslink time (1σ)."
+    )
     transmitter_bias_ns: float = Field(
         45.0, ge=0, le=1e6, description="The part of that offset that comes from the L-band transmitter."
     )
@@ -163,7 +171,12 @@ class Assumptions(Settings):
     calibration_ns: float = Field(3.0, ge=0, le=1e6, description="Residual bias of a calibrated station.")
     station_wander_ns: float = Field(12.0, ge=0, le=1e6, description="Error of a station's clock filter.")
     station_wander_time_s: float = Field(12000.0, ge=1, le=1e7, description="Correlation time of that error.")
-    downlink_noise_ns: float = Field(600.0, ge=0, le=1e6, description="Initial value of a sample's white noise.")
+    downlink_noise_ns: float = Field(
+        600.0,
+        ge=0,
+        le=1e6,
+        description="White noise of a sample. `calibrating` starts from this value, and then estimates it.",
+    )
     pass_error_ns: float = Field(32.0, ge=0, le=1e6, description="Error that does not average out over a pass.")
     zenith_residual_ns: float = Field(2.0, ge=0, le=1e5, description="Zenith delay left after correction.")
     ionosphere_ns: float = Field(0.0, ge=0, le=1e5, description="Vertical delay left uncorrected, at all hours.")

@@ -26,7 +26,8 @@ class Record(Settings):
         None,
         ge=1e-3,
         le=1e7,
-        description="Time between readings. The default is the file's interval, or else 1 with a warning.",
+        description="Time between readings. The default is the file's interval. If the file gives none, 1 s is used, "
+        "with a warning.",
     )
     satellite: Label | None = Field(
         None, description="The clock to read from a file that has several, such as G05 in a RINEX file."

@@ -180,4 +180,6 @@ class Integrity(IntegrityTarget):
     """The target that filters are given, and the keys that only scores and studies use."""
 
     alert_limit_ns: float = Field(500.0, gt=0, le=1e9, description="The largest error that needs no warning.")
-    sizes_tried: int = Field(4, ge=2, le=50, description="How many sizes of a fault's range each trial injects.")
+    sizes_tried: int = Field(
+        4, ge=2, le=50, description="If a fault has a range of sizes, the number of sizes that each trial tests."
+    )

@@ -48,7 +48,7 @@ class IridiumEstimateSettings(Settings):
         description="Longest time between Iridium's own estimates, which are used only for comparison. (P)",
     )
     known_offset_ns: float = Field(3580.0, ge=-1e6, le=1e6, description="Offset removed before comparing. (P)")
-    extra_offset_ns: float = Field(200.0, ge=-1e6, le=1e6, description="Offset in addition to the known one. (P)")
+    extra_offset_ns: float = Field(200.0, ge=-1e6, le=1e6, description="Offset in addition to the known one. (P, A)")
     noise_ns: float = size(100.0, "White noise. (A)")
 
 
@@ -92,7 +92,11 @@ class Scenario(Settings):
     """A whole scenario. `load_scenario` makes one from a file."""
 
     format_version: int = Field(FORMAT_VERSION, ge=1, description="The version of the scenario format.")
-    start: str | None = Field(None, description=f"{PAPER_START} (P) by default, or an element file's median epoch.")
+    start: str | None = Field(
+        None,
+        description=f"The time of hour 0. The default is {PAPER_START} (P), or the median epoch of the "
+        "element file if there is one.",
+    )
     duration_hours: float = Field(25.5, ge=0.05, le=24 * limits.DURATION_DAYS, description="Length of the run. (P)")
     warm_up_hours: float = size(
         0.0, "How long the system has run before hour 0. It is not scored.", 24 * limits.DURATION_DAYS
@@ -118,7 +122,7 @@ class Scenario(Settings):
     stations: list[Station] = Field(
         default_factory=lambda: [Station.model_validate(site[0]) for site in SITES[:DEFAULT_COUNT]],
         max_length=limits.STATIONS,
-        description="A list of stations, or a number of built-in sites, of which only Boulder is calibrated. (A)",
+        description="A list of stations, or a number of built-in sites. With a number, only Boulder is calibrated. (A)",
     )
     ground: GroundSettings = Field(default_factory=GroundSettings)
     placement: Siting = Field(default_factory=Siting)

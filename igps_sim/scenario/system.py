@@ -125,7 +125,10 @@ class _Origin(Settings):
 
 class Constellation(_Lattice, _Origin):
     mean_motion_tolerance: float = size(
-        0.0005, "In rev/day. Objects whose mean motion differs by more count as out of service. (M)", 1
+        0.0005,
+        "An object counts as out of service if its mean motion differs from the pattern's by more than this, in "
+        "rev/day. (M)",
+        1,
     )
     shells: tuple[Shell, ...] = Field(
         default_factory=tuple,
@@ -198,7 +201,7 @@ ClockKind = Literal["rubidium", "caesium", "cesium", "maser", "ideal"]
 
 
 class Station(Settings):
-    name: Label = Field(description="Any name or, if there are no coordinates, that of a built-in site.")
+    name: Label = Field(description="The station's name. Without coordinates, it must be a built-in site.")
     latitude_deg: float = Field(ge=-90, le=90, description="Geodetic latitude.")
     longitude_deg: float = Field(ge=-180, le=360, description="East longitude.")
     height_m: float = Field(0.0, ge=-500, le=10000, description="Height above the ellipsoid.")
