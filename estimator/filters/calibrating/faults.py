@@ -506,8 +506,8 @@ def _admit_candidate(
         wanted = (wanted or held_at_onset > 0) and point["count"] == 1
     elif one_clock:
         wanted |= held_at_onset > (0 if candidate["adjustment_ns2"] else 1)
-        if held_at_onset > 1:
-            candidate["probability"] = np.inf  # this ranks it first if there are too many candidates
+    if not mode & WHOLE_BLOCK and (held_at_onset > 1 if one_clock else held_at_onset and part == Component.POINT):
+        candidate["probability"] = np.inf  # this ranks it first if there are too many candidates
     for other in known:
         if other["part"] == part and other["member"] == member:
             wanted &= abs(other["onset"] - candidate["onset"]) > 1e-6 and part != Component.TRACK

@@ -48,6 +48,7 @@ GROUPED = np.dtype(
         ("start_ns2", "f8"),  # the variance of its signal time at the start of the block
         ("apart_ns2", "f8"),  # the variance of its difference from the mean of the group
         ("withheld_ns", "f8"),  # an estimated step that the output omits, because it may be another clock's
+        ("withheld_until", "f8"),  # the last epoch at which it does so
     ]
 )
 
@@ -162,7 +163,15 @@ class Forecaster:
             forecast.expected["separation_ns2"] = np.max(apart_ns2 / rarity, axis=1)
             forecast.expected["spread_ns2"] = apart_ns2 @ bank.rival_weights
 
-        forecast.satellites["withheld_ns"] = _disputed_steps_ns(bank, len(forecast.satellites))
+        # If two turns of the links have not settled a dispute, a decision may take hours. The mean of the hypotheses is
+        # then the better estimate.
+        intervals = layout.channels["update_interval"][layout.channels["open"] & (layout.channels["b"] != SYSTEM_TIME)]
+        turn = max(float(np.median(intervals)) if len(intervals) else 0.0, 1.0)
+        disputed, satellites = _disputed(table), forecast.satellites
+        members = table["member"][disputed]
+        satellites["withheld_ns"] = np.bincount(members, bank.mean[::2][disputed], len(satellites))
+        satellites["withheld_until"] = 0.0
+        np.maximum.at(satellites["withheld_until"], members, table["onset"][disputed] + 2.0 * turn)
 
     def _add_changes(self, forecast: Forecast, changed: Ints, index: Ints, changes: Floats) -> None:
         """Add the first column of `changes` to the mean, and the outer product of each other column to the covariance.
@@ -195,24 +204,21 @@ class Forecaster:
         satellites["apart_ns2"][own] = np.maximum(apart_ns2, 0.0) * (satellites["members"][own] > 1.0)
 
 
-def _disputed_steps_ns(bank: FaultBank, satellites: int) -> Floats:
-    """(satellite,) the mean of the steps that another fault would explain equally well.
+def _disputed(table: np.ndarray) -> Flags:
+    """(candidate,) the clock steps that another fault would explain equally well.
 
     One link cannot show which of its two clocks has stepped, or whether its sample is an outlier. The mean of those
     cases is wrong in each of them, so the output moves no clock until it is clear. A step is disputed if other faults
     hold more than half of the remaining probability. A step whose main alternative is the clock's own noise is not
     disputed, because the clock has moved in either case.
     """
-    table = bank.table
-    clock = is_one_clock(table)
-    member, probability = table["member"] * clock, table["probability"] * ~table["accepted"]
+    clock, probability = is_one_clock(table), table["probability"] * ~table["accepted"]
     # The candidates of one clock differ only in their onsets, so they count as one explanation.
-    explanation = np.where(clock, member, satellites + np.arange(len(table)))
+    explanation = np.where(clock, len(table) + table["member"], np.arange(len(table)))
     own = np.bincount(explanation, probability)[explanation]
     undecided = (probability > 0.0) & (own < ALERT_PROBABILITY)
     rivals = (table["cluster"][:, None] == table["cluster"]) & (explanation[:, None] != explanation) & undecided
-    disputed = clock & undecided & (rivals @ probability > (1.0 - own) / 2.0)
-    return np.bincount(member, bank.mean[::2] * disputed, satellites).astype(float)
+    return clock & undecided & (rivals @ probability > (1.0 - own) / 2.0)
 
 
 @in_place_kernel

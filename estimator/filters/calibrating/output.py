@@ -368,7 +368,7 @@ def write_output(
         # The variance allows for an adjustment since the clock was last checked.
         gap = max(block.start + time - clock["checked"], 0.0) if clock["checked"] >= 0.0 else 0.0
         unseen_ns2 = undetected_steps_ns2(clock, gap, block.step_s)
-        withheld_ns = grouped["withheld_ns"]
+        withheld_ns = grouped["withheld_ns"] * (block.start + time <= grouped["withheld_until"])
         added_ns2 = unseen_ns2 + withheld_ns**2
         observable = clock["datum"] == SYSTEM_TIME
         output.bias_ns[row, satellite] = bias_ns - withheld_ns

@@ -239,7 +239,8 @@ def _open_hypotheses(kalman: FilterState, variance_ns2: Floats, epochs: Ints) ->
     candidate with the probability π is true, its size has the mean μ / π and the second moment (C + μ μᵀ) / π.
     """
     bank, layout = kalman.bank, kalman.layout
-    withheld_ns = kalman.forecast.satellites["withheld_ns"]
+    satellites = kalman.forecast.satellites
+    withheld_ns = satellites["withheld_ns"] * (epochs[:, None] <= satellites["withheld_until"])
     yield Hypothesis(1.0, withheld_ns, variance_ns2)
     possible = bank.table["probability"] > 0.0
     if not possible.any():

@@ -130,6 +130,19 @@ def test_an_outlier_in_the_first_epoch_is_soon_forgotten(name, link):
     assert estimates.steps == []
 
 
+def test_a_step_moves_no_neighbour_while_the_links_take_turns():
+    def take_turns(offset_ns):
+        epoch, link = np.indices(offset_ns.shape)
+        offset_ns[epoch % 6 != 3 * (link % 2)] = np.nan
+
+    signal_ns = stepped({3: 3000})
+    estimates = estimate(with_offsets(synthetic.observe(signal_ns, RING), take_turns))
+    error_ns = estimates.bias_ns - signal_ns
+    moved_ns = np.abs(error_ns[299:320] - error_ns[299])
+    assert np.delete(moved_ns, 3, axis=1).max() < 15.0
+    assert moved_ns[7:, 3].max() < 15.0  # both of its links have been measured by then
+
+
 def test_downlinks_that_rounding_makes_mostly_equal_are_not_edited():
     """With noise of 4 ns and rounding to 10 ns, the mean of all samples is within 0.1 ns of the true 4 ns."""
     observations = synthetic.observe(synthetic.constant([-4.0], 400), [], synthetic.regular_passes([0], 400))
