@@ -11,7 +11,7 @@ import estimator
 import igps_sim
 from tests.helpers import ROOT, allowing, estimate_command
 
-pytestmark = allowing("ignores the on-board")
+pytestmark = allowing("ignores the on-board", "the loop needs about")
 
 each_format = pytest.mark.parametrize("stored", sorted((ROOT / "tests/stored").iterdir()), ids=lambda path: path.name)
 SECOND = ROOT / "tests/stored/2"  # release 0.2.0, which added the files tested with it below
@@ -66,7 +66,7 @@ def test_stored_receivers_and_estimates_open_whole():
     assert igps_sim.load(SECOND / "run").estimates["paper"].bias_ns.shape == (len(onboard.offset_ns), 11)
 
 
-@pytest.mark.parametrize("stored", [SECOND.with_name(each) for each in "2345"], ids=lambda path: path.name)
+@pytest.mark.parametrize("stored", [SECOND.with_name(each) for each in "23456"], ids=lambda path: path.name)
 @allowing("has failed", "faster method")
 def test_a_stored_state_goes_on_as_one_run_would(stored, tmp_path):
     """It was saved two minutes into the stored observations, inside a pass, and holds the method for large fleets."""
@@ -101,3 +101,15 @@ def test_stored_design_answers_open_and_keep_their_keys():
     for kind, answer in (("budget", igps_sim.error_budget), ("placement", lambda x: igps_sim.place_stations(x, 1))):
         now = answer(igps_sim.load_scenario(SECOND / kind / "scenario.yaml")).summary()
         assert now.keys() >= json.loads((SECOND / kind / f"{kind}.json").read_text()).keys()
+
+
+def test_stored_commands_levels_and_risks_open_whole():
+    stored = SECOND.with_name("6")  # release 0.5.0, which added them
+    commands = estimator.read_observations(stored / "run/observations").commands
+    rows = pd.read_csv(stored / "run/observations/commands.csv")
+    assert commands.step_ns.tolist() == pytest.approx(rows.step_ns.tolist())
+    assert commands.rate_ns_per_s.tolist() == pytest.approx(rows.rate_ns_per_s.tolist())
+    estimates = igps_sim.load(stored / "run").estimates["calibrating"]
+    assert np.all(estimates.protection_ns[-1] > 4.0 * estimates.sigma_ns[-1])
+    risk = igps_sim.load(stored / "study")["cases"][0]["filters"]["paper"]["integrity"]
+    assert [fault["part"] for fault in risk["by_fault"]] == ["link"]
