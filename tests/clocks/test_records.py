@@ -329,7 +329,7 @@ def test_readings_that_really_are_uneven_keep_their_times(unevenness):
 def test_gap_markers_are_not_readings(marker, values, kind):
     found, warned = read(replaced(values, dict.fromkeys([*range(100, 130), 400], marker)), kind=kind)
     assert_true_clock(found, atol_ns=0.15)
-    assert f"line 101: 31 missing values are interpolated, first '{marker}'" in warned
+    assert f"line 101: 31 missing values are interpolated. The first is '{marker}'" in warned
     assert "jumps" not in warned
 
 

@@ -106,7 +106,7 @@ def test_stored_design_answers_open_and_keep_their_keys():
 def test_stored_commands_levels_and_risks_open_whole():
     stored = SECOND.with_name("6")  # release 0.5.0, which added them
     commands = estimator.read_observations(stored / "run/observations").commands
-    rows = pd.read_csv(stored / "run/observations/commands.csv")
+    rows = pd.read_csv(stored / "run/observations/commands.csv").sort_values("sv")
     assert commands.step_ns.tolist() == pytest.approx(rows.step_ns.tolist())
     assert commands.rate_ns_per_s.tolist() == pytest.approx(rows.rate_ns_per_s.tolist())
     estimates = igps_sim.load(stored / "run").estimates["calibrating"]

@@ -293,7 +293,13 @@ def _report_closed(kalman: FilterState, table: np.ndarray, sizes: Floats, varian
 def _adapt_from_steps(kalman: FilterState, table: np.ndarray, sizes: Floats, variances: Floats, likely: float) -> None:
     """Count each clock step once. It shows the size of adjustments, or a noisier clock if it is much smaller."""
     new = is_one_clock(table) & (table["probability"] > likely) & ~table["counted"]
-    small = (GROSS_SIGMAS**2 * sizes[::2] ** 2 < table["adjustment_ns2"]) | (table["adjustment_ns2"] == 0.0)
+    if not new.any():
+        return
+    clocks = kalman.clocks[table["member"] * new]
+    assumed_ns2 = (
+        table["adjustment_ns2"] * clocks["assumed_step_ns2"] / np.maximum(clocks["step_ns2"], RESOLUTION_NS**2)
+    )
+    small = (GROSS_SIGMAS**2 * sizes[::2] ** 2 < assumed_ns2) | (assumed_ns2 == 0.0)
     noise = new & small & (sizes[::2] ** 2 < GROSS_SIGMAS**4 * variances[::2])
     table["counted"] |= noise | (new & ~small)
     if noise.any():

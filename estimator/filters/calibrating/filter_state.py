@@ -81,6 +81,8 @@ class FilterState:
             datum = max(self.clocks["datum"].max(), satellite) + 1
             clock = self.clocks[satellite]
             clock["assumed_step_ns2"] = clock["step_ns2"] = own.adjustment_size_ns**2
+            alike = self.clocks["assumed_step_ns2"] == clock["assumed_step_ns2"]
+            clock["step_ns2"] = self.clocks["step_ns2"][alike].max()  # what has been estimated for such clocks so far
             clock["rate_ns2_per_s2"] = frequency_step_ns2_per_s2
             clock["steps_per_epoch"], clock["datum"] = steps, datum
             clock["checked"] = clock["last_downlink"] = NEVER

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from estimator.filters.calibrating.hypotheses import WIDENING_SIGMAS
 from estimator.filters.calibrating.layout import Layout
 from estimator.filters.calibrating.model import CLOCK_STATES, RESOLUTION_NS, Pool, Process
 from estimator.filters.calibrating.normal_points import SharedNoise
@@ -86,12 +87,14 @@ def new_levels(assumed_ns: Floats) -> np.ndarray:
 def adapt_adjustment_size(clocks: np.ndarray, member: int, square_ns2: float) -> None:
     """Update the variance of an adjustment with one that was seen, for all clocks that share the assumed size.
 
-    The weight stays at that of the prior, so the estimate fades quickly. The first adjustments remove the initial
-    biases, and can be far larger than later ones. Small adjustments go undetected, so the variance is never lowered
-    below the assumed one.
+    The assumed variance is kept until an adjustment exceeds 3σ. The weight stays at that of the prior, so the estimate
+    fades quickly, because the first adjustments remove the initial biases and can be far larger than later ones. Small
+    adjustments go undetected, so the variance is never lowered below the assumed one.
     """
     assumed_ns2, now_ns2 = clocks[["assumed_step_ns2", "step_ns2"]][member].tolist()
     found = min(square_ns2 / now_ns2, LARGEST_SQUARE)
+    if now_ns2 == assumed_ns2 and found < WIDENING_SIGMAS**2:
+        return
     estimate_ns2 = now_ns2 * (PRIOR_WEIGHT + found) / (PRIOR_WEIGHT + 1.0)
     clocks["step_ns2"][clocks["assumed_step_ns2"] == assumed_ns2] = max(estimate_ns2, assumed_ns2)
 
