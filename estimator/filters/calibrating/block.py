@@ -222,6 +222,8 @@ def _update(kalman: FilterState, linear: LinearModel, listener: BlockListener | 
         listener.faults(bank.table, direct, growth + bank.effects * ~columns_of(bank.table["absorbed"]))
     signatures = bank.signatures(kalman.incidence, equations, np.ones(len(bank.table), bool), start)
     bank.effects, fitted = update.finish(bank.effects + growth, signatures, linear.phases)
+    span_s = (kalman.epoch - start) * kalman.model.step_s
+    kalman.estimate.ensembles.add_fictitious_noise(kalman.forecaster.densities, span_s)
     bank.table["absorbed"] = True
     if len(closed):
         sizes, variances = np.zeros((2, len(sized)))

@@ -10,10 +10,11 @@ import math
 
 import numpy as np
 
+from estimator.assumptions import Assumptions
 from estimator.filters.calibrating.covariance import NOWHERE, Covariance, CovarianceArrays, Gain
 from estimator.filters.calibrating.layout import Layout
 from estimator.filters.calibrating.matrices import ROUNDING, BandedNetwork, add_square, square_root
-from estimator.filters.calibrating.model import CLOCK_STATES, NEVER, PHASE, RESOLUTION_NS, Kind
+from estimator.filters.calibrating.model import CLOCK_STATES, NEVER, PHASE, RATE, RESOLUTION_NS, Kind
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import kernel
 from estimator.support.errors import warn
@@ -24,8 +25,14 @@ FEWEST_FOR_ENSEMBLES = 36  # up to this many linked satellites, the exact filter
 MOST_EXACT = 150  # with this many linked satellites, the exact filter takes about a minute for a day of data
 _LOOPS_A_SATELLITE = 0.25  # the method calibrates links by closed loops, and a full grid has one per satellite (chosen)
 _LINK_OVER_REFERENCE = 0.5  # up to this ratio of link error to reference error, the method costs under 3 % in accuracy
+# The range of a link's slow error. With rubidium clocks, 1 to 2.8 give the same accuracy, but 1 leaves false alerts.
+_LINK_RANGE_SIGMAS = 2.0
 _FEWEST_ROWS = 100  # in a block of the innovation matrix. Smaller blocks lose more time in calls than they save.
 _COLUMNS_AT_ONCE = 256  # limits the memory that a change of the covariance takes, and does not affect results
+
+
+def _link_error_ns(assumed: Assumptions) -> float:
+    return (assumed.in_plane_systematic_ns + assumed.cross_plane_systematic_ns) / 2.0
 
 
 def is_worthwhile(layout: Layout, on: Flags, exact_satellites: int | None) -> bool:
@@ -45,12 +52,11 @@ def is_worthwhile(layout: Layout, on: Flags, exact_satellites: int | None) -> bo
 
     model = layout.model
     assumed = model.assumed
-    link_ns = (assumed.in_plane_systematic_ns + assumed.cross_plane_systematic_ns) / 2.0
     half_pass_s = model.pass_epochs * model.step_s / 2.0
     reference_ns = math.sqrt(assumed.pass_error_ns**2 + assumed.downlink_noise_ns**2 / half_pass_s)  # at 1 Hz
     if np.any(channels["open"] & (channels["kind"] == Kind.RECEIVER) & (channels["latest"] != NEVER)):
         reference_ns = min(reference_ns, assumed.onboard_wander_ns)
-    harmless = link_ns <= _LINK_OVER_REFERENCE * reference_ns
+    harmless = _link_error_ns(assumed) <= _LINK_OVER_REFERENCE * reference_ns
     if linked <= (exact_satellites or (FEWEST_FOR_ENSEMBLES if harmless and meshed else MOST_EXACT)):
         return False
     if not harmless:
@@ -248,6 +254,22 @@ class Ensembles:
         lost = np.minimum(ROUNDING / 10.0 * prior[:, :1, :1] * gain.weight.diagonal().max(initial=0.0), 0.1)
         covariance.local[clocks, :size] = (1.0 - 2.0 * weight + lost) * prior + common[number]
         _condition(covariance.parts, covariance.weight, gain.state, gain.local, gain.weight, weighted, column)
+
+    def add_fictitious_noise(self, densities: Floats, span_s: float) -> None:
+        """Keep the frequencies of very stable clocks from becoming overconfident. `densities` is (state,).
+
+        L drops the correlation between a clock's frequency and the slow errors of its links, so each update takes the
+        same link error for new information. The clock's own noise normally makes the filter forget that mistake. Where
+        it does not, each deviation from an ensemble gets enough random-walk frequency noise q to move the phase by the
+        range 2σ of a link's error in one orbit T, so q T³ / 3 = (2σ)². The ensemble's own clock gets none.
+        """
+        if self.in_use:
+            model, covariance = self._layout.model, self._covariance
+            rates = self._layout.members["clock"][:, RATE]
+            rates = rates[(covariance.weight[rates] > 0.0) & (covariance.weight[rates] < 1.0)]
+            range_ns = _LINK_RANGE_SIGMAS * _link_error_ns(model.assumed)
+            needed = 3.0 * range_ns**2 / (model.orbit_epochs * model.step_s) ** 3
+            covariance.local[rates, RATE] += np.maximum(needed - densities[rates], 0.0) * span_s
 
     def add(self, columns: Floats, static: bool = False) -> None:
         """P += columns·columnsᵀ, where `columns` is (state, any). See `_add` for `static`."""

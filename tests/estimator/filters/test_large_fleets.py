@@ -10,7 +10,7 @@ import pytest
 from estimator import InputWarning, estimate
 from estimator.support.progress import COMPILING, progress_said, reached
 from igps_sim.scoring.metrics import measured_satellites
-from tests.helpers import allowing, rms, world
+from tests.helpers import allowing, rms, run, world
 
 RINGS = {"duration_hours": 4, "constellation.planes": 3, "constellation.node_spacing_deg": 31.6}
 GOOD_GROUND = {
@@ -112,3 +112,12 @@ def test_compiling_is_said_once_and_running_compiled_code_is_not():
     with progress_said(said.append):
         assert double(2) == 4
     assert said == [COMPILING]
+
+
+def test_the_frequencies_of_atomic_clocks_do_not_become_overconfident():
+    """Their own noise is too small to make the filter forget a link error that it has counted many times."""
+    rubidium = {"white_adev_1s": 5e-12, "flicker_adev": 5e-14, "random_walk_adev_1000s": 1e-14, "drift_per_day": 1e-13}
+    overrides = {"trial": 13, "duration_hours": 6, "filters": "calibrating", "clocks": rubidium | {"overrides": {}}}
+    metrics = run(overrides).metrics["calibrating"]
+    assert metrics.false_alerts == 0
+    assert metrics.largest_error_sigmas < 6.0
