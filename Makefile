@@ -24,6 +24,7 @@ studies: .venv/product
 	  $(BIN)/python -m igps_sim scenarios/$$name.yaml && \
 	  cp results/$$name/figures/headline.png docs/figures/$$name.png || exit 1; \
 	done
+	cp results/study_risk/figures/risk.png docs/figures/study_risk.png
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
