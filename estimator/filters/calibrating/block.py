@@ -297,6 +297,8 @@ def _adapt_from_steps(kalman: FilterState, table: np.ndarray, sizes: Floats, var
     new = is_one_clock(table) & (table["probability"] > likely) & ~table["counted"]
     if not new.any():
         return
+    # A step is compared with the assumed size, and not the adapted one. Otherwise ordinary adjustments that follow very
+    # large ones would count as clock noise.
     clocks = kalman.clocks[table["member"] * new]
     assumed_ns2 = (
         table["adjustment_ns2"] * clocks["assumed_step_ns2"] / np.maximum(clocks["step_ns2"], RESOLUTION_NS**2)

@@ -87,6 +87,10 @@ def new_levels(assumed_ns: Floats) -> np.ndarray:
 def adapt_adjustment_size(clocks: np.ndarray, member: int, square_ns2: float) -> None:
     """Update the variance of an adjustment with one that was seen, for all clocks that share the assumed size.
 
+    This is the module's rule for one observed size b, with q = b² / θ and t = 1:
+
+        θ ← θ (w + q) / (w + 1)
+
     The assumed variance is kept until an adjustment exceeds 3σ. The weight stays at that of the prior, so the estimate
     fades quickly, because the first adjustments remove the initial biases and can be far larger than later ones. Small
     adjustments go undetected, so the variance is never lowered below the assumed one.
