@@ -256,7 +256,7 @@ def _print_worst(title: str, outcomes: list[Outcome]) -> None:
 def drawn(count: int = 200, first: int = 0, bound: int = 1) -> None:
     """The systems of `count` seeds from `first`. `bound=0` saves the time of finding each one's bound."""
     outcomes = []
-    print("  seed    2σ ns  worst σ     NEES  false  usable  / bound  sgp4 days")
+    print("  seed      2σ ns  worst σ     NEES  false  usable  / bound  sgp4 days")
     for seed in range(first, first + count):
         if (seed - first) % _YARDSTICK_EVERY == 0:
             day_s = statistics.median(sgp4_day_s() for _ in range(3))
@@ -265,7 +265,7 @@ def drawn(count: int = 200, first: int = 0, bound: int = 1) -> None:
             each = _outcome(seed, day_s, bool(bound))
         outcomes.append(each)
         print(
-            f"{seed:6}{each.error_ns:9.4g}{each.worst_sigmas:9.1f}{each.nees:9.2f}{each.false_alerts:7}"
+            f"{seed:6}{each.error_ns:11.4g}{each.worst_sigmas:9.1f}{each.nees:9.2f}{each.false_alerts:7}"
             f"{each.usable_share:8.4f}{each.over_bound:9.2f}{each.sgp4_days:11.1f}  {_in_brief(draw_system(seed))}",
             flush=True,
         )

@@ -311,14 +311,19 @@ def test_fault_free_limit_is_poissons_for_the_independent_hours(common_square, i
     assert not risk_summary([record] * 5 + [None], Integrity(risk_per_hour=0.1))["supports_target"]
 
 
+def trial_record(satellites, hours, common_square, system_per_hour, of_transmitter, misled_by_size):
+    """A trial with no fault-free event, and one fault that misleads this many satellites at each of its sizes."""
+    free = {"satellites": satellites, "hours": hours, "misleading": 0, "hazardous": 0, "availability": 1.0}
+    fault = {"fault": 0, "anomaly": {}, "system_per_hour": system_per_hour, "satellites": satellites, "hazardous": 0}
+    fault |= {"local": of_transmitter, "unobserved": of_transmitter, "error_over_level": 1.0, "time_to_warn_s": 0.0}
+    injections = [fault | {"size": size, "misleading": count} for size, count in enumerate(misled_by_size)]
+    return free | {"square": 1.0, "common_square": common_square, "injections": injections}
+
+
 def test_trials_needed_allow_for_a_fault_that_misleads_now_and_then():
     """The fault misleads in 7 of 8 trials, and the limit of that proportion must come down to 0.9."""
     target = Integrity(risk_per_hour=0.9e-5, faults=[{"part": "transmitter", "per_hour": 1e-5, "step_ns": 100}])
-    free = {"satellites": 1, "hours": 1e12, "misleading": 0, "hazardous": 0, "availability": 1.0}
-    free |= {"square": 1.0, "common_square": 1.0}
-    injected = {"fault": 0, "size": 0, "anomaly": {}, "system_per_hour": 1e-5, "satellites": 1, "hazardous": 0}
-    injected |= {"local": True, "unobserved": True, "error_over_level": 1.0, "time_to_warn_s": 0.0}
-    records = [free | {"injections": [injected | {"misleading": int(trial > 0)}]} for trial in range(8)]
+    records = [trial_record(1, 1e12, 1.0, 1e-5, True, [int(trial > 0)]) for trial in range(8)]
     needed = risk_summary(records, target)["trials_needed"]
     limits = [stats.beta.ppf(0.95, 7 / 8 * count + 1, count / 8) for count in (needed - 1, needed)]
     assert limits[0] > 0.9 > limits[1]
@@ -327,12 +332,7 @@ def test_trials_needed_allow_for_a_fault_that_misleads_now_and_then():
 def test_no_number_of_trials_supports_a_target_below_the_measured_risk():
     """For 10¹⁷ trials the beta quantile is NaN, which must not let a harmless size stand for the worst."""
     target = Integrity(risk_per_hour=1e-3, faults=[{"part": "receiver", "per_hour": 1e-2, "step_ns": 100}])
-    free = {"satellites": 16, "hours": 2.0, "misleading": 0, "hazardous": 0, "availability": 1.0}
-    free |= {"square": 1.0, "common_square": 0.1}
-    injected = {"fault": 0, "size": 0, "anomaly": {}, "system_per_hour": 2e-2, "satellites": 16, "hazardous": 0}
-    injected |= {"local": False, "unobserved": False, "error_over_level": 1.0, "time_to_warn_s": 0.0}
-    harmless = injected | {"misleading": 0}
-    records = [free | {"injections": [harmless, injected | {"size": 1, "misleading": n}]} for n in (1, 1, 0, 2, 1, 2)]
+    records = [trial_record(16, 2.0, 0.1, 2e-2, False, [0, count]) for count in (1, 1, 0, 2, 1, 2)]
     risk = risk_summary(records, target)
     assert risk["risk_per_hour"] == pytest.approx(2e-2 * 7 / 96) and risk["trials_needed"] is None
 
