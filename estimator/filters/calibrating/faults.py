@@ -272,6 +272,7 @@ class FaultContext(NamedTuple):
     clocks: np.ndarray
     outliers: np.ndarray
     worst_gate_ns2: Floats  # (satellite,) as in output.SATELLITE_STATS; infinite if no sample has passed the gate
+    frequency_step_ns2: Floats  # (satellite,) the variance of an adjustment's frequency step, in ns per epoch
     step_s: float
     sole_station: bool  # whether one station is the only reference
 
@@ -478,14 +479,14 @@ def _admit_candidate(
     candidate["adjustment_ns2"] = 0.0
     if one_clock:
         clock = context.clocks[member]
-        frequency_step_ns2 = clock["rate_ns2_per_s2"] * context.step_s**2
+        frequency_step_ns2 = context.frequency_step_ns2[member]
         ramp_ns2 = max(ramp_ns2, frequency_step_ns2)
         if clock["step_ns2"]:
             step_ns2, ramp_ns2 = clock["step_ns2"] + frequency_step_ns2 * gap**2 / 3.0, frequency_step_ns2
             odds += clock["steps_per_epoch"] * gap
             candidate["adjustment_ns2"] = step_ns2 * max(clock["steps_per_epoch"] * gap, 1.0)
     elif part == Component.RECEIVER and member != EVERY:  # the data, and not the prior, must tell it from its clock
-        ramp_ns2 = max(ramp_ns2, context.clocks[context.channels[member]["a"]]["rate_ns2_per_s2"] * context.step_s**2)
+        ramp_ns2 = max(ramp_ns2, context.frequency_step_ns2[context.channels[member]["a"]])
     elif part >= Component.TRACK or (part == Component.LINK and kind == Kind.UWP):
         odds, ramp_ns2 = _RARE_OUTLIERS, 0.0
         if part == Component.POINT and point["count"] == 1:  # as frequent and as large as the outliers seen so far

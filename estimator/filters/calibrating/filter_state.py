@@ -17,6 +17,7 @@ from estimator.filters.calibrating.matrices import banded_network
 from estimator.filters.calibrating.model import (
     CLOCK,
     NEVER,
+    RATE,
     SATELLITE_FAMILIES,
     STATION_FAMILIES,
     SYSTEM_TIME,
@@ -160,9 +161,13 @@ class FilterState:
         worst_gate_ns2 = np.where(
             self.satellite_stats["worst_gate_ns2"] > 0.0, self.satellite_stats["worst_gate_ns2"], np.inf
         )
-        return FaultContext(
-            self.incidence, self.layout.channels, self.clocks, self.outliers, worst_gate_ns2, self.model.step_s, sole
-        )
+        # An adjustment replaces the present frequency offset by a new one. Each accounts for half of the assumed
+        # variance, but a clock that has drifted far has a larger offset to remove.
+        offset_ns2_per_s2, step_s = self.clocks["rate_ns2_per_s2"] / 2.0, self.model.step_s
+        drifted_ns2_per_s2 = self.estimate.mean[members["clock"][:, RATE]] ** 2 * (self.clocks["step_ns2"] > 0.0)
+        frequency_step_ns2 = (offset_ns2_per_s2 + np.maximum(offset_ns2_per_s2, drifted_ns2_per_s2)) * step_s**2
+        tables = self.incidence, self.layout.channels, self.clocks, self.outliers
+        return FaultContext(*tables, worst_gate_ns2, frequency_step_ns2, step_s, sole)
 
     def points(self, age: Ints, oldest: Ints, in_a_pass: int = POINTS_IN_A_PASS) -> Points:
         """The normal points of the open block. They are cut as `Cuts` describes, and at the onset of each candidate."""

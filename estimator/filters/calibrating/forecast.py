@@ -15,7 +15,7 @@ from estimator.filters.calibrating.faults import is_one_clock
 from estimator.filters.calibrating.hypotheses import NEGLIGIBLE_PROBABILITY
 from estimator.filters.calibrating.layout import StateSlots
 from estimator.filters.calibrating.matrices import ROUNDING, square_root
-from estimator.filters.calibrating.model import SYSTEM_TIME, Factor, Process, Shape
+from estimator.filters.calibrating.model import NEVER, SYSTEM_TIME, Factor, Process, Shape
 from estimator.filters.calibrating.noise import StateNoise
 from estimator.filters.calibrating.update import StateEstimate
 from estimator.support.arrays import Flags, Floats, Ints, as_bytes, copied, taken
@@ -49,6 +49,7 @@ GROUPED = np.dtype(
         ("apart_ns2", "f8"),  # the variance of its difference from the mean of the group
         ("withheld_ns", "f8"),  # an estimated step that the output omits, because it may be another clock's
         ("withheld_until", "f8"),  # the last epoch at which it does so
+        ("stepped", "f8"),  # the onset of the latest step in its forecast, which is wrong for any earlier time
     ]
 )
 
@@ -163,14 +164,23 @@ class Forecaster:
             forecast.expected["separation_ns2"] = np.max(apart_ns2 / rarity, axis=1)
             forecast.expected["spread_ns2"] = apart_ns2 @ bank.rival_weights
 
+        self._note_steps(forecast.satellites, bank)
+
+    def _note_steps(self, satellites: np.ndarray, bank: FaultBank) -> None:
+        """Record each satellite's latest open step, and the steps that the output must withhold."""
+        table, channels = bank.table, self._layout.channels
+        satellites["withheld_ns"] = satellites["withheld_until"] = 0.0
+        satellites["stepped"] = NEVER
+        steps = table[is_one_clock(table) & (table["probability"] > NEGLIGIBLE_PROBABILITY)]
+        np.maximum.at(satellites["stepped"], steps["member"], steps["onset"])
+        if steps["accepted"].all() or not (disputed := _disputed(table)).any():
+            return
         # If two turns of the links have not settled a dispute, a decision may take hours. The mean of the hypotheses is
         # then the better estimate.
-        intervals = layout.channels["update_interval"][layout.channels["open"] & (layout.channels["b"] != SYSTEM_TIME)]
+        intervals = channels["update_interval"][channels["open"] & (channels["b"] != SYSTEM_TIME)]
         turn = max(float(np.median(intervals)) if len(intervals) else 0.0, 1.0)
-        disputed, satellites = _disputed(table), forecast.satellites
         members = table["member"][disputed]
         satellites["withheld_ns"] = np.bincount(members, bank.mean[::2][disputed], len(satellites))
-        satellites["withheld_until"] = 0.0
         np.maximum.at(satellites["withheld_until"], members, table["onset"][disputed] + 2.0 * turn)
 
     def _add_changes(self, forecast: Forecast, changed: Ints, index: Ints, changes: Floats) -> None:

@@ -80,6 +80,8 @@ def gate(
         if again and stats["count"] and stats["time"] >= time:
             _note_ends(running, scratch, sample, stats["time"])
             continue
+        if again and _precedes_step(running, forecast, sample):
+            continue
         square = _test_sample(running, block, forecast, scratch, samples, index, again)
         if square >= 0.0:
             _note_ends(running, scratch, sample, time)
@@ -125,6 +127,14 @@ def _is_forecast(running: RunningStatistics, forecast: Forecast, number: int) ->
     a, b = running.channels[number]["a"], running.channels[number]["b"]
     compared = running.clocks[a]["datum"] == (running.clocks[b]["datum"] if b != SYSTEM_TIME else SYSTEM_TIME)
     return compared and forecast.expected[number]["count"] > 0
+
+
+@in_place
+def _precedes_step(running: RunningStatistics, forecast: Forecast, sample: np.void) -> bool:
+    """Whether the sample was taken before a step that the forecast of one of its clocks now includes."""
+    a, b = running.channels[sample["channel"]]["a"], running.channels[sample["channel"]]["b"]
+    onset = max(forecast.satellites[a]["stepped"], forecast.satellites[b if b != SYSTEM_TIME else a]["stepped"])
+    return sample["time"] < onset
 
 
 @in_place

@@ -19,7 +19,7 @@ from scipy.sparse import csr_array
 
 from estimator.estimates import UNTIED_NS, Estimates
 from estimator.filters.calibrating.block import LinearModel
-from estimator.filters.calibrating.faults import EVERY, Component
+from estimator.filters.calibrating.faults import EVERY, Component, is_one_clock
 from estimator.filters.calibrating.filter_state import FilterState, check_smoother_bytes
 from estimator.filters.calibrating.kalman import Kalman
 from estimator.filters.calibrating.matrices import ROUNDING, BlockCholesky, add_square
@@ -72,6 +72,15 @@ class _Recorder:
         self.candidates: dict[int, np.void] = {}
         self.links: list[Floats] = []  # rows of a satellite and the last time of a point of its links or receiver
         self._bytes = 0.0
+        self._serials: dict[tuple[int, float], int] = {}
+
+    def _serial(self, candidate: np.void) -> int:
+        """Its serial number. Steps of one clock with the same onset are one event, and share the first one's number.
+
+        The fault test opens a second such candidate if the first has been closed with too narrow a prior.
+        """
+        member, onset, serial = candidate[["member", "onset", "serial"]].tolist()
+        return self._serials.setdefault((member, onset), serial) if is_one_clock(candidate) else serial
 
     def block(self, kalman: FilterState, linear: LinearModel) -> None:
         layout = kalman.layout
@@ -96,16 +105,16 @@ class _Recorder:
     def faults(self, table: np.ndarray, signatures: Floats, effects: Floats) -> None:
         for column in np.flatnonzero(signatures.any(axis=0) | effects.any(axis=0)).tolist():
             states = np.flatnonzero(effects[:, column])
-            key = int(table["serial"][column // 2]), column % 2
-            self.blocks[-1].faults.append(
-                _FaultColumn(key, signatures[:, column].copy(), states, effects[states, column])
-            )
+            key, faults = (self._serial(table[column // 2]), column % 2), self.blocks[-1].faults
+            if table["serial"][column // 2] == key[0] or all(key != fault.key for fault in faults):
+                faults.append(_FaultColumn(key, signatures[:, column].copy(), states, effects[states, column]))
 
     def closed(self, table: np.ndarray, priors: Floats) -> None:
         for candidate, own in zip(table.copy(), priors.reshape(-1, 2).tolist(), strict=True):
-            serial = int(candidate["serial"])
-            self.candidates[serial] = candidate
-            self.priors[serial, 0], self.priors[serial, 1] = own
+            serial = self._serial(candidate)
+            self.candidates.setdefault(serial, candidate)
+            for column, prior in enumerate(own):
+                self.priors[serial, column] = self.priors.get((serial, column), 0.0) + prior
 
 
 class _ForwardStep(NamedTuple):
