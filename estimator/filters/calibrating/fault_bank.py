@@ -90,6 +90,16 @@ def _significance(posterior: Posterior) -> Floats:
     return np.max(posterior.sizes**2 / np.where(posterior.variances > 0.0, posterior.variances, np.inf), axis=0)
 
 
+def _is_contested(posterior: Posterior, mean: Floats) -> Flags:
+    """(candidate,) whether a conceivable hypothesis gives it a size that is more than 3σ from the `mean` size.
+
+    Such a fault stays open even if it is certain, because another candidate may yet explain part of it.
+    """
+    apart = (posterior.sizes - mean) ** 2 > WIDENING_SIGMAS**2 * posterior.variances
+    apart = (apart & (posterior.variances > 0.0))[posterior.probability > NEGLIGIBLE_PROBABILITY]
+    return apart.any(axis=0).reshape(-1, 2).any(axis=1)
+
+
 class FaultBank:
     """The open candidates and their posterior. Columns 2k and 2k + 1 are the step and the ramp of candidate k."""
 
@@ -262,11 +272,7 @@ class FaultBank:
         on_probation = ~kept & (table["square"] > PROBATION_SIGMAS[1] ** 2) & (table["part"] < Component.TRACK.value)
         if np.count_nonzero(on_probation) > _MOST_ON_PROBATION:
             on_probation &= table["square"] > np.sort(table["square"][on_probation])[-_MOST_ON_PROBATION - 1] + 1e-6
-        # A certain fault stays open while a competing candidate could still explain part of its size.
-        contested = table["cluster"][kept & ~table["accepted"] & ~unseen]
-        table["accepted"] &= (table["part"] == Component.POINT.value) | ~(table["cluster"][:, None] == contested).any(
-            axis=1
-        )
+        table["accepted"] &= (table["part"] == Component.POINT.value) | ~_is_contested(posterior, mean)
         kept = kept | on_probation
         known = np.count_nonzero(chosen)
         self.table[chosen] = table[:known]
