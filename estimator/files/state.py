@@ -29,7 +29,7 @@ from estimator.files.state_schema import (
 from estimator.filters.calibrating.faults import EVERY, Component
 from estimator.filters.calibrating.kalman import Kalman
 from estimator.filters.calibrating.layout import NOTHING
-from estimator.filters.calibrating.model import FACTORS, OWN_FAMILY, SYSTEM_TIME, Kind, Process, Shape
+from estimator.filters.calibrating.model import FACTORS, OWN_FAMILY, SYSTEM_TIME, Kind, Pool, Process, Shape, StateModel
 from estimator.filters.calibrating.samples import BANDS, STATION_LEVELS
 from estimator.filters.calibrating.stream import Setup, Stream
 from estimator.support import limits
@@ -127,9 +127,8 @@ def _stream_of(path: Path, arrays: Arrays) -> Stream:
     start_gps_s = math.nan if setup.start_gps_s is None else setup.start_gps_s
     stream = Stream(Setup(**dict(setup))._replace(start_gps_s=start_gps_s), given["calibrated"])
     lengths = _fixed_lengths(stream)
-    if given["format_version"] == 3:  # release 0.4.0 did not adapt the size of adjustments
-        arrays["clocks.assumed_step_ns2"] = arrays["clocks.step_ns2"]
     if given["format_version"] >= 3:
+        _upgrade(arrays, given["format_version"], stream.kalman.model)
         _fill(stream, Header(**given), arrays)
         epoch = stream.epoch
     else:
@@ -144,6 +143,18 @@ def _stream_of(path: Path, arrays: Arrays) -> Stream:
     stream.drop_misdated()
     stream.kalman.present()  # any other damage shows now, and not in the middle of a run
     return stream
+
+
+def _upgrade(arrays: Arrays, version: int, model: StateModel) -> None:
+    """Add what the arrays of versions 3 and 4 lack."""
+    if version <= 3:  # release 0.4.0 did not adapt the size of adjustments
+        arrays["clocks.assumed_step_ns2"] = arrays["clocks.step_ns2"]
+    if version <= 4:  # release 0.5.0 did not adapt the priors of the links' errors
+        arrays["pools.ratio"] = np.append(arrays["pools.ratio"], 1.0)
+        arrays["pools.weight"] = np.append(arrays["pools.weight"], 0.0)
+        for family, terms in model.families.items():
+            states = arrays[f"members.{family}"][:, [term.pool == Pool.LINK_ERROR for term in terms]]
+            arrays["states.pool"][states[states != NOTHING]] = Pool.LINK_ERROR
 
 
 def _fill(stream: Stream, header: Header, arrays: Arrays) -> None:

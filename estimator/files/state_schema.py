@@ -1,4 +1,4 @@
-"""The contents of state.npz, in format version 4. The stored names are fixed, but the filter's attributes may change.
+"""The contents of state.npz, in format version 5. The stored names are fixed, but the filter's attributes may change.
 
 A table with `columns` is stored as one array per column, named `table.column`. Axes with the same name have the same
 length. A column that holds an index or an enum names its axis after a colon, with `?` if it may also be −1.
@@ -14,7 +14,7 @@ from estimator.assumptions import Assumptions
 from estimator.support import limits
 from estimator.support.settings import Settings
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _Number = Annotated[int, Field(ge=0, le=10**7)]
 
 

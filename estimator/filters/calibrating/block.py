@@ -73,6 +73,9 @@ class BlockListener(Protocol):
 
     def closed(self, table: np.ndarray, priors: Floats) -> None: ...
 
+    def widened(self, states: Ints, factor: float) -> None:
+        """Receives the factor by which the prior variances of these states were too small."""
+
 
 def end_block(kalman: FilterState, exact_satellites: int | None, listener: BlockListener | None = None) -> None:
     """Update the filter with the samples of the open block, and start the next block."""
@@ -80,10 +83,9 @@ def end_block(kalman: FilterState, exact_satellites: int | None, listener: Block
     channels = layout.channels
     channels["update_interval"] = channels["interval"]
     on = kalman.links_on(kalman.epoch, channels["latest"])
-    taking_over = not layout.large_fleet and is_worthwhile(layout, on, exact_satellites)
     # Switch before the first update, because a large fleet may not fit a dense covariance. A later switch converts the
     # covariance after the update.
-    if taking_over and not layout.states["measured"].any():
+    if not layout.states["measured"].any() and is_worthwhile(layout, on, exact_satellites, link_factor=1.0):
         layout.large_fleet = True
         kalman.reconnect()
 
@@ -100,8 +102,9 @@ def end_block(kalman: FilterState, exact_satellites: int | None, listener: Block
     changed = _close_faults(kalman, listener)
     _note_measured(kalman, linear)
     _adapt_from_tracks(kalman, ended)
+    _widen_link_priors(kalman, listener)
     kalman.close_channels(ended)
-    if taking_over and not layout.large_fleet:
+    if not layout.large_fleet and is_worthwhile(layout, on, exact_satellites, kalman.noise.link_factor()):
         estimate.ensembles.take_over(kalman.noise.priors(), on)
         changed = True
     estimate.ensembles.join(on)
@@ -175,7 +178,7 @@ def _linear_model(kalman: FilterState, ended: Ints, on: Flags) -> LinearModel:
     free = [layout.members["clock"][members, PHASE] for members in sets]
     free += list(new[np.isinf(layout.states["prior"][new]), None])
     renewed = _advance_holdover(kalman, equations.points)
-    transition = transition_of(layout, forecaster.densities, kalman.epoch - kalman.start, renewed)
+    transition = transition_of(layout, forecaster.densities, kalman.noise.walks(), kalman.epoch - kalman.start, renewed)
     return LinearModel(equations, edges, transition, new, forecaster.priors, free, len(sets))
 
 
@@ -223,7 +226,7 @@ def _update(kalman: FilterState, linear: LinearModel, listener: BlockListener | 
     signatures = bank.signatures(kalman.incidence, equations, np.ones(len(bank.table), bool), start)
     bank.effects, fitted = update.finish(bank.effects + growth, signatures, linear.phases)
     span_s = (kalman.epoch - start) * kalman.model.step_s
-    kalman.estimate.ensembles.add_fictitious_noise(kalman.forecaster.densities, span_s)
+    kalman.estimate.ensembles.add_fictitious_noise(kalman.forecaster.densities, kalman.noise.link_factor(), span_s)
     bank.table["absorbed"] = True
     if len(closed):
         sizes, variances = np.zeros((2, len(sized)))
@@ -358,6 +361,20 @@ def _adapt_from_tracks(kalman: FilterState, ended: Ints) -> None:
     states = layout.of("track", ended)
     states = states[layout.states["measured"][states[:, 0]]]
     mean = kalman.estimate.mean[states] + kalman.bank.effects[states] @ kalman.bank.mean
-    variance = covariance.dense.diagonal()[covariance.place[states]]
+    variance = covariance.variances(states)
     for own, constraints in ((slice(0, 1), 0), (slice(2, 4), 1)):
         kalman.noise.adapt_constants(states[:, own], mean[:, own], variance[:, own], constraints)
+
+
+def _widen_link_priors(kalman: FilterState, listener: BlockListener | None) -> None:
+    """Widen the priors of the links' constant and periodic errors, if their estimates are far too large for them."""
+    table, estimate, bank = kalman.layout.states, kalman.estimate, kalman.bank
+    states = np.flatnonzero((table["pool"] == Pool.LINK_ERROR.value) & table["measured"] & (table["prior"] > 0.0))
+    priors = (table["prior"] + table["walk"] * kalman.epoch)[states] * kalman.noise.link_factor()
+    squares = (estimate.mean + bank.effects @ bank.mean)[states] ** 2 / priors
+    factor = kalman.noise.raise_prior(Pool.LINK_ERROR, squares, 1.0 - estimate.covariance.variances(states) / priors)
+    if factor > 1.0:
+        estimate.covariance.widen(states, priors, factor)
+        bank.remove(bank.table["part"] == Component.LINK.value)  # their evidence came from the narrow priors
+        if listener:
+            listener.widened(states, factor)

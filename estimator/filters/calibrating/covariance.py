@@ -126,6 +126,22 @@ class Covariance:
         _gather(self.parts, priors, states, matrix)
         return matrix
 
+    def variances(self, states: Ints) -> Floats:
+        """The diagonal of P for these states, which updates must have measured."""
+        return self.dense[self.place[states], self.place[states]] + self.local[states, self.term[states]]
+
+    def widen(self, states: Ints, priors: Floats, factor: float) -> None:
+        """Make P the covariance that the present mean would have if these constants had `factor` times their `priors`.
+
+        An error in the constants' prior mean has moved the estimate by P_c Θ⁻¹ times that error, where P_c are their
+        columns of P and Θ is their prior covariance. So P gains (factor − 1) P_c Θ⁻¹ P_cᵀ. L lacks the correlations for
+        that. If it holds some of the constants, all of it is multiplied by the factor, which is an upper limit.
+        """
+        alone = self.weight[states] == 1.0
+        add_square(self.dense, factor - 1.0, self.dense[self.place[states[alone]]] / np.sqrt(priors[alone, None]))
+        if not alone.all():
+            self.local *= factor
+
     def advance(self, transition: Transition, equations: Equations, edges: list[int]) -> Gain:
         """Replace P by P′ and return the gain. L is left as F L Fᵀ + Q, and `Ensembles.settle` completes it.
 

@@ -31,11 +31,12 @@ _FEWEST_ROWS = 100  # in a block of the innovation matrix. Smaller blocks lose m
 _COLUMNS_AT_ONCE = 256  # limits the memory that a change of the covariance takes, and does not affect results
 
 
-def _link_error_ns(assumed: Assumptions) -> float:
-    return (assumed.in_plane_systematic_ns + assumed.cross_plane_systematic_ns) / 2.0
+def _link_error_ns(assumed: Assumptions, link_factor: float) -> float:
+    """The typical systematic error of a link. `link_factor` is the adapted factor on its assumed variance."""
+    return math.sqrt(link_factor) * (assumed.in_plane_systematic_ns + assumed.cross_plane_systematic_ns) / 2.0
 
 
-def is_worthwhile(layout: Layout, on: Flags, exact_satellites: int | None) -> bool:
+def is_worthwhile(layout: Layout, on: Flags, exact_satellites: int | None, link_factor: float) -> bool:
     """Whether to switch to the ensemble method, given the links that are `on`. It warns if that will cost accuracy."""
     channels = layout.channels
     satellites = len(layout.members["clock"])
@@ -56,7 +57,7 @@ def is_worthwhile(layout: Layout, on: Flags, exact_satellites: int | None) -> bo
     reference_ns = math.sqrt(assumed.pass_error_ns**2 + assumed.downlink_noise_ns**2 / half_pass_s)  # at 1 Hz
     if np.any(channels["open"] & (channels["kind"] == Kind.RECEIVER) & (channels["latest"] != NEVER)):
         reference_ns = min(reference_ns, assumed.onboard_wander_ns)
-    harmless = _link_error_ns(assumed) <= _LINK_OVER_REFERENCE * reference_ns
+    harmless = _link_error_ns(assumed, link_factor) <= _LINK_OVER_REFERENCE * reference_ns
     if linked <= (exact_satellites or (FEWEST_FOR_ENSEMBLES if harmless and meshed else MOST_EXACT)):
         return False
     if not harmless:
@@ -255,7 +256,7 @@ class Ensembles:
         covariance.local[clocks, :size] = (1.0 - 2.0 * weight + lost) * prior + common[number]
         _condition(covariance.parts, covariance.weight, gain.state, gain.local, gain.weight, weighted, column)
 
-    def add_fictitious_noise(self, densities: Floats, span_s: float) -> None:
+    def add_fictitious_noise(self, densities: Floats, link_factor: float, span_s: float) -> None:
         """Keep the frequencies of very stable clocks from becoming overconfident. `densities` is (state,).
 
         L drops the correlation between a clock's frequency and the slow errors of its links, so each update takes the
@@ -267,7 +268,7 @@ class Ensembles:
             model, covariance = self._layout.model, self._covariance
             rates = self._layout.members["clock"][:, RATE]
             rates = rates[(covariance.weight[rates] > 0.0) & (covariance.weight[rates] < 1.0)]
-            range_ns = _LINK_RANGE_SIGMAS * _link_error_ns(model.assumed)
+            range_ns = _LINK_RANGE_SIGMAS * _link_error_ns(model.assumed, link_factor)
             needed = 3.0 * range_ns**2 / (model.orbit_epochs * model.step_s) ** 3
             covariance.local[rates, RATE] += np.maximum(needed - densities[rates], 0.0) * span_s
 

@@ -202,6 +202,7 @@ class Pool(IntEnum):
     NONE = 8
     PASS = 9
     ALONG_TRACK = 10
+    LINK_ERROR = 11  # the constant and periodic errors of links
 
 
 class Term(NamedTuple):
@@ -324,7 +325,8 @@ class StateModel:
         day = DAY_S / self.step_s
         period = (self.orbit_epochs, self.orbit_epochs / 2.0, day, day / 2.0)[(shape - Shape.ORBIT) // 2]
         walk = mean_square * _RENEWED[cause] / period
-        return [Term(mean_square, shape + part, factor, walk=walk) for part in range(2) if mean_square]
+        pool = Pool.LINK_ERROR if cause in ("link", "network") else Pool.NONE
+        return [Term(mean_square, shape + part, factor, walk=walk, pool=pool) for part in range(2) if mean_square]
 
     def _delays(self, variance_ns2: float, chains: float) -> list[Term]:
         """The states of a hardware delay: a constant, with the walk and thermal cycle of this many signal chains."""
@@ -372,7 +374,7 @@ class StateModel:
         for kind, size_ns in enumerate([assumed.in_plane_systematic_ns, assumed.cross_plane_systematic_ns]):
             steady, once, twice = size_ns**2 * np.array(_LINK_FRACTIONS[Kind(kind)])
             families[OWN_FAMILY[kind]] = [
-                Term(steady),
+                Term(steady, pool=Pool.LINK_ERROR),
                 _wander(_HIGHER_HARMONICS * size_ns**2, Process.LINK),
                 *self._cycle(once, Shape.ORBIT, "link"),
                 *self._cycle(twice, Shape.HALF_ORBIT, "link"),

@@ -11,8 +11,9 @@ Weights are counted in independent innovations, so an estimate with the weight w
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri
 
-from estimator.filters.calibrating.hypotheses import WIDENING_SIGMAS
+from estimator.filters.calibrating.hypotheses import NEGLIGIBLE_PROBABILITY, WIDENING_SIGMAS
 from estimator.filters.calibrating.layout import Layout
 from estimator.filters.calibrating.model import CLOCK_STATES, RESOLUTION_NS, Pool, Process
 from estimator.filters.calibrating.normal_points import SharedNoise
@@ -38,6 +39,8 @@ _MIN_FACTORS = np.isin(np.arange(max(Pool) + 1), [Process.LINK, Process.RECEIVER
 # Noise from before a block reaches its innovations through P, so the block's own t understates the effect of θ. Where t
 # < 1, both q and t are multiplied by t to the power of minus this. With 0, a noisy clock takes twice as long to find.
 _CARRY_OVER_EXPONENT = 0.4
+# The median of z² for a standard normal z, and the efficiency of a variance that is estimated from that median.
+_MEDIAN_SQUARE, _MEDIAN_EFFICIENCY = 0.4549, 0.37
 _RATIO_LIMITS = 1e-12, 1e30  # far beyond any real case; they keep the arithmetic finite
 
 
@@ -114,11 +117,20 @@ class StateNoise:
     def pool_factors(self) -> Floats:
         return np.maximum(factor_of(self.pools["ratio"], self.pools["weight"]), _MIN_FACTORS)
 
+    def link_factor(self) -> float:
+        """The factor on the assumed variances of the links' constant and periodic errors."""
+        return float(self.pool_factors()[Pool.LINK_ERROR])
+
     def densities(self) -> Floats:
         """(state,) the adapted density of each state's process noise."""
         states = self._layout.states
         factors = self.pool_factors()[states["pool"]] * factor_of(states["ratio"], states["weight"])
         return states["density"] * np.maximum(factors, _MIN_FACTORS[states["pool"]])
+
+    def walks(self) -> Floats:
+        """(state,) the variance that each state's random walk adds in one epoch. It is in proportion to the prior."""
+        states = self._layout.states
+        return states["walk"] * self.pool_factors()[states["pool"]]
 
     def priors(self) -> Floats:
         """(state,) the prior variance of each state that no update has measured, and zero for the others."""
@@ -149,6 +161,25 @@ class StateNoise:
         expected = np.sum(1.0 - variance / prior, axis=1) - constraints
         seen = np.flatnonzero(expected > 0.0)
         self._adapt(states[seen, 0], np.sum(mean**2 / prior, axis=1)[seen], expected[seen], False)
+
+    def raise_prior(self, pool: Pool, squares: Floats, expected: Floats) -> float:
+        """Raise a pool's prior if its present estimates rule it out. Returns the factor by which it has grown.
+
+        `squares` are x̂²/θ and `expected` are 1 − P/θ, for each constant of the pool. The estimate of θ comes from the
+        median of their ratios, so that a few failed components do not affect it. It is tested against χ².
+        """
+        squares, expected = squares[expected > 0.0], expected[expected > 0.0]
+        if expected.sum() < 1.0:  # the data have not yet determined one combination of the constants
+            return 1.0
+        freedom = _MEDIAN_EFFICIENCY * expected.sum()
+        order = np.argsort(squares / expected)
+        middle = order[np.searchsorted(expected[order].cumsum(), expected.sum() / 2.0)]
+        ratio = squares[middle] / expected[middle] / _MEDIAN_SQUARE
+        if freedom * ratio < chdtri(freedom, NEGLIGIBLE_PROBABILITY):
+            return 1.0
+        before = self.pool_factors()[pool]
+        self.pools[pool] = min(before * ratio * LOWERING_MARGIN, _RATIO_LIMITS[1]), MAX_WEIGHT
+        return float(self.pool_factors()[pool] / before)
 
     def adapt_to_step(self, states: Ints) -> None:
         """Count a step that the fault test has removed from the innovations as one innovation of 5σ."""

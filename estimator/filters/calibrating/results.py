@@ -26,6 +26,11 @@ from estimator.support.arrays import Floats, Ints
 _ABNORMAL_STEP = 10.0  # a step of this many times the assumed size of an adjustment also raises an alert (chosen)
 _ROUTINE_SIGMAS = 3.0  # a step within this many σ of a component's assumed slow error raises no alert (chosen)
 _WHITE_KEYS = ("in_plane_noise_ns", "cross_plane_noise_ns", "uwp_noise_ns", "onboard_noise_ns")  # by Kind
+_POOL_KEYS = {
+    "pass_error_ns": Pool.PASS,
+    "in_plane_systematic_ns": Pool.LINK_ERROR,
+    "cross_plane_systematic_ns": Pool.LINK_ERROR,
+}
 # A clock whose Allan deviation is within this factor of the median gets no entry of its own (chosen).
 _TYPICAL_FACTOR = 2.0
 
@@ -143,7 +148,8 @@ def estimated_assumptions(kalman: Kalman, satellites: dict[str, int]) -> Assumpt
         for key, level in zip(_WHITE_KEYS, levels, strict=True)
         if level["variance_ns2"] != level["assumed_ns2"]
     }
-    found["pass_error_ns"] = assumed.pass_error_ns * np.sqrt(kalman.noise.pool_factors()[Pool.PASS])
+    factors = np.sqrt(kalman.noise.pool_factors())
+    found |= {key: getattr(assumed, key) * factors[pool] for key, pool in _POOL_KEYS.items()}
     wanders = kalman.layout.members["station"][:, 1]
     if wanders.any():  # the median, so that one failed station does not affect the others
         found["station_wander_ns"] = np.sqrt(np.median(kalman.noise.densities()[wanders[wanders > 0]]))

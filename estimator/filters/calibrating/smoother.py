@@ -116,6 +116,12 @@ class _Recorder:
             for column, prior in enumerate(own):
                 self.priors[serial, column] = self.priors.get((serial, column), 0.0) + prior
 
+    def widened(self, states: Ints, factor: float) -> None:
+        for block in reversed(self.blocks):  # the number of a state that has been released is used again
+            own = np.isin(states, block.linear.new)
+            block.linear.priors[states[own]] *= factor
+            states = states[~own]
+
 
 class _ForwardStep(NamedTuple):
     """What the backward pass needs of one block. Its states are `_RecordedBlock.states` and any new ramp states."""

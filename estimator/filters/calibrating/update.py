@@ -135,7 +135,7 @@ class KalmanUpdate:
         return self._transition.of(effects) - gained[:, :-1], self.marginal.root @ fitted
 
 
-def transition_of(layout: Layout, densities: Floats, span: int, renewed: Floats) -> Transition:
+def transition_of(layout: Layout, densities: Floats, walks: Floats, span: int, renewed: Floats) -> Transition:
     """F and Q over `span` epochs. The fraction `renewed` (state,) of a unit variance is replaced by new noise."""
     model, states = layout.model, layout.states
     clocks = layout.clock_blocks()
@@ -143,9 +143,7 @@ def transition_of(layout: Layout, densities: Floats, span: int, renewed: Floats)
     process = np.maximum(states["process"], 0)
     markov = states["process"] >= CLOCK_STATES
     decay = np.where(markov, model.transitions[span, :, 0, 0][process], np.sqrt(1.0 - renewed))
-    noise = np.where(
-        markov, densities * model.accumulated_noise[span, :, 0, 0][process], span * states["walk"] + renewed
-    )
+    noise = np.where(markov, densities * model.accumulated_noise[span, :, 0, 0][process], span * walks + renewed)
     clock_noise = densities[clocks[:, :CLOCK_STATES]] @ model.accumulated_noise[span, :CLOCK_STATES].reshape(
         CLOCK_STATES, -1
     )
