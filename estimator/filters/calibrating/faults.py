@@ -306,8 +306,8 @@ def propose(
     # others wait for the next round.
     if not mode & ONLY_HELD and (largest := new["square"].max()) > 10.0 * GROSS_SIGMAS**2:
         new = new[new["square"] > largest / 10.0]
-    if len(new) > _MOST_NEW:  # candidates that tie within rounding are all kept
-        new = new[new["probability"] >= np.sort(new["probability"])[-_MOST_NEW] - 1e-6]
+    if len(ranked := np.sort(new["probability"][new["probability"] < np.inf])) > _MOST_NEW:
+        new = new[new["probability"] >= ranked[-_MOST_NEW] - 1e-6]  # candidates that tie within rounding are all kept
     # An adjustment changes a clock's phase and frequency at once. Until a link is measured, a receiver's fault looks
     # exactly like its clock's, so it needs the same freedom. Any other fault is a step or else a ramp.
     part = new["part"]
@@ -501,14 +501,13 @@ def _admit_candidate(
     candidate["probability"] = candidate["log_odds"] + evidence
     unseen = candidate["adjustment_ns2"] > 0.0 and step_ns2 * information < 1.0
     wanted = is_worth_keeping(np.exp(min(candidate["probability"], 0.0)), square, unseen and mode & WHOLE_BLOCK > 0)
+    routine = part == Component.POINT or candidate["adjustment_ns2"] > 0.0
     if mode & WHOLE_BLOCK:
         wanted |= square > PROBATION_SIGMAS[0] ** 2 and part < Component.TRACK
-    elif part == Component.POINT:
-        wanted = (wanted or held_at_onset > 0) and point["count"] == 1
-    elif one_clock:
-        wanted |= held_at_onset > (0 if candidate["adjustment_ns2"] else 1)
-    if not mode & WHOLE_BLOCK and (held_at_onset > 1 if one_clock else held_at_onset and part == Component.POINT):
-        candidate["probability"] = np.inf  # this ranks it first if there are too many candidates
+    elif part == Component.POINT and point["count"] > 1:
+        return False  # only a single sample can be dropped as an outlier
+    elif (routine and held_at_onset) or (one_clock and held_at_onset > 1):
+        wanted, candidate["probability"] = True, np.inf  # the limit on new candidates does not apply to it
     for other in known:
         if other["part"] == part and other["member"] == member:
             wanted &= abs(other["onset"] - candidate["onset"]) > 1e-6 and part != Component.TRACK

@@ -107,15 +107,14 @@ def _innovations(kalman: FilterState, equations: Equations, involved: Flags) -> 
     """The innovations of these points, with S = H P Hᵀ + R formed from only the states that they measure."""
     bank, points = kalman.bank, equations.points
     used = np.zeros(len(kalman.layout.states), bool)
-    used[equations.state[equations.design != 0.0]] = True
+    used[equations.state[equations.design != 0.0]] = used[NOTHING] = True
     states = np.flatnonzero(used)
-    design = np.zeros((len(points), len(states) + 1))
-    design[np.arange(len(points))[:, None], (used.cumsum() * used)[equations.state]] = equations.design
-    design = design[:, 1:]
+    local = equations._replace(state=(used.cumsum() - 1)[equations.state] * used[equations.state])
     covariance = kalman.estimate.covariance.of(states, kalman.forecaster.priors)
-    innovation = equations.noise() + design @ covariance @ design.T
-    innovation.flat[:: len(points) + 1] += ROUNDING * (design**2 @ covariance.diagonal() + innovation.diagonal())
-    value_ns = points["value_ns"] - design @ kalman.estimate.mean[states]
+    innovation = equations.noise() + local.times(local.times(covariance).T)
+    magnitude_ns2 = np.sum(local.design**2 * covariance.diagonal()[local.state], axis=1)
+    innovation.flat[:: len(points) + 1] += ROUNDING * (magnitude_ns2 + innovation.diagonal())
+    value_ns = points["value_ns"] - equations.times(kalman.estimate.mean[:, None])[:, 0]
     # The mean of the other candidates is subtracted, and their covariance is treated as noise.
     others = ~involved & (bank.table["probability"] > NEGLIGIBLE_PROBABILITY)
     if others.any():
