@@ -227,6 +227,9 @@ def _update(kalman: FilterState, linear: LinearModel, listener: BlockListener | 
     bank.effects, fitted = update.finish(bank.effects + growth, signatures, linear.phases)
     span_s = (kalman.epoch - start) * kalman.model.step_s
     kalman.estimate.ensembles.add_fictitious_noise(kalman.forecaster.densities, kalman.noise.link_factor(), span_s)
+    # With this fraction, the data of each epoch keep a weight that is in proportion to the time since the start.
+    fraction = (kalman.epoch - start) / (kalman.epoch + 1.0)
+    kalman.estimate.ensembles.fade_link_errors(kalman.noise.link_priors(kalman.epoch), fraction)
     bank.table["absorbed"] = True
     if len(closed):
         sizes, variances = np.zeros((2, len(sized)))
@@ -370,7 +373,7 @@ def _widen_link_priors(kalman: FilterState, listener: BlockListener | None) -> N
     """Widen the priors of the links' constant and periodic errors, if their estimates are far too large for them."""
     table, estimate, bank = kalman.layout.states, kalman.estimate, kalman.bank
     states = np.flatnonzero((table["pool"] == Pool.LINK_ERROR.value) & table["measured"] & (table["prior"] > 0.0))
-    priors = (table["prior"] + table["walk"] * kalman.epoch)[states] * kalman.noise.link_factor()
+    priors = kalman.noise.link_priors(kalman.epoch)[states]
     squares = (estimate.mean + bank.effects @ bank.mean)[states] ** 2 / priors
     factor = kalman.noise.raise_prior(Pool.LINK_ERROR, squares, 1.0 - estimate.covariance.variances(states) / priors)
     if factor > 1.0:

@@ -14,7 +14,7 @@ from estimator.assumptions import Assumptions
 from estimator.filters.calibrating.covariance import NOWHERE, Covariance, CovarianceArrays, Gain
 from estimator.filters.calibrating.layout import Layout
 from estimator.filters.calibrating.matrices import ROUNDING, BandedNetwork, add_square, square_root
-from estimator.filters.calibrating.model import CLOCK_STATES, NEVER, PHASE, RATE, RESOLUTION_NS, Kind
+from estimator.filters.calibrating.model import CLOCK_STATES, NEVER, PHASE, RATE, RESOLUTION_NS, Kind, Pool
 from estimator.support.arrays import Flags, Floats, Ints
 from estimator.support.compiled import kernel
 from estimator.support.errors import warn
@@ -271,6 +271,23 @@ class Ensembles:
             range_ns = _LINK_RANGE_SIGMAS * _link_error_ns(model.assumed, link_factor)
             needed = 3.0 * range_ns**2 / (model.orbit_epochs * model.step_s) ** 3
             covariance.local[rates, RATE] += np.maximum(needed - densities[rates], 0.0) * span_s
+
+    def fade_link_errors(self, priors: Floats, fraction: float) -> None:
+        """Forget this fraction of what the data have shown about the links' errors. `priors` is (state,).
+
+        L drops the correlations between the errors of different links, so their estimates become overconfident. A link
+        that returns from a gap would then be named as failed. Each eigenvalue λ of a block, in units of the prior,
+        therefore moves towards 1 by the fraction times λ (1 − λ).
+        """
+        layout, covariance = self._layout, self._covariance
+        for family in ("in_plane", "cross_plane", "network") if self.in_use else ():
+            blocks = layout.members[family][:, [term.pool == Pool.LINK_ERROR for term in layout.model.families[family]]]
+            blocks = blocks[np.all(layout.states["measured"][blocks] & (covariance.weight[blocks] < 1.0), axis=1)]
+            entries = blocks[:, :, None], covariance.term[blocks][:, None, :]
+            scale = np.sqrt(priors[blocks][:, :, None] * priors[blocks][:, None, :]) + RESOLUTION_NS**4
+            values, vectors = np.linalg.eigh(covariance.local[entries] / scale)
+            added = fraction * np.maximum(values * (1.0 - values), 0.0)
+            covariance.local[entries] += scale * (vectors * added[:, None, :] @ vectors.mT)
 
     def add(self, columns: Floats, static: bool = False) -> None:
         """P += columns·columnsᵀ, where `columns` is (state, any). See `_add` for `static`."""

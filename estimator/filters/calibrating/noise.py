@@ -121,6 +121,11 @@ class StateNoise:
         """The factor on the assumed variances of the links' constant and periodic errors."""
         return float(self.pool_factors()[Pool.LINK_ERROR])
 
+    def link_priors(self, epoch: int) -> Floats:
+        """(state,) the variance that a link's error would have at this epoch if nothing had measured it."""
+        states = self._layout.states
+        return (states["prior"] + states["walk"] * epoch) * self.link_factor()
+
     def densities(self) -> Floats:
         """(state,) the adapted density of each state's process noise."""
         states = self._layout.states
