@@ -50,6 +50,8 @@ def is_worthwhile(layout: Layout, on: Flags, exact_satellites: int | None, link_
 
     # Where links take turns, clocks are strongly correlated with their neighbours, and L cannot represent that.
     meshed &= bool(np.all(channels["interval"][on] < 1.5) and np.all(channels["latest"][on] > channels["first"][on]))
+    # Nor can it separate a clock's own thermal cycle from the periodic errors of its links, which costs about 10 %.
+    suitable = meshed and layout.members["clock"].shape[1] == CLOCK_STATES
 
     model = layout.model
     assumed = model.assumed
@@ -58,7 +60,7 @@ def is_worthwhile(layout: Layout, on: Flags, exact_satellites: int | None, link_
     if np.any(channels["open"] & (channels["kind"] == Kind.RECEIVER) & (channels["latest"] != NEVER)):
         reference_ns = min(reference_ns, assumed.onboard_wander_ns)
     harmless = _link_error_ns(assumed, link_factor) <= _LINK_OVER_REFERENCE * reference_ns
-    if linked <= (exact_satellites or (FEWEST_FOR_ENSEMBLES if harmless and meshed else MOST_EXACT)):
+    if linked <= (exact_satellites or (FEWEST_FOR_ENSEMBLES if harmless and suitable else MOST_EXACT)):
         return False
     if not harmless:
         warn(

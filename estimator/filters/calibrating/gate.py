@@ -418,7 +418,8 @@ def _note_measured(
     If the errors of two clocks had independent parts, the covariance of one clock with their link would be the variance
     of its own part. So f is the least such covariance over the satellite's links. The covariance with a reference is
     used only for an unlinked satellite, because it includes the group's common error. The variance that remains is at
-    least what the best link would leave if the clock at its other end were known.
+    least what the best link would leave if the clock at its other end were known, and at least the part that a
+    reference cannot observe, which is the error of the references themselves.
     """
     work, sat_stats = scratch.work[satellite], running.satellite_stats[satellite]
     row = len(running.channels) + satellite
@@ -440,7 +441,7 @@ def _note_measured(
             sat_stats["first_ns2"] = min(variance_ns2 - observable_ns2, start_ns2)
             sat_stats["floor_ns2"] = max(sat_stats["first_ns2"], 0.0)
         if linked:
-            least_ns2 = variance_ns2 - max(work["exact_ns2"], noise_ns2)
+            least_ns2 = variance_ns2 - min(max(work["exact_ns2"], noise_ns2), work["reference_ns2"])
             sat_stats["floor_ns2"] = max(sat_stats["floor_ns2"], min(least_ns2, start_ns2))
         sat_stats["grown_ns2"] = variance_ns2 - observable_ns2 - sat_stats["first_ns2"]
     else:

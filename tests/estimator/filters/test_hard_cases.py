@@ -133,3 +133,24 @@ def test_adjustments_that_are_far_larger_than_assumed_raise_the_allowance_for_un
     """The first adjustments remove initial biases of 1,000 ns, and the filter assumes steps of 160 ns."""
     metrics = run(draw_system(6038), {"duration_hours": 1.5}).metrics["calibrating"]
     assert metrics.largest_usable_error_sigmas < 6.0
+
+
+def test_one_undecided_onset_does_not_keep_every_certain_step_open():
+    """In medium orbit such steps stayed open for hours, until there were more than the search could hold."""
+    assert run(draw_system(6046)).metrics["calibrating"].largest_usable_error_sigmas < 6.0
+
+
+def test_a_step_beside_a_far_larger_one_is_not_taken_for_two_outliers():
+    assert run(draw_system(7096)).metrics["calibrating"].largest_usable_error_sigmas < 6.0
+
+
+@allowing("has failed", "no in-plane links")
+def test_a_clock_that_starts_far_off_frequency_is_found_and_followed():
+    assert run(draw_system(12026)).metrics["calibrating"].largest_usable_error_sigmas < 6.0
+
+
+@allowing("no in-plane links")
+def test_a_link_to_an_uncertain_clock_does_not_hide_the_bias_of_a_receiver():
+    outcome = run(draw_system(11316), {"duration_hours": 2.6})
+    sigma_ns = outcome.estimates["calibrating"].sigma_ns[880:915, 15]
+    assert sigma_ns.min() > 0.9 * np.median(sigma_ns)

@@ -7,6 +7,7 @@ import numba
 import numpy as np
 import pytest
 
+from benchmarks.drawn import draw_system
 from estimator import InputWarning, estimate
 from estimator.support.progress import COMPILING, progress_said, reached
 from igps_sim.scoring.metrics import measured_satellites
@@ -121,3 +122,13 @@ def test_the_frequencies_of_atomic_clocks_do_not_become_overconfident():
     metrics = run(overrides).metrics["calibrating"]
     assert metrics.false_alerts == 0
     assert metrics.largest_error_sigmas < 6.0
+
+
+def test_links_that_return_from_the_polar_gap_are_not_named_as_failed():
+    assert run(draw_system(11126), {"trial": 7, "duration_hours": 2.5}).metrics["calibrating"].false_alerts == 0
+
+
+def test_the_exact_filter_is_kept_where_clocks_have_thermal_cycles():
+    warm = {"duration_hours": 0.8, "clocks.thermal_frequency": 2e-11}
+    observations = world(warm)[1]
+    np.testing.assert_array_equal(estimate(observations).bias_ns, estimate(observations, exact_satellites=100).bias_ns)

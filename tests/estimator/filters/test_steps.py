@@ -153,3 +153,13 @@ def test_downlinks_that_rounding_makes_mostly_equal_are_not_edited():
         replace(observations, downlinks=replace(samples, residual_ns=residual_ns), assumptions=assumed)
     )
     assert estimates.bias_ns[100:].mean() == pytest.approx(-4.0, abs=0.5)
+
+
+def test_an_adjustment_that_removes_a_large_drift_is_one_step_for_the_smoother():
+    """The clock's frequency has drifted to 15 times the assumed offset, and the adjustment returns it to zero."""
+    signal_ns = stepped({}, epochs=400)
+    rate_ns_per_s = 15.0 * 1e9 * LINKED.clock_frequency_offset
+    signal_ns[:270, 3] += rate_ns_per_s * 10.0 * np.arange(270)
+    observations = synthetic.observe(signal_ns, RING, synthetic.regular_passes(range(8), 400), assumptions=LINKED)
+    error_ns = estimate(observations, "smoothed").bias_ns - signal_ns
+    assert np.abs(np.diff(error_ns[250:350, 3])).max() < 10.0
