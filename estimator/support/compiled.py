@@ -188,8 +188,11 @@ def inner(function: Function) -> Function:
 
 
 def in_place(function: Function) -> Function:
-    """Like `inner`, for a function that creates no array. It skips reference counting, which can take half the time."""
-    return cast(Function, register_jitable(_nrt=False, **_OPTIONS)(function))
+    """Like `inner`, for a function that creates no array. It skips reference counting, which can take half the time.
+
+    It is also inlined, because a call would copy the descriptor of every array in its named tuples.
+    """
+    return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
 
 
 def kernel(function: Function) -> Function:

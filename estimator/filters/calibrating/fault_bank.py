@@ -97,7 +97,7 @@ def _is_contested(posterior: Posterior, mean: Floats) -> Flags:
     """
     apart = (posterior.sizes - mean) ** 2 > WIDENING_SIGMAS**2 * posterior.variances
     apart = (apart & (posterior.variances > 0.0))[posterior.probability > NEGLIGIBLE_PROBABILITY]
-    return apart.any(axis=0).reshape(-1, 2).any(axis=1)
+    return np.bincount(np.nonzero(apart)[1] // 2, minlength=len(posterior.cluster)) > 0
 
 
 class FaultBank:
