@@ -245,7 +245,7 @@ _ONSETS_PER_HOUR = {
 }
 
 _RATES = np.array(list(_ONSETS_PER_HOUR.values()))
-_FREQUENCY_FAULTS = 0.01  # the fraction of a clock's gross faults that are in its frequency (chosen)
+_FREQUENCY_FAULTS = 0.1  # the fraction of a clock's gross faults that are in its frequency (chosen)
 _RARE_OUTLIERS = 1e-5  # the assumed fraction of outlying samples or tracks, before any have been seen (chosen)
 # Added to the count of samples, so that one early outlier does not make them seem common (chosen).
 CLEAN_SAMPLES = 1000.0
@@ -323,11 +323,13 @@ def propose(
 def _frequency_faults(new: np.ndarray) -> np.ndarray:
     """A second candidate for each gross fault of a clock that is never adjusted, whose frequency may be wrong instead.
 
-    The prior of its ramp is the rate that would have produced the step since the last good measurement.
+    It is a ramp alone, from the last good measurement. Its prior is the rate that would have produced the step.
     """
     new = new[is_one_clock(new) & (new["adjustment_ns2"] == 0.0) & (new["square"] > GROSS_SIGMAS**2)]
-    found_ns2 = new["square"] * new["step_ns2"] / GROSS_SIGMAS**2
-    new["ramp_ns2"] += found_ns2 / np.maximum(new["onset"] - new["after"], 1.0) ** 2
+    gap = np.maximum(new["onset"] - new["after"], 1.0)
+    new["ramp_ns2"] = new["square"] * new["step_ns2"] / (GROSS_SIGMAS * gap) ** 2
+    new["step_ns2"] = 0.0
+    new["after"] = new["onset"] = new["onset"] - gap
     new["log_odds"] += np.log(_FREQUENCY_FAULTS)
     return new
 

@@ -309,9 +309,8 @@ def _jumps(recorder: _Recorder, nodes: _SmoothedNodes, shape: tuple[int, int], t
         own = slice(None) if member == EVERY else slice(member, member + 1)
         step_ns, step_ns2 = nodes.sizes[serial, 0]
         ramp_ns = nodes.sizes.get((serial, 1), (0.0, 0.0))[0] * (part == Component.CLOCK)
-        if (
-            part == Component.CLOCK and after < onset
-        ):  # a downlink may be too noisy to show that the step had not come yet
+        # A downlink may be too noisy to show that the step had not come yet. Only a command's time is known exactly.
+        if part == Component.CLOCK and (after < onset or candidate["adjustment_ns2"]):
             linked = times[(satellites == member) & (times < onset) & (times > onset - turn)]
             after = min(after, linked.max(initial=-np.inf)) if len(linked) else after
         first = max(int(np.ceil(onset - 1e-9)), 0)
