@@ -66,7 +66,7 @@ def test_stored_receivers_and_estimates_open_whole():
     assert igps_sim.load(SECOND / "run").estimates["paper"].bias_ns.shape == (len(onboard.offset_ns), 11)
 
 
-@pytest.mark.parametrize("stored", [SECOND.with_name(each) for each in "23456"], ids=lambda path: path.name)
+@pytest.mark.parametrize("stored", [SECOND.with_name(each) for each in "234567"], ids=lambda path: path.name)
 @allowing("has failed", "faster method")
 def test_a_stored_state_goes_on_as_one_run_would(stored, tmp_path):
     """It was saved two minutes into the stored observations, inside a pass, and holds the method for large fleets."""
