@@ -213,7 +213,9 @@ class FaultBank:
             )
             now = innovations.whiten(np.column_stack([columns, innovations.value_ns]))
             evidence = triangular(np.concatenate([earlier, now]))
-            posterior = weigh(evidence, size_priors(table), table["log_odds"])
+            # Candidates that could explain the same held sample compete, even if a precise link dominates one of them.
+            suspects = (columns[innovations.held, ::2] != 0.0) & ~table["absorbed"]
+            posterior = weigh(evidence, size_priors(table), table["log_odds"], suspects)
             mean = posterior.probability @ posterior.sizes
             change_ns = innovations.value_ns - columns @ mean - residual_ns
             residual_ns = residual_ns + change_ns

@@ -58,7 +58,7 @@ def gate(
     """
     for work in scratch.work:
         work["link_ns2"] = work["reference_ns2"] = work["sharpest_ns2"] = np.inf
-        work["latest"] = work["checked"] = work["exact_ns2"] = -np.inf
+        work["latest"] = work["checked"] = work["removed_ns2"] = work["exact_ns2"] = -np.inf
         work["passed"] = work["failed"] = 0.0
         work["dropped"] *= again
     if not again:
@@ -349,8 +349,10 @@ def _note_ends(running: RunningStatistics, scratch: Scratch, sample: np.void, ti
             work["reference_ns2"] = min(work["reference_ns2"], with_ends_ns2[side])
         else:
             work["link_ns2"] = min(work["link_ns2"], with_ends_ns2[side])
-            neither_ns2 = stats["predicted_ns2"] - with_ends_ns2[0] - with_ends_ns2[1]
-            work["exact_ns2"] = max(work["exact_ns2"], with_ends_ns2[side] - neither_ns2)
+            removed_ns2 = with_ends_ns2[side] ** 2 / stats["total_ns2"]
+            if removed_ns2 > work["removed_ns2"]:
+                neither_ns2 = stats["predicted_ns2"] - with_ends_ns2[0] - with_ends_ns2[1]
+                work["removed_ns2"], work["exact_ns2"] = removed_ns2, with_ends_ns2[side] - neither_ns2
         work["latest"] = max(work["latest"], time)
         work["passed"] += 1.0
         if stats["gate_ns2"] < work["sharpest_ns2"]:

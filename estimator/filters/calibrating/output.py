@@ -98,7 +98,8 @@ WORK = np.dtype(
         ("anchor", "f8"),  # Σ 1/r over the satellite's own references
         ("link_ns2", "f8"),  # the least covariance of its signal time with any of its links
         ("reference_ns2", "f8"),  # the same for its references
-        ("exact_ns2", "f8"),  # the most variance that one link could remove if the other clock were known
+        ("removed_ns2", "f8"),  # the most variance that one of its links would remove alone
+        ("exact_ns2", "f8"),  # what that link would remove if the other clock were known
         ("latest", "f8"),  # the time of its latest accepted sample, in epochs of the block
         ("checked", "f8"),  # the time of its latest sample that would have shown an adjustment
         ("sharpest", "f8"),  # the time of its sample with the smallest gate variance

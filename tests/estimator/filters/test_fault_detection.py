@@ -20,7 +20,8 @@ QUIET = synthetic.WHITE_ONLY.model_copy(
 
 
 def weighed(signatures, innovations, log_odds, variances):
-    return weigh(np.column_stack([signatures, innovations]), np.array(variances, float), np.array(log_odds, float))
+    evidence, unrelated = np.column_stack([signatures, innovations]), np.eye(len(log_odds), dtype=bool)
+    return weigh(evidence, np.array(variances, float), np.array(log_odds, float), unrelated)
 
 
 def enumerated(signatures, innovations, log_odds, variances):
@@ -169,7 +170,7 @@ def test_an_innocent_neighbour_is_not_moved_while_links_take_turns():
 
 def test_weighing_leaves_evidence_of_one_row_as_it_was():
     evidence = np.array([[2.0, 0.5, 7.0]])
-    weigh(evidence, np.array([[100.0, 4.0]]), np.array([-3.0]))
+    weigh(evidence, np.array([[100.0, 4.0]]), np.array([-3.0]), np.eye(1, dtype=bool))
     assert evidence.tolist() == [[2.0, 0.5, 7.0]]
 
 

@@ -154,3 +154,13 @@ def test_a_link_to_an_uncertain_clock_does_not_hide_the_bias_of_a_receiver():
     outcome = run(draw_system(11316), {"duration_hours": 2.6})
     sigma_ns = outcome.estimates["calibrating"].sigma_ns[880:915, 15]
     assert sigma_ns.min() > 0.9 * np.median(sigma_ns)
+
+
+@allowing("no in-plane links")
+@pytest.mark.parametrize(
+    "seed", [9045, 9165], ids=["a clock steps as a link to it comes up", "a crystal is linked to an uncertain maser"]
+)
+def test_chains_of_cross_plane_links_mislead_no_user(seed):
+    metrics = run(draw_system(seed)).metrics["calibrating"]
+    assert metrics.largest_usable_error_sigmas < 6.0
+    assert metrics.false_alerts == 0
