@@ -231,6 +231,10 @@ def evidence(observations: Observations, estimates: Estimates) -> list[Evidence]
             observed_hours / len(sizes_ns) if len(sizes_ns) else np.nan,
         ),
     }
+    for key, what in (("in_plane_systematic_ns", "In-plane"), ("cross_plane_systematic_ns", "Cross-plane")):
+        # The filter can only show that these are too small, so an unchanged value is no evidence.
+        if (size_ns := getattr(estimates.assumptions or assumed, key)) > getattr(assumed, key):
+            found[key] = f"{what} systematic link error", size_ns
     return [Evidence(key, what, getattr(assumed, key), size) for key, (what, size) in found.items() if size == size]
 
 

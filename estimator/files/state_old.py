@@ -452,7 +452,7 @@ def _carry_open_faults(kalman: Kalman, old: Arrays, transform: csr_array) -> Non
     bank.evidence = np.ascontiguousarray(
         np.column_stack([roots[:, None] * axes.T * scale, old["test.score"] / scale @ axes / roots])
     )
-    posterior = weigh(bank.evidence, size_priors(table), table["log_odds"])
+    posterior = weigh(bank.evidence, size_priors(table), table["log_odds"], np.eye(len(table), dtype=bool))
     table["probability"] = posterior.probability @ posterior.holds
     table["square"], table["cluster"] = posterior.squares, posterior.cluster
     bank.table, bank.opened, bank.tested = table, len(table), kalman.start

@@ -227,7 +227,7 @@ def _update(kalman: FilterState, linear: LinearModel, listener: BlockListener | 
     bank.effects, fitted = update.finish(bank.effects + growth, signatures, linear.phases)
     span_s = (kalman.epoch - start) * kalman.model.step_s
     kalman.estimate.ensembles.add_fictitious_noise(kalman.forecaster.densities, kalman.noise.link_factor(), span_s)
-    # With this fraction, the data of each epoch keep a weight that is in proportion to the time since the start.
+    # With this fraction, the weight of an epoch's data is proportional to its epoch number, so early data count least.
     fraction = (kalman.epoch - start) / (kalman.epoch + 1.0)
     kalman.estimate.ensembles.fade_link_errors(kalman.noise.link_priors(kalman.epoch), fraction)
     bank.table["absorbed"] = True
@@ -375,9 +375,10 @@ def _widen_link_priors(kalman: FilterState, listener: BlockListener | None) -> N
     states = np.flatnonzero((table["pool"] == Pool.LINK_ERROR.value) & table["measured"] & (table["prior"] > 0.0))
     priors = kalman.noise.link_priors(kalman.epoch)[states]
     squares = (estimate.mean + bank.effects @ bank.mean)[states] ** 2 / priors
-    factor = kalman.noise.raise_prior(Pool.LINK_ERROR, squares, 1.0 - estimate.covariance.variances(states) / priors)
-    if factor > 1.0:
-        estimate.covariance.widen(states, priors, factor)
+    variances = estimate.covariance.variances(states)
+    if (factor := kalman.noise.raise_prior(Pool.LINK_ERROR, squares, 1.0 - variances / priors)) > 1.0:
+        # A link that has been taken as failed has a larger variance, which then stands in for its prior.
+        estimate.covariance.widen(states, np.maximum(priors, variances), factor)
         bank.remove(bank.table["part"] == Component.LINK.value)  # their evidence came from the narrow priors
         if listener:
             listener.widened(states, factor)

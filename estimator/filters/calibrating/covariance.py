@@ -131,7 +131,7 @@ class Covariance:
         return self.dense[self.place[states], self.place[states]] + self.local[states, self.term[states]]
 
     def widen(self, states: Ints, priors: Floats, factor: float) -> None:
-        """Make P the covariance that the present mean would have if these constants had `factor` times their `priors`.
+        """Enlarge P, because the `priors` of these constants were too small by `factor`. The mean does not change.
 
         An error in the constants' prior mean has moved the estimate by P_c Θ⁻¹ times that error, where P_c are their
         columns of P and Θ is their prior covariance. So P gains (factor − 1) P_c Θ⁻¹ P_cᵀ. L lacks the correlations for

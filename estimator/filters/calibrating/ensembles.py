@@ -50,7 +50,7 @@ def is_worthwhile(layout: Layout, on: Flags, exact_satellites: int | None, link_
 
     # Where links take turns, clocks are strongly correlated with their neighbours, and L cannot represent that.
     meshed &= bool(np.all(channels["interval"][on] < 1.5) and np.all(channels["latest"][on] > channels["first"][on]))
-    # Nor can it separate a clock's own thermal cycle from the periodic errors of its links, which costs about 10 %.
+    # L also cannot separate a clock's thermal cycle from its links' periodic errors. The error would be 10 % larger.
     suitable = meshed and layout.members["clock"].shape[1] == CLOCK_STATES
 
     model = layout.model

@@ -213,7 +213,7 @@ class FaultBank:
             )
             now = innovations.whiten(np.column_stack([columns, innovations.value_ns]))
             evidence = triangular(np.concatenate([earlier, now]))
-            # Candidates that could explain the same held sample compete, even if a precise link dominates one of them.
+            # Weigh all explanations of one held sample together, even if their signatures are hardly correlated.
             suspects = (columns[innovations.held, ::2] != 0.0) & ~table["absorbed"]
             posterior = weigh(evidence, size_priors(table), table["log_odds"], suspects)
             mean = posterior.probability @ posterior.sizes

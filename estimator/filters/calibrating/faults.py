@@ -321,7 +321,7 @@ def propose(
 
 
 def _frequency_faults(new: np.ndarray) -> np.ndarray:
-    """A second candidate for each gross fault of a clock that is never adjusted, whose frequency may be wrong instead.
+    """A frequency-fault candidate for each gross step of a clock that is never adjusted.
 
     It is a ramp alone, from the last good measurement. Its prior is the rate that would have produced the step.
     """

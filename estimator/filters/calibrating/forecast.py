@@ -49,7 +49,7 @@ GROUPED = np.dtype(
         ("apart_ns2", "f8"),  # the variance of its difference from the mean of the group
         ("withheld_ns", "f8"),  # an estimated step that the output omits, because it may be another clock's
         ("withheld_until", "f8"),  # the last epoch at which it does so
-        ("stepped", "f8"),  # the onset of the latest step in its forecast, which is wrong for any earlier time
+        ("stepped", "f8"),  # the onset of the latest step in the forecast. The forecast is not valid before it.
     ]
 )
 

@@ -1,4 +1,4 @@
-"""Adaptive estimation of every noise variance, by variance component estimation (Förstner, 1979).
+"""Adaptive estimation of the noise variances, by variance component estimation (Förstner, 1979).
 
 Let a variance θ contribute S_θ to the covariance S of the innovations ν, and let α = S⁻¹ν. If θ is right, then q = αᵀ
 S_θ α has the mean t = tr(S⁻¹ S_θ). The estimate of θ is therefore multiplied by (w + q) / (w + t), where w is the
@@ -6,6 +6,7 @@ weight of the estimate so far. In the code, q is `found` and t is `expected`. Th
 variance until the estimate differs from it significantly.
 
 Weights are counted in independent innovations, so an estimate with the weight w has the relative variance 2 / w.
+The prior of the links' errors has a rule of its own, in `StateNoise.raise_prior`.
 """
 
 from typing import Any

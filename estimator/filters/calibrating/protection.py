@@ -288,7 +288,7 @@ def _undetected(
     # Early in a pass, or just after a fault, only single samples have been compared.
     sample_ns2, few = np.maximum(pass_ns2, monitored["downlink_ns2"]), assumed.shortest_pass_s / model.step_s
     linked, downlink_gap = monitored["link_ns2"] < pass_ns2, epochs - np.maximum(monitored["last_downlink"], 0.0)
-    link_ns2 = max(assumed.in_plane_systematic_ns, assumed.cross_plane_systematic_ns) ** 2
+    link_ns2 = max(assumed.in_plane_systematic_ns, assumed.cross_plane_systematic_ns) ** 2 * kalman.noise.link_factor()
     link_ns2 += max(assumed.in_plane_noise_ns, assumed.cross_plane_noise_ns) ** 2
     receiver_ns2 = variance_ns2 + assumed.onboard_wander_ns**2 + assumed.onboard_noise_ns**2
 

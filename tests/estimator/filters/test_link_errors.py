@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from estimator import estimate
+from estimator.diagnostics import evidence
 from estimator.filters.calibrating.covariance import Covariance
 from tests.helpers import allowing, rms, world
 
@@ -35,6 +36,8 @@ def test_link_errors_that_are_ten_times_the_assumed_ones_are_estimated(name, opt
     _, observations, truth = world(MESH, TOO_SMALL)
     found = estimate(observations, name, **options)
     assert 10.0 / 3.0 < found.assumptions.in_plane_systematic_ns < 10.0 * 3.0
+    verdicts = {each.key: each.verdict for each in evidence(observations, found)}
+    assert verdicts["cross_plane_systematic_ns"] == "larger"
     if not options:  # the method for large fleets still names a healthy link now and then
         assert not [alert for alert in found.alerts if alert.epoch > 270]
     assert rms(((found.bias_ns - truth.signal_ns) / found.sigma_ns)[270:]) < 2.0
