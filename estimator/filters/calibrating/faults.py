@@ -295,8 +295,8 @@ def propose(
 ) -> np.ndarray:
     """Screen for candidates that are not yet `known`. It also updates the time at which each clock was `checked`.
 
-    `weight` is S⁻¹, and `solved` is S⁻¹ν. A component that shows in `held` points is tried only with its onset at one
-    of those. `mode` is a sum of the flags ONLY_HELD and WHOLE_BLOCK.
+    `weight` is S⁻¹, and `solved` is S⁻¹ν. A clock, link or receiver that shows in `held` points is tried only with its
+    onset at one of those. `mode` is a sum of the flags ONLY_HELD and WHOLE_BLOCK.
     """
     order = np.argsort(points["time"], kind="stable")
     new, count = _screen(context, points, order, weight, solved, held, known, mode)
@@ -455,7 +455,9 @@ def _best_onset(
         square = score**2 / information if visible else 0.0
         merit = 0.5 * square + np.log(max(onset - after, 1.0))
         adjusted = one_clock and context.clocks[member]["step_ns2"] > 0.0
-        tried = (visible or (adjusted and last_seen >= 0.0)) and (at_held or not any_held or part >= Component.TRACK)
+        # Noisy downlinks show a fault only some time after its onset, so it need not begin at the held sample.
+        downlinks_only = part == Component.TRANSMITTER or part == Component.STATION or part >= Component.TRACK
+        tried = (visible or (adjusted and last_seen >= 0.0)) and (at_held or not any_held or downlinks_only)
         if tried and merit > best:
             best, best_row, best_information = merit, rows[i], information if visible else _NO_INFORMATION
             candidate["after"], candidate["onset"], candidate["square"] = min(after, onset), onset, square
