@@ -169,6 +169,6 @@ def test_chains_of_cross_plane_links_mislead_no_user(seed):
 @allowing("has failed")
 def test_a_drifting_transmitter_is_not_excused_as_one_outlying_pass_after_another():
     """In this trial, each pass has a sample held back before any update has seen the pass."""
-    drift = {"part": "transmitter", "sv": 18, "start_hours": 7.863, "ramp_ns_per_hour": 200}
+    drift = {"part": "transmitter", "sv": 18, "start_hours": 7.86196, "ramp_ns_per_hour": 200}
     metrics = run({"trial": 5, "filters": "calibrating", "faults.anomalies": [drift]}).metrics["calibrating"]
     assert metrics.time_to_alert_s < 3.0 * 3600.0
