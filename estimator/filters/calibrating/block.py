@@ -376,7 +376,7 @@ def _widen_link_priors(kalman: FilterState, listener: BlockListener | None) -> N
     priors = kalman.noise.link_priors(kalman.epoch)[states]
     squares = (estimate.mean + bank.effects @ bank.mean)[states] ** 2 / priors
     variances = estimate.covariance.variances(states)
-    if (factor := kalman.noise.raise_prior(Pool.LINK_ERROR, squares, 1.0 - variances / priors)) > 1.0:
+    if (factor := kalman.noise.raise_link_prior(squares, 1.0 - variances / priors)) > 1.0:
         # A link that has been taken as failed has a larger variance, which then stands in for its prior.
         estimate.covariance.widen(states, np.maximum(priors, variances), factor)
         bank.remove(bank.table["part"] == Component.LINK.value)  # their evidence came from the narrow priors

@@ -135,7 +135,7 @@ class Covariance:
 
         An error in the constants' prior mean has moved the estimate by P_c Θ⁻¹ times that error, where P_c are their
         columns of P and Θ is their prior covariance. So P gains (factor − 1) P_c Θ⁻¹ P_cᵀ. L lacks the correlations for
-        that. If it holds some of the constants, all of it is multiplied by the factor, which is an upper limit.
+        that. If it holds some of the constants, all of it is multiplied by the factor instead.
         """
         alone = self.weight[states] == 1.0
         add_square(self.dense, factor - 1.0, self.dense[self.place[states[alone]]] / np.sqrt(priors[alone, None]))

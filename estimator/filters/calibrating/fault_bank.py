@@ -214,8 +214,8 @@ class FaultBank:
             now = innovations.whiten(np.column_stack([columns, innovations.value_ns]))
             evidence = triangular(np.concatenate([earlier, now]))
             # Weigh all explanations of one held sample together, even if their signatures are hardly correlated.
-            suspects = (columns[innovations.held, ::2] != 0.0) & ~table["absorbed"]
-            posterior = weigh(evidence, size_priors(table), table["log_odds"], suspects)
+            together = (columns[innovations.held, ::2] != 0.0) & ~table["absorbed"]
+            posterior = weigh(evidence, size_priors(table), table["log_odds"], together)
             mean = posterior.probability @ posterior.sizes
             change_ns = innovations.value_ns - columns @ mean - residual_ns
             residual_ns = residual_ns + change_ns

@@ -245,7 +245,7 @@ _ONSETS_PER_HOUR = {
 }
 
 _RATES = np.array(list(_ONSETS_PER_HOUR.values()))
-_FREQUENCY_FAULTS = 0.1  # the fraction of a clock's gross faults that are in its frequency (chosen)
+_FREQUENCY_FAULTS = 0.1  # the prior odds of a clock's frequency fault, relative to those of a step (chosen)
 _RARE_OUTLIERS = 1e-5  # the assumed fraction of outlying samples or tracks, before any have been seen (chosen)
 # Added to the count of samples, so that one early outlier does not make them seem common (chosen).
 CLEAN_SAMPLES = 1000.0
@@ -323,7 +323,8 @@ def propose(
 def _frequency_faults(new: np.ndarray) -> np.ndarray:
     """A frequency-fault candidate for each gross step of a clock that is never adjusted.
 
-    It is a ramp alone, from the last good measurement. Its prior is the rate that would have produced the step.
+    It is a ramp alone, from the last good measurement. If the step b appeared after a gap of T epochs, the prior
+    variance of the ramp is (b / T)². Here b² = z² / J, and the step's prior variance is 10² / J.
     """
     new = new[is_one_clock(new) & (new["adjustment_ns2"] == 0.0) & (new["square"] > GROSS_SIGMAS**2)]
     gap = np.maximum(new["onset"] - new["after"], 1.0)

@@ -50,12 +50,12 @@ class Posterior(NamedTuple):
     squares: Floats  # (candidate,) its z² when it is added to the likeliest hypothesis without it
 
 
-def weigh(evidence: Floats, priors: Floats, log_odds: Floats, suspects: Flags) -> Posterior:
+def weigh(evidence: Floats, priors: Floats, log_odds: Floats, together: Flags) -> Posterior:
     """Find and weigh the hypotheses.
 
     `evidence` is [A r] as (row, 2 × candidate + 1). `priors` (candidate, 2) are the variances of each step and ramp,
-    and `log_odds` (candidate,) are the prior log odds. `suspects` (any, candidate) marks sets of candidates that must
-    be weighed together, whatever their correlation.
+    and `log_odds` (candidate,) are the prior log odds. Each row of `together` (any, candidate) marks candidates that
+    must be in one cluster, whatever their correlation.
     """
     sigmas = np.sqrt(priors).ravel()
     table = evidence.T.copy()
@@ -71,7 +71,7 @@ def weigh(evidence: Floats, priors: Floats, log_odds: Floats, suspects: Flags) -
     partial = lapack.dposv(correlation, np.eye(len(own)))[1]
     norms = np.sqrt(partial.diagonal())
     a, b = np.nonzero(np.maximum(np.abs(correlation), np.abs(partial) / (norms[:, None] * norms)) > _OVERLAP)
-    one, other = np.nonzero(suspects.T @ suspects)
+    one, other = np.nonzero(together.T @ together)
     a, b = np.append(a // 2, one), np.append(b // 2, other)
     cluster = groups(len(log_odds), a, b, a < b)
     cluster_of, probability, holds, sizes, variances, covariance, squares = _weigh_clusters(

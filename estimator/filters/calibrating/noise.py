@@ -6,7 +6,7 @@ weight of the estimate so far. In the code, q is `found` and t is `expected`. Th
 variance until the estimate differs from it significantly.
 
 Weights are counted in independent innovations, so an estimate with the weight w has the relative variance 2 / w.
-The prior of the links' errors has a rule of its own, in `StateNoise.raise_prior`.
+The prior of the links' errors has a rule of its own, in `StateNoise.raise_link_prior`.
 """
 
 from typing import Any
@@ -168,24 +168,26 @@ class StateNoise:
         seen = np.flatnonzero(expected > 0.0)
         self._adapt(states[seen, 0], np.sum(mean**2 / prior, axis=1)[seen], expected[seen], False)
 
-    def raise_prior(self, pool: Pool, squares: Floats, expected: Floats) -> float:
-        """Raise a pool's prior if its present estimates rule it out. Returns the factor by which it has grown.
+    def raise_link_prior(self, squares: Floats, expected: Floats) -> float:
+        """Raise the prior θ of the links' errors if their estimates rule it out. Returns the factor by which it grew.
 
-        `squares` are x̂²/θ and `expected` are 1 − P/θ, for each constant of the pool. The estimate of θ comes from the
-        median of their ratios, so that a few failed components do not affect it. It is tested against χ².
+        Each state has q = x̂²/θ in `squares` and t = 1 − P/θ in `expected`. The factor by which θ is too small is
+
+            r = median(q / t) / 0.4549
+
+        The median is weighted by t, and a few failed links do not affect it. If θ is right, then n·r is roughly χ² with
+        n = 0.37 Σt degrees of freedom.
         """
         squares, expected = squares[expected > 0.0], expected[expected > 0.0]
-        if expected.sum() < 1.0:  # the data have not yet determined one combination of the constants
+        if expected.sum() < 1.0:  # the data have not yet determined one combination of the states
             return 1.0
         freedom = _MEDIAN_EFFICIENCY * expected.sum()
-        order = np.argsort(squares / expected)
-        middle = order[np.searchsorted(expected[order].cumsum(), expected.sum() / 2.0)]
-        ratio = squares[middle] / expected[middle] / _MEDIAN_SQUARE
+        ratio = np.quantile(squares / expected, 0.5, weights=expected, method="inverted_cdf") / _MEDIAN_SQUARE
         if freedom * ratio < chdtri(freedom, NEGLIGIBLE_PROBABILITY):
             return 1.0
-        before = self.pool_factors()[pool]
-        self.pools[pool] = min(before * ratio * LOWERING_MARGIN, _RATIO_LIMITS[1]), MAX_WEIGHT
-        return float(self.pool_factors()[pool] / before)
+        before = self.link_factor()
+        self.pools[Pool.LINK_ERROR] = min(before * ratio * LOWERING_MARGIN, _RATIO_LIMITS[1]), MAX_WEIGHT
+        return self.link_factor() / before
 
     def adapt_to_step(self, states: Ints) -> None:
         """Count a step that the fault test has removed from the innovations as one innovation of 5σ."""
